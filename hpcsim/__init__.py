@@ -1,0 +1,1 @@
+"""Orientation and rheology of Brownian ellipsoids in linear flows."""

@@ -1,0 +1,30 @@
+"""The values under tests/reference; its README names their sources."""
+
+import csv
+import json
+from pathlib import Path
+
+FOLDER = Path(__file__).parent / "reference"
+
+
+def _rows(name):
+    with open(FOLDER / name) as file:
+        return [{key: float(value) for key, value in row.items()} for row in csv.DictReader(file)]
+
+
+SINGLE_PARTICLE = json.loads((FOLDER / "single_particle.json").read_text())
+STEADY_SHEAR = _rows("steady_shear.csv")
+SPHEROID_ALIGNMENT = _rows("spheroid_alignment.csv")
+
+
+def steady_row(lam, kappa, peclet):
+    (row,) = (
+        row
+        for row in STEADY_SHEAR
+        if (row["lambda"], row["kappa"], row["peclet"]) == (lam, kappa, peclet)
+    )
+    return row
+
+
+def label(row):
+    return "-".join(f"{row[key]:.10g}" for key in ("lambda", "kappa", "peclet") if key in row)
