@@ -1,11 +1,11 @@
 """A Python mapping as the text of a card."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from decimal import Decimal
 from fractions import Fraction
 from itertools import count
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import yaml
@@ -18,7 +18,8 @@ from hpcsim.card.syntax import MAX_DEPTH, MAX_VALUES, TOO_DEEP, TOO_MANY
 class _Dumper(yaml.SafeDumper):
     """Leaves numbers unquoted, though they are strings here."""
 
-    yaml_implicit_resolvers: ClassVar[dict[Any, Any]] = {}
+    def resolve(self, kind: type, value: Any, implicit: Any) -> Any:
+        return super().resolve(kind, value, (False, False))
 
 
 def render(card: Mapping[str, Any]) -> str:
@@ -31,13 +32,19 @@ def render(card: Mapping[str, Any]) -> str:
         if next(values) > MAX_VALUES:
             raise Mistake(TOO_MANY, *path[:1])
         if hasattr(value, "magnitude") and hasattr(value, "units"):  # from any registry of pint
-            value, unit = value.magnitude, "" if value.unitless else f" {value.units:D}"
-        if isinstance(value, np.ndarray):
-            value = np.asarray(value) if value.ndim else value[()]
+            value, unit = (
+                value.magnitude,
+                f" {value.units:D}".removesuffix("dimensionless").rstrip(),
+            )
+        # Other subclasses of arrays carry units or masks, which must not be dropped.
+        is_array = type(value) in (np.ndarray, np.matrix)
+        if is_array and value.ndim == 0:
+            value, is_array = value[()], False
         if isinstance(value, Mapping):
             return {str(k): plain(v, (*path, str(k))) for k, v in value.items() if v is not None}
-        if isinstance(value, Sequence | np.ndarray) and not isinstance(value, str | bytes):
-            return [plain(item, (*path, index), unit) for index, item in enumerate(value)]
+        if is_array or isinstance(value, list | tuple | range):
+            items = np.asarray(value) if is_array else value
+            return [plain(item, (*path, index), unit) for index, item in enumerate(items)]
         text = _scalar(value, path) + unit
         characters += len(text.encode(errors="replace"))
         if characters > MAX_BYTES / 2:
@@ -65,7 +72,7 @@ def _scalar(value: Any, path: KeyPath) -> str:
         return "true" if value else "false"
     if isinstance(value, os.PathLike):
         return os.fsdecode(value)
-    if isinstance(value, int | Fraction) and abs(value) > 1e300:
+    if isinstance(value, int | Fraction) and not -1e300 < value < 1e300:
         raise Mistake("the number is too large. Give a smaller one.", *path)
     if isinstance(value, Fraction):
         return repr(float(value))

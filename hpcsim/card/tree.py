@@ -26,7 +26,7 @@ _SYNONYMS = {
     "burnin": "burn_in",
     "start_up": "startup",
 }
-_NO_VALUE = "no value is given. Give one, or leave the key out."
+_NO_VALUE = "no value is given. Give one, or indent the keys that belong to it, or remove it."
 
 
 def canonical_key(key: str) -> str:
