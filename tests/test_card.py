@@ -114,7 +114,7 @@ SPELLINGS = [
         }.items()
     ),
     ("dt:\u00a01e\u22124", {"dt": 1e-4}),
-    ("DT: Auto\nprecision: AUTO\nstartup: no\ntrajectories: 0\ninitial: Isotropic", {}),
+    ("DT: Auto\nprecision: ａｕｔｏ\nstartup: no\ntrajectories: 0\ninitial: Isotropic", {}),
     ("realizations: 2e1", {"realizations": 20}),
     ("seed: 010", {"seed": 10}),
     ("seed: 9007199254740993", {"seed": 2**53 + 1}),
@@ -252,6 +252,7 @@ REFUSALS = [
             "solver: {max_memory: 2000}": "4: solver.max_memory: .*2GB",
             "output: $SCRATCH/a.h5": "4: output: variables",
             'output: "runs\\new.h5"': "4: output: .*control character",
+            "output: a\u2028b.h5": "4: output: .*control character",
             "output: results/": "4: output: .*directory",
             "viscosity: 1 cP": "4: viscosity: .*cannot be mixed",
             "flow: &loop [*loop]": "4: flow: .*contains itself",
@@ -318,6 +319,7 @@ REFUSALS = [
     ),
     ("", "1: the card is empty"),
     ("# nothing\n---\n", "1: the card is empty"),
+    (f"```yaml\n{BASE}```", "1: this is a Markdown fence"),
     ("- 1", "1: this is not a card"),
     ("peclet: 1", "1: particle: .*missing"),
     (b"\x89HDF\r\n\x1a\n\0\0", " this is an HDF5 file"),
@@ -454,7 +456,7 @@ FUZZ = settings(
 )
 FRAGMENTS = st.sampled_from(
     [*KEYS, *"[]{},:#&*!|>'\"%-?\\\t\n\r\0 ./09e", ": ", "\n  ", "inf", "nan", "1e999", "nm", "°"]
-) | st.text(max_size=2)
+) | st.sampled_from("\x1b\x85\xa0\u2028\ufeff²٣µ😀")
 VALUES = st.recursive(
     st.none() | st.booleans() | st.integers(-1, 20) | st.floats() | FRAGMENTS,
     lambda inner: st.lists(inner, max_size=3) | st.dictionaries(st.sampled_from(KEYS), inner),

@@ -21,6 +21,7 @@ _DEBRIS = re.compile("[\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
 
 # Patterns of a line that failed to parse, and what to say about it.
 _DIAGNOSES = {
+    r"\s*```": "this is a Markdown fence. Remove the lines with backticks.",
     r"\s*[\w.-]+\s*=": "'=' does not set a key. Write 'key: value'.",
     r"\s*[^\W\d][\w-]*:[^\s]": "the colon has no space after it. Write 'key: value'.",
     r'[^#]*"[^"]*\\': "a backslash in double quotes is an escape. Use single quotes, or '/'.",

@@ -3,6 +3,7 @@
 import math
 import os
 import re
+import unicodedata
 from collections.abc import Callable, Mapping
 from decimal import Decimal
 from typing import Any, TypeVar
@@ -31,7 +32,9 @@ def tidy(value: Any, wanted: str) -> str:
 
 def word(value: Any) -> str | None:
     """The value in lower case with hyphens, to compare with a choice."""
-    return re.sub("[ _]", "-", tidy(value, "").casefold()) if isinstance(value, str) else None
+    if not isinstance(value, str):
+        return None
+    return re.sub("[ _]", "-", unicodedata.normalize("NFKC", tidy(value, "")).casefold())
 
 
 def not_understood(value: str, wanted: str) -> Mistake:
@@ -218,7 +221,7 @@ def memory(value: Any) -> float:
 def file_path(value: Any) -> str:
     tidy(value, "the path of a file")
     path = value.strip()
-    if re.search(r"[\x00-\x1f\ud800-\udfff]", path):
+    if re.search(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]", path):
         raise Mistake(f"{shown(path)} has a control character. Use '/' between directories.")
     if path[0] in "“”„‘’":
         raise Mistake(f"{shown(path)} is in typographic quotes. Use straight ones, or none.")
