@@ -1,0 +1,130 @@
+"""Real combinations of the states |l, m⟩, for one index of Dˡ_mn: the lab's or the body's."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from hpcsim.physics import Array
+from hpcsim.spectral.wigner import (
+    Complex,
+    Integers,
+    clebsch_gordan,
+    raising,
+    spherical_components,
+)
+
+
+@dataclass(frozen=True)
+class Symmetry:
+    """The rotations that leave a flow or a particle as it is."""
+
+    half_turn_y: bool = False
+    half_turn_z: bool = False
+    any_turn_z: bool = False
+
+
+def ranges(counts: Integers) -> tuple[Integers, Integers]:
+    """All pairs (i, j) with 0 ≤ j < counts[i]."""
+    owner = np.repeat(np.arange(len(counts)), counts)
+    return owner, np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
+
+
+class Basis:
+    """The states of the given degrees, with |m| ≤ max_order, that have a symmetry.
+
+    Half a turn about y takes |l, m⟩ to (−1)^(l−m) |l, −m⟩. The basis holds the sum of the two and
+    i times their difference, which makes every operator real. It is sorted by degree.
+
+    Operators are formed on the plain states, the "full" space, and then restricted.
+    """
+
+    def __init__(self, degrees: Integers, max_order: int, symmetry: Symmetry) -> None:
+        max_order = 0 if symmetry.any_turn_z else max_order
+        # Products of operators pass through one order more.
+        self._reach = np.full(degrees[-1] + 3, -1)
+        self._reach[degrees] = np.minimum(degrees, max_order + 1)
+        widths = np.maximum(2 * self._reach + 1, 0)
+        self._centre = np.cumsum(widths) - widths + self._reach
+        self._full_degree, position = ranges(widths)
+        self._full_order = position - self._reach[self._full_degree]
+
+        degree, order = self._full_degree, self._full_order
+        is_difference = np.where(order == 0, degree % 2 == 1, order < 0)
+        kept = abs(order) <= max_order
+        if symmetry.half_turn_y:
+            kept &= ~is_difference
+        if symmetry.half_turn_z:
+            kept &= order % 2 == 0
+        self.degree, self.order = degree[kept], abs(order[kept])
+        self._is_difference = is_difference[kept]
+        self.counts = np.bincount(self.degree, minlength=degrees[-1] + 1)
+        self.starts = np.cumsum(self.counts) - self.counts
+
+    @cached_property
+    def _embedding(self) -> sparse.csr_array:
+        weight = np.where(self.order == 0, 0.5, np.sqrt(0.5)) * np.where(self._is_difference, 1j, 1)
+        sign = 1 - 2 * ((self.degree - self.order + self._is_difference) % 2)
+        centre = self._centre[self.degree]
+        rows = np.concatenate([centre + self.order, centre - self.order])
+        columns = np.tile(np.arange(len(centre)), 2)
+        return sparse.csr_array(
+            (np.concatenate([weight, sign * weight]), (rows, columns)),
+            shape=(len(self._full_degree), len(centre)),
+        )
+
+    def expand(self, degree: int, coefficients: Array) -> Complex:
+        """Columns of coefficients of this degree's states, as components along m = −l … l."""
+        centre, reach, start = self._centre[degree], self._reach[degree], self.starts[degree]
+        block = self._embedding[centre - reach : centre + reach + 1]
+        states = np.zeros((2 * degree + 1, coefficients.shape[1]), complex)
+        states[degree - reach : degree + reach + 1] = (
+            block[:, start : start + self.counts[degree]] @ coefficients
+        )
+        return states
+
+    def restrict(self, operator: sparse.csr_array) -> sparse.csr_array:
+        restricted = sparse.csr_array((self._embedding.conj().T @ operator @ self._embedding).real)
+        restricted.eliminate_zeros()
+        return restricted
+
+    def _links(self, jump: int, shift: int) -> tuple[Integers, Integers]:
+        """Positions of every |l, m⟩ that has a partner |l + jump, m + shift⟩, and the partners'."""
+        degree, order = self._full_degree + jump, self._full_order + shift
+        sources = np.flatnonzero((degree >= 0) & (abs(order) <= self._reach[degree]))
+        return sources, self._centre[degree[sources]] + order[sources]
+
+    def _operator(self, entries: list[tuple[Complex, Integers, Integers]]) -> sparse.csr_array:
+        shape = (len(self._full_degree),) * 2
+        if not entries:
+            return sparse.csr_array(shape, dtype=complex)
+        values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+        return sparse.csr_array((values, (rows, columns)), shape=shape)
+
+    def generator(self, axis: Array) -> sparse.csr_array:
+        """−i axis·J, on the full space."""
+        lower, upper = self._links(0, 1)
+        step = -0.5j * raising(self._full_degree[lower], self._full_order[lower])
+        every = np.arange(len(self._full_order))
+        return self._operator(
+            [
+                (step * (axis[0] - 1j * axis[1]), upper, lower),
+                (step * (axis[0] + 1j * axis[1]), lower, upper),
+                (-1j * axis[2] * self._full_order, every, every),
+            ]
+        )
+
+    def coupling(self, tensor: Array) -> sparse.csr_array:
+        """This index's factor in the product of Dˡ with the D² of a tensor, on the full space."""
+        entries = []
+        for shift, component in spherical_components(tensor).items():
+            for jump in range(-2, 3) if component else ():
+                rows, columns = self._links(jump, shift)
+                triangle = 2 * self._full_degree[rows] + jump >= 2
+                rows, columns = rows[triangle], columns[triangle]
+                values = clebsch_gordan(
+                    self._full_degree[rows], self._full_order[rows], jump, shift
+                )
+                entries.append((complex(component) * values.astype(complex), rows, columns))
+        return self._operator(entries)
