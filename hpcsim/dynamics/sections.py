@@ -1,0 +1,114 @@
+"""Poincaré sections at constant φ, and the Lyapunov exponents of their orbits."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from hpcsim.dynamics import integrator
+from hpcsim.errors import InputError
+from hpcsim.physics import Array
+from hpcsim.physics.distribution import SECTION_ANGLES
+from hpcsim.physics.ellipsoid import Ellipsoid
+from hpcsim.physics.orientation import euler_from_quaternion, quaternion_from_euler
+
+# Along no symmetry axis, so that it has a part in the direction that grows fastest.
+_FIRST_TANGENT = np.array([2.0, 3.0, 6.0]) / 7
+
+
+@dataclass(frozen=True, eq=False)
+class Sections:
+    """Crossings of several orbits; their arrays have the axes [section, orbit, crossing].
+
+    Half a turn about the vorticity leaves the flow as it is, so φ and φ + π are one section.
+    """
+
+    shape: Ellipsoid
+    angles: Array
+    starts: Array  # [orbit] = (φ, cos θ, ψ)
+    quaternions: Array
+    times: Array
+    lyapunov: Array  # [orbit] = ln(stretch of a tangent vector) / duration, per shear time
+
+    @property
+    def cos_theta(self) -> Array:
+        return euler_from_quaternion(self.quaternions)[1]
+
+    @property
+    def psi(self) -> Array:
+        """In [−π/2, π/2): half a turn about n³ leaves the particle as it is."""
+        return (euler_from_quaternion(self.quaternions)[2] + np.pi / 2) % np.pi - np.pi / 2
+
+    @property
+    def duration(self) -> Array:
+        return self.times.max(axis=(0, 2))
+
+    @property
+    def threshold(self) -> Array:
+        """The exponent of a stretch by (λT)² in the duration T.
+
+        Regular neighbours part only in proportion to T, and tumbling swings their distance by up
+        to λ². Chaos weaker than this needs more crossings to be seen.
+        """
+        return 2 * np.log(self.shape.lam * self.duration) / self.duration
+
+    @property
+    def chaotic(self) -> NDArray[np.bool_]:
+        return self.lyapunov > self.threshold
+
+    def table(self) -> list[dict[str, float | bool]]:
+        """A row for each orbit: its start, its exponent and the verdict."""
+        columns = dict(zip(("phi", "cos_theta", "psi"), self.starts.T, strict=True))
+        for name in ("duration", "lyapunov", "threshold", "chaotic"):
+            columns[name] = getattr(self, name)
+        return [
+            {name: values[orbit].item() for name, values in columns.items()}
+            for orbit in range(len(self.starts))
+        ]
+
+
+def default_starts() -> Array:
+    """Rows (φ, cos θ, ψ) on the lines through P2 and P1, which the nested curves cut.
+
+    Tumbling squeezes the section at φ = π into a strip of the one at π/2, so both get starts.
+    All have cos θ > 0: the mirror image (−cos θ, −ψ) of an orbit is an orbit too.
+    """
+    lines = ((np.pi / 2, 0.0, 10), (np.pi, 0.0, 12), (np.pi, np.pi / 2, 6))
+    return np.array(
+        [(phi, (index + 0.5) / count, psi) for phi, psi, count in lines for index in range(count)]
+    )
+
+
+def surfaces_of_section(
+    shape: Ellipsoid,
+    angles: ArrayLike = SECTION_ANGLES,
+    starts: ArrayLike | None = None,
+    crossings: int = 1000,
+) -> Sections:
+    """Follow each start (φ, cos θ, ψ) until it has crossed every section `crossings` times."""
+    phis = np.atleast_1d(np.asarray(angles, dtype=float))
+    rows = default_starts() if starts is None else np.atleast_2d(np.asarray(starts, dtype=float))
+    if phis.ndim != 1 or not phis.size or not np.isfinite(phis).all():
+        raise InputError("angles must be one or more finite values of φ")
+    if rows.shape[1:] != (3,) or not np.isfinite(rows).all() or (abs(rows[:, 1]) > 1).any():
+        raise InputError("each start must be a finite (φ, cos θ, ψ) with |cos θ| ≤ 1")
+    if crossings < 1:
+        raise InputError("crossings must be at least 1")
+    if not 1 <= shape.kappa <= shape.lam < np.inf:
+        raise InputError("the shape must have 1 ≤ kappa ≤ lambda")
+
+    records = np.empty((len(phis), len(rows), crossings, 5))
+    growth = np.empty(len(rows))
+    for orbit, (phi, cos_theta, psi) in enumerate(rows):
+        # A start on a section is not a crossing of it.
+        ahead = np.pi - (phis - phi + 1e-12) % np.pi + 1e-12
+        order = np.argsort(ahead)
+        targets = phi - np.concatenate([ahead[order], ahead[order] + np.pi])
+        theta = max(np.arccos(cos_theta), integrator.POLE_TILT)
+        state = integrator.perturbed(quaternion_from_euler(phi, theta, psi), _FIRST_TANGENT)
+        passed = np.empty((crossings * len(phis), 5))
+        on_pole = bool(abs(cos_theta) == 1)
+        growth[orbit] = integrator.cross(state, tuple(shape.coupling), targets, on_pole, passed)
+        records[order, orbit] = passed.reshape(crossings, len(phis), 5).swapaxes(0, 1)
+    times = records[..., 4]
+    return Sections(shape, phis, rows, records[..., :4], times, growth / times.max(axis=(0, 2)))

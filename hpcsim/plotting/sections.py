@@ -1,0 +1,162 @@
+"""The four sections of orientation space: the paper's 4 × 4 figure and its torus."""
+
+from functools import lru_cache
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm, Normalize
+from matplotlib.figure import Figure
+from matplotlib.patheffects import withStroke
+from matplotlib.ticker import LogFormatterSciNotation, NullFormatter
+
+from hpcsim.dynamics import Sections, periodic_orbits, surfaces_of_section
+from hpcsim.physics import Array
+from hpcsim.physics.distribution import SECTION_ANGLES, Distribution
+from hpcsim.physics.ellipsoid import Ellipsoid
+from hpcsim.physics.orientation import matrix_from_euler
+from hpcsim.physics.particle import stresslet
+from hpcsim.plotting.data import Data, Entry, Unsuited
+from hpcsim.plotting.style import ALARM, COLOURS, Figures, Look, Sheet, describe, key
+
+ANGLE_LABELS = tuple(rf"$\varphi = {angle}$" for angle in (r"\pi/2", r"3\pi/4", r"\pi", r"5\pi/4"))
+DIRECTIONS = ("flow", "extension", "gradient", "compression")
+_ORBIT_COLOURS = {"regular": COLOURS[0], "chaotic": "black"}
+_EMPTY = "0.8"
+_MOST_DECADES = 5
+
+
+@lru_cache(maxsize=4)
+def section_orbits(shape: Ellipsoid) -> Sections:
+    """The orbits of the figures. A crossing costs in proportion to λ, so long shapes get fewer."""
+    return surfaces_of_section(shape, crossings=int(np.clip(2e4 / shape.lam, 100, 1000)))
+
+
+def orbit_dots(sheet: Sheet, shape: Ellipsoid, section: int) -> list[tuple[Array, Array, str]]:
+    """ψ, cos θ and colour of the regular and the chaotic crossings, with their mirror images."""
+    orbits = section_orbits(shape)
+    dots = []
+    for chosen, (name, colour) in zip(
+        (~orbits.chaotic, orbits.chaotic), _ORBIT_COLOURS.items(), strict=True
+    ):
+        if chosen.any():
+            psi, cos_theta = orbits.psi[section, chosen], orbits.cos_theta[section, chosen]
+            dots.append((np.append(psi, -psi), np.append(cos_theta, -cos_theta), colour))
+            sheet.explain(key(f"{name} orbits", marker=".", color=colour))
+    return dots
+
+
+def _mark_periodic_orbits(axes: Axes, shape: Ellipsoid) -> None:
+    halo = [withStroke(linewidth=2.5, foreground="white")]
+    for orbit in periodic_orbits(shape):
+        psi, cos_theta = orbit.crossings.T
+        look: Look = {"color": COLOURS[1], "markeredgecolor": "white", "markersize": 6}
+        axes.plot(psi, cos_theta, "o", clip_on=False, zorder=5, **look)
+        axes.annotate(
+            f"$P_{orbit.axis + 1}$",
+            (psi[-1], cos_theta[-1]),
+            ((-15, 5), (4, 5), (4, -12))[orbit.axis],
+            textcoords="offset points",
+            path_effects=halo,
+        )
+
+
+def _colour_scale(values: Array) -> Normalize:
+    """Logarithmic if the values span more than a factor of ten."""
+    positive = values[values > 0]
+    if positive.size and positive.max() > 10 * positive.min():
+        return LogNorm(max(positive.min(), positive.max() / 10**_MOST_DECADES), positive.max())
+    if np.ptp(values) < 1e-9 * abs(values).max():
+        # Stretching the scale would show rounding as structure.
+        return Normalize(0.9 * values.min(), 1.1 * values.max())
+    return Normalize(values.min(), values.max())
+
+
+def _draw_field(sheet: Sheet, axes: Axes, values: Array, colours: str) -> None:
+    norm = _colour_scale(values)
+    # The grid is uniform in ψ and cos θ.
+    image = axes.imshow(
+        np.ma.masked_less_equal(values, 0),
+        colours,
+        norm,
+        aspect="auto",
+        interpolation="nearest",
+        origin="lower",
+        extent=(-np.pi / 2, np.pi / 2, -1, 1),
+    )
+    axes.set_facecolor(_EMPTY)
+    if (values <= 0).any():
+        sheet.explain(key("not resolved: no positive density", marker="s", color=_EMPTY))
+    clipped = ((values > 0) & (values < (norm.vmin or 0))).any()
+    bar = sheet.figure.colorbar(image, ax=axes, pad=0.02, extend="min" if clipped else "neither")
+    bar.ax.tick_params(labelsize=8)
+    bar.ax.yaxis.get_offset_text().set_fontsize(8)
+    if isinstance(norm, LogNorm):
+        bar.ax.yaxis.set_major_formatter(LogFormatterSciNotation())
+        bar.ax.yaxis.set_minor_formatter(NullFormatter())
+
+
+def _figure(data: Data, entry: Entry, distribution: Distribution) -> Figure:
+    shape, grid = Ellipsoid(*entry.key[:2]), distribution.grid
+    stress = "S_{12}" if data.is_shear else r"S{:}E\,/\,2E{:}E"
+    titles = ["no noise"] * data.is_shear + ["density $P$"]
+    if data.flow.strain.any():
+        titles += [f"stresslet ${stress}$", rf"$P\,{stress}$"]
+
+    sheet = Sheet(data)
+    panels = sheet.panels(4 * len(titles), len(titles), (2.75, 2.15), sharex=True, sharey=True)
+    for row, phi in enumerate(SECTION_ANGLES):
+        line = panels[row * len(titles) : (row + 1) * len(titles)]
+        density = distribution.section(phi)
+        orientations = matrix_from_euler(phi, np.arccos(grid.cos_theta)[:, None], grid.psi)
+        viscosity = data.flow.viscosity(stresslet(shape, data.flow, orientations))
+        fields = ((density, "viridis"), (viscosity, "cividis"), (density * viscosity, "magma"))
+        for axes, (values, colours) in zip(line[data.is_shear :], fields, strict=False):
+            _draw_field(sheet, axes, values, colours)
+        label = ANGLE_LABELS[row]
+        if data.is_shear:
+            for psi, cos_theta, colour in orbit_dots(sheet, shape, row):
+                line[0].plot(psi, cos_theta, ".", color=colour, ms=0.8, mew=0, rasterized=True)
+            for axes in line[:2]:
+                _mark_periodic_orbits(axes, shape)
+            label += f" ({DIRECTIONS[row]})"
+        line[0].set_ylabel(label + "\n" + r"$\cos\theta$")
+    for axes in panels:
+        axes.tick_params(direction="out", top=False, right=False)
+    for top, bottom, title in zip(panels, panels[-len(titles) :], titles, strict=False):
+        top.set_title(title, size=11)
+        bottom.set_xlabel(r"$\psi$")
+    ticks = [r"$-\pi/2$", r"$-\pi/4$", "0", r"$\pi/4$", r"$\pi/2$"]
+    panels[0].set_xticks(np.linspace(-np.pi / 2, np.pi / 2, 5), ticks)
+    panels[0].set(xlim=(-np.pi / 2, np.pi / 2), ylim=(-1, 1), yticks=np.linspace(-1, 1, 5))
+
+    sheet.note(r"P is per unit of φ, cos θ and ψ; uniform is 0.0127. Each panel has its own scale.")
+    if data.is_shear:
+        sheet.note("P3 is the whole upper and lower edge.")
+    title = f"{describe(entry)}, {entry.layer}" + ("" if entry.converged else ", NOT CONVERGED")
+    figure = sheet.finish([entry], title)
+    if not entry.converged:
+        figure.suptitle(figure.get_suptitle(), size=11, color=ALARM)
+    return figure
+
+
+def shape_suffix(entry: Entry) -> str:
+    return f"lambda{entry.key[0]:.10g}-kappa{entry.key[1]:.10g}"
+
+
+def sections(data: Data) -> Figures:
+    figures = {}
+    several_layers = len({e.layer for e in data.entries if e.case.distribution is not None}) > 1
+    for entry in data.entries:
+        if (
+            entry.case.distribution is not None
+            and np.isfinite(entry.case.distribution.density).all()
+        ):
+            name = f"sections-{shape_suffix(entry)}-pe{entry.key[2]:.10g}"
+            if several_layers:
+                name += (
+                    f"-{entry.layer.method}{entry.layer.repeat + 1 if entry.layer.repeat else ''}"
+                )
+            figures[name] = _figure(data, entry, entry.case.distribution)
+    if not figures:
+        raise Unsuited("`distribution: true` in the card, and a case that is past its burn-in")
+    return figures

@@ -1,0 +1,71 @@
+"""Orientation space as a ring, with the four sections standing in it."""
+
+import numpy as np
+from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
+
+from hpcsim.physics import Array
+from hpcsim.physics.distribution import SECTION_ANGLES
+from hpcsim.physics.ellipsoid import Ellipsoid
+from hpcsim.plotting.data import Data, Entry, Unsuited, group
+from hpcsim.plotting.sections import ANGLE_LABELS, DIRECTIONS, orbit_dots, shape_suffix
+from hpcsim.plotting.style import GREY, Figures, Sheet, describe
+
+_RADIUS = 3.9
+_HALF_HEIGHT = 1.25
+_ELEVATION = np.radians(36)
+_EDGE = np.pi / 2
+_MOST_SHAPES = 4
+
+
+def _project(phi: ArrayLike, psi: ArrayLike, cos_theta: ArrayLike) -> tuple[Array, Array]:
+    """Place on the page. The sections repeat after π, so once round the ring is half a turn."""
+    azimuth = 2 * np.asarray(phi) + np.pi / 4
+    radius = _RADIUS + np.asarray(psi)
+    height = _HALF_HEIGHT * np.asarray(cos_theta) * np.cos(_ELEVATION)
+    return radius * np.cos(azimuth), radius * np.sin(azimuth) * np.sin(_ELEVATION) + height
+
+
+def _figure(entry: Entry) -> Figure:
+    shape = Ellipsoid(*entry.key[:2])
+    sheet = Sheet()
+    (axes,) = sheet.panels(1, size=(7.0, 5.4))
+    axes.set_aspect("equal")
+    axes.set_axis_off()
+    around = np.linspace(0, np.pi, 241)
+    corners = np.array([[-_EDGE, _EDGE, _EDGE, -_EDGE], [-1, -1, 1, 1]])
+    for psi, cos_theta in corners.T:
+        axes.plot(*_project(around, psi, cos_theta), color="0.75", linewidth=0.7, zorder=0)
+
+    for index, phi in enumerate(SECTION_ANGLES):
+        axes.fill(*_project(phi, *corners), facecolor="white", edgecolor="black", linewidth=0.8)
+        for psi, cos_theta, colour in orbit_dots(sheet, shape, index):
+            axes.plot(*_project(phi, psi, cos_theta), ".", c=colour, ms=0.6, mew=0, rasterized=True)
+        near = _project(phi, 0, 0)[1] < 0
+        x, y = _project(phi, _EDGE, -1 if near else 1)
+        label = f"{ANGLE_LABELS[index]} ({DIRECTIONS[index]})"
+        axes.text(float(x), float(y) + (-0.35 if near else 0.3), label, ha="center", va="center")
+
+    first = SECTION_ANGLES[0]
+    for text, place in ((r"$\psi$", (0, -1.3)), (r"$\cos\theta$", (1.45 * _EDGE, 0))):
+        x, y = _project(first, *place)
+        axes.text(float(x), float(y), text, ha="center", va="center", backgroundcolor="white")
+    # φ falls with time.
+    x, y = _project(first + np.pi / 8 + np.linspace(0.13, -0.13, 20), 0, 0)
+    axes.plot(x[:-1], y[:-1], color=GREY)
+    arrow = {"arrowstyle": "-|>", "color": GREY, "shrinkA": 0, "shrinkB": 0}
+    axes.annotate("", (x[-1], y[-1]), (x[-3], y[-3]), arrowprops=arrow)
+    axes.text(0, y.min() + 0.15, "motion", ha="center", color=GREY)
+    sheet.note("Once round the ring is half a turn in φ. ψ grows outwards and cos θ upwards.")
+    return sheet.finish(title=describe(entry, ["lambda", "kappa"]))
+
+
+def torus(data: Data) -> Figures:
+    """One figure for each shape that has a distribution, or for every shape if there are few."""
+    if not data.is_shear:
+        raise Unsuited("`flow: shear`")
+    chosen = [entry for entry in data.entries if entry.case.distribution is not None]
+    shapes = group(chosen or data.entries, shape_suffix)
+    if not chosen and len(shapes) > _MOST_SHAPES:
+        raise Unsuited(f"at most {_MOST_SHAPES} shapes, or `distribution: true` to pick some")
+    return {f"torus-{suffix}": _figure(members[0]) for suffix, members in shapes.items()}
