@@ -9,11 +9,10 @@ from numpy.typing import NDArray
 from scipy.optimize import bisect
 
 from hpcsim.dynamics import integrator
+from hpcsim.dynamics.occupation import shear_stress
 from hpcsim.physics import Array
 from hpcsim.physics.ellipsoid import LAST, NEXT, Ellipsoid
-from hpcsim.physics.flow import SHEAR
 from hpcsim.physics.orientation import matrix_from_quaternion, quaternion_from_euler
-from hpcsim.physics.particle import stresslet
 
 # (θ, ψ) of each orbit. At θ = 0 any ψ will do, since only φ + ψ counts.
 _PLACES = ((np.pi / 2, np.pi / 2), (np.pi / 2, 0.0), (0.0, 0.0))
@@ -48,7 +47,7 @@ class PeriodicOrbit:
     def eta(self) -> float:
         """Time average of S₁₂, which is linear in sin² 2φ, whose mean is 2r/(1 + r)²."""
         orientations = matrix_from_quaternion(self._quaternion(np.array([0, np.pi / 4])))
-        aligned, diagonal = SHEAR.viscosity(stresslet(self.shape, SHEAR, orientations))
+        aligned, diagonal = shear_stress(self.shape, orientations)
         return float(aligned + (diagonal - aligned) * 2 * self._ratio / (1 + self._ratio) ** 2)
 
     @property

@@ -1,6 +1,7 @@
 """Poincaré sections at constant φ, and the Lyapunov exponents of their orbits."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -112,3 +113,9 @@ def surfaces_of_section(
         records[order, orbit] = passed.reshape(crossings, len(phis), 5).swapaxes(0, 1)
     times = records[..., 4]
     return Sections(shape, phis, rows, records[..., :4], times, growth / times.max(axis=(0, 2)))
+
+
+@lru_cache(maxsize=8)
+def standard_sections(shape: Ellipsoid) -> Sections:
+    """The orbits of the figures. A crossing costs in proportion to λ, so long shapes get fewer."""
+    return surfaces_of_section(shape, crossings=int(np.clip(2e4 / shape.lam, 100, 1000)))

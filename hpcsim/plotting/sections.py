@@ -1,7 +1,5 @@
 """The four sections of orientation space: the paper's 4 × 4 figure and its torus."""
 
-from functools import lru_cache
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
@@ -9,7 +7,8 @@ from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import LogFormatterSciNotation, NullFormatter
 
-from hpcsim.dynamics import Sections, periodic_orbits, surfaces_of_section
+from hpcsim.dynamics.periodic import periodic_orbits
+from hpcsim.dynamics.sections import standard_sections
 from hpcsim.physics import Array
 from hpcsim.physics.distribution import SECTION_ANGLES, Distribution
 from hpcsim.physics.ellipsoid import Ellipsoid
@@ -25,15 +24,9 @@ _EMPTY = "0.8"
 _MOST_DECADES = 5
 
 
-@lru_cache(maxsize=4)
-def section_orbits(shape: Ellipsoid) -> Sections:
-    """The orbits of the figures. A crossing costs in proportion to λ, so long shapes get fewer."""
-    return surfaces_of_section(shape, crossings=int(np.clip(2e4 / shape.lam, 100, 1000)))
-
-
 def orbit_dots(sheet: Sheet, shape: Ellipsoid, section: int) -> list[tuple[Array, Array, str]]:
     """ψ, cos θ and colour of the regular and the chaotic crossings, with their mirror images."""
-    orbits = section_orbits(shape)
+    orbits = standard_sections(shape)
     dots = []
     for chosen, (name, colour) in zip(
         (~orbits.chaotic, orbits.chaotic), _ORBIT_COLOURS.items(), strict=True
