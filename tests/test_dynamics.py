@@ -74,9 +74,10 @@ def test_spheroids_keep_their_orbit_constant_and_are_regular(ratio, crossings):
     shape = Ellipsoid(ratio, 1) if ratio > 1 else Ellipsoid(1 / ratio, 1 / ratio)
     orbits = surfaces_of_section(shape, starts=STARTS, crossings=crossings)
     axis = matrix_from_quaternion(orbits.quaternions)[..., 2 if ratio > 1 else 0, :]
-    # Jeffery's constant, scaled so that rods and disks both have it of order one.
-    constant = np.hypot(axis[..., 0] / ratio, axis[..., 1]) / abs(axis[..., 2]) * min(ratio, 1)
-    assert np.ptp(np.arctan(constant), axis=(0, 2)).max() < 1e-8
+    constant = np.hypot(axis[..., 0] / ratio, axis[..., 1]) / abs(axis[..., 2])
+    drift = np.ptp(constant, axis=(0, 2)) / constant[0, :, 0]
+    # The constant is ill-conditioned for an axis that is all but in the flow plane.
+    assert (drift < np.where(abs(axis[0, :, 0, 2]) > 5e-4, 1e-8, 1e-6)).all()
     assert not orbits.chaotic.any()
 
 

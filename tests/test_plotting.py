@@ -88,6 +88,14 @@ def test_an_unconverged_value_is_a_cross_off_the_line():
     assert "not converged" in texts(figure)
 
 
+def test_a_case_without_an_estimate_leaves_a_gap():
+    cases = [case(kappa=kappa, shift=math.nan if kappa == 2 else 0) for kappa in (1, 2, 3)]
+    figure = draw([result(cases, "solver")], "kappa")["kappa"]
+    drawn = figure.axes[0].containers[0][0].get_ydata().astype(float)
+    assert np.isnan(drawn).tolist() == [False, True, False]
+    assert "No estimate for 1 of 3" in texts(figure)
+
+
 def test_two_runs_of_the_same_cases_look_different():
     cases = sweep(kappas=(1, 2))
     (axes,) = draw([result(cases), result(cases)], "kappa")["kappa"].axes

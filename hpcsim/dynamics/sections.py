@@ -117,5 +117,6 @@ def surfaces_of_section(
 
 @lru_cache(maxsize=8)
 def standard_sections(shape: Ellipsoid) -> Sections:
-    """The orbits of the figures. A crossing costs in proportion to λ, so long shapes get fewer."""
-    return surfaces_of_section(shape, crossings=int(np.clip(2e4 / shape.lam, 100, 1000)))
+    """The orbits of the figures. Rods roll some λ/κ times per crossing, so they get fewer."""
+    crossings = int(np.clip(2e4 * shape.kappa / shape.lam, 100, 1000))
+    return surfaces_of_section(shape, crossings=crossings)

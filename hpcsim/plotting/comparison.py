@@ -21,7 +21,7 @@ def z_scores(walkers: list[Entry], solver: list[Entry], quantity: Quantity) -> A
 
 
 def compare(data: Data) -> Figures:
-    entries = data.estimated("n3n3_xx")
+    entries = [entry for entry in data.entries if entry.estimated]
     solved = {
         entry.key: entry
         for entry in sorted(entries, key=lambda entry: entry.converged)

@@ -4,11 +4,20 @@ from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from hpcsim.physics import Array
 from hpcsim.plotting.data import Entry, Layer, Quantity, columns, group
-from hpcsim.plotting.style import ALARM, COLOURS, DASHES, MARKERS, Look, Sheet, describe, key
+from hpcsim.plotting.style import (
+    ALARM,
+    COLOURS,
+    DASHES,
+    MARKERS,
+    Look,
+    Sheet,
+    describe,
+    key,
+    label_log_axis,
+)
 
 UNCONVERGED: Look = {"marker": "x", "color": ALARM, "linestyle": "none", "zorder": 5}
 
@@ -26,7 +35,7 @@ class Curves:
         points = any(layer.method == "walkers" for layer in layers)
         for family, index in self._index.items():
             look = (
-                {"marker": MARKERS[index]}
+                {"marker": MARKERS[index], "fillstyle": "none"}
                 if points
                 else {"linestyle": "-", "marker": MARKERS[index], "markersize": 3}
             )
@@ -90,10 +99,7 @@ def is_geometric(values: Sequence[float]) -> bool:
     return bool(logarithmic.max() / logarithmic.sum() < linear.max() / linear.sum())
 
 
-def use_ratio_scale(axes: Axes, which: str) -> None:
-    """A logarithmic axis "x" or "y" for an aspect ratio, labelled 1, 2, 5, 10, …"""
+def use_log_scale(axes: Axes, which: str) -> None:
+    """Make the axis "x" or "y" logarithmic, once everything is drawn."""
     axes.set(**{f"{which}scale": "log"})
-    axis = axes.xaxis if which == "x" else axes.yaxis
-    axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-    axis.set_minor_formatter(NullFormatter())
+    label_log_axis(axes.xaxis if which == "x" else axes.yaxis)

@@ -42,6 +42,10 @@ class Entry:
         return self.case["lambda"], self.case["kappa"], self.case["peclet"]
 
     @property
+    def estimated(self) -> bool:
+        return bool(np.isfinite(read(self.case, "n3n3_xx")[0]))
+
+    @property
     def converged(self) -> bool:
         return bool(self.case.get("converged", True))
 
@@ -56,10 +60,14 @@ class Data:
 
     @classmethod
     def of(cls, results: Sequence[Result]) -> "Data":
-        taken: dict[Layer, set[tuple[float, float, float]]] = {}
+        taken: dict[Layer, set[object]] = {}
         entries = []
         for result in results:
-            keys = {(case["lambda"], case["kappa"], case["peclet"]) for case in result.cases}
+            # Two experiments in lab units are never one curve, whatever their Pe.
+            keys = {
+                "lab" if "shear_rate" in case else (case["lambda"], case["kappa"], case["peclet"])
+                for case in result.cases
+            }
             layer = Layer(result.method, 0)
             while taken.setdefault(layer, set()) & keys:
                 layer = Layer(result.method, layer.repeat + 1)
@@ -73,11 +81,10 @@ class Data:
     def is_shear(self) -> bool:
         return self.flow.name == "shear"
 
-    def estimated(self, quantity: Quantity) -> list[Entry]:
-        """The entries that have a value of `quantity`, of which there must be one."""
-        entries = [entry for entry in self.entries if np.isfinite(read(entry.case, quantity)[0])]
-        if entries:
-            return entries
+    def require(self, quantity: Quantity) -> None:
+        """Some case must have this quantity. The others stay, to leave visible gaps."""
+        if np.isfinite(columns(self.entries, quantity)[0]).any():
+            return
         if quantity.startswith("eta") and not self.flow.strain.any():
             raise Unsuited("a `flow` with strain: without one there is no viscosity")
         raise Unsuited("a case with an estimate: let the run go on past its burn-in")

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from hpcsim.dynamics import PeriodicOrbit, jeffery_viscosities
 from hpcsim.dynamics.periodic import stability_ranges
 from hpcsim.physics.ellipsoid import Ellipsoid
-from hpcsim.plotting.curves import Curves, use_ratio_scale
+from hpcsim.plotting.curves import Curves, use_log_scale
 from hpcsim.plotting.data import Data, Unsuited, group
 from hpcsim.plotting.style import LABELS, Figures, Look, Sheet, key, setting
 
@@ -48,8 +48,8 @@ def orbits(data: Data) -> Figures:
             axes.plot([1, lam], values, marker, color="black")
             sheet.explain(key(f"Jeffery, {name}", marker=marker, color="black"))
         if lam > 20:
-            use_ratio_scale(axes, "x")
-            use_ratio_scale(axes, "y")
+            use_log_scale(axes, "x")
+            use_log_scale(axes, "y")
         axes.set(xlabel=LABELS["kappa"], ylabel=r"intrinsic viscosity $\eta$")
         axes.set_title(setting("lambda", lam), size=10)
     curves = Curves(sheet, [entry for lam in lambdas for entry in by_lambda[lam]], ["peclet"])

@@ -5,7 +5,6 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
-from matplotlib.ticker import LogFormatterSciNotation, NullFormatter
 
 from hpcsim.dynamics.periodic import periodic_orbits
 from hpcsim.dynamics.sections import standard_sections
@@ -15,7 +14,16 @@ from hpcsim.physics.ellipsoid import Ellipsoid
 from hpcsim.physics.orientation import matrix_from_euler
 from hpcsim.physics.particle import stresslet
 from hpcsim.plotting.data import Data, Entry, Unsuited
-from hpcsim.plotting.style import ALARM, COLOURS, Figures, Look, Sheet, describe, key
+from hpcsim.plotting.style import (
+    ALARM,
+    COLOURS,
+    Figures,
+    Look,
+    Sheet,
+    describe,
+    key,
+    label_log_axis,
+)
 
 ANGLE_LABELS = tuple(rf"$\varphi = {angle}$" for angle in (r"\pi/2", r"3\pi/4", r"\pi", r"5\pi/4"))
 DIRECTIONS = ("flow", "extension", "gradient", "compression")
@@ -42,12 +50,13 @@ def _mark_periodic_orbits(axes: Axes, shape: Ellipsoid) -> None:
     halo = [withStroke(linewidth=2.5, foreground="white")]
     for orbit in periodic_orbits(shape):
         psi, cos_theta = orbit.crossings.T
-        look: Look = {"color": COLOURS[1], "markeredgecolor": "white", "markersize": 6}
+        # A ring, so as not to hide the peak at P2.
+        look: Look = {"color": COLOURS[1], "fillstyle": "none", "markeredgewidth": 1.3}
         axes.plot(psi, cos_theta, "o", clip_on=False, zorder=5, **look)
         axes.annotate(
             f"$P_{orbit.axis + 1}$",
             (psi[-1], cos_theta[-1]),
-            ((-15, 5), (4, 5), (4, -12))[orbit.axis],
+            ((-17, 7), (8, 6), (7, -13))[orbit.axis],
             textcoords="offset points",
             path_effects=halo,
         )
@@ -84,8 +93,7 @@ def _draw_field(sheet: Sheet, axes: Axes, values: Array, colours: str) -> None:
     bar.ax.tick_params(labelsize=8)
     bar.ax.yaxis.get_offset_text().set_fontsize(8)
     if isinstance(norm, LogNorm):
-        bar.ax.yaxis.set_major_formatter(LogFormatterSciNotation())
-        bar.ax.yaxis.set_minor_formatter(NullFormatter())
+        label_log_axis(bar.ax.yaxis)
 
 
 def _figure(data: Data, entry: Entry, distribution: Distribution) -> Figure:
@@ -122,7 +130,7 @@ def _figure(data: Data, entry: Entry, distribution: Distribution) -> Figure:
     panels[0].set_xticks(np.linspace(-np.pi / 2, np.pi / 2, 5), ticks)
     panels[0].set(xlim=(-np.pi / 2, np.pi / 2), ylim=(-1, 1), yticks=np.linspace(-1, 1, 5))
 
-    sheet.note(r"P is per unit of φ, cos θ and ψ; uniform is 0.0127. Each panel has its own scale.")
+    sheet.note("P is per unit of φ, cos θ and ψ; uniform is 0.0127. Each panel has its own scale.")
     if data.is_shear:
         sheet.note("P3 is the whole upper and lower edge.")
     title = f"{describe(entry)}, {entry.layer}" + ("" if entry.converged else ", NOT CONVERGED")

@@ -1,6 +1,7 @@
 """What all figures share: colours, labels, panels, footnotes and saving."""
 
 import math
+import re
 import textwrap
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,8 +11,10 @@ import numpy as np
 from matplotlib import rc_context
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from hpcsim.plotting.data import Data, Entry
 
@@ -60,6 +63,17 @@ def key(label: str, **properties: Any) -> Line2D:
     return Line2D([], [], label=label, **(look | properties))
 
 
+def label_log_axis(axis: Axis) -> None:
+    """Plain numbers on a logarithmic axis whose limits are set, and never too few of them."""
+    low, high = axis.get_view_interval()
+    decades = math.log10(high / low)
+    axis.set_major_locator(
+        LogLocator(subs=(1,) if decades > 3.2 else (1, 3) if decades > 2.2 else (1, 2, 5))
+    )
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axis.set_minor_formatter(NullFormatter())
+
+
 class Sheet:
     """A figure in the making, which gathers its legend and the caveats for its footnote."""
 
@@ -99,6 +113,8 @@ class Sheet:
     def finish(self, shown: Sequence[Entry] = (), title: str = "") -> Figure:
         figure, data = self.figure, self._data
         width, height = figure.get_size_inches()
+        if missing := sum(not entry.estimated for entry in shown):
+            self.note(f"No estimate for {missing} of {len(shown)} cases.")
         if warned := sum(bool(entry.case.get("warnings")) for entry in shown):
             self.note(f"Warnings on {warned} of {len(shown)} cases: see the show command.")
         unfinished = data is not None and not data.complete
@@ -132,7 +148,7 @@ class Sheet:
 
 
 def _printed_length(label: str) -> int:
-    return len(label.replace(r"\lambda", "λ").replace(r"\kappa", "κ").replace("$", ""))
+    return len(re.sub(r"\\[a-z]+", "x", label).replace("$", ""))
 
 
 def save(figure: Figure, stem: Path) -> list[Path]:

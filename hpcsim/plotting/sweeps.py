@@ -1,10 +1,11 @@
 """Steady values against the parameters of a sweep."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from matplotlib.colors import LogNorm, Normalize
-from matplotlib.ticker import LogFormatter
+from matplotlib.figure import Figure
 
 from hpcsim.dynamics.spheroids import weak_noise_limit
 from hpcsim.physics import Array
@@ -13,9 +14,9 @@ from hpcsim.plotting.curves import (
     Curves,
     draw_values,
     is_geometric,
-    use_ratio_scale,
+    use_log_scale,
 )
-from hpcsim.plotting.data import Data, Unsuited, columns, distinct, group, sweep_length
+from hpcsim.plotting.data import Data, Entry, Unsuited, columns, distinct, group, sweep_length
 from hpcsim.plotting.style import (
     COLOURS,
     LABELS,
@@ -25,6 +26,7 @@ from hpcsim.plotting.style import (
     Sheet,
     describe,
     key,
+    label_log_axis,
     setting,
 )
 
@@ -37,11 +39,11 @@ _SI_LABELS = {
 
 
 def kappa(data: Data) -> Figures:
-    entries = data.estimated("eta")
-    if sweep_length(entries, "kappa", "lambda") < 2:
+    if sweep_length(data.entries, "kappa", "lambda") < 2:
         raise Unsuited("two or more values of `particle.kappa` at one lambda")
+    data.require("eta")
     sheet = Sheet(data)
-    curves = Curves(sheet, entries, ["peclet"])
+    curves = Curves(sheet, data.entries, ["peclet"])
     by_lambda = group(curves.entries, lambda entry: entry.case["lambda"])
     lambdas = sheet.thin(list(by_lambda), MOST_PANELS, "values of λ")
     for axes, lam in zip(
@@ -52,35 +54,37 @@ def kappa(data: Data) -> Figures:
             axes.plot([1, lam], [weak_noise_limit(r).eta for r in (lam, 1 / lam)], **_LIMIT)
             sheet.explain(key(r"rod and disk, Pe $\to\infty$", **_LIMIT))
         if is_geometric(distinct(by_lambda[lam], "kappa")):
-            use_ratio_scale(axes, "x")
+            use_log_scale(axes, "x")
         axes.set(xlabel=LABELS["kappa"], ylabel=r"intrinsic viscosity $\eta$")
         axes.set_title(setting("lambda", lam), size=10)
     return {"kappa": sheet.finish(curves.entries)}
 
 
-def flow_curve(data: Data) -> Figures:
-    entries = [entry for entry in data.estimated("n1") if math.isfinite(entry.case["peclet"])]
-    if sweep_length(entries, "peclet", "lambda", "kappa") < 2:
-        raise Unsuited("two or more finite values of `peclet`, or of the shear rate, for one shape")
-    views = {
-        "flow-curve": ("peclet", "Pe", {q: LABELS[q] for q in ("eta_total", "eta", "n1", "n2")})
-    }
-    if np.isfinite(columns(entries, "suspension_viscosity")[0]).any():
-        rate = "shear rate" if data.is_shear else "rate of the flow"
-        views["flow-curve-si"] = ("shear_rate", f"{rate} (1/s)", _SI_LABELS)
+def _rate_figure(data: Data, entries: list[Entry], x: str, labels: dict[str, str]) -> Figure:
+    """`labels` names the abscissa `x` and every quantity to draw against it."""
+    sheet = Sheet(data)
+    if any(math.isinf(entry.case["peclet"]) for entry in data.entries):
+        sheet.note("Pe = ∞ is not shown.")
+    curves = Curves(sheet, entries, ["lambda", "kappa"])
+    quantities = [q for q in labels if q != x and np.isfinite(columns(entries, q)[0]).any()]
+    panels = sheet.panels(len(quantities), 2 if len(quantities) == 4 else 3)
+    for axes, quantity in zip(panels, quantities, strict=True):
+        curves.draw(axes, curves.entries, x, quantity)
+        axes.set(xscale="log", xlabel=labels[x], ylabel=labels[quantity])
+    return sheet.finish(curves.entries)
 
-    figures = {}
-    for name, (x, x_label, labels) in views.items():
-        sheet = Sheet(data)
-        if len(entries) < len(data.estimated("n1")):
-            sheet.note("Pe = ∞ is not shown.")
-        curves = Curves(sheet, entries, ["lambda", "kappa"])
-        quantities = [q for q in labels if np.isfinite(columns(curves.entries, q)[0]).any()]
-        panels = sheet.panels(len(quantities), 2 if len(quantities) == 4 else 3)
-        for axes, quantity in zip(panels, quantities, strict=True):
-            curves.draw(axes, curves.entries, x, quantity)
-            axes.set(xscale="log", xlabel=x_label, ylabel=labels[quantity])
-        figures[name] = sheet.finish(curves.entries)
+
+def flow_curve(data: Data) -> Figures:
+    entries = [entry for entry in data.entries if math.isfinite(entry.case["peclet"])]
+    if sweep_length(entries, "peclet", "lambda", "kappa") < 2:
+        raise Unsuited("two or more finite values of `peclet` or `shear_rate` for one shape")
+    replace(data, entries=tuple(entries)).require("n1")
+    labels = {name: LABELS[name] for name in ("peclet", "eta_total", "eta", "n1", "n2")}
+    figures = {"flow-curve": _rate_figure(data, entries, "peclet", labels)}
+    in_lab = [entry for entry in entries if "suspension_viscosity" in entry.case]
+    if np.isfinite(columns(in_lab, "suspension_viscosity")[0]).any():
+        rate = {"shear_rate": "shear rate (1/s)" if data.is_shear else "rate of the flow (1/s)"}
+        figures["flow-curve-si"] = _rate_figure(data, in_lab, "shear_rate", rate | _SI_LABELS)
     return figures
 
 
@@ -96,7 +100,7 @@ def _edges(centres: Array, logarithmic: bool) -> Array:
 
 def shape_map(data: Data) -> Figures:
     """Each case is a cell of one colour: interpolation would invent values."""
-    maps = group(data.estimated("eta"), lambda entry: (entry.case["peclet"], entry.layer))
+    maps = group(data.entries, lambda entry: (entry.case["peclet"], entry.layer))
     suited = [
         members
         for members in maps.values()
@@ -107,7 +111,9 @@ def shape_map(data: Data) -> Figures:
     sheet = Sheet(data)
     suited = sheet.thin(suited, 6, "maps")
     shown = [entry for members in suited for entry in members]
-    trusted = columns([entry for entry in shown if entry.converged] or shown, "eta")[0]
+    replace(data, entries=tuple(shown)).require("eta")
+    estimated = [entry for entry in shown if entry.estimated]
+    trusted = columns([entry for entry in estimated if entry.converged] or estimated, "eta")[0]
     wide = trusted.max() > 5 * trusted.min()
     norm = (LogNorm if wide else Normalize)(trusted.min(), trusted.max())
 
@@ -121,10 +127,8 @@ def shape_map(data: Data) -> Figures:
         for index, strip in enumerate(strips):
             kappas = columns(strip, "kappa")[0]
             converged = np.array([entry.converged for entry in strip])
-            eta = np.ma.masked_array(columns(strip, "eta")[0], ~converged)
-            y_edges = _edges(kappas, log_y)
-            if lambdas[index] > 1 and len(strip) > 1:
-                y_edges = y_edges.clip(1, lambdas[index])
+            eta = np.ma.masked_invalid(np.where(converged, columns(strip, "eta")[0], np.nan))
+            y_edges = _edges(kappas, log_y).clip(1, lambdas[index] if len(strip) > 1 else None)
             mesh = axes.pcolormesh(
                 x_edges[index : index + 2], y_edges, eta[:, None], norm=norm, cmap="viridis"
             )
@@ -135,14 +139,13 @@ def shape_map(data: Data) -> Figures:
                 )
                 sheet.explain(key("solver, not converged", **UNCONVERGED))
         for which in "x" * log_x + "y" * log_y:
-            use_ratio_scale(axes, which)
+            use_log_scale(axes, which)
         axes.set(xlabel=LABELS["lambda"], ylabel=LABELS["kappa"])
         axes.tick_params(which="both", direction="out", top=False, right=False)
         axes.set_title(f"{describe(members[0], ['peclet'])}, {members[0].layer}", size=10)
     bar = sheet.figure.colorbar(mesh, ax=panels, label=r"intrinsic viscosity $\eta$")
     if wide:
-        bar.ax.yaxis.set_major_formatter(LogFormatter())
-        bar.ax.yaxis.set_minor_formatter(LogFormatter(minor_thresholds=(2, 0.5)))
+        label_log_axis(bar.ax.yaxis)
     return {"shape-map": sheet.finish(shown)}
 
 
@@ -162,6 +165,4 @@ def cases(data: Data) -> Figures:
         axes.set(ylabel=LABELS[quantity], xlim=(-0.7, len(rows) - 0.3))
     labels = [describe(entry) + (f" ({entry.layer})" if several_layers else "") for entry in rows]
     panels[-1].set_xticks(range(len(rows)), labels, rotation=90 if len(rows) > 2 else 0, size=8)
-    if missing := int(np.isnan(columns(rows, quantities[-1])[0]).sum()):
-        sheet.note(f"No estimate yet for {missing} of {len(rows)} cases.")
     return {"cases": sheet.finish(rows)}

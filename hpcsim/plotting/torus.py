@@ -11,11 +11,12 @@ from hpcsim.plotting.data import Data, Entry, Unsuited, group
 from hpcsim.plotting.sections import ANGLE_LABELS, DIRECTIONS, orbit_dots, shape_suffix
 from hpcsim.plotting.style import GREY, Figures, Sheet, describe
 
-_RADIUS = 3.9
-_HALF_HEIGHT = 1.25
-_ELEVATION = np.radians(36)
+_RADIUS = 4.1
+_HALF_HEIGHT = 1.35
+_ELEVATION = np.radians(41)
 _EDGE = np.pi / 2
 _MOST_SHAPES = 4
+_BLANK = {"facecolor": "white", "edgecolor": "none", "pad": 1}
 
 
 def _project(phi: ArrayLike, psi: ArrayLike, cos_theta: ArrayLike) -> tuple[Array, Array]:
@@ -29,7 +30,7 @@ def _project(phi: ArrayLike, psi: ArrayLike, cos_theta: ArrayLike) -> tuple[Arra
 def _figure(entry: Entry) -> Figure:
     shape = Ellipsoid(*entry.key[:2])
     sheet = Sheet()
-    (axes,) = sheet.panels(1, size=(7.0, 5.4))
+    (axes,) = sheet.panels(1, size=(7.0, 5.6))
     axes.set_aspect("equal")
     axes.set_axis_off()
     around = np.linspace(0, np.pi, 241)
@@ -44,14 +45,14 @@ def _figure(entry: Entry) -> Figure:
         near = _project(phi, 0, 0)[1] < 0
         x, y = _project(phi, _EDGE, -1 if near else 1)
         label = f"{ANGLE_LABELS[index]} ({DIRECTIONS[index]})"
-        axes.text(float(x), float(y) + (-0.35 if near else 0.3), label, ha="center", va="center")
+        axes.text(float(x), float(y) + (-0.45 if near else 0.25), label, ha="center", bbox=_BLANK)
 
     first = SECTION_ANGLES[0]
-    for text, place in ((r"$\psi$", (0, -1.3)), (r"$\cos\theta$", (1.45 * _EDGE, 0))):
+    for text, place in ((r"$\psi$", (0, -1.4)), (r"$\cos\theta$", (1.45 * _EDGE, 0))):
         x, y = _project(first, *place)
-        axes.text(float(x), float(y), text, ha="center", va="center", backgroundcolor="white")
+        axes.text(float(x), float(y), text, ha="center", va="center", bbox=_BLANK)
     # φ falls with time.
-    x, y = _project(first + np.pi / 8 + np.linspace(0.13, -0.13, 20), 0, 0)
+    x, y = _project(first + np.pi / 8 + np.linspace(0.13, -0.13, 20), 0.9, 0)
     axes.plot(x[:-1], y[:-1], color=GREY)
     arrow = {"arrowstyle": "-|>", "color": GREY, "shrinkA": 0, "shrinkB": 0}
     axes.annotate("", (x[-1], y[-1]), (x[-3], y[-3]), arrowprops=arrow)

@@ -1,0 +1,226 @@
+"""Print, as Markdown, the numbers behind each statement of the paper that can be checked."""
+
+import math
+import sys
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import groupby, pairwise
+
+import numpy as np
+from common import load, parser
+
+from hpcsim.dynamics import occupation, periodic_orbits, weak_noise_limit
+from hpcsim.dynamics.periodic import stability_ranges
+from hpcsim.dynamics.sections import standard_sections
+from hpcsim.physics.distribution import SECTION_ANGLES, Distribution
+from hpcsim.physics.ellipsoid import Ellipsoid
+from hpcsim.physics.orientation import matrix_from_euler
+from hpcsim.results import CaseResult
+
+Row = dict[str, str]
+Cases = Sequence[CaseResult]
+Binned = Sequence[tuple[CaseResult, Ellipsoid, Distribution]]
+
+TUBE = math.radians(20)
+
+
+def show(statement: str, rows: Iterable[Row]) -> None:
+    table = list(rows)
+    print(f"## {statement}\n")
+    if not table:
+        print("These results have no case that bears on it.\n")
+        return
+    for cells in (table[0], ["---"] * len(table[0]), *(row.values() for row in table)):
+        print("|", " | ".join(cells), "|")
+    print()
+
+
+def named(case: CaseResult, *names: str) -> Row:
+    symbols = {"lambda": "λ", "kappa": "κ", "peclet": "Pe"}
+    return {symbols[name]: f"{case[name]:g}" for name in names or symbols}
+
+
+def grouped(cases: Cases, *names: str) -> Iterator[list[CaseResult]]:
+    """Cases that agree in `names`, each group in the order of λ, κ and Pe."""
+    order = (*names, "lambda", "kappa", "peclet")
+    ordered = sorted(cases, key=lambda case: [case[name] for name in order])
+    for _, members in groupby(ordered, lambda case: [case[name] for name in names]):
+        yield list(members)
+
+
+def estimate(case: CaseResult) -> str:
+    return f"{case['eta']:.4f} ± {case['eta_err']:.4f}"
+
+
+def change(before: CaseResult, after: CaseResult) -> str:
+    ratio = after["eta"] / before["eta"]
+    error = ratio * math.hypot(*(case["eta_err"] / case["eta"] for case in (before, after)))
+    return f"{100 * (ratio - 1):+.2f} ± {100 * error:.2f} %"
+
+
+def plateau(cases: Cases) -> Iterator[Row]:
+    for members in grouped(cases, "lambda", "kappa"):
+        for low, high in pairwise(members):
+            yield named(low, "lambda", "kappa") | {
+                "Pe": f"{low['peclet']:g} → {high['peclet']:g}",
+                "η before": estimate(low),
+                "η after": estimate(high),
+                "change": change(low, high),
+            }
+
+
+def spheroid_limits(cases: Cases) -> Iterator[Row]:
+    for case in cases:
+        if case["kappa"] in (1, case["lambda"]):
+            limit = weak_noise_limit(case["lambda"] ** (1 if case["kappa"] == 1 else -1)).eta
+            yield named(case) | {"η": estimate(case), "Pe → ∞": f"{limit:.4f}"}
+
+
+def below_spheroids(cases: Cases) -> Iterator[Row]:
+    for rod, *triaxial, disk in (m for m in grouped(cases, "lambda", "peclet") if len(m) > 2):
+        if (rod["kappa"], disk["kappa"]) == (1, disk["lambda"]):
+            lowest = min(triaxial, key=lambda case: case["eta"])
+            highest = max(triaxial, key=lambda case: case["eta"])
+            above = [f"{case['kappa']:g}" for case in triaxial if case["eta"] > disk["eta"]]
+            yield named(rod, "lambda", "peclet") | {
+                "lowest triaxial η": f"{estimate(lowest)} at κ = {lowest['kappa']:g}",
+                "highest": f"{estimate(highest)} at κ = {highest['kappa']:g}",
+                "highest against rod": change(rod, highest),
+                "against disk": change(disk, highest),
+                "κ above the disk": ", ".join(above) or "none",
+            }
+
+
+def first_drop(cases: Cases) -> Iterator[Row]:
+    for members in grouped(cases, "lambda", "peclet"):
+        by_kappa = {case["kappa"]: case for case in members}
+        if {1, 2} <= by_kappa.keys():
+            yield named(members[0], "lambda", "peclet") | {
+                "η, κ = 1": estimate(by_kappa[1]),
+                "η, κ = 2": estimate(by_kappa[2]),
+                "change": change(by_kappa[1], by_kappa[2]),
+            }
+
+
+def stability(lambdas: Iterable[float]) -> Iterator[Row]:
+    for lam in lambdas:
+        shapes = [Ellipsoid(lam, kappa) for kappa in np.geomspace(1, lam, 52)[1:-1]]
+        etas = np.array([[orbit.eta for orbit in periodic_orbits(shape)] for shape in shapes])
+        for axis in range(3):
+            ranges = stability_ranges(lam, axis)
+            yield {
+                "λ": f"{lam:g}",
+                "orbit": f"P{axis + 1}",
+                "largest η": f"at {(etas.argmax(axis=1) == axis).sum()} of {len(shapes)} κ",
+                "stability": "; ".join(
+                    f"{state} for κ = {a:.4g} to {b:.4g}" for a, b, state in ranges
+                ),
+            }
+
+
+def orbit_probabilities(binned: Binned) -> Iterator[Row]:
+    for case, shape, distribution in binned:
+        chances = occupation.probabilities_near_orbits(distribution, TUBE)
+        for orbit, chance in zip(periodic_orbits(shape), chances, strict=True):
+            yield named(case) | {
+                "orbit": orbit.name,
+                "η": f"{orbit.eta:.4f}",
+                "stability": orbit.stability,
+                "larger multiplier": f"{orbit.multipliers[0]:.3f}",
+                f"within {math.degrees(TUBE):g}°": f"{chance:.4f}",
+                "over uniform": f"{chance / (1 - math.cos(TUBE)):.2f}",
+            }
+
+
+def peaks(binned: Binned) -> Iterator[Row]:
+    for case, shape, distribution in binned:
+        for phi in SECTION_ANGLES:
+            peak = occupation.section_peak(distribution, phi)
+            slowest = occupation.slowest_place(shape, distribution.grid, phi)
+            short_axis = matrix_from_euler(phi, math.acos(peak.cos_theta), peak.psi)[0]
+            yield named(case) | {
+                "φ/π": f"{phi / np.pi:g}",
+                "mean P": f"{distribution.section(phi).mean():.3g}",
+                "largest P": f"{peak.value:.3g}",
+                "at (cos θ, ψ/π)": f"({peak.cos_theta:.2f}, {peak.psi / np.pi:.2f})",
+                "n¹ from gradient": f"{math.degrees(math.acos(min(1, abs(short_axis[1])))):.0f}°",
+                "slowest at": f"({slowest.cos_theta:.2f}, {slowest.psi / np.pi:.2f})",
+            }
+
+
+def aligned_stress(binned: Binned) -> Iterator[Row]:
+    aligned = matrix_from_euler(np.pi / 2, np.pi / 2, 0.0)
+    for case, shape, _ in binned:
+        curvatures = occupation.stress_curvatures(shape, aligned)
+        yield named(case, "lambda", "kappa") | {
+            "S₁₂ on P2 at φ = π/2": f"{occupation.shear_stress(shape, aligned):.4f}",
+            "curvature about n¹, n², n³": ", ".join(f"{value:.3g}" for value in curvatures),
+        }
+
+
+def integrals(binned: Binned) -> Iterator[Row]:
+    for case, shape, distribution in binned:
+        grid = distribution.grid
+        viscosity = occupation.viscosity_by_layer(shape, distribution)
+        probability = (distribution.density * grid.weights).sum(axis=(1, 2))
+        shares = [occupation.share_near_flow(grid, x, np.pi / 8) for x in (probability, viscosity)]
+        yield named(case) | {
+            "η": estimate(case),
+            "∫ P S₁₂": f"{viscosity.sum():.4f}",
+            "share of P with φ = π/2 ± π/8": f"{shares[0]:.3f}",
+            "share of η": f"{shares[1]:.3f}",
+        }
+
+
+def chaos(binned: Binned) -> Iterator[Row]:
+    for case, shape, _ in binned:
+        orbits = standard_sections(shape)
+        for name, chosen in (("regular", ~orbits.chaotic), ("chaotic", orbits.chaotic)):
+            if chosen.any():
+                exponents = orbits.lyapunov[chosen]
+                yield named(case, "lambda", "kappa") | {
+                    "orbits": f"{chosen.sum()} {name}",
+                    "Lyapunov exponent": f"{exponents.min():.2g} to {exponents.max():.2g}",
+                }
+
+
+def report(cases: Cases) -> None:
+    binned = [
+        (case, Ellipsoid(case["lambda"], case["kappa"]), case.distribution)
+        for case in cases
+        if case.distribution is not None
+    ]
+    sweeps = [case for case in cases if case.distribution is None] or cases
+    show("η has reached a plateau in Pe", plateau(sweeps))
+    show("Spheroids agree with their weak-noise limits", spheroid_limits(sweeps))
+    show("Triaxial shapes lie below axisymmetric ones, and above 5/2", below_spheroids(sweeps))
+    show("At λ = 10, η drops by 10 % from κ = 1 to 2", first_drop(sweeps))
+    lambdas = sorted({case["lambda"] for case in cases} - {1})
+    show("P1 is the most dissipative orbit, and unstable", stability(lambdas))
+    show("P2 is the most probable orbit, and P1 is improbable", orbit_probabilities(binned))
+    show("P peaks where the motion is slowest, at (1, −1/4) for φ = 3π/4", peaks(binned))
+    show("The most probable orientation is a local minimum of S₁₂", aligned_stress(binned))
+    show("P S₁₂ integrates to η, most of it from the flow direction", integrals(binned))
+    show("Regular and chaotic orbits coexist", chaos(binned))
+
+
+def main() -> None:
+    results = load(parser(__doc__).parse_args().results)
+    usable = {
+        (case["lambda"], case["kappa"], case["peclet"], case.distribution is None): case
+        for result in results
+        for case in result.cases
+        if result.flow == "shear"
+        and case.get("converged", True)
+        and math.isfinite(case["eta"])
+        and math.isfinite(case["peclet"])
+    }
+    if left_out := sum(len(result.cases) for result in results) - len(usable):
+        reasons = "not in shear, without noise, unconverged, without an estimate, or given again"
+        print(f"warning: left out {left_out} cases ({reasons})", file=sys.stderr)
+    if not all(result.complete for result in results):
+        print("**From an unfinished run.**\n")
+    report(list(usable.values()))
+
+
+if __name__ == "__main__":
+    main()
