@@ -12,7 +12,7 @@ from hpcsim.study import Case
 # A result is compared with so many before it. One could agree by accident.
 COMPARED = 3
 # Weights of those comparisons, oldest first. The oldest only guards against a second accident.
-_WEIGHTS = np.array([0.25, 1.0, 1.5])
+_WEIGHTS = np.array([0.5, 1.0, 1.5])
 
 # What converges more slowly than the viscosity may be off by these multiples of the tolerance.
 MOMENT_SLACK = 10
@@ -36,11 +36,33 @@ class Accuracy:
         quantities = rheology(case.shape, flow, case.peclet, np.array(history))
         self._values = {name: abs(values[-1]) for name, values in quantities.items()}
         self._rounding = _rounding_errors(case, flow, self._values)
-        self.errors = {
-            name: np.maximum(_change(values), self._rounding[name])
-            for name, values in quantities.items()
-        }
         self._viscosities = _VISCOSITIES if flow.strain.any() else ()
+        changes = {name: _change(values) for name, values in quantities.items()}
+        unrest = self._unrest(changes)
+        self.errors = {
+            name: np.maximum(
+                np.maximum(change, self._rounding[name]), unrest * self._sensitivity(name)
+            )
+            for name, change in changes.items()
+        }
+
+    def _unrest(self, changes: dict[str, Array]) -> float:
+        """The largest change above rounding: relative in `eta`, absolute in the second moments."""
+        scales = dict.fromkeys(_MOMENTS, np.array(1.0)) | {"eta": self._values["eta"]}
+        return max(
+            np.where(changes[name] > self._rounding[name], changes[name] / scale, 0).max()
+            for name, scale in scales.items()
+        )
+
+    def _sensitivity(self, name: str) -> Array:
+        """The least error of a quantity, per unit of unrest.
+
+        One quantity can rest for several degrees at an extremum while the others still move. The
+        factors come from comparing random cases with much higher degrees.
+        """
+        if name in _MOMENTS:
+            return np.minimum(3 * self._values[name], 1)
+        return (3 if name in ("n1", "n2", "eta_brownian") else 0.2) * self._values[name]
 
     @property
     def viscosity_error(self) -> float:

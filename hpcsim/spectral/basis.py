@@ -1,5 +1,6 @@
 """Real combinations of the states |l, m⟩, for one index of Dˡ_mn: the lab's or the body's."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -14,6 +15,8 @@ from hpcsim.spectral.wigner import (
     raising,
     spherical_components,
 )
+
+_STATES_AT_ONCE = 50_000
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,7 @@ class Basis:
     """
 
     def __init__(self, degrees: Integers, max_order: int, symmetry: Symmetry) -> None:
+        self._degrees, self._max_order, self._symmetry = degrees, max_order, symmetry
         max_order = 0 if symmetry.any_turn_z else max_order
         # Products of operators pass through one order more.
         self._reach = np.full(degrees[-1] + 3, -1)
@@ -74,20 +78,39 @@ class Basis:
             shape=(len(self._full_degree), len(centre)),
         )
 
+    def part(self, lowest: int, highest: int) -> "Basis":
+        """The states with a degree in this closed range."""
+        degrees = self._degrees[(lowest <= self._degrees) & (self._degrees <= highest)]
+        return Basis(degrees, self._max_order, self._symmetry)
+
     def expand(self, degree: int, coefficients: Array) -> Complex:
         """Columns of coefficients of this degree's states, as components along m = −l … l."""
-        centre, reach, start = self._centre[degree], self._reach[degree], self.starts[degree]
-        block = self._embedding[centre - reach : centre + reach + 1]
+        part = self.part(degree, degree)
         states = np.zeros((2 * degree + 1, coefficients.shape[1]), complex)
-        states[degree - reach : degree + reach + 1] = (
-            block[:, start : start + self.counts[degree]] @ coefficients
-        )
+        states[degree + part._full_order] = part._embedding @ coefficients
         return states
 
-    def restrict(self, operator: sparse.csr_array) -> sparse.csr_array:
-        restricted = sparse.csr_array((self._embedding.conj().T @ operator @ self._embedding).real)
-        restricted.eliminate_zeros()
-        return restricted
+    def operator(
+        self, build: Callable[["Basis"], sparse.csr_array], poll: Callable[[], None]
+    ) -> sparse.csr_array:
+        """The matrix in this basis of an operator that `build` forms on a basis's full space.
+
+        The operator may change the degree by 2 at most. It is built a few degrees at a time,
+        which bounds the memory and the time between polls.
+        """
+        slab = np.cumsum(2 * self._reach[self._degrees] + 1) // _STATES_AT_ONCE
+        blocks = []
+        for degrees in np.split(self._degrees, np.flatnonzero(np.diff(slab)) + 1):
+            poll()
+            lowest, highest = degrees[0], degrees[-1]
+            part = self.part(lowest - 2, highest + 2) if slab[-1] else self
+            rows = part._embedding[:, (lowest <= part.degree) & (part.degree <= highest)]
+            block = sparse.csr_array((rows.conj().T @ build(part) @ part._embedding).real)
+            block.eliminate_zeros()
+            columns = block.indices + self.starts[part._degrees[0]]
+            shape = block.shape[0], len(self.degree)
+            blocks.append(sparse.csr_array((block.data, columns, block.indptr), shape))
+        return sparse.csr_array(sparse.vstack(blocks, format="csr"))
 
     def _links(self, jump: int, shift: int) -> tuple[Integers, Integers]:
         """Positions of every |l, m⟩ that has a partner |l + jump, m + shift⟩, and the partners'."""
@@ -95,7 +118,7 @@ class Basis:
         sources = np.flatnonzero((degree >= 0) & (abs(order) <= self._reach[degree]))
         return sources, self._centre[degree[sources]] + order[sources]
 
-    def _operator(self, entries: list[tuple[Complex, Integers, Integers]]) -> sparse.csr_array:
+    def _full_matrix(self, entries: list[tuple[Complex, Integers, Integers]]) -> sparse.csr_array:
         shape = (len(self._full_degree),) * 2
         if not entries:
             return sparse.csr_array(shape, dtype=complex)
@@ -107,7 +130,7 @@ class Basis:
         lower, upper = self._links(0, 1)
         step = -0.5j * raising(self._full_degree[lower], self._full_order[lower])
         every = np.arange(len(self._full_order))
-        return self._operator(
+        return self._full_matrix(
             [
                 (step * (axis[0] - 1j * axis[1]), upper, lower),
                 (step * (axis[0] + 1j * axis[1]), lower, upper),
@@ -127,4 +150,4 @@ class Basis:
                     self._full_degree[rows], self._full_order[rows], jump, shift
                 )
                 entries.append((complex(component) * values.astype(complex), rows, columns))
-        return self._operator(entries)
+        return self._full_matrix(entries)

@@ -89,7 +89,7 @@ def _eliminate_panel(front: Array, start: int, stop: int, poll: Callable[[], Non
     factors, pivots, _ = lapack.dgetrf(front[start:stop, start:stop])
     inverse, singular = lapack.dgetri(factors, pivots, lwork=64 * len(pivots), overwrite_lu=True)
     if singular:
-        raise np.linalg.LinAlgError("singular pivot block")
+        inverse[:] = np.nan
     solved = inverse @ front[start:stop, stop:]
     step = max(_CHUNK_ENTRIES // len(front), 2 * _PANEL)
     for top in range(stop, len(front), step):
@@ -100,7 +100,7 @@ def _eliminate_panel(front: Array, start: int, stop: int, poll: Callable[[], Non
 
 
 class Elimination:
-    """A plan to solve A x = 0 with x[0] = 1 for the first `wanted` unknowns; row 0 is ignored.
+    """A plan to solve A x = 0, with x[0] = 1 in place of the first equation.
 
     `points` (axes, unknowns) are lattice coordinates, and `reach` is how far the matrix couples
     along each axis. The first `last` unknowns are eliminated last, so that they alone can be had
@@ -121,6 +121,7 @@ class Elimination:
         self._last = last
         self._order = np.concatenate([*(members for members, _ in groups), [0]])
         position = np.argsort(self._order).astype(matrix.indices.dtype)
+        poll()
         rows = matrix[self._order]
         self._rows = sparse.csr_array((rows.data, position[rows.indices], rows.indptr), rows.shape)
         poll()

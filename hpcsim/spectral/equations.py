@@ -51,26 +51,31 @@ class Equations:
         )
         return points, np.array([2, self.lab.reach, 2])
 
+    def _turning(self, basis: Basis) -> sparse.csr_array:
+        """The body factor of the strain's term."""
+        axes = self.body.axes
+        pairs = axes[NEXT, :, None] * axes[LAST, None, :]
+        return sum(
+            -coupling * (basis.generator(axis) @ basis.coupling((pair + pair.T) / 2))
+            for coupling, axis, pair in zip(self.body.shape.coupling, axes, pairs, strict=True)
+        )
+
+    def _diffusion(self, basis: Basis) -> sparse.csr_array:
+        rates, generators = (
+            self.body.shape.diffusivity(self.peclet),
+            map(basis.generator, self.body.axes),
+        )
+        return sum(rate * (g @ g) for rate, g in zip(rates, generators, strict=True))
+
     def _terms(self, poll: Callable[[], None]) -> list[tuple[sparse.csr_array, sparse.csr_array]]:
         """The lab and body factors of the spin, the strain and the diffusion."""
         lab, body = self._lab_basis, self._body_basis
-        axes = self.body.axes
-        turning, diffusion = [], []
-        for i, diffusivity in enumerate(self.body.shape.diffusivity(self.peclet)):
-            poll()
-            generator = body.generator(axes[i])
-            pair = np.outer(axes[NEXT[i]], axes[LAST[i]])
-            strain = body.coupling((pair + pair.T) / 2)
-            turning.append(-self.body.shape.coupling[i] * (generator @ strain))
-            diffusion.append(diffusivity * (generator @ generator))
-        spin = lab.restrict(lab.generator(self.lab.spin))
-        poll()
-        strain = lab.coupling(self.lab.strain)
-        poll()
-        damping = body.restrict(sum(diffusion)) - self._absorber()
+        spin = lab.operator(lambda basis: basis.generator(self.lab.spin), poll)
+        strain = lab.operator(lambda basis: basis.coupling(self.lab.strain), poll)
+        damping = body.operator(self._diffusion, poll) - self._absorber()
         return [
             (spin, sparse.csr_array(sparse.identity(len(body.degree)))),
-            (lab.restrict(strain), body.restrict(sum(turning))),
+            (strain, body.operator(self._turning, poll)),
             (sparse.csr_array(sparse.identity(len(lab.degree))), damping),
         ]
 

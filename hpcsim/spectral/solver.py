@@ -17,6 +17,7 @@ from hpcsim.study import Case, SolverLimits
 
 # Above this error the peak is unresolved, and the changes no longer bound the error.
 _MEANINGLESS = 0.03
+_MEANINGLESS_DENSITY = 0.5
 # The share of the time after which a case that is still meaningless may be given up.
 _PATIENCE = 0.03
 _ADVICE = "Raise that limit, loosen solver.tolerance, or use the walkers."
@@ -86,7 +87,6 @@ def solve_case(
                 density_limit = str(exceeded)
             if len(ladder.averages) > COMPARED:
                 accuracy = Accuracy(case, flow, ladder.averages)
-        density, density_warnings = _final_density(ladder, grid, limits, density_limit or limit)
         converged = accuracy is not None and accuracy.meets(limits.tolerance)
         warnings = () if converged else (_shortfall(ladder.degree, accuracy, limits, limit),)
     if accuracy and (converged or accuracy.overall_error <= _MEANINGLESS):
@@ -94,6 +94,8 @@ def solve_case(
     else:
         averages = np.full(len(AVERAGED), np.nan)
         errors = rheology(case.shape, flow, case.peclet, averages)
+        ladder.densities.clear()
+    density, density_warnings = _final_density(ladder, grid, limits, density_limit or limit)
     return Solution(
         averages, errors, ladder.degree, converged, warnings + density_warnings, density
     )
@@ -137,8 +139,8 @@ def _final_density(
 ) -> tuple[Array | None, tuple[str, ...]]:
     if grid is None:
         return None, ()
-    error = _density_error(ladder, grid)
-    if not error < 1:
+    error, limit = _density_error(ladder, grid), limit or "the precision of the arithmetic"
+    if not error < _MEANINGLESS_DENSITY:
         warning = f"No distribution: it cannot be resolved within {limit}. {_ADVICE}"
         return np.full(grid.shape, np.nan), (warning,)
     # Where the density is nearly zero, the ripples of the cut-off can take it below.
