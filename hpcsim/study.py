@@ -10,6 +10,7 @@ from hpcsim.physics.flow import SHEAR, Flow
 
 SCHEMES = ("rk4-split", "euler-maruyama")
 PRECISIONS = ("single", "double")
+MAX_RECORDED_TIMES = 100_000
 
 
 @dataclass(frozen=True, order=True)
@@ -73,6 +74,7 @@ class Study:
     dt: float | None = None
     scheme: str = SCHEMES[0]
     precision: str | None = None
+    steps_per_sample: int | None = None
     seed: int = 1
     target_error: float | None = None  # relative standard error
     initial: tuple[float, float, float] | None = None  # Euler angles; None is isotropic

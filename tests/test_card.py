@@ -264,8 +264,6 @@ REFUSALS = [
         (BASE.replace("3000", typed), f"3: peclet: .*{expected}")
         for typed, expected in {
             "[1,5, 2,5]": "one number or two",
-            "[1,5]": "one number or two",
-            "[2,500]": "one number or two",
             "[2,000, 3,000]": "one number or two",
             "[1,000,000]": "one number or two",
             "2000, 3000": "several values",

@@ -5,19 +5,21 @@ A mapping is written out as YAML (`rendering`) and then takes the same road.
 """
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 from hpcsim.card.encoding import read_text
 from hpcsim.card.mistake import Mistake
 from hpcsim.card.rendering import render
-from hpcsim.card.resolve import resolve
+from hpcsim.card.resolve import resolve, shapes
 from hpcsim.card.schema import Card
 from hpcsim.card.tree import Tree
+from hpcsim.card.values import T
+from hpcsim.physics.ellipsoid import Ellipsoid
 from hpcsim.study import Study
 
-__all__ = ["read_card", "study_from_mapping"]
+__all__ = ["read_card", "shapes_from_mapping", "study_from_mapping"]
 
 
 def read_card(path: str | os.PathLike[str], overrides: Sequence[str] = ()) -> Study:
@@ -31,12 +33,22 @@ def study_from_mapping(card: Mapping[str, Any]) -> Study:
     return _study(render(card), None, ())
 
 
+def shapes_from_mapping(particle: Mapping[str, Any]) -> list[Ellipsoid]:
+    """The shapes that the keys under `particle` describe."""
+    return _interpret(render({"particle": particle, "peclet": 1}), None, (), shapes)
+
+
 def _study(text: str, file: str | None, overrides: tuple[str, ...]) -> Study:
+    return replace(_interpret(text, file, overrides, resolve), card_text=text, overrides=overrides)
+
+
+def _interpret(
+    text: str, file: str | None, overrides: tuple[str, ...], rules: Callable[[Card], T]
+) -> T:
     tree = Tree(text, file)
     for override in overrides:
         tree.override(override)
     try:
-        study = resolve(Card.read(tree.root))
+        return rules(Card.read(tree.root))
     except Mistake as mistake:
         raise mistake.at(tree.place(mistake.path)) from None
-    return replace(study, card_text=text, overrides=overrides)

@@ -5,10 +5,10 @@ import math
 from hpcsim.card.mistake import Mistake
 from hpcsim.card.schema import MAX_ASPECT_RATIO, PECLET_RANGE, Card
 from hpcsim.card.sweeps import MAX_CASES, TOO_MANY_CASES, Listed, Sweep, rounded
+from hpcsim.physics.ellipsoid import Ellipsoid
 from hpcsim.physics.lab import peclet_number
-from hpcsim.study import Bins, Case, Lab, Recording, SolverLimits, Study
+from hpcsim.study import MAX_RECORDED_TIMES, Bins, Case, Lab, Recording, SolverLimits, Study
 
-MAX_RECORDED_TIMES = 100_000
 MAX_BINS = 2**24
 MIN_REALIZATIONS_FOR_TARGET = 8
 
@@ -27,6 +27,7 @@ def resolve(card: Card) -> Study:
         dt=card.dt,
         scheme=card.scheme,
         precision=None if card.precision == "auto" else card.precision,
+        steps_per_sample=card.steps_per_sample,
         seed=card.seed,
         target_error=card.target_error,
         initial=card.initial,
@@ -102,12 +103,25 @@ def _cases(card: Card) -> set[Case]:
     return cases
 
 
-def _lab_cases(lab: Lab, shear_rates: Sweep) -> set[Case]:
-    short, middle, long = lab.semi_axes
+def _ratios(semi_axes: tuple[float, float, float]) -> tuple[float, float]:
+    short, middle, long = sorted(semi_axes)
     lam, kappa = rounded(long / short), rounded(middle / short)
     if lam > MAX_ASPECT_RATIO:
         message = f"the aspect ratio {lam:g} is above {MAX_ASPECT_RATIO}. Check the units."
         raise Mistake(message, "particle", "semi_axes")
+    return lam, kappa
+
+
+def shapes(card: Card) -> list[Ellipsoid]:
+    """The particles of a card, whichever form they are given in."""
+    particle = card.particle
+    if particle.semi_axes and not (particle.lam or particle.kappa):
+        return [Ellipsoid(*_ratios(particle.semi_axes))]
+    return [case.shape for case in resolve(card).cases]
+
+
+def _lab_cases(lab: Lab, shear_rates: Sweep) -> set[Case]:
+    lam, kappa = _ratios(lab.semi_axes)
     rates = _values(shear_rates, "shear_rate")
     if len(rates) > MAX_CASES:
         raise Mistake(TOO_MANY_CASES, "shear_rate")

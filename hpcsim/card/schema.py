@@ -319,6 +319,9 @@ class Card(Section):
     dt: Time = None
     scheme: Annotated[str, PlainValidator(choice(SCHEMES))] = Study.scheme
     precision: Annotated[str, PlainValidator(choice(("auto", *PRECISIONS)))] = "auto"
+    steps_per_sample: Annotated[int | None, PlainValidator(unless(("auto",), count(1, 4096)))] = (
+        None
+    )
     seed: Annotated[int, PlainValidator(count(0, 2**64 - 1))] = Study.seed
     target_error: Annotated[
         float | None, PlainValidator(unless(OFF, fraction(1e-8, 0.5, doubtful_from=0.1)))

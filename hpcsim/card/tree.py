@@ -133,12 +133,8 @@ class _Reader:
         pairs = list(pairwise(node.value))
         spaced = any(right.start_mark.index - left.end_mark.index > 1 for left, right in pairs)
         for left, right in pairs:
-            if self.may_be_one_number(left, right) and (
-                spaced
-                or re.match(r"0\d", right.value)
-                # [5,10] and [2000,3000] would be odd ways to write 5.1 and 2000.3.
-                or (len(pairs) == 1 and not re.fullmatch(r"\d0|100|\d{3,}0", right.value))
-            ):
+            # A list with no spaces at all, as typed after --set, is just a list.
+            if self.may_be_one_number(left, right) and (spaced or re.match(r"0\d", right.value)):
                 message = (
                     f"{shown(f'{left.value},{right.value}')} may be one number or two. Write a "
                     "decimal point and no thousands comma, and a space after each comma of a list."
