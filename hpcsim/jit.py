@@ -1,0 +1,28 @@
+"""Importing this module lets numba-compiled code call the functions of `physics.formulas`."""
+
+from typing import Any
+
+from numba import types
+from numba.extending import overload, register_jitable
+
+from hpcsim.physics import formulas
+
+inlined = register_jitable(forceinline=True, error_model="numpy")
+
+for _formula in (
+    formulas.dot,
+    formulas.body_axes,
+    formulas.contract,
+    formulas.project,
+    formulas.dyad,
+    formulas.jeffery_rate,
+    formulas.lab_stresslet,
+    formulas.add_turn,
+):
+    inlined(_formula)
+
+
+@overload(formulas.fma, strict=False)
+def _scalar_fma(a: Any, b: Any, c: Any) -> Any:
+    # The walkers' lanes have a fused version of their own, which this one must not shadow.
+    return formulas.fma if all(isinstance(x, types.Number) for x in (a, b, c)) else None

@@ -1,0 +1,1 @@
+"""The Langevin walkers. Nothing here knows of MPI or files of results."""

@@ -1,0 +1,79 @@
+"""Step and rounding errors, and the choices that keep them small.
+
+The constants bound errors measured against the spectral solver; see docs/method.md.
+"""
+
+import math
+
+from hpcsim.physics.timescales import flow_rate, is_shear
+from hpcsim.study import Case, Study
+
+STEP_ERROR_LIMIT = 5e-4
+_STEP_ERROR_AIM = 4.5e-4
+
+
+def step_error(study: Study, case: Case, dt: float) -> float:
+    """An upper estimate of the relative error that the step `dt` causes in η."""
+    flow, shape = study.flow, case.shape
+    rate, d = flow_rate(flow), shape.diffusivity(case.peclet)
+    turn, shear = rate * dt, is_shear(flow)
+    # A drift across orbits competes with diffusion alone. Without noise, it just accumulates.
+    weakness = rate * (case.peclet if math.isfinite(case.peclet) else study.duration or 1e4)
+    if not flow.spin.any():
+        weakness = 0.0
+    elif not shear:
+        weakness *= 4
+    if study.scheme == "euler-maruyama":
+        drift = 0.02 * shape.coupling[1] ** 4 * weakness
+        lingering = min(shape.lam, (rate / d[1]) ** (1 / 3)) if d.any() else shape.lam
+        return float((drift + 0.05 * lingering + 0.1) * turn + 0.2 * d.sum() * dt)
+    drift = 6e-8 * weakness * turn**4
+    truncation = 2.5e-5 * turn**6 * (1 if shear else 100)
+    splitting = (0.3 if shear else 1.2) * turn * d[1] * dt
+    kick = 0.06 * d.sum() * d[1] * dt**2
+    return float(drift + truncation + splitting + kick)
+
+
+def _longest_step(study: Study, case: Case, error: float) -> float:
+    low, high = 1e-30, 1e30
+    while high > 1.001 * low:
+        middle = math.sqrt(low * high)
+        low, high = (middle, high) if step_error(study, case, middle) < error else (low, middle)
+    return low
+
+
+def _two_digits(step: float) -> float:
+    power = math.floor(math.log10(step)) - 1
+    return float(f"{math.floor(step / 10**power * (1 + 1e-12))}e{power}")
+
+
+def automatic_step(study: Study, case: Case, error: float = _STEP_ERROR_AIM) -> float:
+    """The longest step that suits η, and the Brownian and normal stresses too."""
+    rate, d = flow_rate(study.flow), case.shape.diffusivity(case.peclet)
+    steps = [_longest_step(study, case, error)]
+    if d.any():
+        # The Brownian stress is more sensitive to the size of a kick than η is.
+        steps += [0.085 / math.sqrt(3 * d.sum() * d[1]), 0.3 / d.sum()]
+    if rate:
+        # Splitting shifts N1 and N2 by about 0.04 δt²/Pe.
+        turn = max(0.15, 0.05 * math.sqrt(case.peclet * rate))
+        if study.recording or math.isinf(case.peclet):
+            turn = 0.05  # the phase along an orbit matters too
+        steps.append(turn / rate)
+    return _two_digits(min(steps))
+
+
+def automatic_precision(study: Study, case: Case, dt: float) -> str:
+    """Single only where it has been compared with the solver, and found to add no bias."""
+    rate = flow_rate(study.flow)
+    # Near a sphere the statistical error is so small that any rounding would show beside it.
+    safe = 1.2 <= case.lam <= 30 and 1e-3 <= case.peclet * rate <= 1e5
+    plain = study.scheme == "rk4-split" and not study.recording and is_shear(study.flow)
+    return "single" if safe and plain and dt >= 0.1 * automatic_step(study, case) else "double"
+
+
+def is_gentle(study: Study, case: Case, dt: float) -> bool:
+    """Whether one Newton step normalises q well enough to bias η by less than about 10⁻⁵."""
+    turn = flow_rate(study.flow) * dt
+    kick = case.shape.diffusivity(case.peclet).sum() * dt / 2
+    return bool(kick < 1e-3 and turn <= (1.3 if study.scheme == "rk4-split" else 0.05))

@@ -1,0 +1,39 @@
+"""The CPU that machine code is made for."""
+
+import os
+from dataclasses import dataclass
+from functools import cache
+
+import llvmlite.binding as llvm
+
+
+@dataclass(frozen=True)
+class Processor:
+    triple: str
+    name: str
+    features: str
+
+    def machine(self) -> llvm.TargetMachine:
+        llvm.initialize_all_targets()
+        llvm.initialize_all_asmprinters()
+        return llvm.Target.from_triple(self.triple).create_target_machine(
+            cpu=self.name, features=self.features, opt=3, codemodel="jitdefault", jit=True
+        )
+
+    @property
+    def register_bits(self) -> int:
+        """Total size of the vector registers."""
+        return 32 * 512 if "+avx512f" in self.features.split(",") else 16 * 256
+
+
+@cache
+def host() -> Processor:
+    """This CPU, or the one named by numba's own NUMBA_CPU_NAME and NUMBA_CPU_FEATURES."""
+    name = os.environ.get("NUMBA_CPU_NAME")
+    features = os.environ.get("NUMBA_CPU_FEATURES")
+    if features is None:
+        try:
+            features = "" if name else llvm.get_host_cpu_features().flatten()
+        except RuntimeError:  # LLVM cannot list them on every platform
+            features = ""
+    return Processor(llvm.get_process_triple(), name or llvm.get_host_cpu_name(), features)

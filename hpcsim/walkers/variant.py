@@ -1,0 +1,24 @@
+"""What a compiled kernel is specialised to."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+ENTRY_POINT = "hpcsim_advance"
+
+# Walkers in a tile. Every width gives a walker the same bits.
+NARROW = 16
+WIDE = 32
+
+
+@dataclass(frozen=True, order=True)
+class Variant:
+    scheme: str
+    precision: str
+    shear: bool  # simple shear has a cheaper angular velocity than a general flow
+    gentle: bool  # a step changes |q| so little that one Newton iteration restores it
+    width: int = NARROW
+
+    @property
+    def real(self) -> type[np.floating]:
+        return np.float32 if self.precision == "single" else np.float64
