@@ -1,0 +1,1 @@
+"""Result files. This is the one subpackage that imports h5py; docs/file-format.md is its spec."""

@@ -1,0 +1,201 @@
+"""The output file's life on disk: claimed by one job, replaced atomically, never overwritten."""
+
+import contextlib
+import errno
+import fcntl
+import itertools
+import logging
+import os
+import shutil
+import socket
+from collections.abc import Iterator
+from pathlib import Path
+
+from hpcsim.errors import HpcsimError, InputError
+from hpcsim.runs import Run
+from hpcsim.storage.layout import beside, previous
+from hpcsim.storage.reader import Damaged, Foreign, TooNew, read, read_newest
+
+log = logging.getLogger(__name__)
+
+
+def locate(name: str | os.PathLike[str]) -> Path:
+    """The file behind a name. Through a link, it is the target that is locked and replaced."""
+    path = Path(os.path.expanduser(name))
+    if os.fspath(name).endswith("/") or path.name in ("", ".."):
+        raise InputError(f"output: {name} is a folder. Name a file, like run.h5.")
+    return Path(os.path.realpath(path)) if os.path.islink(path) else path
+
+
+def draft_of(path: Path) -> Path:
+    return beside(path, "tmp")
+
+
+def _reason(error: Exception) -> str:
+    number = getattr(error, "errno", None)
+    return os.strerror(number) if number else str(error)
+
+
+@contextlib.contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Report a failure to write a checkpoint of `path` in a user's terms."""
+    try:
+        yield
+    except (OSError, RuntimeError) as error:
+        kept = "The last good checkpoint is untouched" if path.exists() else "Nothing was saved"
+        raise HpcsimError(
+            f"cannot write {path}: {_reason(error)}. {kept}. Free some space or mend the folder, "
+            "then run the same command."
+        ) from None
+
+
+def _allocate(path: Path, size: int) -> None:
+    """Claim the disk space now, so that a full disk is an error here and not inside HDF5."""
+    with open(path, "ab") as file:
+        if hasattr(os, "posix_fallocate"):
+            try:
+                os.posix_fallocate(file.fileno(), 0, size)
+            except OSError as error:
+                if error.errno not in (errno.EOPNOTSUPP, errno.EINVAL, errno.EBADF):
+                    raise
+
+
+def _sync(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno != errno.EINVAL:  # some file systems cannot sync a folder
+            raise
+    finally:
+        os.close(descriptor)
+
+
+def _move_aside(path: Path, label: str) -> Path:
+    names = (beside(path, label if n == 1 else f"{label}{n}") for n in itertools.count(1))
+    return path.rename(next(name for name in names if not os.path.lexists(name)))
+
+
+class Output:
+    """The root rank's hold on an output file, from construction to `release`."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self.draft = path, draft_of(path)
+        self._lock_path = beside(path, "lock")
+        with self._preparing():
+            if path.exists() and not path.is_file():
+                raise InputError(f"output: {path} is not a regular file. Name a file, like run.h5.")
+            path.parent.mkdir(parents=True, exist_ok=True)
+            self._lock = self._take_lock()
+
+    @contextlib.contextmanager
+    def _preparing(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise InputError(
+                f"output: cannot write {self.path}: {_reason(error)}. Mend that, or choose another "
+                "place with --output."
+            ) from None
+
+    def _take_lock(self) -> int:
+        """The kernel drops this lock when its process dies, so a dead job blocks nothing."""
+        while True:
+            descriptor = os.open(self._lock_path, os.O_RDWR | os.O_CREAT, 0o666)
+            try:
+                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except (BlockingIOError, PermissionError):
+                holder = os.read(descriptor, 200).decode(errors="replace")
+                os.close(descriptor)
+                raise InputError(
+                    f"output: {self.path} is in use by another job ({holder}). Wait for it to "
+                    "end, or choose another file with --output."
+                ) from None
+            except OSError:
+                log.warning(
+                    "This file system has no locks: run one job at a time on %s.", self.path
+                )
+                return descriptor
+            # The last holder may have removed the file between our opening and locking it.
+            with contextlib.suppress(FileNotFoundError):
+                if os.path.samestat(os.fstat(descriptor), self._lock_path.stat()):
+                    with contextlib.suppress(OSError):
+                        os.ftruncate(descriptor, 0)
+                        holder = f"process {os.getpid()} on {socket.gethostname()}"
+                        os.write(descriptor, holder.encode())
+                    return descriptor
+            os.close(descriptor)
+
+    def release(self) -> None:
+        for leftover in (self.draft, self._lock_path):
+            with contextlib.suppress(OSError):
+                leftover.unlink()
+        os.close(self._lock)
+
+    def earlier_run(self, fresh: bool) -> Run | None:
+        """The run to go on with. What is not to be used is moved aside, never deleted."""
+        with self._preparing():
+            older = previous(self.path)
+            if not self.path.exists() or not (self.path.stat().st_size or older.exists()):
+                # Whoever removes a result wants a new one.
+                if older.exists():
+                    log.info("Moved the leftover %s to %s.", older, _move_aside(older, "old"))
+                return None
+            try:
+                if not fresh:
+                    return self._resume()
+                self._start_afresh()
+                return None
+            except Foreign as foreign:
+                raise InputError(
+                    f"output: {foreign} It is left as it is; choose another file with --output."
+                ) from None
+            except Damaged as damage:
+                raise InputError(f"{damage} --fresh moves it aside and starts again.") from None
+
+    def _start_afresh(self) -> None:
+        with contextlib.suppress(Damaged, TooNew):
+            read(self.path)
+        moved = _move_aside(self.path, "old")
+        if previous(self.path).exists() and not previous(moved).exists():
+            previous(self.path).rename(previous(moved))
+        log.info("Moved the earlier %s to %s.", self.path, moved)
+
+    def _resume(self) -> Run:
+        run, source = read_newest(self.path)
+        if source != self.path:
+            # Put the sound file in its place, or the next checkpoint would keep the damaged one.
+            shutil.copyfile(source, self.draft)
+            _sync(self.draft)
+            log.warning("The damaged file is kept as %s.", _move_aside(self.path, "damaged"))
+            self.draft.replace(self.path)
+        return run
+
+    def try_writing(self, size: int) -> None:
+        """Find out before any work is done whether a checkpoint of `size` bytes can be written."""
+        with self._preparing():
+            self.check_space(size)
+
+    def check_space(self, size: int) -> None:
+        self.draft.unlink(missing_ok=True)
+        _allocate(self.draft, size)
+        self.draft.unlink()
+
+    def allocate_draft(self) -> None:
+        _allocate(self.draft, self.draft.stat().st_size)
+
+    def commit(self) -> None:
+        """Put the draft in place and keep the file before it. The output is never missing."""
+        _sync(self.draft)
+        if self.path.exists() and self.path.stat().st_size:
+            keeping = beside(self.path, "prev.tmp")
+            keeping.unlink(missing_ok=True)
+            try:
+                os.link(self.path, keeping)
+            except OSError:  # no hard links here
+                shutil.copyfile(self.path, keeping)
+            keeping.replace(previous(self.path))
+            # A rename between two links to one file does nothing.
+            keeping.unlink(missing_ok=True)
+        self.draft.replace(self.path)
+        _sync(self.path.parent)
