@@ -1,1 +1,38 @@
-"""Orientation and rheology of Brownian ellipsoids in linear flows."""
+"""Orientation and rheology of Brownian ellipsoids in linear flows.
+
+The names in `__all__` are the public interface. The submodules are internal and may change.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from hpcsim.errors import HpcsimError, InputError
+from hpcsim.version import __version__
+
+if TYPE_CHECKING:
+    from hpcsim.api import Particle, load, simulate, solve
+    from hpcsim.results import CaseResult, Result
+
+__all__ = [
+    "CaseResult",
+    "HpcsimError",
+    "InputError",
+    "Particle",
+    "Result",
+    "__version__",
+    "load",
+    "simulate",
+    "solve",
+]
+
+
+def __getattr__(name: str) -> Any:
+    # Imported on first use, so that the command line is listening for signals before numpy loads.
+    if name not in __all__:
+        raise AttributeError(f"module 'hpcsim' has no attribute {name!r}")
+    home = "hpcsim.results" if name.endswith("Result") else "hpcsim.api"
+    return getattr(importlib.import_module(home), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

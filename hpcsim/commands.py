@@ -1,0 +1,139 @@
+"""What each command of the command line does. Each imports only what it needs."""
+
+import contextlib
+import logging
+import os
+from argparse import Namespace
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from hpcsim import report
+from hpcsim.errors import HpcsimError, InputError
+from hpcsim.parallel import World
+from hpcsim.results import Result
+from hpcsim.signals import StopSignals
+from hpcsim.study import Study
+
+if TYPE_CHECKING:
+    from hpcsim.driver.job import Outcome
+
+STOPPED_EARLY = 75  # EX_TEMPFAIL
+
+log = logging.getLogger(__name__)
+
+
+def _study(arguments: Namespace) -> Study:
+    from hpcsim.card import read_card
+
+    study = read_card(arguments.card, arguments.set)
+    if arguments.output == "":
+        raise InputError("--output is empty. Name a file, like run.h5.")
+    return replace(study, output=arguments.output or study.output)
+
+
+def _study_and_output(arguments: Namespace) -> tuple[Study, Path]:
+    from hpcsim.storage.output import locate
+    from hpcsim.storage.reader import holds_walkers
+
+    study = _study(arguments)
+    path = locate(study.output or f"results/{Path(arguments.card).stem}.h5")
+    # One card serves both methods, and the solver must not take the walkers' file.
+    may_move = arguments.command == "solve" and not arguments.output
+    if may_move and (study.output is None or holds_walkers(path)):
+        path = path.with_suffix(".solve.h5")
+    return study, path
+
+
+def _print(result: Result, text: str) -> None:
+    print(text, flush=True)
+    for warning in report.warnings(result):
+        log.warning("%s", warning)
+
+
+def compute(arguments: Namespace, signals: StopSignals, started: float) -> int:
+    world = World.from_launcher()
+    signals.listen()  # MPI's start-up may have taken a signal for itself
+    if not world.is_root:
+        logging.disable()
+    try:
+        with world.abort_on_crash():
+            from hpcsim.driver.job import run_job
+
+            study, path = world.on_root(lambda: _study_and_output(arguments))
+            method = "solver" if arguments.command == "solve" else "walkers"
+            outcome = run_job(method, study, path, world, signals, started, arguments.fresh)
+    except HpcsimError as error:
+        # Every rank has this error, and only MPI knows for sure which is the root.
+        if world.is_root:
+            log.error("%s", error)
+        world.barrier()
+        return error.exit_status
+    finally:
+        signals.ignore()
+    if world.is_root:
+        _conclude(outcome, path, arguments.fresh)
+    # A launcher may kill the rest when one rank exits with a status.
+    world.barrier()
+    return 0 if outcome.complete else STOPPED_EARLY
+
+
+def _conclude(outcome: "Outcome", path: Path, fresh: bool) -> None:
+    if outcome.result:
+        _print(outcome.result, report.table(outcome.result))
+        log.info("The result is in %s.", path)
+        return
+    log.info(
+        "Stopped early by %s, with a checkpoint in %s. The same command%s resumes.",
+        *(outcome.stop_reason, path, ", without --fresh," if fresh else ""),
+    )
+    # The job scripts read this, to decide whether another job is worth queueing.
+    if note := os.environ.get("HPCSIM_PROGRESS_FILE"):
+        with contextlib.suppress(OSError):
+            Path(note).write_text(f"{outcome.share_done:.6f}\n")
+
+
+def check(arguments: Namespace) -> None:
+    from hpcsim.estimates.cautions import before_running
+    from hpcsim.physics.lab import dilution_warning
+    from hpcsim.walkers.plan import make_plans
+
+    study = _study(arguments)
+    plans = make_plans(study)
+    print(report.plan_table(study, plans), flush=True)
+    for case, plan in zip(study.cases, plans, strict=True):
+        for caution in before_running(study, case, plan):
+            log.warning("%s: %s", case, caution)
+    if study.lab and (crowded := dilution_warning(study.lab)):
+        log.warning("%s", crowded)
+
+
+def show(arguments: Namespace) -> None:
+    from hpcsim.api import load
+
+    result = load(arguments.result)
+    render = report.as_json if arguments.json else report.as_csv if arguments.csv else report.table
+    _print(result, render(result))
+
+
+def plot(arguments: Namespace) -> None:
+    from hpcsim import plotting
+    from hpcsim.api import load
+
+    figures = plotting.draw([load(name) for name in arguments.results], arguments.kind)
+    stem = Path(os.path.expanduser(arguments.output or arguments.results[0]))
+    if stem.is_dir():
+        stem /= Path(arguments.results[0]).name
+    named_image = stem.suffix.lower() in (".png", ".pdf")
+    if named_image or stem.suffix.lower() in (".h5", ".hdf5"):
+        stem = stem.with_suffix("")
+    try:
+        stem.parent.mkdir(parents=True, exist_ok=True)
+        for position, (suffix, figure) in enumerate(figures.items()):
+            # Whoever names an image gets the most apt figure under exactly that name.
+            name = stem.name if named_image and position == 0 else f"{stem.name}-{suffix}"
+            print(*plotting.save(figure, stem.with_name(name)), sep="\n")
+    except OSError as error:
+        raise InputError(
+            f"cannot write {error.filename or stem}: {error.strerror}. Choose another --output."
+        ) from None

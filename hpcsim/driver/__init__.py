@@ -1,0 +1,1 @@
+"""Joins the parts: ranks, walkers or solver, checkpoints and estimates."""
