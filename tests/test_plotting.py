@@ -10,7 +10,7 @@ import pytest
 from matplotlib.collections import QuadMesh
 from matplotlib.colors import LogNorm
 from matplotlib.text import Text
-from references import steady_row
+from references import SINGLE_PARTICLE, steady_row
 
 from hpcsim.errors import InputError
 from hpcsim.physics.distribution import UNIFORM_DENSITY, Distribution, Grid
@@ -173,13 +173,20 @@ def test_sections_place_the_density_and_own_up_to_no_convergence():
 
 
 @pytest.mark.validation
-def test_figures_of_the_noise_free_motion(tmp_path):
-    results = [result([case(3, 2, distribution=peaked_distribution())])]
-    for kind, words in (("sections", "$P_1$"), ("torus", "regular orbits"), ("orbits", "unstable")):
-        (figure,) = draw(results, kind).values()
-        assert words in texts(figure)
-        pdf, _ = save(figure, tmp_path / kind)
-        assert pdf.stat().st_size < 3e6
+def test_orbits_shade_where_they_are_unstable():
+    (axes,) = draw([result(sweep())], "orbits")["orbits"].axes
+    (row,) = (row for row in SINGLE_PARTICLE if (row["lambda"], row["kappa"]) == (10, 2))
+    for name, dashes in (("P1", "-."), ("P2", "-"), ("P3", "--")):
+        (curve,) = (
+            line
+            for line in axes.lines
+            if (line.get_linestyle(), line.get_color()) == (dashes, "black")
+        )
+        assert np.interp(2, *curve.get_data()) == pytest.approx(
+            row["orbits"][name]["eta"], rel=1e-3
+        )
+    on_p1, on_p3 = (line.get_xdata() for line in axes.lines if line.get_linewidth() > 3)
+    assert on_p1.min() < 2 < on_p1.max() < on_p3.min() < 5 < on_p3.max()
 
 
 @pytest.mark.parametrize(

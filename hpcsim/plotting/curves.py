@@ -82,6 +82,8 @@ def draw_values(
     walkers = entries[0].layer.method == "walkers"
     bars = errors if walkers and np.isfinite(errors).any() else None
     axes.errorbar(x, np.where(converged, values, np.nan), bars, elinewidth=1, capsize=2, **look)
+    if bars is not None:
+        sheet.note("Bars are one standard error.")
     if walkers and (np.isfinite(values) & np.isnan(errors)).any():
         sheet.note("Points without a bar have no error estimate.")
     if not converged.all():

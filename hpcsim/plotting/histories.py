@@ -67,7 +67,7 @@ def convergence(data: Data) -> Figures:
     dots: Look = {"color": GREY, "marker": ".", "markersize": 3, "linestyle": "none"}
     sheet.explain(key("mean over a block", **dots))
     sheet.explain(key("running mean ± error", color=COLOURS[0], linestyle="-"))
-    for axes, (entry, blocks) in zip(sheet.panels(len(pairs), 3, (3.5, 2.5)), pairs, strict=True):
+    for axes, (entry, blocks) in zip(sheet.panels(len(pairs), size=(3.5, 2.5)), pairs, strict=True):
         axes.plot(blocks["time"], read(blocks, quantity)[0], **dots)
         if entry.case.running:
             _band(axes, entry.case.running, quantity, color=COLOURS[0])

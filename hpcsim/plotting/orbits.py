@@ -28,7 +28,7 @@ def _draw_orbit(sheet: Sheet, axes: Axes, lam: float, axis: int) -> None:
             trace(low, high, zorder=1, **_UNSTABLE)
     look: Look = {"color": "black", "linestyle": _DASHES[axis], "linewidth": 1.1}
     trace(1, lam, **look)
-    sheet.explain(key(f"P{axis + 1}: {_AXES[axis]} axis along vorticity", **look))
+    sheet.explain(key(f"P{axis + 1} ({_AXES[axis]} axis)", **look))
 
 
 def orbits(data: Data) -> Figures:
@@ -38,7 +38,7 @@ def orbits(data: Data) -> Figures:
         raise Unsuited("`flow: shear` and a `particle.lambda` above 1")
     sheet = Sheet(data)
     lambdas = sheet.thin(lambdas, 6, "values of λ")
-    panels = sheet.panels(len(lambdas), 3, (5.2 if len(lambdas) == 1 else 4.0, 3.8))
+    panels = sheet.panels(len(lambdas), size=(5.2 if len(lambdas) == 1 else 4.0, 3.8))
     for axes, lam in zip(panels, lambdas, strict=True):
         for axis in range(3):
             _draw_orbit(sheet, axes, lam, axis)

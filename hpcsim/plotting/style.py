@@ -28,7 +28,7 @@ MARKERS = ("o", "s", "^", "D", "v", "P", "h")
 DASHES = ("-", "--", "-.", ":")
 GREY = "#666666"
 ALARM = "#B00020"
-MOST_PANELS = 12
+MOST_PANELS = 20
 
 LABELS = {
     "lambda": r"$\lambda$",
@@ -37,8 +37,8 @@ LABELS = {
     "time": r"time $st$",
     "eta": r"$\eta$",
     "eta_total": r"$\eta_\mathrm{total}$",
-    "n1": r"$N_1$",
-    "n2": r"$N_2$",
+    "n1": r"$N_1\,/\,\phi\mu s$",
+    "n2": r"$N_2\,/\,\phi\mu s$",
     "n3n3_xx": r"$\langle n^3_x n^3_x\rangle$",
     "n3n3_zz": r"$\langle n^3_z n^3_z\rangle$",
     "n3n3_xy": r"$\langle n^3_x n^3_y\rangle$",
@@ -84,9 +84,9 @@ class Sheet:
         self._data = data
 
     def panels(
-        self, count: int, columns: int = 3, size: tuple[float, float] = (3.5, 2.9), **shared: Any
+        self, count: int, columns: int = 0, size: tuple[float, float] = (3.5, 2.9), **shared: Any
     ) -> list[Axes]:
-        columns = min(columns, count)
+        columns = columns or (2 if count == 4 else 4 if count > 12 else min(count, 3))
         rows = math.ceil(count / columns)
         self.figure.set_size_inches(max(size[0] * columns, 4.6), size[1] * rows)
         axes = list(self.figure.subplots(rows, columns, squeeze=False, **shared).flat)
@@ -113,6 +113,11 @@ class Sheet:
     def finish(self, shown: Sequence[Entry] = (), title: str = "") -> Figure:
         figure, data = self.figure, self._data
         width, height = figure.get_size_inches()
+        for axes in figure.axes:
+            low, high = axes.get_ylim()
+            # A sphere's values are constant: do not magnify their rounding.
+            if abs(high - low) < 1e-9 * abs(high):
+                axes.set_ylim(low - 0.05 * abs(low), high + 0.05 * abs(high))
         if missing := sum(not entry.estimated for entry in shown):
             self.note(f"No estimate for {missing} of {len(shown)} cases.")
         if warned := sum(bool(entry.case.get("warnings")) for entry in shown):
@@ -127,7 +132,7 @@ class Sheet:
             figure.suptitle(";  ".join(heading), size=11, color=ALARM if unfinished else "black")
             height += 0.25
 
-        footnote = textwrap.fill(" ".join(self._notes), int(17 * width))
+        footnote = textwrap.fill(" ".join(self._notes), int(15.5 * width))
         if self._keys or footnote:
             longest = max(map(_printed_length, self._keys), default=1)
             fitting = max(1, int(width / (0.7 + 0.068 * longest)))

@@ -45,10 +45,8 @@ def kappa(data: Data) -> Figures:
     sheet = Sheet(data)
     curves = Curves(sheet, data.entries, ["peclet"])
     by_lambda = group(curves.entries, lambda entry: entry.case["lambda"])
-    lambdas = sheet.thin(list(by_lambda), MOST_PANELS, "values of λ")
-    for axes, lam in zip(
-        sheet.panels(len(lambdas), 2 if len(lambdas) == 4 else 3), lambdas, strict=True
-    ):
+    lambdas = sheet.thin([lam for lam in by_lambda if lam > 1], MOST_PANELS, "values of λ")
+    for axes, lam in zip(sheet.panels(len(lambdas)), lambdas, strict=True):
         curves.draw(axes, by_lambda[lam], "kappa", "eta")
         if data.is_shear:
             axes.plot([1, lam], [weak_noise_limit(r).eta for r in (lam, 1 / lam)], **_LIMIT)
@@ -67,7 +65,7 @@ def _rate_figure(data: Data, entries: list[Entry], x: str, labels: dict[str, str
         sheet.note("Pe = ∞ is not shown.")
     curves = Curves(sheet, entries, ["lambda", "kappa"])
     quantities = [q for q in labels if q != x and np.isfinite(columns(entries, q)[0]).any()]
-    panels = sheet.panels(len(quantities), 2 if len(quantities) == 4 else 3)
+    panels = sheet.panels(len(quantities))
     for axes, quantity in zip(panels, quantities, strict=True):
         curves.draw(axes, curves.entries, x, quantity)
         axes.set(xscale="log", xlabel=labels[x], ylabel=labels[quantity])
@@ -117,7 +115,7 @@ def shape_map(data: Data) -> Figures:
     wide = trusted.max() > 5 * trusted.min()
     norm = (LogNorm if wide else Normalize)(trusted.min(), trusted.max())
 
-    panels = sheet.panels(len(suited), 2 if len(suited) == 4 else 3, (4.0, 3.5))
+    panels = sheet.panels(len(suited), size=(4.0, 3.5))
     for axes, members in zip(panels, suited, strict=True):
         lambdas = distinct(members, "lambda")
         strips = group(members, lambda entry: entry.case["lambda"]).values()
