@@ -24,11 +24,23 @@ FLOWS = {
     "half-turn": Flow.from_gradient([[0.3, 1, 0], [-0.2, 0.1, 0], [0, 0, -0.4]]),
     "general": Flow.from_gradient([[0.3, 1, -0.4], [-0.2, 0.1, 0.5], [0.6, 0, -0.4]]),
 }
+# Rows that take too long at the default tolerance, and the one they get.
+SLOW_ROWS = {
+    "5-3-2000": 1e-4,
+    "10-2-200": 2e-4,
+    "10-5-200": 2e-4,
+    "10-2-3000": 3e-3,
+    "10-5-3000": 3e-3,
+}
 
 
 def solve(case, flow=SHEAR, grid=None, **limits):
     solution = solve_case(case, flow, SolverLimits(**limits), grid)
     return solution, rheology(case.shape, flow, case.peclet, solution.averages)
+
+
+def slow(value):
+    return pytest.param(value, marks=pytest.mark.validation)
 
 
 def turned(flow):
@@ -45,15 +57,12 @@ def reference_rows():
 @pytest.mark.parametrize("row", list(reference_rows()))
 def test_steady_shear_matches_the_reference(row):
     case = Case(row["lambda"], row["kappa"], row["peclet"])
-    # The slowest rows are solved only as far as the reference itself is certain.
-    tolerance = 3e-3 if row["peclet"] == 3000 and row["eta_change"] > 1e-6 else 1e-5
-    if row["eta_change"] > 1e-7 and row["kappa"] > 1 and label(row) != "5-2-2000":
-        tolerance = max(tolerance, 2e-4)
+    tolerance = SLOW_ROWS.get(label(row), 1e-5)
     solution, values = solve(case, tolerance=tolerance)
     assert solution.converged and not solution.warnings
     relative = 1e-6 + row["eta_change"]
     for name in ("eta", "eta_total"):
-        assert values[name] == pytest.approx(row[name], rel=relative + tolerance / 2)
+        assert values[name] == pytest.approx(row[name], rel=relative + tolerance / 5)
     for name in ("eta_brownian", "n1", "n2"):
         slack = solution.errors[name] + 10 * relative * abs(row[name])
         assert abs(values[name] - row[name]) <= slack, name
@@ -61,7 +70,7 @@ def test_steady_shear_matches_the_reference(row):
         assert values["n3n3"][index] == pytest.approx(row[f"n3n3_{name}"], abs=relative + tolerance)
 
 
-@pytest.mark.parametrize("lam", [2, 5, 10])
+@pytest.mark.parametrize("lam", [slow(2), 5, slow(10)])
 def test_rods_align_as_published(lam):
     resistance = Case(lam, 1, 1).shape.resistance[0]
     for row in SPHEROID_ALIGNMENT:
@@ -70,7 +79,7 @@ def test_rods_align_as_published(lam):
         assert 1 - values["n3n3"][2, 2] == pytest.approx(row[f"lambda_{lam}"], abs=2e-6)
 
 
-@pytest.mark.parametrize("kappa", [1, 2.5, 6])
+@pytest.mark.parametrize("kappa", [1, 2.5, slow(6)])
 @pytest.mark.parametrize("flow", ["shear", "general"])
 def test_weak_flow_has_the_zero_shear_viscosity(kappa, flow):
     case = Case(6, kappa, 1e-7)
@@ -144,7 +153,7 @@ def test_a_spheroid_in_pure_strain_has_the_boltzmann_density(kappa, axis):
     np.testing.assert_allclose(solution.density, exact / (exact * grid.weights).sum(), rtol=1e-7)
 
 
-@pytest.mark.parametrize("kappa", [1.5, 3])
+@pytest.mark.parametrize("kappa", [slow(1.5), 3])
 @pytest.mark.parametrize("flow", FLOWS)
 def test_the_density_is_stationary_and_has_the_averages(kappa, flow):
     """Jeffery's motion and diffusion, evaluated on the grid, leave every ⟨nⁱnⁱ⟩ unchanged."""
@@ -202,7 +211,7 @@ def assert_errors_are_honest(case, flow, tolerance):
         assert (abs(value - truth[name]) <= rough.errors[name] + fine.errors[name]).all(), name
 
 
-@pytest.mark.parametrize("case", [Case(20, 1, 300), Case(8, 8, 1e4), Case(4, 2, 10)], ids=str)
+@pytest.mark.parametrize("case", [slow(Case(20, 1, 300)), Case(8, 8, 1e4), Case(4, 2, 10)], ids=str)
 def test_errors_cover_the_distance_to_a_finer_solution(case):
     assert_errors_are_honest(case, SHEAR, 1e-3)
 

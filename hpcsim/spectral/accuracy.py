@@ -13,6 +13,7 @@ from hpcsim.study import Case
 COMPARED = 3
 # Weights of those comparisons, oldest first. The oldest only guards against a second accident.
 _WEIGHTS = np.array([0.5, 1.0, 1.5])
+_BARELY_RESOLVED = 2e-3
 
 # What converges more slowly than the viscosity may be off by these multiples of the tolerance.
 MOMENT_SLACK = 10
@@ -39,9 +40,11 @@ class Accuracy:
         self._viscosities = _VISCOSITIES if flow.strain.any() else ()
         changes = {name: _change(values) for name, values in quantities.items()}
         unrest = self._unrest(changes)
+        # While the peak is barely resolved, results creep, and their changes understate the error.
+        margin = 1 + min(unrest / _BARELY_RESOLVED, 2)
         self.errors = {
             name: np.maximum(
-                np.maximum(change, self._rounding[name]), unrest * self._sensitivity(name)
+                margin * np.maximum(change, unrest * self._sensitivity(name)), self._rounding[name]
             )
             for name, change in changes.items()
         }

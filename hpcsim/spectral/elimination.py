@@ -67,6 +67,16 @@ def _dissect(
     ]
 
 
+def _copy(square: Array, poll: Callable[[], None]) -> Array:
+    """A copy, made in pieces: just touching a gigabyte of fresh memory takes a second."""
+    copy = np.empty(square.shape)
+    step = max(_CHUNK_ENTRIES // len(square), 1)
+    for top in range(0, len(square), step):
+        poll()
+        copy[top : top + step] = square[top : top + step]
+    return copy
+
+
 def _add_update(front: Array, places: Integers, update: Array, poll: Callable[[], None]) -> None:
     """front[places, places] += update, by runs of consecutive places: slices are much faster."""
     edges = [0, *(np.flatnonzero(np.diff(places) != 1) + 1).tolist(), len(places)]
@@ -174,16 +184,14 @@ class Elimination:
         plan = sum(m.data.nbytes + m.indices.nbytes for m in self._both_ways)
         return 8.0 * (peak + indices) + plan
 
-    def _assemble(self, front: _Front, unknowns: Integers, place: Integers) -> Array:
-        """The entries of the matrix that are first needed in this front."""
-        dense = np.zeros((len(unknowns), len(unknowns)))
+    def _assemble(self, front: _Front, dense: Array, place: Integers) -> None:
+        """Enter the entries of the matrix that are first needed in this front."""
         for matrix, target in zip(self._both_ways, (dense, dense.T), strict=True):
             pointers = matrix.indptr[front.start : front.stop + 1]
             own = np.repeat(np.arange(front.stop - front.start), np.diff(pointers))
             other = matrix.indices[pointers[0] : pointers[-1]]
             live = other >= front.start
             target[own[live], place[other[live]]] = matrix.data[pointers[0] : pointers[-1]][live]
-        return dense
 
     def solve(self, everything: bool, poll: Callable[[], None]) -> Array:
         """All the unknowns, or only the first `last`."""
@@ -195,7 +203,8 @@ class Elimination:
             pivots = front.stop - front.start
             unknowns = np.concatenate([np.arange(front.start, front.stop), front.boundary])
             place[unknowns] = np.arange(len(unknowns))
-            dense = self._assemble(front, unknowns, place)
+            dense = _copy(np.broadcast_to(0.0, (len(unknowns),) * 2), poll)
+            self._assemble(front, dense, place)
             for _ in range(front.children):
                 _add_update(dense, place[updates[-1][0]], updates.pop()[1], poll)
             panels = -(-pivots // _PANEL)
@@ -203,7 +212,7 @@ class Elimination:
                 solved = _eliminate_panel(dense, start, stop, poll)
                 if everything or front is self._fronts[-1]:
                     factors.append((unknowns[start:stop], unknowns[stop:], solved))
-            updates.append((front.boundary, dense[pivots:, pivots:].copy()))
+            updates.append((front.boundary, _copy(dense[pivots:, pivots:], poll)))
             del dense
         values = np.zeros(size)
         values[-1] = 1

@@ -16,7 +16,7 @@ from hpcsim.spectral.ladder import BudgetExceeded, Ladder, cost_exponent, expect
 from hpcsim.study import Case, SolverLimits
 
 # Above this error the peak is unresolved, and the changes no longer bound the error.
-_MEANINGLESS = 0.03
+_MEANINGLESS = 0.1
 _MEANINGLESS_DENSITY = 0.5
 # The share of the time after which a case that is still meaningless may be given up.
 _PATIENCE = 0.03
