@@ -18,3 +18,12 @@ def launched() -> tuple[str, int, int]:
             given = os.environ.get(rank, "")
             return name, int(os.environ[size]), int(given) if given.isdigit() else 0
     return "", 1, 0
+
+
+def would_abort(library: str) -> bool:
+    """Whether this is the `mpich` wheel under a PMIx launcher, which it cannot start from."""
+    if library != "MPICH" or "PMIX_RANK" not in os.environ or "PMI_SIZE" in os.environ:
+        return False
+    from importlib.metadata import distributions
+
+    return "OMPI_COMM_WORLD_SIZE" in os.environ or any(distributions(name="mpich"))

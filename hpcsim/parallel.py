@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from hpcsim.errors import HpcsimError, InputError
-from hpcsim.launcher import launched
+from hpcsim.launcher import launched, would_abort
 
 T = TypeVar("T")
 
@@ -52,7 +52,11 @@ class World:
 
     @classmethod
     def from_launcher(cls) -> "World":
+        """Start MPI. A launcher from another MPI would abort, or leave every rank on its own."""
+        import mpi4py
+
         launcher, expected, _ = launched()
+        mpi4py.rc.initialize, mpi4py.rc.finalize = False, True
         try:
             from mpi4py import MPI
         except (ImportError, RuntimeError):
@@ -62,13 +66,19 @@ class World:
                 f"{launcher} started {expected} ranks, but mpi4py finds no MPI library. Load the "
                 "cluster's MPI module, or on a laptop run 'pip install mpich'."
             ) from None
+        library = MPI.get_vendor()[0]
+        mismatch = InputError(
+            f"the launcher, {launcher}, does not match the library that mpi4py loads, {library}. "
+            "Use the mpirun that came with that library, or 'srun --mpi=pmi2' for MPICH and "
+            "'srun --mpi=pmix' for Open MPI. On a cluster, 'pip uninstall mpich' lets mpi4py use "
+            "the site's MPI."
+        )
+        if would_abort(library):
+            raise mismatch
+        if not MPI.Is_initialized():
+            MPI.Init()
         if MPI.COMM_WORLD.Get_size() == 1 < expected:
-            raise InputError(
-                f"{launcher} started {expected} ranks, but each is alone in its MPI world: the "
-                f"launcher does not match the library, {MPI.get_vendor()[0]}. Use the mpirun that "
-                "came with that library, or 'srun --mpi=pmi2' for MPICH and 'srun --mpi=pmix' for "
-                "Open MPI. On a cluster, 'pip uninstall mpich' lets mpi4py use the site's MPI."
-            )
+            raise mismatch
         return cls(MPI.COMM_WORLD)
 
     @property

@@ -28,7 +28,7 @@ class _Over(Exception):
     pass
 
 
-def require_solvable(study: Study) -> None:
+def _require_solvable(study: Study) -> None:
     if any(math.isinf(case.peclet) for case in study.cases):
         raise InputError(
             "peclet: without noise there is no steady state to solve for. Remove inf, or use the "
@@ -44,6 +44,7 @@ class Solving:
     def __init__(
         self, study: Study, world: World, checkpoints: Checkpoints, control: Control
     ) -> None:
+        _require_solvable(study)
         self._study, self._world = study, world
         self._checkpoints, self._control = checkpoints, control
         self._costs = [spectral.estimated_cost(case, study.flow) for case in study.cases]
@@ -80,7 +81,6 @@ class Solving:
     def _begin(self, fresh: bool) -> list[list[int]]:
         """The cases for each rank."""
         study, checkpoints = self._study, self._checkpoints
-        require_solvable(study)
         self.state = resume.solver_run(study, checkpoints.earlier_run(fresh), checkpoints.path)
         todo = [index for index in range(len(study.cases)) if index not in self.state.solutions]
         log.info(
