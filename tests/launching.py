@@ -83,11 +83,11 @@ def write_card(folder, base=SMALL, name="card", **changes):
     return path
 
 
-def wait_for(condition, timeout=60):
+def wait_for(condition, timeout=60, every=0.002):
     deadline = time.monotonic() + timeout
     while not condition():
         assert time.monotonic() < deadline, "gave up waiting"
-        time.sleep(0.002)
+        time.sleep(every)
 
 
 def descendants(pid):

@@ -1,0 +1,87 @@
+import os
+import re
+import signal
+import threading
+
+import numpy as np
+import pytest
+from launching import HERE, ROOT
+
+import hpcsim
+from hpcsim import InputError, Particle, load, simulate, solve
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/api.md", "docs/file-format.md"])
+def test_examples_in_the_docs_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    simulate(Particle(5, 2), 10, duration=2000, realizations=16, output="results/quick.h5")
+    examples = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.S)
+    assert examples
+    exec("\n".join(examples), {})
+
+
+def test_public_names():
+    assert all(getattr(hpcsim, name) for name in hpcsim.__all__)
+    assert set(dir(hpcsim)) == set(hpcsim.__all__)
+
+
+def test_nothing_is_written_without_output(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert simulate(Particle(2), 1, duration=100).complete and solve(Particle(2), 1).complete
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("attempt", "said"),
+    [
+        (lambda: Particle(2, 5), "exceeds lambda"),
+        (lambda: Particle(), "lambda"),
+        (lambda: Particle(5, semi_axes=["1 nm"] * 3), "cannot be mixed"),
+        (lambda: Particle([2, 3]).resistance, "several shapes"),
+        (lambda: simulate(10, 3), "must be a Particle"),
+        (lambda: simulate(Particle(2), 3, duraton=5), "duration"),
+        (lambda: simulate(Particle(9), 3000, duration=100, distribution=True), "burn_in"),
+        (lambda: simulate(Particle(9), 3, duration=1e4, startup={"every": 1e-4}), "limit"),
+    ],
+)
+def test_mistakes_raise_input_error(attempt, said):
+    with pytest.raises(InputError, match=said):
+        attempt()
+
+
+def test_lab_units_equal_their_dimensionless_twin():
+    rod = Particle(semi_axes=["0.1 um", "10 nm", "20 nm"])
+    run = {"realizations": 16, "duration": 5000}
+    solvent = {"viscosity": "1 mPa s", "temperature": "25 degC", "volume_fraction": "1%"}
+    (lab,) = simulate(rod, shear_rate="1e5 1/s", **solvent, **run).cases
+    peclet = 1e-3 * (4 / 3 * np.pi * 2e-23) * 1e5 / (1.380649e-23 * 298.15)
+    assert lab["peclet"] == pytest.approx(peclet, rel=1e-11)
+    (twin,) = simulate(Particle(10, 2), lab["peclet"], **run).cases
+    assert all(np.array_equal(lab[name], twin[name]) for name in twin if name != "warnings")
+    assert lab["suspension_viscosity"] == pytest.approx(1e-3 * (1 + 0.01 * twin["eta_total"]))
+    assert lab["rotational_diffusivity"] == pytest.approx(1e5 / (peclet * rod.resistance))
+    assert "not dilute" in lab["warnings"][0]
+
+
+def test_ctrl_c_saves_and_then_interrupts(tmp_path):
+    simulate(Particle(10, 2), 3000, duration=10)
+    threading.Timer(1, os.kill, (os.getpid(), signal.SIGINT)).start()
+    with pytest.raises(KeyboardInterrupt):
+        simulate(Particle(10, 2), 3000, duration=1e10, output=tmp_path / "run.h5")
+    assert not load(tmp_path / "run.h5").complete
+
+
+def test_a_communicator_is_used_when_given(tmp_path):
+    program = tmp_path / "split.py"
+    program.write_text(
+        "from mpi4py import MPI\n"
+        "from hpcsim import Particle, simulate\n"
+        "rank = MPI.COMM_WORLD.rank\n"
+        "comm = MPI.COMM_WORLD.Split(rank // 2)\n"
+        "result = simulate(Particle(5, 2), 500, duration=1e4, seed=rank // 2, comm=comm)\n"
+        "etas = MPI.COMM_WORLD.gather(result.cases[0]['eta'])\n"
+        "print(*etas or ())\n"
+    )
+    found = [float(word) for word in HERE.run(program=program, ranks=3).stdout.split()]
+    runs = [simulate(Particle(5, 2), 500, duration=1e4, seed=seed) for seed in (0, 0, 1)]
+    assert found == [run.cases[0]["eta"] for run in runs]
