@@ -14,6 +14,7 @@ from hpcsim.dynamics.sections import standard_sections
 from hpcsim.physics.distribution import SECTION_ANGLES, Distribution
 from hpcsim.physics.ellipsoid import Ellipsoid
 from hpcsim.physics.orientation import matrix_from_euler
+from hpcsim.plotting.data import density_converged
 from hpcsim.results import CaseResult
 
 Row = dict[str, str]
@@ -188,6 +189,8 @@ def report(cases: Cases) -> None:
         (case, Ellipsoid(case["lambda"], case["kappa"]), case.distribution)
         for case in cases
         if case.distribution is not None
+        and np.isfinite(case.distribution.density).all()
+        and density_converged(case)
     ]
     sweeps = [case for case in cases if case.distribution is None] or cases
     show("η has reached a plateau in Pe", plateau(sweeps))

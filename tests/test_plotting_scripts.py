@@ -10,6 +10,7 @@ import pytest
 import hpcsim
 from hpcsim.dynamics.occupation import viscosity_by_layer
 from hpcsim.physics.ellipsoid import Ellipsoid
+from hpcsim.plotting.data import density_converged
 
 SCRIPTS = Path(__file__).parents[1] / "postprocess"
 
@@ -38,6 +39,7 @@ def test_the_integral_of_the_stress_tends_to_eta_at_second_order():
         viscosity_by_layer(Ellipsoid(3, 2), case.distribution).sum() / case["eta"] - 1
         for case in cases
     )
+    assert all(map(density_converged, cases))
     assert abs(fine) < 1e-3
     assert coarse / fine == pytest.approx(4, rel=0.25)
 
@@ -70,3 +72,11 @@ def test_a_file_without_a_distribution_is_one_line_of_error(files, tmp_path):
     done = run("distributions.py", files[0], "--output", tmp_path)
     assert done.returncode == 2
     assert "distribution: true" in done.stderr and "Traceback" not in done.stderr
+
+
+def test_a_density_that_falls_short_of_converged_averages_is_recognised():
+    cells = {"phi": 8, "cos_theta": 16, "psi": 16}
+    (case,) = hpcsim.solve(
+        hpcsim.Particle(5, 2), peclet=10, distribution=cells, solver={"max_memory": "20MB"}
+    ).cases
+    assert case["converged"] and not density_converged(case)

@@ -90,6 +90,12 @@ class Data:
         raise Unsuited("a case with an estimate: let the run go on past its burn-in")
 
 
+def density_converged(case: CaseResult) -> bool:
+    """The solver's "converged" is about the averages. A density that falls short has a warning."""
+    short = any("distribution is not converged" in warning for warning in case["warnings"])
+    return bool(case.get("converged", True)) and not short
+
+
 def read(source: Any, quantity: Quantity) -> tuple[Array, Array]:
     """The value and error of a quantity in a case or a series; NaN where there is none."""
     name, _, suffix = quantity.rpartition("_")

@@ -13,7 +13,7 @@ from hpcsim.physics.distribution import SECTION_ANGLES, Distribution
 from hpcsim.physics.ellipsoid import Ellipsoid
 from hpcsim.physics.orientation import matrix_from_euler
 from hpcsim.physics.particle import stresslet
-from hpcsim.plotting.data import Data, Entry, Unsuited
+from hpcsim.plotting.data import Data, Entry, Unsuited, density_converged
 from hpcsim.plotting.style import (
     ALARM,
     COLOURS,
@@ -133,9 +133,12 @@ def _figure(data: Data, entry: Entry, distribution: Distribution) -> Figure:
     sheet.note("P is per unit of φ, cos θ and ψ; uniform is 0.0127. Each panel has its own scale.")
     if data.is_shear:
         sheet.note("P3 is the whole upper and lower edge.")
-    title = f"{describe(entry)}, {entry.layer}" + ("" if entry.converged else ", NOT CONVERGED")
-    figure = sheet.finish([entry], title)
-    if not entry.converged:
+    for warning in entry.case["warnings"]:
+        sheet.note(warning)
+    converged = density_converged(entry.case)
+    title = f"{describe(entry)}, {entry.layer}" + ("" if converged else ", NOT CONVERGED")
+    figure = sheet.finish(title=title)
+    if not converged:
         figure.suptitle(figure.get_suptitle(), size=11, color=ALARM)
     return figure
 
@@ -159,5 +162,5 @@ def sections(data: Data) -> Figures:
                 )
             figures[name] = _figure(data, entry, entry.case.distribution)
     if not figures:
-        raise Unsuited("`distribution: true` in the card, and a case that is past its burn-in")
+        raise Unsuited("`distribution: true` in the card, and a case with a finite density")
     return figures
