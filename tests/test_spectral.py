@@ -70,7 +70,7 @@ def test_steady_shear_matches_the_reference(row):
         assert values["n3n3"][index] == pytest.approx(row[f"n3n3_{name}"], abs=relative + tolerance)
 
 
-@pytest.mark.parametrize("lam", [slow(2), 5, slow(10)])
+@pytest.mark.parametrize("lam", [2, slow(5), slow(10)])
 def test_rods_align_as_published(lam):
     resistance = Case(lam, 1, 1).shape.resistance[0]
     for row in SPHEROID_ALIGNMENT:
@@ -185,6 +185,7 @@ def test_rotating_the_flow_rotates_the_stress(flow):
         np.testing.assert_allclose(rotated[name], TURN @ plain[name] @ TURN.T, atol=1e-7)
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize("flow", [name for name in FLOWS if name != "general"])
 def test_using_a_symmetry_of_the_flow_changes_nothing(flow):
     case = Case(3, 2, 0.3)
@@ -232,7 +233,7 @@ def test_too_little_memory_gives_a_flagged_value_with_an_honest_error():
     assert 1e-5 < abs(values["eta"] - row["eta"]) < solution.errors["eta"]
 
 
-@pytest.mark.parametrize("kappa", [1, 30])
+@pytest.mark.parametrize("kappa", [slow(1), 30])
 def test_an_unresolved_case_has_no_numbers(kappa):
     solution, _ = solve(Case(1000, kappa, 1e5), grid=Grid.for_shape(10, 8, 4, 4), max_memory=1.5e7)
     assert not solution.converged and len(solution.warnings) == 2
@@ -246,6 +247,7 @@ def test_no_time_gives_no_numbers():
     assert "solver.max_time" in solution.warnings[0]
 
 
+@pytest.mark.validation
 def test_a_density_that_does_not_fit_is_flagged_and_spares_the_averages():
     solution, _ = solve(Case(5, 2, 20), grid=Grid.for_shape(5, 96, 64, 64), max_memory=5.5e7)
     assert solution.converged

@@ -30,7 +30,7 @@ class BudgetExceeded(Exception):
 
 
 def expected_degree(case: Case, lab: LabFrame) -> float:
-    """Roughly the degree that five digits take, from the width of the density's peak."""
+    """Roughly the degree that resolves the density's peak."""
     shape = case.shape
     alignment = lab.strain_rate * abs(shape.coupling).max() / shape.diffusivity(case.peclet).min()
     if not alignment:
@@ -64,6 +64,7 @@ class Ladder:
         self._lab, self._body = LabFrame.for_flow(flow), BodyFrame(case.shape)
         self._is_cheap = self._body.is_spheroid or self._lab.symmetry.any_turn_z
         self._seconds_per_work = self._density_seconds = 0.0
+        self.expected_degree = expected_degree(case, self._lab)
         self.degree = self.density_degree = 0
         self.averages: deque[Array] = deque(maxlen=COMPARED + 1)
         self.densities: deque[Array] = deque(maxlen=COMPARED + 1)
@@ -96,7 +97,7 @@ class Ladder:
             wanted = self.degree * (1.25 if self._is_cheap else 1.12)
         else:
             # Low degrees cost little but their overhead, which for a spheroid is most of the cost.
-            wanted = min(expected_degree(self._case, self._lab) / 2, 40 if self._is_cheap else 16)
+            wanted = min(self.expected_degree / 2, 40 if self._is_cheap else 16)
         return 2 * math.ceil(max(wanted, _FIRST_DEGREE) / 2)
 
     def _check_budget(self, plan: Elimination, degree: int, grid: Grid | None) -> None:

@@ -106,6 +106,9 @@ def _is_hopeless(ladder: Ladder, accuracy: Accuracy, limits: SolverLimits) -> bo
     error = accuracy.overall_error
     if ladder.spent < _PATIENCE or error <= _MEANINGLESS:
         return False
+    # The error can stay large until the peak is resolved, and then drop at once.
+    if ladder.degree * ladder.headroom > 2 * ladder.expected_degree:
+        return False
     return min(error, 0.5) ** ladder.headroom**2 > limits.tolerance
 
 
