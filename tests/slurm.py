@@ -62,11 +62,14 @@ class Slurm:
         return dict(field.split("=", 1) for field in fields if "=" in field)
 
     def run_to_end(self, job, timeout=240):
+        hurried = {"0"}
+
         def ended():
             state = self.job(job)
-            if state["JobState"] == "PENDING" and state["Reason"] == "BeginTime":
-                # A requeued job would otherwise wait two minutes.
-                self("scontrol", "update", f"JobId={job}", "StartTime=now", check=False)
+            if state["JobState"] == "PENDING" and state["Restarts"] not in hurried:
+                # A requeued job would wait two minutes. In the same second, it cannot start at all.
+                self("scontrol", "update", f"JobId={job}", "StartTime=now+3")
+                hurried.add(state["Restarts"])
             return state["JobState"] in ("COMPLETED", "FAILED", "CANCELLED", "TIMEOUT")
 
         wait_for(ended, timeout, every=0.3)

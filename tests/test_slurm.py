@@ -5,6 +5,7 @@ import shutil
 import tempfile
 from pathlib import Path
 
+import h5py
 import pytest
 from launching import (
     HERE,
@@ -54,7 +55,9 @@ def test_job_is_warned_by_slurm_then_checkpoints_requeues_and_finishes(slurm, tm
     )
     wait_for(lambda: slurm.job(job)["Restarts"] == "1", 100, every=0.3)
     # How far it came depends on the machine. Put the end a little beyond that.
-    reached = samples_in(tmp_path / "card.h5").max() * 8 * 1.25
+    with h5py.File(tmp_path / "card.h5") as file:
+        interval = file["cases/dt"][0] * file["cases/steps_per_sample"][0]
+    reached = samples_in(tmp_path / "card.h5").max() * interval
     write_card(tmp_path, endless, duration=float(1.02 * reached))
     assert slurm.run_to_end(job)["JobState"] == "COMPLETED"
     log = (tmp_path / "log").read_text()

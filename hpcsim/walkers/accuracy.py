@@ -9,7 +9,7 @@ from hpcsim.physics.timescales import flow_rate, is_shear
 from hpcsim.study import Case, Study
 
 STEP_ERROR_LIMIT = 5e-4
-_STEP_ERROR_AIM = 4.5e-4
+_STEP_ERROR_AIM = 4.8e-4
 
 
 def step_error(study: Study, case: Case, dt: float) -> float:
@@ -27,7 +27,7 @@ def step_error(study: Study, case: Case, dt: float) -> float:
         drift = 0.02 * shape.coupling[1] ** 4 * weakness
         lingering = min(shape.lam, (rate / d[1]) ** (1 / 3)) if d.any() else shape.lam
         return float((drift + 0.05 * lingering + 0.1) * turn + 0.2 * d.sum() * dt)
-    drift = 6e-8 * weakness * turn**4
+    drift = 6e-8 * min(1, math.sqrt(7 / shape.lam)) * weakness * turn**4
     truncation = 2.5e-5 * turn**6 * (1 if shear else 100)
     splitting = (0.3 if shear else 1.2) * turn * d[1] * dt
     kick = 0.06 * d.sum() * d[1] * dt**2
@@ -42,9 +42,10 @@ def _longest_step(study: Study, case: Case, error: float) -> float:
     return low
 
 
-def _two_digits(step: float) -> float:
-    power = math.floor(math.log10(step)) - 1
-    return float(f"{math.floor(step / 10**power * (1 + 1e-12))}e{power}")
+def _tidy(step: float) -> float:
+    """Rounded down to three digits, the last 0 or 5."""
+    power = math.floor(math.log10(step)) - 2
+    return float(f"{5 * math.floor(step / 10**power / 5 * (1 + 1e-12))}e{power}")
 
 
 def automatic_step(study: Study, case: Case, error: float = _STEP_ERROR_AIM) -> float:
@@ -60,14 +61,14 @@ def automatic_step(study: Study, case: Case, error: float = _STEP_ERROR_AIM) -> 
         if study.recording or math.isinf(case.peclet):
             turn = 0.05  # the phase along an orbit matters too
         steps.append(turn / rate)
-    return _two_digits(min(steps))
+    return _tidy(min(steps))
 
 
 def automatic_precision(study: Study, case: Case, dt: float) -> str:
     """Single only where it has been compared with the solver, and found to add no bias."""
     rate = flow_rate(study.flow)
     # Near a sphere the statistical error is so small that any rounding would show beside it.
-    safe = 1.2 <= case.lam <= 30 and 1e-3 <= case.peclet * rate <= 1e5
+    safe = 1.2 <= case.lam <= 30 and 1e-3 <= case.peclet * rate <= 5e3
     plain = study.scheme == "rk4-split" and not study.recording and is_shear(study.flow)
     return "single" if safe and plain and dt >= 0.1 * automatic_step(study, case) else "double"
 

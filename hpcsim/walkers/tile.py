@@ -14,7 +14,7 @@ MAX_TRACE = 1024  # samples
 _CACHE_LINE = 64
 
 
-def _aligned(shape: tuple[int, ...], kind: DTypeLike) -> np.ndarray:
+def aligned(shape: tuple[int, ...], kind: DTypeLike) -> np.ndarray:
     """A vector load that straddles two cache lines costs double."""
     size = int(np.prod(shape)) * np.dtype(kind).itemsize
     raw = np.zeros(size + _CACHE_LINE, np.uint8)
@@ -26,11 +26,11 @@ class Tile:
     def __init__(self, variant: Variant, kernel: Kernel) -> None:
         self.width = width = variant.width
         self._kernel = kernel
-        self._table = _aligned((ROWS, width), variant.real)
-        self._orientation = _aligned((4, width), variant.real)
-        self._generator = _aligned((4, width), np.uint64)
-        self._sums = _aligned((len(AVERAGED), width), np.float64)
-        self._trace = _aligned((MAX_TRACE, 4, width), variant.real)
+        self._table = aligned((ROWS, width), variant.real)
+        self._orientation = aligned((4, width), variant.real)
+        self._generator = aligned((4, width), np.uint64)
+        self._sums = aligned((len(AVERAGED), width), np.float64)
+        self._trace = aligned((MAX_TRACE, 4, width), variant.real)
 
     def advance(
         self,

@@ -1,0 +1,20 @@
+"""Runs the named benchmarks, or all those of speed and memory. Keep the machine otherwise idle."""
+
+import argparse
+import importlib
+import os
+
+DEFAULT = ("kernel", "against_diffrax", "whole_runs", "solver")
+ON_REQUEST = ("step_error", "default_accuracy", "orbit_drift", "cross_check")
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("names", nargs="*", help=", ".join(DEFAULT + ON_REQUEST))
+    names = parser.parse_args().names or DEFAULT
+    if unknown := set(names) - {*DEFAULT, *ON_REQUEST}:
+        parser.error(f"no such benchmark: {', '.join(unknown)}")
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    for name in names:
+        module = importlib.import_module(f"benchmarks.{name}")
+        print(f"\n## {(module.__doc__ or name).splitlines()[0]}\n", flush=True)
+        module.main()

@@ -1,0 +1,68 @@
+"""Builds and calls baseline.c."""
+
+import ctypes
+import os
+import subprocess
+import tempfile
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.timing import LAMBDA, PECLET, Contestant
+from hpcsim.physics.flow import SHEAR
+from hpcsim.physics.rheology import AVERAGED
+from hpcsim.study import Case
+from hpcsim.walkers import coefficients
+from hpcsim.walkers.plan import Plan
+from hpcsim.walkers.processor import host
+from hpcsim.walkers.runge_kutta import STRIDES
+from hpcsim.walkers.state import start
+from hpcsim.walkers.tile import aligned
+
+LANES = 16 if "+avx512f" in host().features else 8 if "+avx2" in host().features else 4
+
+
+@cache
+def _library(registers: int) -> ctypes.CDLL:
+    rows = ("KICK", "HALF_KICK", "NORMAL_STIFFNESS", "SHEAR_STIFFNESS", "TURN", "CUBIC")
+    macros = {name: getattr(coefficients, name) for name in rows}
+    macros |= {"LANES": LANES, "N": registers, "STRIDES": ",".join(map(repr, STRIDES))}
+    with tempfile.TemporaryDirectory() as folder:
+        library = f"{folder}/baseline.so"
+        compiler = [os.environ.get("CC", "cc"), "-O3", "-march=native", "-shared", "-fPIC"]
+        definitions = [f"-D{name}={value}" for name, value in macros.items()]
+        source = str(Path(__file__).with_name("baseline.c"))
+        subprocess.run([*compiler, *definitions, source, "-o", library], check=True)
+        return ctypes.CDLL(library)
+
+
+class Walkers:
+    """The first realizations of a case, one tile of them."""
+
+    def __init__(self, kappa: float, plan: Plan, registers: int) -> None:
+        self._plan, self._library, self.width = plan, _library(registers), LANES * registers
+        case = Case(LAMBDA, kappa, PECLET)
+        starts = [start(1, case, n, None) for n in range(self.width)]
+        table = aligned((coefficients.ROWS, self.width), np.float32)
+        table.T[:] = coefficients.coefficients(case.shape, SHEAR, PECLET, plan.dt, "rk4-split")
+        orientation, generator = (aligned((4, self.width), t) for t in (np.float32, np.uint64))
+        orientation.T[:] = [first for first, _ in starts]
+        generator.T[:] = np.array([second for _, second in starts], np.uint64)
+        self.sums = aligned((len(AVERAGED), self.width), np.float64)
+        self._arrays = table, orientation, generator, self.sums
+
+    def __call__(self, samples: int = 100_000) -> float:
+        pointers = [ctypes.c_void_p(array.ctypes.data) for array in self._arrays]
+        counts = map(ctypes.c_long, (self._plan.steps_per_sample, samples))
+        self._library.advance(*pointers, *counts)
+        return self.width * samples * self._plan.interval
+
+
+def fma_peak() -> Contestant:
+    def contestant() -> float:
+        repeats = 30_000_000
+        _library(1).fma_peak(ctypes.c_long(repeats), ctypes.c_float(0.5))
+        return 12.0 * repeats * LANES
+
+    return contestant

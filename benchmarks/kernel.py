@@ -1,0 +1,78 @@
+"""The kernel against the paper's method, against C, and against the core's peak."""
+
+import re
+
+import numpy as np
+
+import hpcsim
+from benchmarks import in_c
+from benchmarks.timing import KAPPAS, LAMBDA, PECLET, header, production, race, row
+from hpcsim.physics.rheology import AVERAGED
+from hpcsim.walkers import codegen
+from hpcsim.walkers.plan import Plan
+from hpcsim.walkers.processor import host
+from hpcsim.walkers.variant import NARROW, WIDE, Variant
+
+PAPER_STEP = 1e-4
+_REGISTERS = (1, 2, 3, 4)
+
+
+def _check_baseline(kappa: float, plan: Plan) -> None:
+    """The C code must take the same steps, or racing it means nothing."""
+    walkers, samples = in_c.Walkers(kappa, plan, 2), 3
+    walkers(samples)
+    keys = {"realizations": walkers.width, "duration": samples * plan.interval, "burn_in": 0}
+    ours = hpcsim.simulate(hpcsim.Particle(LAMBDA, kappa), PECLET, **keys).cases[0]
+    for name, value in (("stresslet_xy", ours["eta"]), ("n3n3_zz", ours["n3n3"][2, 2])):
+        np.testing.assert_allclose(walkers.sums[AVERAGED.index(name)].mean() / samples, value, 1e-4)
+
+
+def _multiplications(variant: Variant, steps: int) -> float:
+    """Instructions for the multiply-add units per step and walker, counted in the machine code."""
+    text = codegen.assembly(variant, host())
+    blocks = re.split(r"^\.?LBB\w+:", text, flags=re.M)
+    pattern = r"\b(?:vfn?m(?:add|sub)\d+ps|vmulps)\b|\b(?:fml[as]|fmul)\s+v\d+\.4s"
+    counts = [len(re.findall(pattern, block)) for block in blocks]
+    # The step is the longest stretch without a branch. The rest runs once for each sample.
+    return (max(counts) + (sum(counts) - max(counts)) / steps) * in_c.LANES / variant.width
+
+
+def main() -> None:
+    print(f"CPU: {host().name}. Nanoseconds per walker.\n")
+    header("κ", "Code", "δt", "per step", "per shear time", "Times the default")
+    for kappa in KAPPAS:
+        ours, plan = production(kappa)
+        _check_baseline(kappa, plan)
+        euler = {"scheme": "euler-maruyama", "dt": PAPER_STEP, "precision": "single"}
+        others = {
+            "Euler–Maruyama, single": production(kappa, duration=40, **euler),
+            "double precision": production(kappa, precision="double", duration=1e5),
+            "16 walkers on the rank": production(kappa, realizations=NARROW, duration=2e6),
+            "a general flow": production(
+                kappa, flow=[[0, 0, 0], [1, 0, 0], [0, 0, 0]], duration=1e5
+            ),
+        }
+        entries = {"default": (ours, plan)} | others
+        entries |= {f"C, {n} registers": (in_c.Walkers(kappa, plan, n), plan) for n in _REGISTERS}
+        costs = race({name: entry[0] for name, entry in entries.items()} | {"fma": in_c.fma_peak()})
+        for name, (_, its_plan) in entries.items():
+            cost, step = costs[name], its_plan.dt
+            row(
+                kappa,
+                name,
+                step,
+                f"{cost * step:.2f}",
+                f"{cost:.4g}",
+                f"{cost / costs['default']:.4g}",
+            )
+        variant = Variant("rk4-split", "single", shear=True, gentle=True, width=WIDE)
+        issued = _multiplications(variant, plan.steps_per_sample)
+        share = issued * costs["fma"] / (costs["default"] * plan.dt)
+        row(
+            kappa,
+            f"{issued:.0f} multiply-adds at peak",
+            "",
+            f"{issued * costs['fma']:.2f}",
+            "",
+            f"{share:.2f}",
+        )
