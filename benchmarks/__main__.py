@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import logging
 import os
 
 DEFAULT = ("kernel", "against_diffrax", "whole_runs", "solver")
@@ -14,6 +15,7 @@ if __name__ == "__main__":
     if unknown := set(names) - {*DEFAULT, *ON_REQUEST}:
         parser.error(f"no such benchmark: {', '.join(unknown)}")
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    logging.disable()  # some runs are too short on purpose
     for name in names:
         module = importlib.import_module(f"benchmarks.{name}")
         print(f"\n## {(module.__doc__ or name).splitlines()[0]}\n", flush=True)

@@ -2,6 +2,7 @@
 
 import argparse
 import difflib
+import gc
 import logging
 import os
 import sys
@@ -95,15 +96,6 @@ def _set_up_output() -> None:
     log = logging.getLogger("hpcsim")
     handler = logging.StreamHandler()
     handler.setFormatter(_Lines())
-    said: set[str] = set()
-
-    def is_news(record: logging.LogRecord) -> bool:
-        """What was foreseen before a run is not said again with its result."""
-        known = record.levelno == logging.WARNING and record.getMessage() in said
-        said.add(record.getMessage())
-        return not known
-
-    handler.addFilter(is_news)
     log.handlers, log.propagate = [handler], False
     log.setLevel(logging.INFO)
 
@@ -126,7 +118,9 @@ def main(words: Sequence[str] | None = None) -> int:
             signals.listen()
             from hpcsim.commands import compute
 
-            return compute(arguments, signals, started)
+            status = compute(arguments, signals, started)
+            gc.freeze()  # a last collection would only delay the exit
+            return status
         if rank == 0:
             from hpcsim import commands
 

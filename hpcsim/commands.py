@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING
 from hpcsim import report
 from hpcsim.errors import HpcsimError, InputError
 from hpcsim.parallel import World
-from hpcsim.results import Result
 from hpcsim.signals import StopSignals
 from hpcsim.study import Study
 
@@ -45,12 +44,6 @@ def _study_and_output(arguments: Namespace) -> tuple[Study, Path]:
     return study, path
 
 
-def _print(result: Result, text: str) -> None:
-    print(text, flush=True)
-    for warning in report.warnings(result):
-        log.warning("%s", warning)
-
-
 def compute(arguments: Namespace, signals: StopSignals, started: float) -> int:
     world = World.from_launcher()
     signals.listen()  # MPI's start-up may have taken a signal for itself
@@ -71,16 +64,18 @@ def compute(arguments: Namespace, signals: StopSignals, started: float) -> int:
         return error.exit_status
     finally:
         signals.ignore()
-    if world.is_root:
-        _conclude(outcome, path, arguments.fresh)
-    # A launcher may kill the rest when one rank exits with a status.
-    world.barrier()
+    try:
+        if world.is_root:
+            _conclude(outcome, path, arguments.fresh)
+    finally:
+        # A launcher may kill the rest when one rank exits with a status.
+        world.barrier()
     return 0 if outcome.complete else STOPPED_EARLY
 
 
 def _conclude(outcome: "Outcome", path: Path, fresh: bool) -> None:
     if outcome.result:
-        _print(outcome.result, report.table(outcome.result))
+        print(report.table(outcome.result), flush=True)
         log.info("The result is in %s.", path)
         return
     log.info(
@@ -113,7 +108,9 @@ def show(arguments: Namespace) -> None:
 
     result = load(arguments.result)
     render = report.as_json if arguments.json else report.as_csv if arguments.csv else report.table
-    _print(result, render(result))
+    print(render(result), flush=True)
+    for warning in result.warnings():
+        log.warning("%s", warning)
 
 
 def plot(arguments: Namespace) -> None:

@@ -14,7 +14,9 @@ _LAUNCHERS = (
 def launched() -> tuple[str, int, int]:
     """The launcher, its number of ranks and this rank, by the environment alone."""
     for name, size, rank in _LAUNCHERS:
-        if os.environ.get(size, "").isdigit():
+        # In the shell of `srun --pty`, a command runs once, however many tasks were asked for.
+        interactive = name == "srun" and "SLURM_PTY_PORT" in os.environ
+        if os.environ.get(size, "").isdigit() and not interactive:
             given = os.environ.get(rank, "")
             return name, int(os.environ[size]), int(given) if given.isdigit() else 0
     return "", 1, 0

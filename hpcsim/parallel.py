@@ -104,13 +104,21 @@ class World:
         return self._objects.bcast(value) if self.size > 1 else value
 
     def scatter(self, values: Sequence[T]) -> T:
+        """`values` has an entry for each rank on the root, and is empty elsewhere."""
         self.barrier()
-        return self._objects.scatter(values or None) if self.size > 1 else values[0]
+        if self.size == 1:
+            return values[0]
+        # The root's own share need not be copied through MPI.
+        received = self._objects.scatter([None, *values[1:]] if self.is_root else None)
+        return values[0] if self.is_root else received
 
     def gather(self, value: T) -> list[T]:
         """Every rank's value on the root, and an empty list elsewhere."""
         self.barrier()
-        return (self._objects.gather(value) or []) if self.size > 1 else [value]
+        if self.size == 1:
+            return [value]
+        received = self._objects.gather(None if self.is_root else value)
+        return [value, *received[1:]] if received else []
 
     def sum_at_root(self, counts: np.ndarray) -> np.ndarray:
         if self.size == 1:

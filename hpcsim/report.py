@@ -4,13 +4,12 @@ import csv
 import io
 import json
 import math
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from hpcsim.results import CaseResult, Result
-from hpcsim.study import Case, Study
+from hpcsim.study import Study
 from hpcsim.walkers.plan import Plan, state_bytes
 from hpcsim.walkers.variant import NARROW
 
@@ -55,12 +54,6 @@ def table(result: Result) -> str:
     state = "" if result.complete else "UNFINISHED. "
     heading = f"{state}Flow: {result.flow}; {result.viscosity_definition}; ± is the {error}."
     return f"{heading}\n{_columns(rows)}"
-
-
-def warnings(result: Result) -> Iterable[str]:
-    for case in result.cases:
-        for warning in case["warnings"]:
-            yield f"{Case(case['lambda'], case['kappa'], case['peclet'])}: {warning}"
 
 
 def _plain(value: Any) -> Any:

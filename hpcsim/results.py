@@ -9,6 +9,7 @@ import numpy as np
 
 from hpcsim.physics import Array
 from hpcsim.physics.distribution import Distribution
+from hpcsim.study import Case
 
 # Arrays against "time", under the names of the estimates: "eta", "eta_err", "n3n3", …
 Series = dict[str, Array]
@@ -56,6 +57,14 @@ class Result:
     def array(self, name: str) -> Array:
         """One field of every case, with the cases along the first axis."""
         return np.array([case[name] for case in self.cases], dtype=float)
+
+    def warnings(self) -> list[str]:
+        """Every case's reasons not to trust it, each after the name of its case."""
+        return [
+            f"{Case(case['lambda'], case['kappa'], case['peclet'])}: {warning}"
+            for case in self.cases
+            for warning in case["warnings"]
+        ]
 
     def table(self) -> list[dict[str, Any]]:
         """A flat row for each case, as `pandas.DataFrame` and `csv.DictWriter` take them."""

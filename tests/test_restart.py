@@ -252,6 +252,22 @@ def test_a_signal_at_any_rank_ends_in_a_checkpoint(tmp_path, straight, number, v
     assert numbers_in(tmp_path / "card.h5") == straight
 
 
+def test_a_signal_does_not_wait_for_the_compiler(tmp_path):
+    cache = tmp_path / "cache"
+    job = HERE.start(write_card(tmp_path, LONG), ranks=2, env={"HPCSIM_CACHE_DIR": str(cache)})
+    wait_for(cache.exists)
+    job.send_signal(signal.SIGUSR1)
+    finish(job, 75)
+    assert not list(cache.glob("*.kernel")) and not samples_in(tmp_path / "card.h5").any()
+
+
+def test_many_ranks_start_cold_without_a_writable_cache(tmp_path):
+    card = LONG | {"duration": 1e4}
+    HERE.run(write_card(tmp_path, card), ranks=6, env={"HPCSIM_CACHE_DIR": "/proc/nowhere"})
+    run(tmp_path / "alone.h5", card)
+    assert numbers_in(tmp_path / "card.h5") == numbers_in(tmp_path / "alone.h5")
+
+
 def test_stop_after_leaves_a_run_that_can_be_shown(tmp_path):
     card = write_card(tmp_path, LONG, duration=1e10, checkpoint={"stop_after": "1s"})
     assert HERE.run(card, ranks=2, status=75).stdout == ""

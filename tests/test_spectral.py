@@ -11,7 +11,7 @@ from hpcsim.physics.flow import NAMED_GRADIENTS, SHEAR, Flow
 from hpcsim.physics.orientation import matrix_from_euler
 from hpcsim.physics.particle import angular_velocity
 from hpcsim.physics.rheology import observe, rheology
-from hpcsim.spectral import estimated_cost, solve_case, unsupported
+from hpcsim.spectral import estimated_cost, solve_case
 from hpcsim.study import Case, SolverLimits
 
 UNIAXIAL = Flow.named("uniaxial-extension")
@@ -266,9 +266,7 @@ def test_poll_can_interrupt():
         solve_case(Case(10, 5, 3000), SHEAR, SolverLimits(), poll=poll)
 
 
-def test_only_compressible_flows_and_noiseless_particles_are_refused():
-    assert not any(map(unsupported, FLOWS.values()))
-    assert "traceless" in unsupported(Flow.from_gradient(np.eye(3)))
+def test_noiseless_particles_are_refused():
     with pytest.raises(ValueError, match="Péclet"):
         solve(Case(2, 1, np.inf))
 

@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from hpcsim.parallel import Tally, World, pause
@@ -13,9 +14,14 @@ class Verdict:
     """The same on every rank, and reached in the same order."""
 
     finished: bool
-    stop: bool
+    signalled: bool
+    overdue: bool
     save: bool
     work_done: float
+
+    @property
+    def stop(self) -> bool:
+        return self.signalled or self.overdue
 
 
 class Control:
@@ -48,7 +54,21 @@ class Control:
         if signalled:
             own = self._signals.received
             self.stop_reason = own.name if own else "a signal at another rank"
-        return Verdict(not working, bool(signalled or overdue), bool(save), work)
+        return Verdict(not working, bool(signalled), bool(overdue), bool(save), work)
+
+    def wait_while(self, pending: Callable[[], bool]) -> bool:
+        """Idle until nothing is pending on any rank, or a signal comes. Says whether one did.
+
+        The deadline does not count, or a short one would never let a job reach its work.
+        """
+        since = time.monotonic()
+        while True:
+            busy = pending()
+            verdict = self.poll(busy, wants_save=False, work_done=0)
+            if verdict and (verdict.finished or verdict.signalled):
+                return verdict.signalled
+            if busy:
+                pause(since)
 
     @property
     def since_save(self) -> float:

@@ -1,5 +1,6 @@
 """One job on a study, by either method. The command line and the Python API both come here."""
 
+import logging
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -15,6 +16,8 @@ from hpcsim.study import Study
 
 if TYPE_CHECKING:
     from hpcsim.driver.solving import Solving
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -50,5 +53,8 @@ def run_job(
     with Checkpoints(world, path).claimed() as checkpoints:
         job = _method(method)(study, world, checkpoints, control)
         complete = job.run(fresh)
+    for warning in job.result.warnings() if job.result else ():
+        if not (isinstance(job, Simulation) and warning in job.foreseen):
+            log.warning("%s", warning)
     state = job.state if world.is_root else None
     return Outcome(complete, control.stop_reason, job.share_done, state, job.result)

@@ -17,9 +17,10 @@ from hpcsim.results import Result
 from hpcsim.runs import WalkerRun
 from hpcsim.study import Study
 from hpcsim.walkers.cache import machine_code
+from hpcsim.walkers.compilation import Request, compiling
 from hpcsim.walkers.partition import partition
 from hpcsim.walkers.plan import Plan, grid_of
-from hpcsim.walkers.processor import Processor, host
+from hpcsim.walkers.processor import host
 from hpcsim.walkers.runner import Runner, kinds
 from hpcsim.walkers.state import Integers, Walkers
 from hpcsim.walkers.variant import Variant
@@ -45,11 +46,12 @@ class Simulation:
     ) -> None:
         self._study, self._world = study, world
         self._checkpoints, self._control = checkpoints, control
-        self._code: dict[tuple[Variant, Processor], bytes] = {}
+        self._code: dict[Request, bytes] = {}
         self.share_done = 0.0  # of the whole run, by this job
         # These are the root's alone.
         self.state: WalkerRun
         self.result: Result | None = None
+        self.foreseen: set[str] = set()  # warnings given before the work
         self._hands: list[Integers] = []
 
     def run(self, fresh: bool) -> bool:
@@ -86,7 +88,8 @@ class Simulation:
         checkpoints.prepare(self.state)
         for case, plan in zip(study.cases, self.state.plans, strict=True):
             for caution in before_running(study, case, plan):
-                log.warning("%s: %s", case, caution)
+                self.foreseen.add(warning := f"{case}: {caution}")
+                log.warning("%s", warning)
         return earlier is not None and earlier.complete and earlier.study == study
 
     def _next_round(self) -> _Round | None:
@@ -104,16 +107,21 @@ class Simulation:
         total = float((wanted * prices).sum()) * study.realizations
         return _Round(run.plans, wanted, total, total - costs.sum())
 
-    def _fetch_code(self, variants: set[Variant]) -> dict[Variant, bytes]:
-        """The root compiles for every CPU type in the job, so no other rank needs numba."""
+    def _fetch_code(self, variants: set[Variant]) -> dict[Variant, bytes] | None:
+        """The root provides it for every CPU type in the job. None if a signal comes first."""
         requests = self._world.gather({(variant, host()) for variant in variants})
-        for request in set().union(*requests) - self._code.keys():
-            self._code[request] = machine_code(*request)
+        needed = set().union(*requests) - self._code.keys()
+        with compiling(needed) as child:
+            if self._control.wait_while(lambda: child is not None and child.poll() is None):
+                return None
+        self._code |= {request: machine_code(*request) for request in needed}
         replies = [{key[0]: self._code[key] for key in request} for request in requests]
         return self._world.scatter(replies)
 
     def _work(self, runner: Runner, this_round: _Round) -> Verdict:
-        slices = runner.slices(self._fetch_code(runner.variants))
+        if (code := self._fetch_code(runner.variants)) is None:
+            return Verdict(finished=False, signalled=True, overdue=False, save=False, work_done=0)
+        slices = runner.slices(code)
         control = self._control
         progress = Progress(this_round.total_work, this_round.work_before, self._world.is_root)
         try:

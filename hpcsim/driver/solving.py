@@ -34,8 +34,6 @@ def _require_solvable(study: Study) -> None:
             "peclet: without noise there is no steady state to solve for. Remove inf, or use the "
             "walkers."
         )
-    if reason := spectral.unsupported(study.flow):
-        raise InputError(f"flow: {reason}")
 
 
 class Solving:

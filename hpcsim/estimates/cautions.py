@@ -1,6 +1,7 @@
 """The reasons not to trust a number, each with its remedy."""
 
 import math
+import re
 
 import numpy as np
 
@@ -16,6 +17,13 @@ _FEW_REALIZATIONS = 8
 # By chance, about one case in 100,000 with 200 realizations shows a trend this large.
 _TREND_SIGMAS = 4.5
 _TREND_REALIZATIONS = 30
+
+
+def _time(value: float) -> str:
+    """Rounded up to two digits, and written as on a card."""
+    unit = 10.0 ** (math.floor(math.log10(value)) - 1) if value else 1
+    rounded = math.ceil(value / unit - 1e-9) * unit
+    return re.sub(r"e\+0?", "e", f"{rounded:.5g}")
 
 
 def _step(study: Study, case: Case, plan: Plan) -> list[str]:
@@ -41,15 +49,15 @@ def _memory_of_start(study: Study, plan: Plan, burn_in: float, duration: float) 
     window = (duration - burn_in) / memory
     left = math.exp(-burn_in / memory) * math.sqrt(study.realizations / (2 * max(window, 1)))
     wait = max(BURN_IN, math.log(study.realizations) / 2)
-    remedy = f"Use duration: {4 * wait * memory:.2g} or more".replace("e+0", "e").replace("e+", "e")
+    remedy = f"Use duration: {_time(4 * wait * memory)} or more"
     if duration < 1.6 * BURN_IN * memory:
         problem = "The run is too short to have forgotten its start"
     elif left > 0.5:
-        problem = f"The burn-in of {burn_in:.3g} is too short to forget the start"
-        remedy += f", with burn_in: {wait * memory:.3g}"
+        problem = f"The burn-in of {_time(burn_in)} is too short to forget the start"
+        remedy += f", with burn_in: {_time(wait * memory)}"
     else:
         return []
-    return [f"{problem}: orientations relax in about {memory:.2g} time units. {remedy}."]
+    return [f"{problem}: orientations relax in about {_time(memory)} time units. {remedy}."]
 
 
 def before_running(study: Study, case: Case, plan: Plan, length: bool = True) -> list[str]:
@@ -95,7 +103,7 @@ def about_estimates(
     if not cautions and plan.relaxation_time and _is_drifting(study, averages):
         cautions.append(
             "eta is still drifting, so the run is too short to have forgotten its start. "
-            f"Use burn_in: {averages.duration:.3g} and duration: {4 * averages.duration:.3g}."
+            f"Use burn_in: {_time(averages.duration)} and duration: {_time(4 * averages.duration)}."
         )
     at_end = run.walkers.samples[run.rows_of(index)].min() == plan.samples
     if not run.complete and not at_end:
@@ -104,6 +112,6 @@ def about_estimates(
         needed = averages.duration * (error / study.target_error) ** 2
         cautions.append(
             f"target_error was not reached within the duration: the error is {100 * error:.2g} %. "
-            f"Use duration: {1.3 * needed:.2g}."
+            f"Use duration: {_time(1.3 * needed)}."
         )
     return cautions

@@ -35,7 +35,7 @@ def blocks_of(run: WalkerRun, case: int) -> list[Blocks]:
     plan, rows, walkers = run.plans[case], run.rows_of(case), run.walkers
     counts = walkers.samples[rows] - plan.skipped
     groups = []
-    for count in np.unique(counts[counts > 0]).tolist():
+    for count in sorted(set(counts[counts > 0].tolist())):
         length = block_length(count)
         closed, rest = divmod(count, length)
         means = walkers.block_means[rows][counts == count, : closed + bool(rest)]

@@ -68,6 +68,8 @@ def _solver_case(run: SolverRun, index: int) -> CaseResult:
         "degree": solution.degree if solution else 0,
         "converged": bool(solution and solution.converged),
     }
+    if study.distribution:
+        setup["distribution_converged"] = bool(solution and solution.density_converged)
     warnings = list(solution.warnings) if solution else ["Not solved yet."]
     distribution = None
     if solution and solution.density is not None and np.isfinite(solution.density).all():

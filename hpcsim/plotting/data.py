@@ -91,9 +91,7 @@ class Data:
 
 
 def density_converged(case: CaseResult) -> bool:
-    """The solver's "converged" is about the averages. A density that falls short has a warning."""
-    short = any("distribution is not converged" in warning for warning in case["warnings"])
-    return bool(case.get("converged", True)) and not short
+    return bool(case.get("converged", True) and case.get("distribution_converged", True))
 
 
 def read(source: Any, quantity: Quantity) -> tuple[Array, Array]:

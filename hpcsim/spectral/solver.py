@@ -30,17 +30,10 @@ class Solution:
     averages: Array  # in the order of `physics.rheology.AVERAGED`
     errors: dict[str, Array]  # of each quantity that `physics.rheology.rheology` returns
     degree: int
-    converged: bool  # of the averages; a density that falls short has its own warning
+    converged: bool  # of the averages
     warnings: tuple[str, ...]
     density: Array | None  # cell averages on the grid, if one was given
-
-
-def unsupported(flow: Flow) -> str | None:
-    """Why the solver cannot take this flow, or None. It takes every incompressible one."""
-    gradient = flow.gradient
-    if not np.isfinite(gradient).all() or abs(np.trace(gradient)) > 1e-6 * abs(gradient).max():
-        return "The solver, like the walkers, needs a finite and traceless velocity gradient."
-    return None
+    density_converged: bool
 
 
 def estimated_cost(case: Case, flow: Flow) -> float:
@@ -61,8 +54,6 @@ def solve_case(
 
     `poll` is called several times a second, and may raise to interrupt.
     """
-    if reason := unsupported(flow):
-        raise ValueError(reason)
     if not 0 < case.peclet < math.inf:
         raise ValueError("A steady state needs a finite, positive Péclet number.")
     ladder = Ladder(case, flow, limits, grid, poll)
@@ -88,7 +79,9 @@ def solve_case(
             if len(ladder.averages) > COMPARED:
                 accuracy = Accuracy(case, flow, ladder.averages)
         converged = accuracy is not None and accuracy.meets(limits.tolerance)
-        warnings = () if converged else (_shortfall(ladder.degree, accuracy, limits, limit),)
+        warnings: tuple[str, ...] = ()
+        if not converged:
+            warnings = (_shortfall(ladder.degree, accuracy, limits, limit),)
     if accuracy and (converged or accuracy.overall_error <= _MEANINGLESS):
         averages, errors = ladder.averages[-1], accuracy.errors
     else:
@@ -96,9 +89,9 @@ def solve_case(
         errors = rheology(case.shape, flow, case.peclet, averages)
         ladder.densities.clear()
     density, density_warnings = _final_density(ladder, grid, limits, density_limit or limit)
-    return Solution(
-        averages, errors, ladder.degree, converged, warnings + density_warnings, density
-    )
+    resolved = density is not None and not density_warnings
+    warnings += density_warnings
+    return Solution(averages, errors, ladder.degree, converged, warnings, density, resolved)
 
 
 def _is_hopeless(ladder: Ladder, accuracy: Accuracy, limits: SolverLimits) -> bool:

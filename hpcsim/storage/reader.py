@@ -74,6 +74,7 @@ def _solver_run(file: h5py.File, study: Study) -> SolverRun:
             converged=bool(_get(file, f"solutions/{case}/converged")),
             warnings=tuple(json.loads(_get(file, f"solutions/{case}/warnings"))),
             density=_get(file, f"distribution/{case}/density") if study.distribution else None,
+            density_converged=bool(_get(file, f"solutions/{case}/density_converged")),
         )
     return run
 

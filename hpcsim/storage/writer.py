@@ -58,7 +58,7 @@ def _lay_out_walkers(file: h5py.File, run: WalkerRun) -> None:
 
 def _write_solutions(file: h5py.File, run: SolverRun) -> None:
     for case, solution in run.solutions.items():
-        for name in ("averages", "degree", "converged"):
+        for name in ("averages", "degree", "converged", "density_converged"):
             _put(file, f"solutions/{case}/{name}", getattr(solution, name))
         errors = {name: np.asarray(error).tolist() for name, error in solution.errors.items()}
         _put(file, f"solutions/{case}/errors", json.dumps(errors))

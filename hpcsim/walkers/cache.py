@@ -42,18 +42,36 @@ def _folder() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "hpcsim"
 
 
-def machine_code(variant: Variant, processor: Processor) -> bytes:
-    key = hashlib.sha256(_toolchain() + repr((variant, processor)).encode()).digest()
-    path = _folder() / f"{key.hex()[:32]}.kernel"
+def is_writable() -> bool:
     with contextlib.suppress(OSError):
+        _folder().mkdir(parents=True, exist_ok=True)
+    return _folder().is_dir() and os.access(_folder(), os.W_OK)
+
+
+def _entry(variant: Variant, processor: Processor) -> tuple[bytes, Path]:
+    key = hashlib.sha256(_toolchain() + repr((variant, processor)).encode()).digest()
+    return key, _folder() / f"{key.hex()[:32]}.kernel"
+
+
+def cached_code(variant: Variant, processor: Processor) -> bytes | None:
+    key, path = _entry(variant, processor)
+    try:
         content = path.read_bytes()
-        checksum, code = content[:32], content[32:]
-        if checksum == hashlib.sha256(key + code).digest():
-            return code
+    except OSError:
+        return None
+    checksum, code = content[:32], content[32:]
+    return code if checksum == hashlib.sha256(key + code).digest() else None
+
+
+def machine_code(variant: Variant, processor: Processor) -> bytes:
+    """From the cache, or compiled in this process."""
+    if code := cached_code(variant, processor):
+        return code
 
     from hpcsim.walkers.codegen import object_code
 
     code = object_code(variant, processor)
+    key, path = _entry(variant, processor)
     with contextlib.suppress(OSError):
         path.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=path.parent) as scratch:

@@ -32,7 +32,7 @@ def _deal(
 def partition(costs: Array, kinds: Integers, ranks: int) -> list[Integers]:
     """The rows for each rank. Only rows of one kind share a tile. Finished ones are left out."""
     groups = []
-    for kind in np.unique(kinds[costs > 0]):
+    for kind in sorted(set(kinds[costs > 0].tolist())):
         rows = np.flatnonzero((kinds == kind) & (costs > 0))
         rows = rows[np.argsort(-costs[rows], kind="stable")]
         groups.append((rows, costs[rows], np.concatenate([[0], np.cumsum(costs[rows])])))

@@ -123,7 +123,9 @@ def _steps_per_sample(study: Study, case: Case, dt: float, memory: float) -> int
     if study.steps_per_sample is not None:
         return study.steps_per_sample
     tumble = 1 / (flow_rate(study.flow) or 1e-300)
-    interval = min(memory / 2, (0.5 if math.isinf(case.peclet) else 10) * tumble)
+    interval = min(memory / 2, max(10 * tumble, min(memory / 50, 20 * tumble)))
+    if math.isinf(case.peclet):
+        interval = tumble / 2
     # Powers of two leave few different values, and only walkers with the same one share a tile.
     return int(np.clip(2.0 ** math.floor(math.log2(interval / dt)), 2, _MAX_STEPS_PER_SAMPLE))
 

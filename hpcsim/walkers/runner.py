@@ -14,7 +14,7 @@ from hpcsim.walkers.state import Integers, Walkers
 from hpcsim.walkers.tile import MAX_TRACE, Tile
 from hpcsim.walkers.variant import NARROW, WIDE, Variant
 
-_SLICE_NANOSECONDS = 1e7
+_SLICE_NANOSECONDS = 2e7
 
 
 def kinds(study: Study, plans: list[Plan]) -> Integers:
@@ -46,7 +46,7 @@ class Runner:
         self._skipped = np.array([plan.skipped for plan in plans])[self._case]
         self._coefficients = np.zeros((len(plans), ROWS))
         self._grids = {}
-        for index in np.unique(self._case).tolist():
+        for index in set(self._case.tolist()):
             case = study.cases[index]
             self._coefficients[index] = coefficients(
                 case.shape, study.flow, case.peclet, plans[index].dt, study.scheme
@@ -54,7 +54,9 @@ class Runner:
             if study.distribution:
                 self._grids[index] = grid_of(study, case)
         kind = kinds(study, plans)[self._case]
-        self._groups = [self._group(np.flatnonzero(kind == number)) for number in np.unique(kind)]
+        self._groups = [
+            self._group(np.flatnonzero(kind == number)) for number in set(kind.tolist())
+        ]
 
     def _group(self, members: Integers) -> _Group:
         plan = self._plans[self._case[members[0]]]
