@@ -7,7 +7,7 @@ RANKS ?= $(shell n=$$(nproc 2>/dev/null || sysctl -n hw.ncpu); echo $$((n < 64 ?
 HPCSIM := $(BIN)/mpirun -n $(RANKS) $(BIN)/python main.py
 PAPER_CARDS := lambda5 lambda10 distributions
 
-.PHONY: run paper test validate lint bench
+.PHONY: run paper plateau test validate lint bench
 
 run: $(READY)
 	$(HPCSIM) inputs/lambda10.yaml
@@ -17,6 +17,11 @@ paper: $(READY)
 	for card in $(PAPER_CARDS); do $(HPCSIM) inputs/$$card.yaml || exit; done
 	$(BIN)/python postprocess/paper.py $(PAPER_CARDS:%=results/%.h5)
 	$(BIN)/python postprocess/statements.py $(PAPER_CARDS:%=results/%.h5)
+
+plateau: $(READY)
+	$(HPCSIM) inputs/plateau.yaml
+	$(HPCSIM) inputs/plateau-half-step.yaml
+	$(BIN)/python main.py plot results/plateau.h5 --kind flow-curve --output figures/plateau
 
 test: $(READY)
 	$(BIN)/python -m pytest --numprocesses 2

@@ -9,7 +9,7 @@ SHAPES = [(1.2, 1.1), (2, 1), (2, 1.4), (3, 2), (5, 2), (10, 1), (10, 2), (10, 5
 SHAPES += [(30, 1), (30, 5), (100, 1), (100, 10), (100, 100)]
 PECLETS = (0.1, 1, 10, 100, 1e3, 1e4, 1e5)
 _REALIZATIONS = 64
-_STEPS = 1.2e9  # for each case
+_STEPS = 1.5e9  # for each case
 
 
 def main() -> None:

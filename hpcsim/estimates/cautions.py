@@ -33,7 +33,7 @@ def _step(study: Study, case: Case, plan: Plan) -> list[str]:
         if error > accuracy.STEP_ERROR_LIMIT:
             size = f"about {100 * error:.2g} %" if error < 0.1 else "10 % or more"
             return [f"The step dt = {plan.dt:g} is too large: it may bias eta by {size}. {advice}"]
-        if plan.dt > 4 * automatic and not study.recording and math.isfinite(case.peclet):
+        if plan.dt > 6 * automatic and not study.recording and math.isfinite(case.peclet):
             return [f"The step dt = {plan.dt:g} is too large for n1, n2 and eta_total. {advice}"]
     if study.target_error and error > study.target_error:
         step = accuracy.automatic_step(study, case, study.target_error / 2)

@@ -10,6 +10,8 @@ from hpcsim.study import Case, Study
 
 STEP_ERROR_LIMIT = 5e-4
 _STEP_ERROR_AIM = 4.8e-4
+# Kicks farther apart than this begin to resonate with the tumbling.
+_LONGEST_TURN = 1.25
 
 
 def step_error(study: Study, case: Case, dt: float) -> float:
@@ -56,8 +58,8 @@ def automatic_step(study: Study, case: Case, error: float = _STEP_ERROR_AIM) -> 
         # The Brownian stress is more sensitive to the size of a kick than η is.
         steps += [0.085 / math.sqrt(3 * d.sum() * d[1]), 0.3 / d.sum()]
     if rate:
-        # Splitting shifts N1 and N2 by about 0.04 δt²/Pe.
-        turn = max(0.15, 0.05 * math.sqrt(case.peclet * rate))
+        # Splitting shifts N1 and N2 by about 0.04 δt²/Pe. Keep that well inside their error bars.
+        turn = min(max(0.1, 0.028 * math.sqrt(case.peclet * rate)), _LONGEST_TURN)
         if study.recording or math.isinf(case.peclet):
             turn = 0.05  # the phase along an orbit matters too
         steps.append(turn / rate)
@@ -77,4 +79,4 @@ def is_gentle(study: Study, case: Case, dt: float) -> bool:
     """Whether one Newton step normalises q well enough to bias η by less than about 10⁻⁵."""
     turn = flow_rate(study.flow) * dt
     kick = case.shape.diffusivity(case.peclet).sum() * dt / 2
-    return bool(kick < 1e-3 and turn <= (1.3 if study.scheme == "rk4-split" else 0.05))
+    return bool(kick < 1e-3 and turn <= (_LONGEST_TURN if study.scheme == "rk4-split" else 0.05))
