@@ -104,9 +104,11 @@ def check(arguments: Namespace) -> None:
 
 
 def show(arguments: Namespace) -> None:
-    from hpcsim.api import load
+    from hpcsim.estimates.summary import summarise
+    from hpcsim.storage.reader import read_newest
 
-    result = load(arguments.result)
+    run, _ = read_newest(Path(os.path.expanduser(arguments.result)))
+    result = summarise(run, series=arguments.json and run.study.recording is not None)
     render = report.as_json if arguments.json else report.as_csv if arguments.csv else report.table
     print(render(result), flush=True)
     for warning in result.warnings():

@@ -27,12 +27,11 @@ def _with_error(value: float, error: float) -> str:
     """The value down to the second digit of its error."""
     if math.isnan(value) or not math.isfinite(error):
         return _number(value)
-    if error < 1e-9 * abs(value) or error == 0:
-        return f"{value:.9g} ± {error:.1g}"
-    decimals = max(0, 1 - math.floor(math.log10(error)))
-    if decimals > 10:
-        return f"{value:.3g} ± {error:.1g}"
-    return f"{value:.{decimals}f} ± {error:.{decimals}f}"
+    decimals = max(0, 1 - math.floor(math.log10(error))) if error else math.inf
+    if decimals <= 10:
+        return f"{value:.{decimals}f} ± {error:.{decimals}f}"
+    digits = 1 + decimals + math.floor(math.log10(abs(value))) if value else 1
+    return f"{value:.{int(min(max(digits, 1), 12))}g} ± {error:.1g}"
 
 
 def table(result: Result) -> str:

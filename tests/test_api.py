@@ -5,7 +5,7 @@ import threading
 
 import numpy as np
 import pytest
-from launching import HERE, ROOT
+from launching import HERE, ROOT, wait_for
 
 import hpcsim
 from hpcsim import InputError, Particle, load, simulate, solve
@@ -64,11 +64,16 @@ def test_lab_units_equal_their_dimensionless_twin():
 
 
 def test_ctrl_c_saves_and_then_interrupts(tmp_path):
-    simulate(Particle(10, 2), 3000, duration=10)
-    threading.Timer(1, os.kill, (os.getpid(), signal.SIGINT)).start()
+    path = tmp_path / "run.h5"
+
+    def interrupt():
+        wait_for((tmp_path / "run.h5.lock").exists)
+        os.kill(os.getpid(), signal.SIGINT)
+
+    threading.Thread(target=interrupt).start()
     with pytest.raises(KeyboardInterrupt):
-        simulate(Particle(10, 2), 3000, duration=1e10, output=tmp_path / "run.h5")
-    assert not load(tmp_path / "run.h5").complete
+        simulate(Particle(10, 2), 3000, duration=1e10, output=path)
+    assert not load(path).complete
 
 
 def test_a_communicator_is_used_when_given(tmp_path):

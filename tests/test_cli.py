@@ -138,10 +138,11 @@ def test_solve_gives_a_result_like_the_walkers_on_any_number_of_ranks(tmp_path):
 def test_solved_cases_survive_an_interruption(tmp_path):
     card = write_card(tmp_path, LONG, peclet=[0.1, 1, 3000])
     job = HERE.start("solve", card)
-    wait_for((tmp_path / "card.h5").exists)
+    path = tmp_path / "card.h5"
+    wait_for(lambda: path.exists() and load(path).cases[1]["converged"], every=0.1)
     job.send_signal(signal.SIGTERM)
     finish(job, 75)
-    result = load(tmp_path / "card.h5")
+    result = load(path)
     assert not result.complete and [case["converged"] for case in result.cases] == [1, 1, 0]
     again = HERE.run("solve", card, "--set", "solver.max_time=0.2")
     assert "Solving 1 of 3" in again.stderr and "NOT CONVERGED" in again.stdout

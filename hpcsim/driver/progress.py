@@ -32,10 +32,13 @@ def _is_terminal() -> bool:
 
 
 class Progress:
-    """Follows `total` units of work, of which `before` were done by earlier jobs."""
+    """Follows `total` units of work, of which `before` were done by earlier jobs.
 
-    def __init__(self, total: float, before: float, visible: bool) -> None:
-        self._total, self._before = total, before
+    `until` names what ends the work, if that is not the end of the run.
+    """
+
+    def __init__(self, total: float, before: float, visible: bool, until: str = "") -> None:
+        self._total, self._before, self._until = total, before, until
         self._visible = visible and log.isEnabledFor(logging.INFO)
         self._started = time.monotonic()
         self._next_line = _FIRST_LINE
@@ -43,8 +46,8 @@ class Progress:
         if self._visible and _is_terminal():
             from tqdm import tqdm
 
-            layout = "{percentage:3.0f}%|{bar}| {elapsed} elapsed, {remaining} left"
-            self._bar = tqdm(total=total, initial=before, bar_format=layout, leave=False, ncols=72)
+            layout = "{percentage:3.0f}%|{bar}| {elapsed} elapsed, {remaining} left" + until
+            self._bar = tqdm(total=total, initial=before, bar_format=layout, leave=False, ncols=79)
 
     def update(self, done: float) -> None:
         """`done` counts the work of this job alone."""
@@ -55,7 +58,9 @@ class Progress:
         elif self._visible and done and elapsed > self._next_line:
             self._next_line = elapsed + min(elapsed, _LONGEST_SILENCE)
             left = timedelta(seconds=round(elapsed * (self._total - position) / done))
-            log.info("%.0f %% done, about %s left", 100 * position / self._total, left)
+            log.info(
+                "%.0f %% done, about %s left%s", 100 * position / self._total, left, self._until
+            )
 
     def close(self) -> None:
         if self._bar is not None:

@@ -1,5 +1,6 @@
 """Starts a run, or carries an earlier one over to a card that asks for more."""
 
+import os
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any, NoReturn, TypeVar
@@ -9,7 +10,7 @@ import numpy as np
 from hpcsim.errors import InputError
 from hpcsim.runs import Run, SolverRun, WalkerRun
 from hpcsim.study import Study
-from hpcsim.walkers.plan import Plan, grid_of, make_plans, recorded_realizations
+from hpcsim.walkers.plan import Plan, grid_of, make_plans, recorded_realizations, state_bytes
 from hpcsim.walkers.state import FIELDS, Walkers, start
 
 R = TypeVar("R", WalkerRun, SolverRun)
@@ -78,7 +79,19 @@ def _require_same_walk(study: Study, earlier: WalkerRun, path: Path | None) -> N
         _require_equal("realizations", study.realizations, old.realizations, path)
 
 
+def _require_memory(study: Study, plans: list[Plan]) -> None:
+    # The root holds the whole run, and copies while it deals and gathers.
+    needed = 3 * state_bytes(study, plans)
+    present = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    if needed > present:
+        raise InputError(
+            f"realizations: rank 0 would need about {needed / 1e9:.2g} GB, and this machine has "
+            f"{present / 1e9:.2g} GB. Use fewer realizations with a longer duration."
+        )
+
+
 def _new_run(study: Study, plans: list[Plan]) -> WalkerRun:
+    _require_memory(study, plans)
     walkers = Walkers.blank(len(plans) * study.realizations)
     run = WalkerRun(study, plans, walkers)
     for index, (case, plan) in enumerate(zip(study.cases, plans, strict=True)):

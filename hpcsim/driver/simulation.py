@@ -123,7 +123,10 @@ class Simulation:
             return Verdict(finished=False, signalled=True, overdue=False, save=False, work_done=0)
         slices = runner.slices(code)
         control = self._control
-        progress = Progress(this_round.total_work, this_round.work_before, self._world.is_root)
+        until = " until the next error check" if self._study.target_error else ""
+        progress = Progress(
+            this_round.total_work, this_round.work_before, self._world.is_root, until
+        )
         try:
             while True:
                 busy = next(slices, "exhausted") is None

@@ -8,6 +8,7 @@ import numpy as np
 from hpcsim.estimates.ensemble import TimeAverages, relative_error
 from hpcsim.physics import Array
 from hpcsim.physics.particle import unpack
+from hpcsim.physics.timescales import is_stretching
 from hpcsim.runs import WalkerRun
 from hpcsim.study import Case, Study
 from hpcsim.walkers import accuracy
@@ -33,7 +34,8 @@ def _step(study: Study, case: Case, plan: Plan) -> list[str]:
         if error > accuracy.STEP_ERROR_LIMIT:
             size = f"about {100 * error:.2g} %" if error < 0.1 else "10 % or more"
             return [f"The step dt = {plan.dt:g} is too large: it may bias eta by {size}. {advice}"]
-        if plan.dt > 6 * automatic and not study.recording and math.isfinite(case.peclet):
+        steady = not study.recording and math.isfinite(case.peclet)
+        if plan.dt > 6 * automatic and steady and not is_stretching(study.flow):
             return [f"The step dt = {plan.dt:g} is too large for n1, n2 and eta_total. {advice}"]
     if study.target_error and error > study.target_error:
         step = accuracy.automatic_step(study, case, study.target_error / 2)

@@ -70,7 +70,7 @@ class Flow:
     @property
     def viscosity_definition(self) -> str:
         if not self.strain.any():
-            return "undefined: the flow has no strain"
+            return "eta is undefined without strain"
         if self.name == "shear":
             return "eta = Σxy"
         general = "eta = Σ:E / (2 E:E)"

@@ -16,10 +16,18 @@ def flow_rate(flow: Flow) -> float:
     return float(f"{max(spread, np.linalg.norm(flow.spin) + spread / 2):.12g}")
 
 
+@cache
 def is_shear(flow: Flow) -> bool:
     """Simple shear, at any rate and in any direction."""
     g = flow.gradient
     return bool(g.any() and abs(g @ g).max() < 1e-9 * abs(g).max() ** 2)
+
+
+@cache
+def is_stretching(flow: Flow) -> bool:
+    """Whether material lines grow exponentially, as in extension but not in shear or a vortex."""
+    growth = np.linalg.eigvals(flow.gradient).real.max()
+    return bool(growth > 1e-3 * flow_rate(flow)) and not is_shear(flow)
 
 
 def relaxation_time(shape: Ellipsoid, flow: Flow, peclet: float, isotropic: bool) -> float:

@@ -5,7 +5,7 @@ The constants bound errors measured against the spectral solver; see docs/method
 
 import math
 
-from hpcsim.physics.timescales import flow_rate, is_shear
+from hpcsim.physics.timescales import flow_rate, is_shear, is_stretching
 from hpcsim.study import Case, Study
 
 STEP_ERROR_LIMIT = 5e-4
@@ -60,8 +60,9 @@ def automatic_step(study: Study, case: Case, error: float = _STEP_ERROR_AIM) -> 
     if rate:
         # Splitting shifts N1 and N2 by about 0.04 δt²/Pe. Keep that well inside their error bars.
         turn = min(max(0.1, 0.028 * math.sqrt(case.peclet * rate)), _LONGEST_TURN)
-        if study.recording or math.isinf(case.peclet):
-            turn = 0.05  # the phase along an orbit matters too
+        # Here the phase along an orbit matters too, or an aligned particle's error bar is tiny.
+        if study.recording or math.isinf(case.peclet) or is_stretching(study.flow):
+            turn = 0.05
         steps.append(turn / rate)
     return _tidy(min(steps))
 

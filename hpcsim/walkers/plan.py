@@ -7,7 +7,7 @@ import numpy as np
 
 from hpcsim.errors import InputError
 from hpcsim.physics.distribution import Grid
-from hpcsim.physics.timescales import flow_rate, relaxation_time
+from hpcsim.physics.timescales import flow_rate, is_stretching, relaxation_time
 from hpcsim.study import MAX_RECORDED_TIMES, Case, Study
 from hpcsim.walkers import accuracy
 from hpcsim.walkers.state import BYTES_PER_WALKER
@@ -92,7 +92,10 @@ def _default_duration(study: Study, case: Case, memory: float) -> float:
     rate = flow_rate(study.flow) or 1.0
     if math.isinf(case.peclet):
         return 1e4 / rate
-    duration = float(f"{min(_PAPER_DURATION / min(rate, 1), 5000 * memory):.2g}")
+    duration = min(_PAPER_DURATION / min(rate, 1), 5000 * memory)
+    if is_stretching(study.flow):  # the stress of an aligned particle hardly fluctuates
+        duration = min(duration, max(1e4 / rate, 40 * memory))
+    duration = float(f"{duration:.2g}")
     return 100 * duration if study.target_error else duration
 
 
