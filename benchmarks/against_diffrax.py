@@ -135,7 +135,7 @@ def main() -> None:
         )
         for name, solver in _SPLIT.items():
             entries[f"{name} + kick"] = _contestant(shape, solver, steps[name], True), steps[name]
-        costs = race({name: entry[0] for name, entry in entries.items()}, rounds=5)
+        costs = race({name: entry[0] for name, entry in entries.items()}, rounds=9)
         for name, (_, dt) in entries.items():
             cost = costs[name]
             row(

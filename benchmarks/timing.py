@@ -1,6 +1,5 @@
 """Side-by-side timing, and the walkers' production path as something to time."""
 
-import statistics
 import time
 from collections.abc import Callable
 from typing import Any
@@ -19,15 +18,18 @@ Contestant = Callable[[], float]
 LAMBDA, PECLET, KAPPAS = 10, 3000, (1, 2)
 
 
-def race(contestants: dict[str, Contestant], rounds: int = 9) -> dict[str, float]:
-    """Median nanoseconds per unit of work. They take turns, so all see the same machine."""
+def race(contestants: dict[str, Contestant], rounds: int = 21) -> dict[str, float]:
+    """Nanoseconds per unit of work, in each one's best round: interference only ever adds time.
+
+    They take turns, so all see the same machine.
+    """
     costs: dict[str, list[float]] = {name: [] for name in contestants}
-    for _ in range(rounds + 1):
+    for _ in range(rounds):
         for name, contestant in contestants.items():
             start = time.perf_counter_ns()
             work = contestant()
             costs[name].append((time.perf_counter_ns() - start) / work)
-    return {name: statistics.median(values[1:]) for name, values in costs.items()}
+    return {name: min(values) for name, values in costs.items()}
 
 
 def production(kappa: float, **keys: Any) -> tuple[Contestant, Plan]:
