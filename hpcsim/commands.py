@@ -90,7 +90,6 @@ def _conclude(outcome: "Outcome", path: Path, fresh: bool) -> None:
 
 def check(arguments: Namespace) -> None:
     from hpcsim.estimates.cautions import before_running
-    from hpcsim.physics.lab import dilution_warning
     from hpcsim.walkers.plan import make_plans
 
     study = _study(arguments)
@@ -99,8 +98,6 @@ def check(arguments: Namespace) -> None:
     for case, plan in zip(study.cases, plans, strict=True):
         for caution in before_running(study, case, plan):
             log.warning("%s: %s", case, caution)
-    if study.lab and (crowded := dilution_warning(study.lab)):
-        log.warning("%s", crowded)
 
 
 def show(arguments: Namespace) -> None:

@@ -61,6 +61,7 @@ def test_lab_units_equal_their_dimensionless_twin():
     assert lab["suspension_viscosity"] == pytest.approx(1e-3 * (1 + 0.01 * twin["eta_total"]))
     assert lab["rotational_diffusivity"] == pytest.approx(1e5 / (peclet * rod.resistance))
     assert "not dilute" in lab["warnings"][0]
+    assert "not dilute" in solve(rod, shear_rate="1e3 1/s", **solvent).warnings()[0]
 
 
 def test_ctrl_c_saves_and_then_interrupts(tmp_path):

@@ -7,6 +7,7 @@ import numpy as np
 
 from hpcsim.estimates.ensemble import TimeAverages, relative_error
 from hpcsim.physics import Array
+from hpcsim.physics.lab import dilution_warning
 from hpcsim.physics.particle import unpack
 from hpcsim.physics.timescales import is_stretching
 from hpcsim.runs import WalkerRun
@@ -62,9 +63,15 @@ def _memory_of_start(study: Study, plan: Plan, burn_in: float, duration: float) 
     return [f"{problem}: orientations relax in about {_time(memory)} time units. {remedy}."]
 
 
+def about_the_model(study: Study) -> list[str]:
+    """These hold for either method."""
+    crowded = dilution_warning(study.lab) if study.lab else None
+    return [crowded] if crowded else []
+
+
 def before_running(study: Study, case: Case, plan: Plan, length: bool = True) -> list[str]:
     """What the plan alone shows. `length` includes whether the planned run is long enough."""
-    cautions = _step(study, case, plan)
+    cautions = about_the_model(study) + _step(study, case, plan)
     if plan.single and accuracy.automatic_precision(study, case, plan.dt) != "single":
         cautions.append("Single precision is untested for this case. Use precision: auto.")
     if math.isinf(case.peclet):

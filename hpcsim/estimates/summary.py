@@ -8,7 +8,7 @@ import numpy as np
 from hpcsim.estimates import cautions, ensemble
 from hpcsim.estimates import series as against_time
 from hpcsim.physics.distribution import Distribution
-from hpcsim.physics.lab import dilution_warning, lab_fields
+from hpcsim.physics.lab import lab_fields
 from hpcsim.physics.rheology import AVERAGED, rheology
 from hpcsim.results import CaseResult, Result
 from hpcsim.runs import Run, SolverRun, WalkerRun
@@ -23,8 +23,6 @@ def _fields(
     fields["eta_zero_shear"] = case.shape.zero_shear_viscosity
     if study.lab:
         fields |= lab_fields(study.lab, case, study.flow, fields)
-        if crowded := dilution_warning(study.lab):
-            warnings = [*warnings, crowded]
     plain = {k: v.item() if isinstance(v, np.generic) else v for k, v in fields.items()}
     plain |= {k: v.item() for k, v in plain.items() if isinstance(v, np.ndarray) and not v.ndim}
     return plain | {"warnings": warnings}
@@ -71,6 +69,7 @@ def _solver_case(run: SolverRun, index: int) -> CaseResult:
     if study.distribution:
         setup["distribution_converged"] = bool(solution and solution.density_converged)
     warnings = list(solution.warnings) if solution else ["Not solved yet."]
+    warnings += cautions.about_the_model(study)
     distribution = None
     if solution and solution.density is not None and np.isfinite(solution.density).all():
         distribution = Distribution(grid_of(study, case), solution.density)
