@@ -106,4 +106,4 @@ def load(path: str | os.PathLike[str]) -> Result:
     """The result in a file, finished or not."""
     from hpcsim.storage.reader import read_newest
 
-    return summarise(read_newest(Path(os.path.expanduser(path)))[0])
+    return summarise(read_newest(path)[0])

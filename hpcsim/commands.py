@@ -104,7 +104,7 @@ def show(arguments: Namespace) -> None:
     from hpcsim.estimates.summary import summarise
     from hpcsim.storage.reader import read_newest
 
-    run, _ = read_newest(Path(os.path.expanduser(arguments.result)))
+    run, _ = read_newest(arguments.result)
     result = summarise(run, series=arguments.json and run.study.recording is not None)
     render = report.as_json if arguments.json else report.as_csv if arguments.csv else report.table
     print(render(result), flush=True)

@@ -11,6 +11,8 @@ from hpcsim.physics.flow import SHEAR, Flow
 SCHEMES = ("rk4-split", "euler-maruyama")
 PRECISIONS = ("single", "double")
 MAX_RECORDED_TIMES = 100_000
+# With fewer realizations, a standard error is too uncertain to rely on.
+ENOUGH_REALIZATIONS = 8
 
 
 @dataclass(frozen=True, order=True)

@@ -7,10 +7,18 @@ from hpcsim.card.schema import MAX_ASPECT_RATIO, PECLET_RANGE, Card
 from hpcsim.card.sweeps import MAX_CASES, TOO_MANY_CASES, Listed, Sweep, rounded
 from hpcsim.physics.ellipsoid import Ellipsoid
 from hpcsim.physics.lab import peclet_number
-from hpcsim.study import MAX_RECORDED_TIMES, Bins, Case, Lab, Recording, SolverLimits, Study
+from hpcsim.study import (
+    ENOUGH_REALIZATIONS,
+    MAX_RECORDED_TIMES,
+    Bins,
+    Case,
+    Lab,
+    Recording,
+    SolverLimits,
+    Study,
+)
 
 MAX_BINS = 2**24
-MIN_REALIZATIONS_FOR_TARGET = 8
 
 
 def resolve(card: Card) -> Study:
@@ -162,10 +170,10 @@ def _check_noise(card: Card, noiseless: bool) -> None:
         raise Mistake("with inf and no flow, nothing moves. Give a finite value.", "peclet")
     if card.target_error is None:
         return
-    if card.realizations < MIN_REALIZATIONS_FOR_TARGET:
+    if card.realizations < ENOUGH_REALIZATIONS:
         problem = (
             f"{card.realizations} realizations are too few to judge the error. "
-            f"Use at least {MIN_REALIZATIONS_FOR_TARGET}."
+            f"Use at least {ENOUGH_REALIZATIONS}."
         )
     elif not card.flow.strain.any():
         problem = "a flow without strain has no viscosity to aim at. Give a duration instead."

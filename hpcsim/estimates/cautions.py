@@ -11,11 +11,10 @@ from hpcsim.physics.lab import dilution_warning
 from hpcsim.physics.particle import unpack
 from hpcsim.physics.timescales import is_stretching
 from hpcsim.runs import WalkerRun
-from hpcsim.study import Case, Study
+from hpcsim.study import ENOUGH_REALIZATIONS, Case, Study
 from hpcsim.walkers import accuracy
 from hpcsim.walkers.plan import BURN_IN, Plan
 
-_FEW_REALIZATIONS = 8
 # By chance, about one case in 100,000 with 200 realizations shows a trend this large.
 _TREND_SIGMAS = 4.5
 _TREND_REALIZATIONS = 30
@@ -81,10 +80,10 @@ def before_running(study: Study, case: Case, plan: Plan, length: bool = True) ->
         )
     if study.realizations == 1:
         cautions.append("One realization has no ensemble error. Use more to get error bars.")
-    elif study.realizations < _FEW_REALIZATIONS:
+    elif study.realizations < ENOUGH_REALIZATIONS:
         cautions.append(
             f"Error bars from {study.realizations} realizations are themselves uncertain. "
-            f"Use {_FEW_REALIZATIONS} or more."
+            f"Use {ENOUGH_REALIZATIONS} or more."
         )
     if length:
         cautions += _memory_of_start(study, plan, plan.burn_in(study), plan.samples * plan.interval)

@@ -23,8 +23,7 @@ def _fields(
     fields["eta_zero_shear"] = case.shape.zero_shear_viscosity
     if study.lab:
         fields |= lab_fields(study.lab, case, study.flow, fields)
-    plain = {k: v.item() if isinstance(v, np.generic) else v for k, v in fields.items()}
-    plain |= {k: v.item() for k, v in plain.items() if isinstance(v, np.ndarray) and not v.ndim}
+    plain = {name: v if np.ndim(v) else np.asarray(v).item() for name, v in fields.items()}
     return plain | {"warnings": warnings}
 
 

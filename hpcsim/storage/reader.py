@@ -2,6 +2,7 @@
 
 import json
 import logging
+import os
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -126,8 +127,9 @@ def holds_walkers(path: Path) -> bool:
         return False
 
 
-def read_newest(path: Path) -> tuple[Run, Path]:
-    """The run in `path`, or if that is damaged the checkpoint before it; and which file it was."""
+def read_newest(name: str | os.PathLike[str]) -> tuple[Run, Path]:
+    """The run in a file, or if that is damaged the checkpoint before it; and which file it was."""
+    path = Path(os.path.expanduser(name))
     try:
         return read(path), path
     except Damaged as damage:

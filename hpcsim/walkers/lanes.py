@@ -121,35 +121,26 @@ def load(typing: Any, array: Any, row: Any, width: Any) -> Any:
     return lanes(array, types.intp, width), emit
 
 
-def _convert(context: Any, builder: Any, value: Any, source: Lanes, target: Lanes) -> Any:
-    if source == target:
-        return value
-    resize = builder.fpext if target.element.bitwidth == 64 else builder.fptrunc
-    return resize(value, context.get_value_type(target))
-
-
 @intrinsic
 def store(typing: Any, array: Any, row: Any, lanes: Any) -> Any:
-    """`array[row] = lanes`."""
+    """`array[row] = lanes`, for an array of the lanes' own type."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        target = Lanes(array.dtype, lanes.width)
-        address = _address(context, builder, array, values[0], values[1], target)
-        value = _convert(context, builder, values[2], lanes, target)
-        builder.store(value, address, align=array.dtype.bitwidth // 8)
+        address = _address(context, builder, array, values[0], values[1], lanes)
+        builder.store(values[2], address, align=array.dtype.bitwidth // 8)
 
     return types.void(array, types.intp, lanes), emit
 
 
 @intrinsic
 def accumulate(typing: Any, array: Any, row: Any, lanes: Any) -> Any:
-    """`array[row] += lanes`, in the array's precision."""
+    """`array[row] += lanes`, for an array of doubles."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
         target = Lanes(array.dtype, lanes.width)
         address = _address(context, builder, array, values[0], values[1], target)
         alignment = array.dtype.bitwidth // 8
-        term = _convert(context, builder, values[2], lanes, target)
+        term = builder.fpext(values[2], context.get_value_type(target))
         total = builder.fadd(builder.load(address, align=alignment), term)
         builder.store(total, address, align=alignment)
 

@@ -20,11 +20,6 @@ class Processor:
             cpu=self.name, features=self.features, opt=3, codemodel="jitdefault", jit=True
         )
 
-    @property
-    def register_bits(self) -> int:
-        """Total size of the vector registers."""
-        return 32 * 512 if "+avx512f" in self.features.split(",") else 16 * 256
-
 
 @cache
 def host() -> Processor:
