@@ -295,6 +295,17 @@ def test_an_unwritable_output_is_found_before_computing(tmp_path):
         assert HERE.run(card, "--output", output, ranks=2, status=2).stderr.count("output:") == 1
 
 
+def test_the_space_for_a_solved_distribution_is_tried_before_solving(tmp_path):
+    card = write_card(tmp_path, peclet=1, distribution=True)
+
+    def limit_file_size():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (1_000_000, 1_000_000))
+
+    # Without MPI, whose shared memory would hit the limit first.
+    options = {"env": {"MPI4PY_LIBMPI": str(tmp_path / "none")}, "preexec_fn": limit_file_size}
+    assert "output: cannot write" in HERE.run("solve", card, status=2, **options).stderr
+
+
 def test_running_out_of_space_keeps_the_last_checkpoint(tmp_path):
     card, path = write_card(tmp_path, LONG, duration=1e10, checkpoint=OFTEN), tmp_path / "card.h5"
     job = HERE.start(card, ranks=2)

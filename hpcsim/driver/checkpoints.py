@@ -24,7 +24,7 @@ log = logging.getLogger(__name__)
 def _size(run: Run) -> int:
     """Roughly the bytes of the run's file."""
     metadata = 50_000 + 4000 * len(run.study.cases)
-    return metadata + (state_bytes(run.study, run.plans) if isinstance(run, WalkerRun) else 0)
+    return metadata + state_bytes(run.study, run.plans if isinstance(run, WalkerRun) else [])
 
 
 def _versions(world: World) -> dict[str, str]:
@@ -82,7 +82,7 @@ class Checkpoints:
             self._output.try_writing(_size(run))
             if (versions := _versions(self.world)) not in run.writers:
                 if run.writers and run.writers[-1]["cpu"] != versions["cpu"]:
-                    log.info("The run began on another CPU type, so its last digits may differ.")
+                    log.info("The run began on another CPU type, so it may not repeat bit for bit.")
                 run.writers.append(versions)
             ranks_write = self.parallel and isinstance(run, WalkerRun)
             how = "parallel HDF5 (mpio): ranks write their own rows" if ranks_write else None
