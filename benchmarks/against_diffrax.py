@@ -22,7 +22,7 @@ from benchmarks.timing import KAPPAS, LAMBDA, PECLET, Contestant, header, produc
 from hpcsim.physics import formulas
 from hpcsim.physics.ellipsoid import Ellipsoid
 from hpcsim.physics.flow import SHEAR
-from hpcsim.physics.particle import pack
+from hpcsim.physics.jeffery import pack
 from hpcsim.walkers.accuracy import STEP_ERROR_LIMIT
 
 _WALKERS = 192

@@ -13,12 +13,12 @@ from benchmarks.timing import LAMBDA, PECLET, Contestant
 from hpcsim.physics.flow import SHEAR
 from hpcsim.physics.rheology import AVERAGED
 from hpcsim.study import Case
-from hpcsim.walkers import coefficients
+from hpcsim.walkers.kernel import coefficients
+from hpcsim.walkers.kernel.processor import host
+from hpcsim.walkers.kernel.runge_kutta import STRIDES
+from hpcsim.walkers.kernel.tile import aligned
 from hpcsim.walkers.plan import Plan
-from hpcsim.walkers.processor import host
-from hpcsim.walkers.runge_kutta import STRIDES
 from hpcsim.walkers.state import start
-from hpcsim.walkers.tile import aligned
 
 LANES = 16 if "+avx512f" in host().features else 8 if "+avx2" in host().features else 4
 

@@ -8,10 +8,10 @@ import hpcsim
 from benchmarks import in_c
 from benchmarks.timing import KAPPAS, LAMBDA, PECLET, header, production, race, row
 from hpcsim.physics.rheology import AVERAGED
-from hpcsim.walkers import codegen
+from hpcsim.walkers.kernel import codegen
+from hpcsim.walkers.kernel.processor import host
+from hpcsim.walkers.kernel.variant import NARROW, WIDE, Variant
 from hpcsim.walkers.plan import Plan
-from hpcsim.walkers.processor import host
-from hpcsim.walkers.variant import NARROW, WIDE, Variant
 
 PAPER_STEP = 1e-4
 _REGISTERS = (1, 2, 3, 4)

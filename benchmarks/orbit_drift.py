@@ -13,15 +13,15 @@ from hpcsim.card import study_from_mapping
 from hpcsim.physics import Array
 from hpcsim.physics.ellipsoid import Ellipsoid
 from hpcsim.physics.flow import SHEAR
+from hpcsim.physics.jeffery import stresslet
 from hpcsim.physics.orientation import matrix_from_quaternion, quaternion_from_euler
-from hpcsim.physics.particle import stresslet
-from hpcsim.walkers import native
-from hpcsim.walkers.cache import machine_code
-from hpcsim.walkers.coefficients import coefficients
+from hpcsim.walkers.kernel import native
+from hpcsim.walkers.kernel.cache import machine_code
+from hpcsim.walkers.kernel.coefficients import coefficients
+from hpcsim.walkers.kernel.processor import host
+from hpcsim.walkers.kernel.tile import MAX_TRACE, Tile
 from hpcsim.walkers.plan import make_plans
-from hpcsim.walkers.processor import host
 from hpcsim.walkers.state import Walkers
-from hpcsim.walkers.tile import MAX_TRACE, Tile
 
 
 class Orbits:

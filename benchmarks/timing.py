@@ -7,9 +7,9 @@ from typing import Any
 from hpcsim.card import study_from_mapping
 from hpcsim.driver.goals import goals
 from hpcsim.driver.resume import walker_run
-from hpcsim.walkers.cache import machine_code
+from hpcsim.walkers.kernel.cache import machine_code
+from hpcsim.walkers.kernel.processor import host
 from hpcsim.walkers.plan import Plan
-from hpcsim.walkers.processor import host
 from hpcsim.walkers.runner import Runner
 
 # Does some work, and returns its amount: simulated time, or operations.

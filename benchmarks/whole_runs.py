@@ -19,7 +19,7 @@ _ONE_CASE = ("--set", "particle.kappa=2", "peclet=3000")
 _INSTRUMENTED = """
 import json, resource, sys, time
 from hpcsim import cli
-from hpcsim.walkers.native import Kernel
+from hpcsim.walkers.kernel.native import Kernel
 
 call, spent = Kernel.__call__, 0.0
 def timed(*arguments):

@@ -11,7 +11,7 @@ from hpcsim.version import __version__
 
 if TYPE_CHECKING:
     from hpcsim.api import Particle, load, simulate, solve
-    from hpcsim.results import CaseResult, Result
+    from hpcsim.observables.result import CaseResult, Result
 
 __all__ = [
     "CaseResult",
@@ -30,7 +30,7 @@ def __getattr__(name: str) -> Any:
     # Imported on first use, so that the command line is listening for signals before numpy loads.
     if name not in __all__:
         raise AttributeError(f"module 'hpcsim' has no attribute {name!r}")
-    home = "hpcsim.results" if name.endswith("Result") else "hpcsim.api"
+    home = "hpcsim.observables.result" if name.endswith("Result") else "hpcsim.api"
     return getattr(importlib.import_module(home), name)
 
 

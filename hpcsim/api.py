@@ -8,13 +8,13 @@ from pathlib import Path
 from typing import Any
 
 from hpcsim.driver.job import run_job
+from hpcsim.driver.ranks import World
+from hpcsim.driver.signals import StopSignals
 from hpcsim.errors import InputError
-from hpcsim.estimates.summary import summarise
-from hpcsim.parallel import World
+from hpcsim.observables.result import Result
+from hpcsim.observables.summary import summarise
 from hpcsim.physics import Array
 from hpcsim.physics.ellipsoid import Ellipsoid
-from hpcsim.results import Result
-from hpcsim.signals import StopSignals
 from hpcsim.study import Study
 
 

@@ -10,9 +10,9 @@ import time
 from collections.abc import Sequence
 from typing import NoReturn
 
+from hpcsim.driver.launcher import launched
+from hpcsim.driver.signals import StopSignals
 from hpcsim.errors import HpcsimError, InputError
-from hpcsim.launcher import launched
-from hpcsim.signals import StopSignals
 from hpcsim.version import __version__
 
 _COMMANDS = {

@@ -8,10 +8,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from hpcsim import report
+from hpcsim.driver.ranks import World
+from hpcsim.driver.signals import StopSignals
 from hpcsim.errors import HpcsimError, InputError
-from hpcsim.parallel import World
-from hpcsim.signals import StopSignals
+from hpcsim.observables import report
 from hpcsim.study import Study
 
 if TYPE_CHECKING:
@@ -89,7 +89,7 @@ def _conclude(outcome: "Outcome", path: Path, fresh: bool) -> None:
 
 
 def check(arguments: Namespace) -> None:
-    from hpcsim.estimates.cautions import before_running
+    from hpcsim.observables.cautions import before_running
     from hpcsim.walkers.plan import make_plans
 
     study = _study(arguments)
@@ -101,7 +101,7 @@ def check(arguments: Namespace) -> None:
 
 
 def show(arguments: Namespace) -> None:
-    from hpcsim.estimates.summary import summarise
+    from hpcsim.observables.summary import summarise
     from hpcsim.storage.reader import read_newest
 
     run, _ = read_newest(arguments.result)

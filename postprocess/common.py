@@ -9,7 +9,7 @@ from pathlib import Path
 import hpcsim
 from hpcsim import plotting
 from hpcsim.errors import HpcsimError
-from hpcsim.results import Result
+from hpcsim.observables.result import Result
 
 
 @contextmanager

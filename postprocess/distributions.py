@@ -7,8 +7,8 @@ from pathlib import Path
 from common import run, write_figures
 
 from hpcsim.dynamics.sections import standard_sections
+from hpcsim.observables.result import Result
 from hpcsim.physics.ellipsoid import Ellipsoid
-from hpcsim.results import Result
 
 
 def draw(results: Sequence[Result], folder: Path) -> None:

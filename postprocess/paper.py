@@ -7,7 +7,7 @@ import distributions
 import viscosity
 from common import run
 
-from hpcsim.results import Result
+from hpcsim.observables.result import Result
 
 
 def has_distribution(result: Result) -> bool:

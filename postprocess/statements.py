@@ -11,11 +11,11 @@ from common import load, parser
 from hpcsim.dynamics import occupation, periodic_orbits, weak_noise_limit
 from hpcsim.dynamics.periodic import stability_ranges
 from hpcsim.dynamics.sections import standard_sections
-from hpcsim.physics.distribution import SECTION_ANGLES, Distribution
+from hpcsim.observables.result import CaseResult
 from hpcsim.physics.ellipsoid import Ellipsoid
+from hpcsim.physics.grid import SECTION_ANGLES, Distribution
 from hpcsim.physics.orientation import matrix_from_euler
 from hpcsim.plotting.data import density_converged
-from hpcsim.results import CaseResult
 
 Row = dict[str, str]
 Cases = Sequence[CaseResult]

@@ -5,8 +5,8 @@ import math
 from hpcsim.card.mistake import Mistake
 from hpcsim.card.schema import MAX_ASPECT_RATIO, PECLET_RANGE, Card
 from hpcsim.card.sweeps import MAX_CASES, TOO_MANY_CASES, Listed, Sweep, rounded
+from hpcsim.observables.lab import peclet_number
 from hpcsim.physics.ellipsoid import Ellipsoid
-from hpcsim.physics.lab import peclet_number
 from hpcsim.study import (
     ENOUGH_REALIZATIONS,
     MAX_RECORDED_TIMES,

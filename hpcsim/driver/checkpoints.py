@@ -8,8 +8,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from hpcsim.parallel import World
-from hpcsim.results import Result
+from hpcsim.driver.ranks import World
+from hpcsim.observables.result import Result
 from hpcsim.runs import Run, WalkerRun
 from hpcsim.version import __version__
 from hpcsim.walkers.plan import state_bytes
@@ -31,7 +31,7 @@ def _versions(world: World) -> dict[str, str]:
     from importlib import metadata
 
     from hpcsim.storage.writer import library_versions
-    from hpcsim.walkers.processor import host
+    from hpcsim.walkers.kernel.processor import host
 
     versions = {"hpcsim": __version__, "python": platform.python_version(), "cpu": host().name}
     for name in ("numpy", "numba", "llvmlite", "scipy", "mpi4py"):

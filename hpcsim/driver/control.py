@@ -5,8 +5,8 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from hpcsim.parallel import Tally, World, pause
-from hpcsim.signals import StopSignals
+from hpcsim.driver.ranks import Tally, World, pause
+from hpcsim.driver.signals import StopSignals
 
 
 @dataclass(frozen=True)

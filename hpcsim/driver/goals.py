@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from hpcsim.estimates.ensemble import relative_error
+from hpcsim.observables.ensemble import relative_error
 from hpcsim.runs import WalkerRun
 from hpcsim.walkers.plan import BURN_IN
 from hpcsim.walkers.state import Integers

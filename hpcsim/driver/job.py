@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING
 
 from hpcsim.driver.checkpoints import Checkpoints
 from hpcsim.driver.control import Control
+from hpcsim.driver.ranks import World
+from hpcsim.driver.signals import StopSignals
 from hpcsim.driver.simulation import Simulation
-from hpcsim.parallel import World
-from hpcsim.results import Result
+from hpcsim.observables.result import Result
 from hpcsim.runs import Run
-from hpcsim.signals import StopSignals
 from hpcsim.study import Study
 
 if TYPE_CHECKING:

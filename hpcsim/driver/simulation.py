@@ -10,20 +10,20 @@ from hpcsim.driver.checkpoints import Checkpoints
 from hpcsim.driver.control import Control, Verdict
 from hpcsim.driver.goals import goals
 from hpcsim.driver.progress import Progress
-from hpcsim.estimates.cautions import before_running
-from hpcsim.estimates.summary import summarise
-from hpcsim.parallel import World
-from hpcsim.results import Result
+from hpcsim.driver.ranks import World
+from hpcsim.observables.cautions import before_running
+from hpcsim.observables.result import Result
+from hpcsim.observables.summary import summarise
 from hpcsim.runs import WalkerRun
 from hpcsim.study import Study
-from hpcsim.walkers.cache import machine_code
-from hpcsim.walkers.compilation import Request, compiling
+from hpcsim.walkers.kernel.cache import machine_code
+from hpcsim.walkers.kernel.compilation import Request, compiling
+from hpcsim.walkers.kernel.processor import host
+from hpcsim.walkers.kernel.variant import Variant
 from hpcsim.walkers.partition import partition
 from hpcsim.walkers.plan import Plan, grid_of
-from hpcsim.walkers.processor import host
 from hpcsim.walkers.runner import Runner, kinds
 from hpcsim.walkers.state import Integers, Walkers
-from hpcsim.walkers.variant import Variant
 
 log = logging.getLogger(__name__)
 

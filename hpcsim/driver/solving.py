@@ -10,10 +10,10 @@ from hpcsim.driver import resume
 from hpcsim.driver.checkpoints import Checkpoints
 from hpcsim.driver.control import Control
 from hpcsim.driver.progress import Progress
+from hpcsim.driver.ranks import World
 from hpcsim.errors import InputError
-from hpcsim.estimates.summary import summarise
-from hpcsim.parallel import World
-from hpcsim.results import Result
+from hpcsim.observables.result import Result
+from hpcsim.observables.summary import summarise
 from hpcsim.runs import SolverRun
 from hpcsim.study import Study
 from hpcsim.walkers.plan import grid_of

@@ -19,7 +19,7 @@ import hpcsim.jit  # noqa: F401
 from hpcsim.physics import Array
 from hpcsim.physics.flow import SHEAR
 from hpcsim.physics.formulas import Components, add_turn, body_axes, jeffery_rate
-from hpcsim.physics.particle import pack
+from hpcsim.physics.jeffery import pack
 
 State = NDArray[np.complex128]
 

@@ -8,11 +8,11 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from hpcsim.physics import Array
-from hpcsim.physics.distribution import Distribution, Grid
 from hpcsim.physics.ellipsoid import Ellipsoid
 from hpcsim.physics.flow import SHEAR
+from hpcsim.physics.grid import Distribution, Grid
+from hpcsim.physics.jeffery import angular_velocity, stresslet
 from hpcsim.physics.orientation import matrix_from_euler
-from hpcsim.physics.particle import angular_velocity, stresslet
 
 
 class Place(NamedTuple):

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike, NDArray
 from hpcsim.dynamics import integrator
 from hpcsim.errors import InputError
 from hpcsim.physics import Array
-from hpcsim.physics.distribution import SECTION_ANGLES
 from hpcsim.physics.ellipsoid import Ellipsoid
+from hpcsim.physics.grid import SECTION_ANGLES
 from hpcsim.physics.orientation import euler_from_quaternion, quaternion_from_euler
 
 # Along no symmetry axis, so that it has a part in the direction that grows fastest.

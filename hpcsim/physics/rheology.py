@@ -5,7 +5,7 @@ import numpy as np
 from hpcsim.physics import Array
 from hpcsim.physics.ellipsoid import Ellipsoid
 from hpcsim.physics.flow import Flow
-from hpcsim.physics.particle import pack, stresslet, unpack
+from hpcsim.physics.jeffery import pack, stresslet, unpack
 
 # An array of averages has these three symmetric tensors, six components each, on its last axis.
 AVERAGED = tuple(

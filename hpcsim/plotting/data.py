@@ -7,9 +7,9 @@ from typing import Any, TypeVar
 import numpy as np
 
 from hpcsim.errors import InputError
+from hpcsim.observables.result import CaseResult, Result
 from hpcsim.physics import Array
 from hpcsim.physics.flow import Flow
-from hpcsim.results import CaseResult, Result
 
 Key = TypeVar("Key")
 

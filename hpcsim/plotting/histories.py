@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Circle
 
+from hpcsim.observables.result import Series
 from hpcsim.plotting.data import Data, Entry, Quantity, Unsuited, read
 from hpcsim.plotting.style import (
     COLOURS,
@@ -20,7 +21,6 @@ from hpcsim.plotting.style import (
     describe,
     key,
 )
-from hpcsim.results import Series
 
 
 def _recorded(data: Data, name: str, needs: str) -> list[tuple[Entry, Series]]:

@@ -3,11 +3,11 @@
 from collections.abc import Callable, Sequence
 
 from hpcsim.errors import InputError
+from hpcsim.observables.result import Result
 from hpcsim.physics.flow import Flow
 from hpcsim.plotting import comparison, histories, orbits, sections, sweeps, torus
 from hpcsim.plotting.data import Data, Unsuited, distinct, sweep_length
 from hpcsim.plotting.style import Figures
-from hpcsim.results import Result
 
 _DRAWERS: dict[str, Callable[[Data], Figures]] = {
     "kappa": sweeps.kappa,

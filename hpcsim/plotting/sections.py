@@ -9,10 +9,10 @@ from matplotlib.patheffects import withStroke
 from hpcsim.dynamics.periodic import periodic_orbits
 from hpcsim.dynamics.sections import standard_sections
 from hpcsim.physics import Array
-from hpcsim.physics.distribution import SECTION_ANGLES, Distribution
 from hpcsim.physics.ellipsoid import Ellipsoid
+from hpcsim.physics.grid import SECTION_ANGLES, Distribution
+from hpcsim.physics.jeffery import stresslet
 from hpcsim.physics.orientation import matrix_from_euler
-from hpcsim.physics.particle import stresslet
 from hpcsim.plotting.data import Data, Entry, Unsuited, density_converged
 from hpcsim.plotting.style import (
     ALARM,

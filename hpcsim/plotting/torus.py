@@ -5,8 +5,8 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
 from hpcsim.physics import Array
-from hpcsim.physics.distribution import SECTION_ANGLES
 from hpcsim.physics.ellipsoid import Ellipsoid
+from hpcsim.physics.grid import SECTION_ANGLES
 from hpcsim.plotting.data import Data, Entry, Unsuited, group
 from hpcsim.plotting.sections import ANGLE_LABELS, DIRECTIONS, orbit_dots, shape_suffix
 from hpcsim.plotting.style import GREY, Figures, Sheet, describe

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from hpcsim.physics import Array
-from hpcsim.physics.distribution import UNIFORM_DENSITY, Grid
+from hpcsim.physics.grid import UNIFORM_DENSITY, Grid
 from hpcsim.physics.orientation import euler_from_quaternion
 from hpcsim.spectral.equations import Equations
 from hpcsim.spectral.wigner import Complex, Integers, real_product, rotate, x_eigenvectors

@@ -8,8 +8,8 @@ from collections.abc import Callable
 import numpy as np
 
 from hpcsim.physics import Array
-from hpcsim.physics.distribution import Grid
 from hpcsim.physics.flow import Flow
+from hpcsim.physics.grid import Grid
 from hpcsim.spectral.accuracy import COMPARED
 from hpcsim.spectral.averages import STRESS_DEGREE, averages
 from hpcsim.spectral.density import cell_densities, density_memory

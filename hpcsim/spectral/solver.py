@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcsim.physics import Array
-from hpcsim.physics.distribution import Grid
 from hpcsim.physics.flow import Flow
+from hpcsim.physics.grid import Grid
 from hpcsim.physics.rheology import AVERAGED, rheology
 from hpcsim.spectral.accuracy import COMPARED, DENSITY_SLACK, Accuracy, density_error
 from hpcsim.spectral.frames import BodyFrame, LabFrame

@@ -15,8 +15,8 @@ from typing import Any
 import h5py
 import numpy as np
 
+from hpcsim.observables.result import Result
 from hpcsim.physics.rheology import AVERAGED
-from hpcsim.results import Result
 from hpcsim.runs import Run, SolverRun, WalkerRun
 from hpcsim.storage.layout import FORMAT, FORMAT_VERSION, LIBVER, checksum, row_checksums
 from hpcsim.walkers.plan import Plan, grid_of, recorded_realizations

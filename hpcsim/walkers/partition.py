@@ -3,8 +3,8 @@
 import numpy as np
 
 from hpcsim.physics import Array
+from hpcsim.walkers.kernel.variant import NARROW
 from hpcsim.walkers.state import Integers
-from hpcsim.walkers.variant import NARROW
 
 
 def _deal(

@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hpcsim.errors import InputError
-from hpcsim.physics.distribution import Grid
+from hpcsim.physics.grid import Grid
 from hpcsim.physics.timescales import flow_rate, is_stretching, relaxation_time
 from hpcsim.study import MAX_RECORDED_TIMES, Case, Study
 from hpcsim.walkers import accuracy
+from hpcsim.walkers.kernel.variant import Variant
 from hpcsim.walkers.state import BYTES_PER_WALKER
-from hpcsim.walkers.variant import Variant
 
 BURN_IN = 5  # relaxation times
 MAX_STATE_BYTES = 8e9

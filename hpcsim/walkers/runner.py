@@ -7,12 +7,12 @@ import numpy as np
 
 from hpcsim.physics import Array
 from hpcsim.study import Study
-from hpcsim.walkers import native
-from hpcsim.walkers.coefficients import ROWS, coefficients
+from hpcsim.walkers.kernel import native
+from hpcsim.walkers.kernel.coefficients import ROWS, coefficients
+from hpcsim.walkers.kernel.tile import MAX_TRACE, Tile
+from hpcsim.walkers.kernel.variant import NARROW, WIDE, Variant
 from hpcsim.walkers.plan import Plan, grid_of
 from hpcsim.walkers.state import Integers, Walkers
-from hpcsim.walkers.tile import MAX_TRACE, Tile
-from hpcsim.walkers.variant import NARROW, WIDE, Variant
 
 _SLICE_NANOSECONDS = 2e7
 

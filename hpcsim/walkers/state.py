@@ -12,7 +12,7 @@ from hpcsim.physics import Array
 from hpcsim.physics.orientation import quaternion_from_euler
 from hpcsim.physics.rheology import AVERAGED
 from hpcsim.study import Case
-from hpcsim.walkers.blocks import MAX_BLOCKS
+from hpcsim.walkers.kernel.blocks import MAX_BLOCKS
 
 Integers = NDArray[np.int64]
 

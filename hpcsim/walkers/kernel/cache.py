@@ -1,0 +1,81 @@
+"""Machine code kept between runs.
+
+numba's own cache is an index and data files that are written separately, beside the source. Here
+an entry is one checksummed file, renamed into place, and named after everything that it depends
+on. A cache that cannot be read or written only costs a compilation.
+"""
+
+import contextlib
+import hashlib
+import importlib.util
+import os
+import tempfile
+from functools import cache
+from pathlib import Path
+
+import llvmlite
+
+from hpcsim.walkers.kernel.processor import Processor
+from hpcsim.walkers.kernel.variant import Variant
+
+_PACKAGE = Path(__file__).parents[2]
+_SOURCES = ("jit.py", "physics/formulas.py", "physics/rheology.py", "walkers/kernel/*.py")
+
+
+@cache
+def _toolchain() -> bytes:
+    digest = hashlib.sha256(llvmlite.__version__.encode())
+    for pattern in _SOURCES:
+        for source in sorted(_PACKAGE.glob(pattern)):
+            digest.update(source.read_bytes())
+    # Importing numba for its version would take longer than the rest of the start-up.
+    numba = importlib.util.find_spec("numba")
+    if numba and numba.origin:
+        with contextlib.suppress(OSError):
+            digest.update(Path(numba.origin).with_name("_version.py").read_bytes())
+    return digest.digest()
+
+
+def _folder() -> Path:
+    if folder := os.environ.get("HPCSIM_CACHE_DIR"):
+        return Path(folder)
+    return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "hpcsim"
+
+
+def is_writable() -> bool:
+    with contextlib.suppress(OSError):
+        _folder().mkdir(parents=True, exist_ok=True)
+    return _folder().is_dir() and os.access(_folder(), os.W_OK)
+
+
+def _entry(variant: Variant, processor: Processor) -> tuple[bytes, Path]:
+    key = hashlib.sha256(_toolchain() + repr((variant, processor)).encode()).digest()
+    return key, _folder() / f"{key.hex()[:32]}.kernel"
+
+
+def cached_code(variant: Variant, processor: Processor) -> bytes | None:
+    key, path = _entry(variant, processor)
+    try:
+        content = path.read_bytes()
+    except OSError:
+        return None
+    checksum, code = content[:32], content[32:]
+    return code if checksum == hashlib.sha256(key + code).digest() else None
+
+
+def machine_code(variant: Variant, processor: Processor) -> bytes:
+    """From the cache, or compiled in this process."""
+    if code := cached_code(variant, processor):
+        return code
+
+    from hpcsim.walkers.kernel.codegen import object_code
+
+    code = object_code(variant, processor)
+    key, path = _entry(variant, processor)
+    with contextlib.suppress(OSError):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
+            draft = Path(scratch) / path.name
+            draft.write_bytes(hashlib.sha256(key + code).digest() + code)
+            draft.replace(path)
+    return code

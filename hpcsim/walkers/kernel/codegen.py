@@ -1,0 +1,35 @@
+"""Turns numba's kernel into self-contained machine code, which loads without numba."""
+
+import llvmlite.binding as llvm
+
+from hpcsim.walkers.kernel.loop import build
+from hpcsim.walkers.kernel.processor import Processor
+from hpcsim.walkers.kernel.variant import ENTRY_POINT, Variant
+
+
+def _module(variant: Variant, machine: llvm.TargetMachine, triple: str) -> llvm.ModuleRef:
+    kernel = build(variant)
+    module = llvm.parse_assembly(kernel.inspect_llvm())
+    module.triple, module.data_layout = triple, str(machine.target_data)
+    # Enter beneath numba's C wrapper: it reports errors through symbols of numba's runtime.
+    module.get_function(kernel.native_name.removeprefix("cfunc.")).name = ENTRY_POINT
+    for symbol in [*module.functions, *module.global_variables]:
+        if symbol.name != ENTRY_POINT and not symbol.is_declaration:
+            symbol.linkage = "internal"
+    passes = llvm.create_new_module_pass_manager()
+    passes.add_global_dead_code_eliminate_pass()
+    passes.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options()))
+    needed = [f.name for f in module.functions if f.is_declaration]
+    if foreign := [name for name in needed if not name.startswith("llvm.")]:
+        raise RuntimeError(f"the compiled kernel is not self-contained: it calls {foreign}")
+    return module
+
+
+def object_code(variant: Variant, processor: Processor) -> bytes:
+    machine = processor.machine()
+    return bytes(machine.emit_object(_module(variant, machine, processor.triple)))
+
+
+def assembly(variant: Variant, processor: Processor) -> str:
+    machine = processor.machine()
+    return str(machine.emit_assembly(_module(variant, machine, processor.triple)))

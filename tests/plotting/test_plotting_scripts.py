@@ -1,0 +1,82 @@
+"""The scripts of postprocess/, run as `make paper` runs them, on shapes other than its own."""
+
+import csv
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import hpcsim
+from hpcsim.dynamics.occupation import viscosity_by_layer
+from hpcsim.physics.ellipsoid import Ellipsoid
+from hpcsim.plotting.data import density_converged
+
+SCRIPTS = Path(__file__).parents[2] / "postprocess"
+
+
+def run(script, *arguments):
+    command = [sys.executable, SCRIPTS / script, *arguments]
+    return subprocess.run(command, capture_output=True, text=True, check=False)
+
+
+def solve_distribution(bins, **keys):
+    cells = {"phi": 2 * bins, "cos_theta": bins, "psi": bins}
+    return hpcsim.solve(hpcsim.Particle(3, 2), peclet=10, distribution=cells, **keys)
+
+
+@pytest.fixture(scope="module")
+def files(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("results")
+    hpcsim.solve(hpcsim.Particle(3, [1, 2, 3]), peclet=[5, 10], output=folder / "sweep.h5")
+    solve_distribution(16, output=folder / "binned.h5")
+    return folder / "sweep.h5", folder / "binned.h5"
+
+
+def test_the_integral_of_the_stress_tends_to_eta_at_second_order():
+    cases = [solve_distribution(bins).cases[0] for bins in (16, 32)]
+    coarse, fine = (
+        viscosity_by_layer(Ellipsoid(3, 2), case.distribution).sum() / case["eta"] - 1
+        for case in cases
+    )
+    assert all(map(density_converged, cases))
+    assert abs(fine) < 1e-3
+    assert coarse / fine == pytest.approx(4, rel=0.25)
+
+
+@pytest.mark.validation
+def test_paper_draws_every_figure(files, tmp_path):
+    done = run("paper.py", *files, "--output", tmp_path)
+    assert done.returncode == 0, done.stderr
+    stems = "kappa", "orbits", "sections-lambda3-kappa2-pe10", "torus-lambda3-kappa2"
+    expected = {f"{stem}.{extension}" for stem in stems for extension in ("pdf", "png")}
+    assert {path.name for path in tmp_path.iterdir()} == expected | {"lyapunov.csv"}
+    # Dense scatter left as vectors would take several times this.
+    assert max(path.stat().st_size for path in tmp_path.glob("*.pdf")) < 1.5e6
+    for row in csv.DictReader((tmp_path / "lyapunov.csv").read_text().splitlines()):
+        assert row["chaotic"] == str(float(row["lyapunov"]) > float(row["threshold"]))
+
+
+@pytest.mark.validation
+def test_statements_quote_the_results(files):
+    done = run("statements.py", *files)
+    assert done.returncode == 0, done.stderr
+    eta = {(case["kappa"], case["peclet"]): case["eta"] for case in hpcsim.load(files[0]).cases}
+    assert f"{100 * (eta[2, 10] / eta[1, 10] - 1):+.2f} ±" in done.stdout
+    assert f"{100 * (eta[3, 10] / eta[3, 5] - 1):+.2f} ±" in done.stdout
+    assert "no case that bears" not in done.stdout
+
+
+@pytest.mark.validation
+def test_a_file_without_a_distribution_is_one_line_of_error(files, tmp_path):
+    done = run("distributions.py", files[0], "--output", tmp_path)
+    assert done.returncode == 2
+    assert "distribution: true" in done.stderr and "Traceback" not in done.stderr
+
+
+def test_a_density_that_falls_short_of_converged_averages_is_recognised():
+    cells = {"phi": 8, "cos_theta": 16, "psi": 16}
+    (case,) = hpcsim.solve(
+        hpcsim.Particle(5, 2), peclet=10, distribution=cells, solver={"max_memory": "20MB"}
+    ).cases
+    assert case["converged"] and not density_converged(case)

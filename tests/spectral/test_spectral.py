@@ -1,0 +1,276 @@
+"""The solver's results, against reference values, exact solutions and the equation itself."""
+
+import numpy as np
+import pytest
+from references import SPHEROID_ALIGNMENT, STEADY_SHEAR, label
+from scipy.integrate import quad
+from scipy.spatial.transform import Rotation
+
+from hpcsim.physics.flow import NAMED_GRADIENTS, SHEAR, Flow
+from hpcsim.physics.grid import UNIFORM_DENSITY, Grid
+from hpcsim.physics.jeffery import angular_velocity
+from hpcsim.physics.orientation import matrix_from_euler
+from hpcsim.physics.rheology import observe, rheology
+from hpcsim.spectral import estimated_cost, solve_case
+from hpcsim.study import Case, SolverLimits
+
+UNIAXIAL = Flow.named("uniaxial-extension")
+TURN = Rotation.from_rotvec([0.4, -0.9, 1.3]).as_matrix()
+# One flow for each kind of symmetry that the solver exploits, and one without any.
+FLOWS = {
+    "shear": SHEAR,
+    "planar-extension": Flow.named("planar-extension"),
+    "swirling-uniaxial": Flow.from_gradient([[-0.5, 0.7, 0], [-0.7, -0.5, 0], [0, 0, 1]]),
+    "half-turn": Flow.from_gradient([[0.3, 1, 0], [-0.2, 0.1, 0], [0, 0, -0.4]]),
+    "general": Flow.from_gradient([[0.3, 1, -0.4], [-0.2, 0.1, 0.5], [0.6, 0, -0.4]]),
+}
+# Rows that take too long at the default tolerance, and the one they get.
+SLOW_ROWS = {
+    "5-3-2000": 1e-4,
+    "10-2-200": 2e-4,
+    "10-5-200": 2e-4,
+    "10-2-3000": 3e-3,
+    "10-5-3000": 3e-3,
+}
+
+
+def solve(case, flow=SHEAR, grid=None, **limits):
+    solution = solve_case(case, flow, SolverLimits(**limits), grid)
+    return solution, rheology(case.shape, flow, case.peclet, solution.averages)
+
+
+def slow(value):
+    return pytest.param(value, marks=pytest.mark.validation)
+
+
+def turned(flow):
+    return Flow.from_gradient(TURN @ flow.gradient @ TURN.T)
+
+
+def reference_rows():
+    for row in STEADY_SHEAR:
+        triaxial = row["kappa"] not in (1, row["lambda"])
+        marks = [pytest.mark.validation] if triaxial and row["peclet"] > 10 else []
+        yield pytest.param(row, id=label(row), marks=marks)
+
+
+@pytest.mark.parametrize("row", list(reference_rows()))
+def test_steady_shear_matches_the_reference(row):
+    case = Case(row["lambda"], row["kappa"], row["peclet"])
+    tolerance = SLOW_ROWS.get(label(row), 1e-5)
+    solution, values = solve(case, tolerance=tolerance)
+    assert solution.converged and not solution.warnings
+    relative = 1e-6 + row["eta_change"]
+    for name in ("eta", "eta_total"):
+        assert values[name] == pytest.approx(row[name], rel=relative + tolerance / 5)
+    for name in ("eta_brownian", "n1", "n2"):
+        slack = solution.errors[name] + 10 * relative * abs(row[name])
+        assert abs(values[name] - row[name]) <= slack, name
+    for name, index in {"xx": (0, 0), "xy": (0, 1), "zz": (2, 2)}.items():
+        assert values["n3n3"][index] == pytest.approx(row[f"n3n3_{name}"], abs=relative + tolerance)
+
+
+@pytest.mark.parametrize("lam", [2, slow(5), slow(10)])
+def test_rods_align_as_published(lam):
+    resistance = Case(lam, 1, 1).shape.resistance[0]
+    for row in SPHEROID_ALIGNMENT:
+        solution, values = solve(Case(lam, 1, row["shear_over_diffusion"] / resistance))
+        assert solution.converged
+        assert 1 - values["n3n3"][2, 2] == pytest.approx(row[f"lambda_{lam}"], abs=2e-6)
+
+
+@pytest.mark.parametrize("kappa", [1, 2.5, slow(6)])
+@pytest.mark.parametrize("flow", ["shear", "general"])
+def test_weak_flow_has_the_zero_shear_viscosity(kappa, flow):
+    case = Case(6, kappa, 1e-7)
+    solution, values = solve(case, FLOWS[flow])
+    assert solution.converged
+    assert values["eta"] == pytest.approx(case.shape.isotropic_viscosity, rel=1e-6)
+    assert values["eta_total"] == pytest.approx(case.shape.zero_shear_viscosity, rel=1e-6)
+
+
+def test_cancellation_in_a_very_weak_flow_is_reported():
+    case = Case(6, 1, 1e-11)
+    solution, values = solve(case)
+    assert not solution.converged
+    assert "rounding" in solution.warnings[0]
+    assert abs(values["eta_total"] - case.shape.zero_shear_viscosity) < solution.errors["eta_total"]
+
+
+@pytest.mark.parametrize("flow", [*map(Flow.named, NAMED_GRADIENTS), FLOWS["general"]])
+def test_a_sphere_has_five_times_the_strain_as_its_stress(flow):
+    solution, values = solve(Case(1, 1, 1e9), flow)
+    assert solution.converged
+    np.testing.assert_allclose(values["stress"], 5 * flow.strain, atol=1e-12)
+
+
+def test_without_flow_the_density_is_uniform_and_there_is_no_viscosity():
+    solution, values = solve(Case(4, 2, 10), Flow.named("none"), Grid.for_shape(4, 8, 4, 4))
+    assert solution.converged and not solution.warnings
+    assert np.isnan(values["eta"])
+    np.testing.assert_allclose(solution.density, UNIFORM_DENSITY, rtol=1e-12)
+
+
+@pytest.mark.parametrize("kappa, axis", [(1, "n3n3"), (4, "n1n1")])
+@pytest.mark.parametrize("peclet", [0.3, 30])
+def test_a_spheroid_in_uniaxial_extension_has_the_boltzmann_moments(kappa, axis, peclet):
+    case = Case(4, kappa, peclet)
+    ratio = 4 if kappa == 1 else 1 / 4
+    strength = 0.75 * peclet * case.shape.resistance[1] * (ratio**2 - 1) / (ratio**2 + 1)
+
+    def moment(power):
+        return quad(lambda x: x**power * np.exp(strength * x * x - max(strength, 0)), 0, 1)[0]
+
+    solution, values = solve(case, UNIAXIAL, tolerance=1e-9)
+    assert solution.converged
+    assert values[axis][0, 0] == pytest.approx(moment(2) / moment(0), abs=1e-9)
+
+
+@pytest.mark.parametrize("kappa, axis", [(1, 2), (4, 0)])
+def test_a_spheroid_in_pure_strain_has_the_boltzmann_density(kappa, axis):
+    case, grid = Case(4, kappa, 0.3), Grid.for_shape(4, 8, 6, 4)
+    flow = turned(UNIAXIAL if kappa == 1 else FLOWS["planar-extension"])
+    solution, _ = solve(case, flow, grid, tolerance=1e-9)
+    nodes, weights = np.polynomial.legendre.leggauss(12)
+
+    def points(edges):
+        return edges[:-1, None] + np.diff(edges)[:, None] * (nodes + 1) / 2
+
+    phi, theta, psi = np.ix_(
+        *(
+            points(e).ravel()
+            for e in (grid.phi_edges, np.arccos(grid.cos_theta_edges), grid.psi_edges)
+        )
+    )
+    n = matrix_from_euler(phi, theta, psi)[..., axis, :]
+    strength = case.peclet * case.shape.resistance[1] * (15 / 17 if kappa == 1 else -15 / 17) / 2
+    exact = np.exp(strength * ((n @ flow.strain) * n).sum(axis=-1)) * np.sin(theta)
+    exact = exact.reshape(grid.shape[0], 12, grid.shape[1], 12, grid.shape[2], 12)
+    exact = np.einsum("aibjck,i,j,k->abc", exact, weights, weights, weights)
+    exact *= (
+        np.diff(np.arccos(grid.cos_theta_edges))[:, None] / np.diff(grid.cos_theta_edges)[:, None]
+    )
+    np.testing.assert_allclose(solution.density, exact / (exact * grid.weights).sum(), rtol=1e-7)
+
+
+@pytest.mark.parametrize("kappa", [slow(1.5), 3])
+@pytest.mark.parametrize("flow", FLOWS)
+def test_the_density_is_stationary_and_has_the_averages(kappa, flow):
+    """Jeffery's motion and diffusion, evaluated on the grid, leave every ⟨nⁱnⁱ⟩ unchanged."""
+    case, flow = Case(4, kappa, 0.2), turned(FLOWS[flow])
+    turn = np.linspace(0, np.pi, 33)
+    grid = Grid(turn, np.cos(turn[::-1]), turn - np.pi / 2)
+    solution, _ = solve(case, flow, grid, tolerance=1e-3)
+    probability = (solution.density * grid.weights).ravel()
+    angles = np.ix_(grid.phi, np.arccos(grid.cos_theta), grid.psi)
+    axes = matrix_from_euler(*angles).reshape(-1, 3, 3)
+    np.testing.assert_allclose(
+        probability @ observe(case.shape, flow, axes), solution.averages, rtol=3e-3, atol=3e-3
+    )
+    omega = np.einsum("pi,pia->pa", angular_velocity(case.shape, flow, axes), axes)
+    drift = np.einsum("p,pia,pib->iab", probability, np.cross(omega[:, None], axes), axes)
+    moments = np.einsum("p,pia,pib->iab", probability, axes, axes)
+    diffusivity = case.shape.diffusivity(case.peclet)
+    for i, j, k in (0, 1, 2), (1, 2, 0), (2, 0, 1):
+        spreading = 2 * diffusivity[j] * (moments[k] - moments[i])
+        spreading += 2 * diffusivity[k] * (moments[j] - moments[i])
+        assert abs(drift[i] + drift[i].T + spreading).max() < 0.02 * abs(spreading).max() + 1e-3
+
+
+@pytest.mark.parametrize("flow", FLOWS)
+def test_rotating_the_flow_rotates_the_stress(flow):
+    case = Case(3, 2, 0.3)
+    (_, plain), (_, rotated) = solve(case, FLOWS[flow]), solve(case, turned(FLOWS[flow]))
+    for name in ("stress", "n1n1", "n3n3"):
+        np.testing.assert_allclose(rotated[name], TURN @ plain[name] @ TURN.T, atol=1e-7)
+
+
+@pytest.mark.validation
+@pytest.mark.parametrize("flow", [name for name in FLOWS if name != "general"])
+def test_using_a_symmetry_of_the_flow_changes_nothing(flow):
+    case = Case(3, 2, 0.3)
+    nudged = Flow.from_gradient(FLOWS[flow].gradient + 1e-9 * FLOWS["general"].gradient)
+    np.testing.assert_allclose(
+        solve(case, nudged)[0].averages, solve(case, FLOWS[flow])[0].averages, atol=1e-7
+    )
+
+
+@pytest.mark.parametrize("kappa, nearly", [(1, 1 + 1e-9), (4, 4 - 1e-9)])
+def test_a_near_spheroid_agrees_with_the_spheroid(kappa, nearly):
+    np.testing.assert_allclose(
+        solve(Case(4, nearly, 5))[0].averages, solve(Case(4, kappa, 5))[0].averages, atol=1e-6
+    )
+
+
+def assert_errors_are_honest(case, flow, tolerance):
+    rough, values = solve(case, flow, tolerance=tolerance)
+    fine, truth = solve(case, flow, tolerance=tolerance / 100)
+    assert rough.converged and fine.converged
+    assert rough.errors.keys() == values.keys()
+    for name, value in values.items():
+        assert np.shape(rough.errors[name]) == value.shape
+        assert (abs(value - truth[name]) <= rough.errors[name] + fine.errors[name]).all(), name
+
+
+@pytest.mark.parametrize("case", [slow(Case(20, 1, 300)), Case(8, 8, 1e4), Case(4, 2, 10)], ids=str)
+def test_errors_cover_the_distance_to_a_finer_solution(case):
+    assert_errors_are_honest(case, SHEAR, 1e-3)
+
+
+@pytest.mark.validation
+@pytest.mark.parametrize("seed", range(12))
+def test_errors_are_honest_for_random_cases(seed):
+    shape, width, noise = np.random.default_rng(seed).uniform(size=3)
+    lam = 1.5 * 4**shape
+    assert_errors_are_honest(Case(lam, lam**width, 10 * 40**noise / lam), SHEAR, 1e-3)
+
+
+def test_too_little_memory_gives_a_flagged_value_with_an_honest_error():
+    (row,) = (row for row in STEADY_SHEAR if label(row) == "10-5-200")
+    solution, values = solve(Case(10, 5, 200), max_memory=3e7)
+    assert not solution.converged
+    assert "solver.max_memory" in solution.warnings[0] and "walkers" in solution.warnings[0]
+    assert 1e-5 < abs(values["eta"] - row["eta"]) < solution.errors["eta"]
+
+
+@pytest.mark.parametrize("kappa", [slow(1), 30])
+def test_an_unresolved_case_has_no_numbers(kappa):
+    solution, _ = solve(Case(1000, kappa, 1e5), grid=Grid.for_shape(10, 8, 4, 4), max_memory=1.5e7)
+    assert not solution.converged and len(solution.warnings) == 2
+    assert np.isnan(solution.averages).all() and np.isnan(solution.errors["eta"])
+    assert np.isnan(solution.density).all()
+
+
+def test_no_time_gives_no_numbers():
+    solution, _ = solve(Case(5, 2, 1), max_time=1e-9)
+    assert not solution.converged and np.isnan(solution.averages).all()
+    assert "solver.max_time" in solution.warnings[0]
+
+
+@pytest.mark.validation
+def test_a_density_that_does_not_fit_is_flagged_and_spares_the_averages():
+    solution, _ = solve(Case(5, 2, 20), grid=Grid.for_shape(5, 96, 64, 64), max_memory=5.5e7)
+    assert solution.converged
+    (warning,) = solution.warnings
+    assert "distribution" in warning and "solver.max_memory" in warning
+
+
+def test_poll_can_interrupt():
+    calls = iter(range(200))
+
+    def poll():
+        if next(calls, None) is None:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        solve_case(Case(10, 5, 3000), SHEAR, SolverLimits(), poll=poll)
+
+
+def test_noiseless_particles_are_refused():
+    with pytest.raises(ValueError, match="Péclet"):
+        solve(Case(2, 1, np.inf))
+
+
+def test_estimated_cost_ranks_cases():
+    cases = [Case(10, 1, 1), Case(10, 1, 3000), Case(5, 2, 2000), Case(10, 5, 3000)]
+    assert (np.diff([estimated_cost(case, SHEAR) for case in cases]) > 0).all()
