@@ -3,6 +3,7 @@
 import argparse
 import difflib
 import gc
+import importlib
 import logging
 import os
 import sys
@@ -118,13 +119,11 @@ def main(words: Sequence[str] | None = None) -> int:
             signals.listen()
             from hpcsim.commands import compute
 
-            status = compute(arguments, signals, started)
+            status = compute.main(arguments, signals, started)
             gc.freeze()  # a last collection would only delay the exit
             return status
         if rank == 0:
-            from hpcsim import commands
-
-            getattr(commands, arguments.command)(arguments)
+            importlib.import_module(f"hpcsim.commands.{arguments.command}").main(arguments)
         return 0
     except HpcsimError as error:
         if rank == 0:

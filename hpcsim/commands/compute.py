@@ -1,4 +1,4 @@
-"""What each command of the command line does. Each imports only what it needs."""
+"""`run` and `solve`."""
 
 import contextlib
 import logging
@@ -22,7 +22,7 @@ STOPPED_EARLY = 75  # EX_TEMPFAIL
 log = logging.getLogger(__name__)
 
 
-def _study(arguments: Namespace) -> Study:
+def study_of(arguments: Namespace) -> Study:
     from hpcsim.card import read_card
 
     study = read_card(arguments.card, arguments.set)
@@ -35,7 +35,7 @@ def _study_and_output(arguments: Namespace) -> tuple[Study, Path]:
     from hpcsim.storage.output import locate
     from hpcsim.storage.reader import holds_walkers
 
-    study = _study(arguments)
+    study = study_of(arguments)
     path = locate(study.output or f"results/{Path(arguments.card).stem}.h5")
     # One card serves both methods, and the solver must not take the walkers' file.
     may_move = arguments.command == "solve" and not arguments.output
@@ -44,7 +44,7 @@ def _study_and_output(arguments: Namespace) -> tuple[Study, Path]:
     return study, path
 
 
-def compute(arguments: Namespace, signals: StopSignals, started: float) -> int:
+def main(arguments: Namespace, signals: StopSignals, started: float) -> int:
     world = World.from_launcher()
     signals.listen()  # MPI's start-up may have taken a signal for itself
     if not world.is_root:
@@ -86,50 +86,3 @@ def _conclude(outcome: "Outcome", path: Path, fresh: bool) -> None:
     if note := os.environ.get("HPCSIM_PROGRESS_FILE"):
         with contextlib.suppress(OSError):
             Path(note).write_text(f"{outcome.share_done:.6f}\n")
-
-
-def check(arguments: Namespace) -> None:
-    from hpcsim.observables.cautions import before_running
-    from hpcsim.walkers.plan import make_plans
-
-    study = _study(arguments)
-    plans = make_plans(study)
-    print(report.plan_table(study, plans), flush=True)
-    for case, plan in zip(study.cases, plans, strict=True):
-        for caution in before_running(study, case, plan):
-            log.warning("%s: %s", case, caution)
-
-
-def show(arguments: Namespace) -> None:
-    from hpcsim.observables.summary import summarise
-    from hpcsim.storage.reader import read_newest
-
-    run, _ = read_newest(arguments.result)
-    result = summarise(run, series=arguments.json and run.study.recording is not None)
-    render = report.as_json if arguments.json else report.as_csv if arguments.csv else report.table
-    print(render(result), flush=True)
-    for warning in result.warnings():
-        log.warning("%s", warning)
-
-
-def plot(arguments: Namespace) -> None:
-    from hpcsim import plotting
-    from hpcsim.api import load
-
-    figures = plotting.draw([load(name) for name in arguments.results], arguments.kind)
-    stem = Path(os.path.expanduser(arguments.output or arguments.results[0]))
-    if stem.is_dir():
-        stem /= Path(arguments.results[0]).name
-    named_image = stem.suffix.lower() in (".png", ".pdf")
-    if named_image or stem.suffix.lower() in (".h5", ".hdf5"):
-        stem = stem.with_suffix("")
-    try:
-        stem.parent.mkdir(parents=True, exist_ok=True)
-        for position, (suffix, figure) in enumerate(figures.items()):
-            # Whoever names an image gets the most apt figure under exactly that name.
-            name = stem.name if named_image and position == 0 else f"{stem.name}-{suffix}"
-            print(*plotting.save(figure, stem.with_name(name)), sep="\n")
-    except OSError as error:
-        raise InputError(
-            f"cannot write {error.filename or stem}: {error.strerror}. Choose another --output."
-        ) from None

@@ -1,0 +1,30 @@
+"""`plot`."""
+
+import os
+from argparse import Namespace
+from pathlib import Path
+
+from hpcsim.errors import InputError
+
+
+def main(arguments: Namespace) -> None:
+    from hpcsim import plotting
+    from hpcsim.api import load
+
+    figures = plotting.draw([load(name) for name in arguments.results], arguments.kind)
+    stem = Path(os.path.expanduser(arguments.output or arguments.results[0]))
+    if stem.is_dir():
+        stem /= Path(arguments.results[0]).name
+    named_image = stem.suffix.lower() in (".png", ".pdf")
+    if named_image or stem.suffix.lower() in (".h5", ".hdf5"):
+        stem = stem.with_suffix("")
+    try:
+        stem.parent.mkdir(parents=True, exist_ok=True)
+        for position, (suffix, figure) in enumerate(figures.items()):
+            # Whoever names an image gets the most apt figure under exactly that name.
+            name = stem.name if named_image and position == 0 else f"{stem.name}-{suffix}"
+            print(*plotting.save(figure, stem.with_name(name)), sep="\n")
+    except OSError as error:
+        raise InputError(
+            f"cannot write {error.filename or stem}: {error.strerror}. Choose another --output."
+        ) from None
