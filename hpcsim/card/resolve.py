@@ -1,6 +1,7 @@
 """From a card whose keys are each valid to a study: the rules that join several keys."""
 
 import math
+from dataclasses import replace
 
 from hpcsim.card.mistake import Mistake
 from hpcsim.card.schema import MAX_ASPECT_RATIO, PECLET_RANGE, Card
@@ -13,9 +14,9 @@ from hpcsim.study import (
     Bins,
     Case,
     Lab,
-    Recording,
     SolverLimits,
     Study,
+    Times,
 )
 
 MAX_BINS = 2**24
@@ -26,20 +27,20 @@ def resolve(card: Card) -> Study:
     cases = _cases(card) if lab is None else _lab_cases(lab, card.shear_rate)
     _check_times(card)
     _check_noise(card, noiseless=any(case.peclet == math.inf for case in cases))
+    times = Times(card.duration, card.burn_in, card.dt, *_recording(card))
+    ordered = sorted(cases, key=lambda case: (case.lam, case.kappa, case.peclet))
     return Study(
-        cases=tuple(sorted(cases)),
+        cases=tuple(replace(case, flow=card.flow, times=times) for case in ordered),
         flow=card.flow,
         realizations=card.realizations,
-        duration=card.duration,
-        burn_in=card.burn_in,
-        dt=card.dt,
         scheme=card.scheme,
         precision=None if card.precision == "auto" else card.precision,
         steps_per_sample=card.steps_per_sample,
         seed=card.seed,
         target_error=card.target_error,
         initial=card.initial,
-        recording=_recording(card),
+        startup=bool(card.startup),
+        trajectories=card.trajectories.count if card.trajectories else 0,
         distribution=_bins(card),
         solver=SolverLimits(**dict(card.solver or {})),
         lab=lab,
@@ -143,7 +144,7 @@ def _lab_cases(lab: Lab, shear_rates: Sweep) -> set[Case]:
                 "Change the rate, or check the units of the particle and the viscosity.",
                 "shear_rate",
             )
-        cases.add(Case(lam, kappa, peclet))
+        cases.add(Case(lam, kappa, peclet, rate=rate))
     return cases
 
 
@@ -184,10 +185,10 @@ def _check_noise(card: Card, noiseless: bool) -> None:
     raise Mistake(problem, "target_error")
 
 
-def _recording(card: Card) -> Recording | None:
+def _recording(card: Card) -> tuple[float | None, float | None]:
     sections = {name: keys for name in ("startup", "trajectories") if (keys := getattr(card, name))}
     if not sections:
-        return None
+        return None, None
     if card.trajectories and card.trajectories.count > card.realizations:
         raise Mistake(
             f"{card.trajectories.count} is more than the {card.realizations} realizations. "
@@ -214,7 +215,7 @@ def _recording(card: Card) -> Recording | None:
             "Raise it, or lower until.",
             *every_path,
         )
-    return Recording(None if card.startup else card.trajectories.count, until, every)
+    return until, every
 
 
 def _bins(card: Card) -> Bins | None:

@@ -44,7 +44,7 @@ def _require_same_problem(study: Study, old: Study, path: Path | None) -> None:
     _require_equal("flow", flows[0], flows[1], path)
     bins = [asdict(s.distribution) if s.distribution else False for s in (study, old)]
     _require_equal("distribution", bins[0], bins[1], path)
-    lost = sorted(set(old.cases) - set(study.cases))
+    lost = [case for case in old.cases if str(case) not in set(map(str, study.cases))]
     if not lost:
         return
     case = lost[0]
@@ -113,11 +113,13 @@ def walker_run(study: Study, earlier: Run | None, path: Path | None) -> WalkerRu
     old = _of_kind(earlier, WalkerRun, path)
     _require_same_problem(study, old.study, path)
     _require_same_walk(study, old, path)
-    run = _new_run(study, make_plans(study, dict(zip(old.study.cases, old.plans, strict=True))))
+    run = _new_run(
+        study, make_plans(study, dict(zip(map(str, old.study.cases), old.plans, strict=True)))
+    )
     run.writers = old.writers
-    positions = {case: index for index, case in enumerate(study.cases)}
+    positions = {str(case): index for index, case in enumerate(study.cases)}
     for old_index, case in enumerate(old.study.cases):
-        index, source = positions[case], old.rows_of(old_index)
+        index, source = positions[str(case)], old.rows_of(old_index)
         plan, done = run.plans[index], old.walkers.samples[source].max()
         if done > plan.samples:
             reached = f"the file has reached {done * plan.interval:g} for {case}"
@@ -140,10 +142,10 @@ def solver_run(study: Study, earlier: Run | None, path: Path | None) -> SolverRu
         old = _of_kind(earlier, SolverRun, path)
         _require_same_problem(study, old.study, path)
         run.writers = old.writers
-        positions = {case: index for index, case in enumerate(study.cases)}
+        positions = {str(case): index for index, case in enumerate(study.cases)}
         same_limits = study.solver == old.study.solver
         no_tighter = study.solver.tolerance >= old.study.solver.tolerance
         for index, solution in old.solutions.items():
             if same_limits or (no_tighter and solution.converged and not solution.warnings):
-                run.solutions[positions[old.study.cases[index]]] = solution
+                run.solutions[positions[str(old.study.cases[index])]] = solution
     return run

@@ -12,6 +12,7 @@ import numpy as np
 
 from hpcsim.errors import InputError
 from hpcsim.runs import Run, SolverRun, WalkerRun
+from hpcsim.storage.format1 import study_from_json
 from hpcsim.storage.layout import FORMAT, FORMAT_VERSION, checksum, previous, row_checksums
 from hpcsim.study import Study
 from hpcsim.walkers.plan import Plan
@@ -94,7 +95,7 @@ def _run(file: h5py.File, path: Path) -> Run:
             _get(file, name)
 
     file.visititems(verify)
-    study = Study.from_json(_get(file, "card/resolved"), _get(file, "card/typed"))
+    study = study_from_json(_get(file, "card/resolved"), _get(file, "card/typed"))
     read_run = _walker_run if _text(file.attrs["method"]) == "walkers" else _solver_run
     run = read_run(file, study)
     run.writers = json.loads(_get(file, "versions"))

@@ -18,6 +18,7 @@ import numpy as np
 from hpcsim.observables.result import Result
 from hpcsim.physics.rheology import AVERAGED
 from hpcsim.runs import Run, SolverRun, WalkerRun
+from hpcsim.storage.format1 import study_to_json
 from hpcsim.storage.layout import FORMAT, FORMAT_VERSION, LIBVER, checksum, row_checksums
 from hpcsim.walkers.plan import Plan, grid_of, recorded_realizations
 from hpcsim.walkers.state import FIELDS, Integers, Walkers
@@ -76,7 +77,7 @@ def lay_out(path: Path, run: Run, result: Result | None) -> None:
         file.attrs["method"] = np.bytes_("walkers" if isinstance(run, WalkerRun) else "solver")
         file.attrs["complete"] = run.complete
         _put(file, "card/typed", study.card_text)
-        _put(file, "card/resolved", study.to_json())
+        _put(file, "card/resolved", study_to_json(study))
         _put(file, "versions", json.dumps(run.writers))
         _put(file, "quantities", np.array(AVERAGED, "S"))
         for name, attribute in (("lambda", "lam"), ("kappa", "kappa"), ("peclet", "peclet")):

@@ -16,11 +16,11 @@ _LONGEST_TURN = 1.25
 
 def step_error(study: Study, case: Case, dt: float) -> float:
     """An upper estimate of the relative error that the step `dt` causes in η."""
-    flow, shape = study.flow, case.shape
+    flow, shape = case.flow, case.shape
     rate, d = flow_rate(flow), shape.diffusivity(case.peclet)
     turn, shear = rate * dt, is_shear(flow)
     # A drift across orbits competes with diffusion alone. Without noise, it just accumulates.
-    weakness = rate * (case.peclet if math.isfinite(case.peclet) else study.duration or 1e4)
+    weakness = rate * (case.peclet if math.isfinite(case.peclet) else case.times.duration or 1e4)
     if not flow.spin.any():
         weakness = 0.0
     elif not shear:
@@ -52,7 +52,7 @@ def _tidy(step: float) -> float:
 
 def automatic_step(study: Study, case: Case, error: float = _STEP_ERROR_AIM) -> float:
     """The longest step that suits η, and the Brownian and normal stresses too."""
-    rate, d = flow_rate(study.flow), case.shape.diffusivity(case.peclet)
+    rate, d = flow_rate(case.flow), case.shape.diffusivity(case.peclet)
     steps = [_longest_step(study, case, error)]
     if d.any():
         # The Brownian stress is more sensitive to the size of a kick than η is.
@@ -61,7 +61,7 @@ def automatic_step(study: Study, case: Case, error: float = _STEP_ERROR_AIM) -> 
         # Splitting shifts N1 and N2 by about 0.04 δt²/Pe. Keep that well inside their error bars.
         turn = min(max(0.1, 0.028 * math.sqrt(case.peclet * rate)), _LONGEST_TURN)
         # Here the phase along an orbit matters too, or an aligned particle's error bar is tiny.
-        if study.recording or math.isinf(case.peclet) or is_stretching(study.flow):
+        if study.is_recorded(case) or math.isinf(case.peclet) or is_stretching(case.flow):
             turn = 0.05
         steps.append(turn / rate)
     return _tidy(min(steps))
@@ -69,15 +69,15 @@ def automatic_step(study: Study, case: Case, error: float = _STEP_ERROR_AIM) -> 
 
 def automatic_precision(study: Study, case: Case, dt: float) -> str:
     """Single only where it has been compared with the solver, and found to add no bias."""
-    rate = flow_rate(study.flow)
+    rate = flow_rate(case.flow)
     # Near a sphere the statistical error is so small that any rounding would show beside it.
     safe = 1.2 <= case.lam <= 30 and 1e-3 <= case.peclet * rate <= 5e3
-    plain = study.scheme == "rk4-split" and not study.recording and is_shear(study.flow)
+    plain = study.scheme == "rk4-split" and not study.is_recorded(case) and is_shear(case.flow)
     return "single" if safe and plain and dt >= 0.1 * automatic_step(study, case) else "double"
 
 
 def is_gentle(study: Study, case: Case, dt: float) -> bool:
     """Whether one Newton step normalises q well enough to bias η by less than about 10⁻⁵."""
-    turn = flow_rate(study.flow) * dt
+    turn = flow_rate(case.flow) * dt
     kick = case.shape.diffusivity(case.peclet).sum() * dt / 2
     return bool(kick < 1e-3 and turn <= (_LONGEST_TURN if study.scheme == "rk4-split" else 0.05))

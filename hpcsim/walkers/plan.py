@@ -198,9 +198,9 @@ def state_bytes(study: Study, plans: list[Plan]) -> int:
     return size
 
 
-def make_plans(study: Study, earlier: dict[Case, Plan] | None = None) -> list[Plan]:
+def make_plans(study: Study, earlier: dict[str, Plan] | None = None) -> list[Plan]:
     """A plan for each case. Those in `earlier` change only in their duration."""
-    plans = [_plan(study, case, (earlier or {}).get(case)) for case in study.cases]
+    plans = [_plan(study, case, (earlier or {}).get(str(case))) for case in study.cases]
     if (size := state_bytes(study, plans)) > MAX_STATE_BYTES:
         raise InputError(
             f"realizations: the run would hold {size / 1e9:.3g} GB, and the limit is "

@@ -1,0 +1,91 @@
+"""Flows that change in time. Gradients are in units of the rate s, and times in units of 1/s."""
+
+import hashlib
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hpcsim.physics import Array
+from hpcsim.physics.flow import Flow
+
+_DEFAULT_OUTPUTS = 200
+_POINTS_PER_CYCLE = (128, 16384)
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """A traceless gradient that is linear between knots. A time that repeats is a jump.
+
+    Steps and tables are both of this kind. `times` start at 0 and never fall, and
+    `gradients[n, i, j]` is ∂u_i/∂r_j. `origin` is the first time on the user's own clock.
+    """
+
+    times: Array
+    gradients: Array
+    origin: float = 0.0
+
+    @cached_property
+    def digest(self) -> str:
+        return hashlib.sha256(self.times.tobytes() + self.gradients.tobytes()).hexdigest()
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, History) and self.digest == other.digest
+
+    def __hash__(self) -> int:
+        return hash(self.digest)
+
+    @property
+    def end(self) -> float:
+        return float(self.times[-1])
+
+    def gradient(self, time: ArrayLike) -> Array:
+        """(..., 3, 3). At a jump, the value just before it."""
+        after = np.clip(np.searchsorted(self.times, time), 1, len(self.times) - 1)
+        begin, end = self.times[after - 1], self.times[after]
+        share = np.clip((time - begin) / np.where(end > begin, end - begin, 1), 0, 1)
+        first = self.gradients[after - 1]
+        return first + share[..., None, None] * (self.gradients[after] - first)
+
+    def output_times(self, every: float | None) -> Array:
+        """0, `every`, … and the end. One within rounding of a knot lies exactly on it."""
+        every = every or self.end / _DEFAULT_OUTPUTS
+        times = np.append(every * np.arange(math.ceil(self.end / every * (1 - 1e-9))), self.end)
+        slack = 1e-9 * min(every, self.end)
+        nearest = self.times[np.searchsorted(self.times, times - slack)]
+        return np.where(nearest - times <= slack, nearest, times)
+
+
+@dataclass(frozen=True)
+class Oscillation:
+    """The gradient `strain` × cos t × `flow`. A strain of 0 stands for the linear limit."""
+
+    flow: Flow
+    strain: float
+
+    @property
+    def end(self) -> float:
+        return math.tau
+
+    @property
+    def amplitude(self) -> float:
+        """In the linear limit, gradient and stress are per unit of strain."""
+        return self.strain or 1.0
+
+    def gradient(self, time: ArrayLike) -> Array:
+        """(..., 3, 3), and exactly zero where the flow turns round."""
+        wave = np.cos(time)
+        wave = np.where(abs(wave) < 1e-12, 0.0, wave)
+        return self.amplitude * wave[..., None, None] * self.flow.gradient
+
+    def output_times(self, every: float | None) -> Array:
+        """One cycle with both its ends, in equal parts that are fine enough for its harmonics."""
+        least, most = _POINTS_PER_CYCLE
+        turning = 16 * self.strain * np.linalg.norm(self.flow.gradient)
+        wanted = max(least, turning, self.end / (every or self.end))
+        return np.linspace(0, self.end, min(2 ** math.ceil(math.log2(wanted)), most) + 1)
+
+
+Protocol = History | Oscillation
