@@ -11,3 +11,14 @@ class InputError(HpcsimError, ValueError):
     """A mistake in a card, an argument or the choice of a file."""
 
     exit_status = 2
+
+
+# Set by the command line, so that a remedy is worded for the way that the user came in.
+on_command_line = False
+
+
+def option(name: str) -> str:
+    """How the user gives `fresh`, `output` or the like."""
+    if on_command_line:
+        return f"--{name}"
+    return "fresh=True" if name == "fresh" else f"{name}="
