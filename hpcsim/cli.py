@@ -11,18 +11,27 @@ import time
 from collections.abc import Sequence
 from typing import NoReturn
 
+from hpcsim import errors
 from hpcsim.driver.launcher import launched
 from hpcsim.driver.signals import StopSignals
 from hpcsim.errors import HpcsimError, InputError
 from hpcsim.version import __version__
 
 _COMMANDS = {
-    "run": "run the walkers, or resume them (the default command)",
+    "run": "compute a card by its method, the walkers by default, or resume it (the default)",
     "check": "validate a card; print its cases, steps and cost",
     "solve": "compute the same cases with the spectral solver",
+    "fit": "fit the keys that a card names to measured data",
     "show": "print a result, finished or not",
     "plot": "draw results as PDF and PNG",
+    "read": "print the tables, columns and units found in a data file",
+    "example": "write a commented card, or list the examples",
+    "help": "list the commands, or the options of one",
 }
+# These run on every rank, and by these modules. The rest run on rank 0 alone.
+_PARALLEL = {"run": "compute", "solve": "compute", "fit": "fit"}
+_LIST_OPTIONS = ("--set", "--columns", "--label")
+_FILE_SUFFIXES = (".yaml", ".yml", ".h5", ".hdf5")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -33,10 +42,11 @@ class _Parser(argparse.ArgumentParser):
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="hpcsim",
-        usage="%(prog)s [run | check | solve] CARD.yaml [options]\n"
-        "       %(prog)s {show | plot} RESULT.h5 [options]",
-        description="Orientation and rheology of Brownian ellipsoids in linear flows.",
-        epilog="'hpcsim COMMAND --help' lists the options, such as --output, --set and --fresh. "
+        usage="%(prog)s [run | check | solve | fit] CARD.yaml [options]\n"
+        "       %(prog)s {show | plot} RESULT.h5 [options]\n"
+        "       %(prog)s {read FILE | example [NAME] | help [COMMAND]}",
+        description="Orientation and rheology of Brownian ellipsoids in flow.",
+        epilog="'hpcsim help COMMAND' lists the options, such as --output, --set and --fresh. "
         "Exit status: 0 done, 2 bad input, 75 stopped early with a checkpoint, 1 anything else.",
     )
     parser.add_argument("--version", action="version", version=f"hpcsim {__version__}")
@@ -45,43 +55,87 @@ def _parser() -> argparse.ArgumentParser:
         name: group.add_parser(name, help=text, description=text, allow_abbrev=False)
         for name, text in _COMMANDS.items()
     }
-    for name in ("run", "check", "solve"):
+
+    def add_list(command: str, flag: str, metavar: str, text: str) -> None:
+        commands[command].add_argument(
+            flag, action="extend", nargs="+", default=[], metavar=metavar, help=text
+        )
+
+    for name in ("run", "check", "solve", "fit"):
         add = commands[name].add_argument
         add("card", metavar="CARD.yaml")
         add("--output", metavar="FILE", help="the result file, in place of the card's")
-        add(
-            "--set",
-            action="extend",
-            nargs="+",
-            default=[],
-            metavar="KEY=VALUE",
-            help="replace a key of the card, as in particle.lambda=5",
-        )
-        if name != "check":
+        add_list(name, "--set", "KEY=VALUE", "replace a key of the card, as in particle.lambda=5")
+        if name in ("run", "solve"):
             add("--fresh", action="store_true", help="move an earlier result aside and start anew")
-    commands["show"].add_argument("result", metavar="RESULT.h5")
+    commands["fit"].add_argument("--json", action="store_true", help="the report, in SI units")
+
+    add = commands["show"].add_argument
+    add("result", metavar="RESULT.h5")
     formats = commands["show"].add_mutually_exclusive_group()
     formats.add_argument("--json", action="store_true", help="every field, in full precision")
     formats.add_argument("--csv", action="store_true", help="a row for each case")
+    add("--series", action="store_true", help="the curves: a row for each case and time")
+    add_list("show", "--columns", "FIELD", "only these fields, as in eta_total,order_parameter")
+    add("--units", action="store_true", help="put the units in the CSV's header")
+
     add = commands["plot"].add_argument
     add("results", metavar="RESULT.h5", nargs="+")
     add("--kind", help="one kind of figure; by default, the quick ones that suit the data")
     add("--output", metavar="STEM", help="start of the file names; by default, the first result's")
+    add_list("plot", "--label", "TEXT", "a name in the legend for each result")
+    add(
+        "--against", metavar="FIELD", help="the rate axis: peclet, shear_over_diffusion, shear_rate"
+    )
+
+    add = commands["read"].add_argument
+    add("file", metavar="FILE")
+    add("--json", action="store_true", help="every table in full, as in the file")
+
+    add = commands["example"].add_argument
+    add("name", metavar="NAME", nargs="?")
+    add("--output", metavar="FILE", help="where to write the card; by default, NAME.yaml")
+
+    commands["help"].add_argument("topic", metavar="COMMAND", nargs="?")
     return parser
+
+
+def _suggest_command(word: str) -> str | None:
+    return next(iter(difflib.get_close_matches(word, _COMMANDS, n=1)), None)
+
+
+def _files_first(words: list[str]) -> list[str]:
+    """In `--set a=1 CARD.yaml` or `--label A B a.h5 b.h5`, the files do not belong to the list."""
+    files, rest, option = [], [], ""
+    for word in words:
+        if word.startswith("--"):
+            option = word
+        is_file = word.lower().endswith(_FILE_SUFFIXES) and "=" not in word
+        if is_file and option in _LIST_OPTIONS and rest[-1] != option:
+            files.append(word)
+        else:
+            rest.append(word)
+    return [*files, *rest] if rest and rest[0].startswith("-") else words
 
 
 def _parse(words: list[str]) -> argparse.Namespace:
     if words and words[0] not in (*_COMMANDS, "-h", "--help", "--version"):
-        guess = difflib.get_close_matches(words[0], _COMMANDS, n=1)
+        guess = _suggest_command(words[0])
         if guess and "." not in words[0] and not os.path.exists(words[0]):
-            raise InputError(f"'{words[0]}' is neither a command nor a card. Try '{guess[0]}'.")
+            raise InputError(f"'{words[0]}' is neither a command nor a card. Try '{guess}'.")
         words = ["run", *words]
-    # In `--set a=1 CARD.yaml`, the card is not one more setting.
-    for position, word in enumerate(words[2:], start=2):
-        if "=" not in word and word.endswith((".yaml", ".yml")) and "=" in words[position - 1]:
-            words.insert(1, words.pop(position))
-            break
-    return _parser().parse_args(words)
+    parser = _parser()
+    arguments = parser.parse_args([*words[:1], *_files_first(words[1:])])
+    if arguments.command == "help":
+        topic = arguments.topic
+        if topic and topic not in _COMMANDS:
+            guess = _suggest_command(topic)
+            advice = f"Try '{guess}'." if guess else f"The commands are {', '.join(_COMMANDS)}."
+            raise InputError(f"there is no command '{topic}'. {advice}")
+        parser.parse_args([topic, "--help"] if topic else ["--help"])
+    if arguments.command == "show":
+        arguments.columns = " ".join(arguments.columns).replace(",", " ").split()
+    return arguments
 
 
 class _Lines(logging.Formatter):
@@ -108,18 +162,18 @@ def main(words: Sequence[str] | None = None) -> int:
     for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
     _set_up_output()
+    errors.on_command_line = True
     try:
         words = list(sys.argv[1:] if words is None else words)
-        if rank and {"-h", "--help", "--version"} & set(words):
+        if rank and ({"-h", "--help", "--version"} & set(words) or words[:1] == ["help"]):
             return 0
         arguments = _parse(words)
-        if arguments.command in ("run", "solve"):
+        if arguments.command in _PARALLEL:
             # Listen before the slow imports: a signal may come at any time.
             signals = StopSignals()
             signals.listen()
-            from hpcsim.commands import compute
-
-            status = compute.main(arguments, signals, started)
+            command = importlib.import_module(f"hpcsim.commands.{_PARALLEL[arguments.command]}")
+            status = command.main(arguments, signals, started)
             gc.freeze()  # a last collection would only delay the exit
             return status
         if rank == 0:
@@ -137,3 +191,5 @@ def main(words: Sequence[str] | None = None) -> int:
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
+    finally:
+        errors.on_command_line = False
