@@ -1,6 +1,7 @@
 """Linear flows u = G·r, with G in units of the rate s."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -58,6 +59,17 @@ class Flow:
         g = self.gradient
         return np.array([g[2, 1] - g[1, 2], g[0, 2] - g[2, 0], g[1, 0] - g[0, 1]]) / 2
 
+    @cached_property
+    def is_simple_shear(self) -> bool:
+        """Whether plane layers slide over each other, at any rate and in any direction."""
+        g = self.gradient / (abs(self.gradient).max() or 1.0)
+        return bool(g.any() and abs(g @ g).max() < 1e-9)
+
+    @property
+    def xy_shear_rate(self) -> float:
+        """γ if this is the simple shear u = (γ y, 0, 0), reversed or scaled; otherwise 0."""
+        return self.rows[0][1] if np.count_nonzero(self.rows) == 1 else 0.0
+
     @property
     def has_half_turn_symmetry(self) -> bool:
         """Whether half a turn about z leaves the flow as it is."""
@@ -70,14 +82,14 @@ class Flow:
     @property
     def viscosity_definition(self) -> str:
         if not self.strain.any():
-            return "eta is undefined without strain"
-        if self.name == "shear":
-            return "eta = Σxy"
-        general = "eta = Σ:E / (2 E:E)"
+            return "eta_total and eta are undefined without strain"
+        rate = self.xy_shear_rate
+        measure = {0.0: "Σ:E / (2 E:E)", 1.0: "Σxy", -1.0: "−Σxy"}.get(rate, f"Σxy / {rate:g}")
+        definition = f"eta_total = {measure} is the viscosity, and eta its hydrodynamic part"
         if self.name in _TROUTON:
             ratio, difference = _TROUTON[self.name]
-            return f"{general}; eta_extensional = {difference} = {ratio:g} eta_total"
-        return general
+            return f"{definition}; eta_extensional = {difference} = {ratio:g} eta_total"
+        return definition
 
     def viscosity(self, stress: Array) -> Array:
         """Σ:E / (2 E:E) of stresses (..., 3, 3): Σxy in shear, 5/2 for spheres in every flow."""

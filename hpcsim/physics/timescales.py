@@ -17,17 +17,10 @@ def flow_rate(flow: Flow) -> float:
 
 
 @cache
-def is_shear(flow: Flow) -> bool:
-    """Simple shear, at any rate and in any direction."""
-    g = flow.gradient
-    return bool(g.any() and abs(g @ g).max() < 1e-9 * abs(g).max() ** 2)
-
-
-@cache
 def is_stretching(flow: Flow) -> bool:
     """Whether material lines grow exponentially, as in extension but not in shear or a vortex."""
     growth = np.linalg.eigvals(flow.gradient).real.max()
-    return bool(growth > 1e-3 * flow_rate(flow)) and not is_shear(flow)
+    return bool(growth > 1e-3 * flow_rate(flow)) and not flow.is_simple_shear
 
 
 def relaxation_time(shape: Ellipsoid, flow: Flow, peclet: float, isotropic: bool) -> float:
@@ -41,7 +34,7 @@ def relaxation_time(shape: Ellipsoid, flow: Flow, peclet: float, isotropic: bool
     d = shape.diffusivity(peclet)
     perrin = 6 * (d * d[NEXT]).sum() / (d.sum() + math.sqrt(((d - d[NEXT]) ** 2).sum() / 2))
     rate = perrin
-    if is_shear(flow) and shape.lam > 1:
+    if flow.is_simple_shear and shape.lam > 1:
         # A kick at the aligned orientation moves a slender particle far across the orbits, down to
         # the time that it takes to diffuse out of alignment. Fitted to autocorrelation times.
         across_orbits = 1 / (3 * (shape.lam - 1) * d[1])

@@ -5,7 +5,7 @@ The constants bound errors measured against the spectral solver; see docs/method
 
 import math
 
-from hpcsim.physics.timescales import flow_rate, is_shear, is_stretching
+from hpcsim.physics.timescales import flow_rate, is_stretching
 from hpcsim.study import Case, Study
 
 STEP_ERROR_LIMIT = 5e-4
@@ -18,7 +18,7 @@ def step_error(study: Study, case: Case, dt: float) -> float:
     """An upper estimate of the relative error that the step `dt` causes in η."""
     flow, shape = case.flow, case.shape
     rate, d = flow_rate(flow), shape.diffusivity(case.peclet)
-    turn, shear = rate * dt, is_shear(flow)
+    turn, shear = rate * dt, flow.is_simple_shear
     # A drift across orbits competes with diffusion alone. Without noise, it just accumulates.
     weakness = rate * (case.peclet if math.isfinite(case.peclet) else case.times.duration or 1e4)
     if not flow.spin.any():
@@ -72,7 +72,8 @@ def automatic_precision(study: Study, case: Case, dt: float) -> str:
     rate = flow_rate(case.flow)
     # Near a sphere the statistical error is so small that any rounding would show beside it.
     safe = 1.2 <= case.lam <= 30 and 1e-3 <= case.peclet * rate <= 5e3
-    plain = study.scheme == "rk4-split" and not study.is_recorded(case) and is_shear(case.flow)
+    plain = study.scheme == "rk4-split" and not study.is_recorded(case)
+    plain &= case.flow.is_simple_shear
     return "single" if safe and plain and dt >= 0.1 * automatic_step(study, case) else "double"
 
 
