@@ -1,7 +1,7 @@
 """Results as users see them, whichever method made them."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from hpcsim.physics import Array
 from hpcsim.physics.grid import Distribution
-from hpcsim.study import Case
+from hpcsim.study import Case, Study
 
 # Arrays against "time", under the names of the estimates: "eta", "eta_err", "n3n3", …
 Series = dict[str, Array]
@@ -32,6 +32,9 @@ class CaseResult(Mapping[str, Any]):
     running: Series | None = field(default=None, repr=False)
     # "time", and "axes"[realization, time, i] = nⁱ in lab components.
     trajectories: Series | None = field(default=None, repr=False)
+    # The ensemble along a protocol; for an oscillation, over one settled cycle.
+    transient: Series | None = field(default=None, repr=False)
+    components: "Sequence[CaseResult] | None" = field(default=None, repr=False)
 
     def __getitem__(self, name: str) -> Any:
         return self.fields[name]
@@ -53,6 +56,8 @@ class Result:
     gradient: Array
     viscosity_definition: str
     cases: tuple[CaseResult, ...]
+    _study: Study | None = field(default=None, repr=False)
+    _source: Any = field(default=None, repr=False)  # what storage needs to save it
 
     def array(self, name: str) -> Array:
         """One field of every case, with the cases along the first axis."""

@@ -1,0 +1,113 @@
+"""Reasons not to trust a number that hold for either method, each with its remedy."""
+
+import math
+import re
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from hpcsim.moments import Parts
+from hpcsim.study import Case, Study
+
+DILUTE_SWEPT_FRACTION = 0.1
+NOISE_REMEDY = "Use more realizations or a longer duration, or the solver, which has no noise."
+# An estimate this many errors from zero, or fewer, could be noise alone.
+_SIGNIFICANT = 3
+_NOISY_ANGLE = 10.0  # degrees
+_NUMBER = re.compile(r"\d[\d.]*(e[-+]?\d+)?")
+
+
+def _swept_over_own(case: Case) -> float:
+    """The volume of the spheres that the particles sweep as they turn, over their own."""
+    if case.sample is None:
+        return case.lam**2 / case.kappa
+    from hpcsim.components import components_of
+
+    return sum(each.weight * _swept_over_own(each.case) for each in components_of(case))
+
+
+def _crowding(study: Study, swept_over_own: float) -> list[str]:
+    fraction = study.lab and study.lab.volume_fraction
+    if not fraction or fraction * swept_over_own <= DILUTE_SWEPT_FRACTION * (1 + 1e-9):
+        return []
+    return [
+        f"The suspension is not dilute: at volume fraction {fraction:g} the spheres that these "
+        f"particles sweep take up {fraction * swept_over_own:.3g} of the volume, and their "
+        "interactions are left out. It is dilute below a volume fraction of about "
+        f"{DILUTE_SWEPT_FRACTION / swept_over_own:.2g}."
+    ]
+
+
+def about_the_model(study: Study, case: Case) -> list[str]:
+    """What is known before a run. A case's result has these too."""
+    if not (study.lab and study.lab.volume_fraction):
+        return []
+    return _crowding(study, _swept_over_own(case))
+
+
+def is_noisy(fields: Mapping[str, Any], name: str) -> Any:
+    """Whether an estimate of a case is mostly noise; for a curve or a tensor, element by element."""
+    value, error = fields[name], fields.get(f"{name}_err", 0.0)
+    by_walkers = np.isfinite(fields["eta_std"]).any() or fields.get("method") == "walkers"
+    limit = _NOISY_ANGLE if "angle" in name else np.abs(value) / _SIGNIFICANT
+    return by_walkers & (error > limit) & (error > 1e-14)
+
+
+def _noise(fields: Mapping[str, Any]) -> list[str]:
+    name = "eta_prime" if "eta_prime" in fields else "eta_total"
+    if not (fields["method"] == "walkers" and is_noisy(fields, name)):
+        return []
+    share = fields[f"{name}_err"] / abs(fields[name] or math.nan)
+    return [f"{name} is mostly noise: its error is {100 * share:.0f} % of it. {NOISE_REMEDY}"]
+
+
+def alike(pairs: Iterable[tuple[Any, str]]) -> list[list[tuple[Any, str]]]:
+    """Pairs of a subject and a warning, in groups whose warnings differ only in their numbers."""
+    groups: dict[str, list[tuple[Any, str]]] = {}
+    for subject, warning in pairs:
+        groups.setdefault(_NUMBER.sub("", warning), []).append((subject, warning))
+    return list(groups.values())
+
+
+def _of_components(parts: Parts) -> list[str]:
+    """Each kind once, in the words of the component with the largest share."""
+    found = []
+    for group in alike((each, text) for each, answer in parts for text in answer.warnings):
+        component, text = max(group, key=lambda pair: pair[0].weight)
+        if len(group) < len(parts):
+            share = 100 * sum(each.weight for each, _ in group)
+            text = (
+                f"In {len(group)} of {len(parts)} components, with {share:.2g} % of the volume, "
+                f"such as {component.case}: {text}"
+            )
+        found.append(text)
+    return found
+
+
+def about_a_case(study: Study, case: Case, parts: Parts, fields: Mapping[str, Any]) -> list[str]:
+    if not parts:
+        waiting = "Unfinished: no samples yet." if study.method == "walkers" else "Not solved yet."
+        return [waiting, *about_the_model(study, case)]
+    of_method = _of_components(parts) if len(parts) > 1 else list(parts[0][1].warnings)
+    return about_the_model(study, case) + of_method + _noise(fields)
+
+
+def once_each(pairs: Iterable[tuple[Any, str]], cases: int) -> list[str]:
+    """Lines for pairs of a case and a warning, out of so many cases, with no warning repeated."""
+    lines = []
+    for group in alike(pairs):
+        names: dict[str, list[str]] = {}
+        for case, text in group:
+            names.setdefault(text, []).append(str(case))
+        shown = [f"{_some(each, cases)}: {text}" for text, each in names.items()]
+        if len(shown) > 3:
+            shown = [f"{shown[0]} Likewise, with other numbers, in {len(group) - 1} more cases."]
+        lines += shown
+    return lines
+
+
+def _some(names: list[str], cases: int) -> str:
+    if len(names) == cases > 1:
+        return f"all {cases} cases"
+    return " and ".join(names) if len(names) < 3 else f"{names[0]} and {len(names) - 1} more cases"

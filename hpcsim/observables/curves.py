@@ -1,0 +1,59 @@
+"""Estimates against time."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from hpcsim.moments import Moments, Parts
+from hpcsim.observables import estimates, mixing
+from hpcsim.observables.result import Series
+from hpcsim.physics import Array
+from hpcsim.physics.protocol import History
+from hpcsim.study import Case, Study
+
+_CHUNK = 20_000  # times × deviations that are worked on at once
+
+
+def clock(study: Study, case: Case, time: Array) -> Series:
+    """ "time" as the user typed it, and "time_seconds" if the rate is known."""
+    if isinstance(case.protocol, History):
+        time = time + case.protocol.origin
+    if not case.rate:
+        return {"time": time}
+    seconds = time / abs(case.rate)
+    return {"time": seconds if study.in_seconds else time, "time_seconds": seconds}
+
+
+def _pieces(parts: Parts, name: str, length: int) -> Iterator[tuple[slice, list[Moments]]]:
+    curves = [answer.curves[name].moments for _, answer in parts]
+    span = _CHUNK // max(len(curves[0].deviations), 32) + 1
+    for first in range(0, length, span):
+        piece = slice(first, min(first + span, length))
+        yield piece, [moments[piece] for moments in curves]
+
+
+def series(study: Study, case: Case, parts: Parts, name: str, realizations: float) -> Series | None:
+    """The curve of that name, if the answers have it."""
+    if (time := mixing.common_times(parts, name)) is None:
+        return None
+    gradient = np.tile(case.flow.gradient, (len(time), 1, 1))
+    if case.protocol:
+        gradient = case.protocol.gradient(time)
+    times = clock(study, case, time)
+    curve = {"time": times["time"]}
+    for piece, each in _pieces(parts, name, len(time)):
+        moments = mixing.mixed(study, case, parts, each)
+        found = estimates.rheology(study, case, moments, gradient[piece])
+        found = estimates.with_spread(found, realizations, {})
+        found |= estimates.suspension(study, case, found, gradient[piece])
+        for field, values in (found | estimates.orientation(study, moments)).items():
+            if field not in curve:
+                curve[field] = np.full((len(time), *values.shape[1:]), math.nan)
+            curve[field][piece] = values
+    return curve | times | {"gradient": gradient}
+
+
+def cycle_sums(moments: Moments, time: Array) -> Moments:
+    weights = estimates.cycle_weights(time)
+    return Moments(weights @ moments.mean, weights @ moments.deviations)

@@ -1,0 +1,189 @@
+"""Every estimate, with its error and its unit, from the moments at one instant or at many.
+
+An estimate added here is in every case, curve, table and file, old ones included.
+"""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from hpcsim.moments import BROWNIAN, HYDRODYNAMIC, ISOTROPIC, LONG_AXIS, SHORT_AXIS, Moments
+from hpcsim.observables import alignment
+from hpcsim.observables.mixing import ALIGNMENT, PERMITTIVITY
+from hpcsim.physics import Array
+from hpcsim.physics.flow import NAMED_GRADIENTS, Flow
+from hpcsim.physics.jeffery import pack, unpack
+from hpcsim.physics.protocol import History, Oscillation
+from hpcsim.study import Case, Study
+
+Estimates = dict[str, Array]
+
+# By the start of a name; the first match counts. What is not listed is dimensionless.
+UNITS = {
+    "suspension_viscosity": "Pa s",
+    "suspension_extensional_viscosity": "Pa s",
+    "suspension_": "Pa",
+    "storage_modulus": "Pa",
+    "loss_modulus": "Pa",
+    "alignment_angle": "deg",
+    "extinction_angle": "deg",
+}
+
+_AXES = ("n1n1", "n2n2", "n3n3")
+_TENSORS = ("stress", *_AXES)
+_VISCOSITIES = ("eta", "eta_brownian", "eta_total", "eta_extensional")
+_OFF_DIAGONAL_TWICE = np.array([1, 1, 1, 2, 2, 2])
+_EXTENSIONS = [flow for flow in map(Flow.named, NAMED_GRADIENTS) if flow.trouton_ratio]
+
+
+def _strain(gradient: Array) -> Array:
+    return pack(gradient + gradient.swapaxes(-1, -2)) / 2
+
+
+def _trouton_ratios(gradient: Array) -> Array:
+    """NaN where the gradient is not a multiple of a named extension."""
+    ratios, squares = np.full(gradient.shape[:-2], math.nan), (gradient**2).sum(axis=(-2, -1))
+    for flow in _EXTENSIONS:
+        along = (gradient * flow.gradient).sum(axis=(-2, -1)) ** 2 / (flow.gradient**2).sum()
+        ratios = np.where(along > (1 - 1e-12) * squares, flow.trouton_ratio or math.nan, ratios)
+    return ratios
+
+
+def _trouton_ratio(study: Study, case: Case, gradient: Array) -> Array | float | None:
+    """None if the case has no extensional viscosity."""
+    if not isinstance(case.protocol, History):
+        return study.flow.trouton_ratio
+    is_ever_extension = np.isfinite(_trouton_ratios(case.protocol.gradients[:1000])).any()
+    return _trouton_ratios(gradient) if is_ever_extension else None
+
+
+def _linear(moments: Array, probe: Array, trouton: Array | float | None) -> Estimates:
+    """What is linear in the moments, so that the same formulas turn deviations into errors."""
+    hydrodynamic, brownian = moments[..., HYDRODYNAMIC], moments[..., BROWNIAN]
+    short, long = moments[..., SHORT_AXIS], moments[..., LONG_AXIS]
+    stress = hydrodynamic + brownian
+    eta = np.einsum("...i,...i", hydrodynamic, probe)
+    eta_brownian = np.einsum("...i,...i", brownian, probe)
+    found = {
+        "eta": eta,
+        "eta_brownian": eta_brownian,
+        "eta_total": eta + eta_brownian,
+        "n1": stress[..., 0] - stress[..., 1],
+        "n2": stress[..., 1] - stress[..., 2],
+        "stress": stress,
+        "n1n1": short,
+        "n2n2": -short - long,
+        "n3n3": long,
+    }
+    if trouton is not None:
+        found["eta_extensional"] = trouton * found["eta_total"]
+    return found
+
+
+def rheology(study: Study, case: Case, moments: Moments, gradient: Array) -> Estimates:
+    """Stresses, viscosities and the second moments of the axes."""
+    strain = _strain(gradient)
+    # Σ:E / (2 E:E) is the product of the stress with this. It is NaN at rest.
+    probe = strain * _OFF_DIAGONAL_TWICE
+    probe = probe / (2 * (probe * strain).sum(axis=-1, keepdims=True))
+    trouton = _trouton_ratio(study, case, gradient)
+    deviations = _linear(moments.deviations, probe, trouton)
+    found = {}
+    for name, value in _linear(moments.mean, probe, trouton).items():
+        error = np.sqrt(np.einsum("k...,k...->...", deviations[name], deviations[name])) + 0 * value
+        if name in _TENSORS:
+            value, error = unpack(value + ISOTROPIC if name in _AXES else value), unpack(error)
+        found[name], found[f"{name}_err"] = value, error
+    return found
+
+
+def suspension(study: Study, case: Case, intrinsic: Estimates, gradient: Array) -> Estimates:
+    """Solvent and particles together, in SI units: the stress is μ|s| (2E + φΣ)."""
+    lab = study.lab
+    if not (lab and lab.viscosity and lab.volume_fraction and case.rate is not None):
+        return {}
+    solvent, pascals = 2 * _strain(gradient), lab.viscosity * abs(case.rate)
+    trouton, found = _trouton_ratio(study, case, gradient), {}
+    for name, source, unit, solvent_part in (
+        ("viscosity", "eta_total", lab.viscosity, 1.0),
+        ("extensional_viscosity", "eta_extensional", lab.viscosity, trouton),
+        ("n1", "n1", pascals, solvent[..., 0] - solvent[..., 1]),
+        ("n2", "n2", pascals, solvent[..., 1] - solvent[..., 2]),
+        ("stress", "stress", pascals, unpack(solvent)),
+    ):
+        if solvent_part is not None:
+            total = solvent_part + lab.volume_fraction * intrinsic[source]
+            found[f"suspension_{name}"] = unit * total + 0.0
+            found[f"suspension_{name}_err"] = unit * lab.volume_fraction * intrinsic[f"{source}_err"]
+    return found
+
+
+def orientation(study: Study, moments: Moments) -> Estimates:
+    """Alignment of the particle's own axis, the optics, and alignment of the short and long axis."""
+    columns = np.arange(PERMITTIVITY.stop)
+    tensors = np.array([columns[part] for part in (ALIGNMENT, SHORT_AXIS, LONG_AXIS, PERMITTIVITY)])
+    tensors = tensors[: 4 if study.optics else 3]
+    mean = moments.mean[..., tensors]
+    values = alignment.values(mean)
+    if len(moments.deviations):
+        errors = alignment.errors(mean, moments.deviations[..., tensors])
+    else:
+        errors = (np.zeros_like(values[0]),) * 3
+    found = {}
+
+    def add(name: str, measure: int, tensor: int, factor: float = 1.0) -> None:
+        found[name] = value = factor * values[measure][..., tensor]
+        found[f"{name}_err"] = factor * errors[measure][..., tensor] + 0 * value
+
+    order, anisotropy, angle = range(3)
+    for tensor, suffix in enumerate(("", "_short", "_long")):
+        add(f"order_parameter{suffix}", order, tensor)
+        add(f"alignment_angle{suffix}", angle, tensor)
+        add(f"anisotropy{suffix}", anisotropy, tensor)
+    if study.optics:
+        if study.lab and study.lab.volume_fraction:
+            factor = study.lab.volume_fraction / (2 * study.optics.solvent)
+            add("birefringence", anisotropy, 3, factor)
+        add("extinction_angle", angle, 3)
+    return found
+
+
+def cycle_weights(time: Array) -> Array:
+    """Sums over one cycle, (5, time): the mean, and twice that with cos t, sin t, cos 3t, sin 3t."""
+    weights = np.full(len(time), 1 / (len(time) - 1))
+    weights[[0, -1]] /= 2
+    waves = [2 * wave(harmonic * time) for harmonic in (1, 3) for wave in (np.cos, np.sin)]
+    return weights * np.array([np.ones_like(time), *waves])
+
+
+def oscillation(study: Study, case: Case, sums: Moments) -> tuple[Estimates, Estimates]:
+    """From the sums of `cycle_weights`: the cycle's mean rheology, and its harmonics."""
+    assert isinstance(case.protocol, Oscillation)
+    peak = case.protocol.gradient(0.0)
+    each = rheology(study, case, sums, peak)
+    # A viscosity is the part in phase with the strain rate. All else is the plain mean.
+    means = {
+        name: value[int(name.removesuffix("_err") in _VISCOSITIES)] for name, value in each.items()
+    }
+    found = {}
+    names = ("eta_prime", "eta_double_prime", "eta_prime_3", "eta_double_prime_3")
+    for row, name in enumerate(names, start=1):
+        found[name], found[f"{name}_err"] = each["eta_total"][row], each["eta_total_err"][row]
+    lab = study.lab
+    if lab and lab.viscosity and lab.volume_fraction and case.rate is not None:
+        pascals = lab.viscosity * abs(case.rate)
+        for name, source, solvent_part in (
+            ("storage_modulus", "eta_double_prime", 0),
+            ("loss_modulus", "eta_prime", 1),
+        ):
+            found[name] = pascals * (solvent_part + lab.volume_fraction * found[source])
+            found[f"{name}_err"] = pascals * lab.volume_fraction * found[f"{source}_err"]
+    return means, found
+
+
+def with_spread(found: Estimates, realizations: float, stated: Mapping[str, Array]) -> Estimates:
+    """`rheology` with `eta_std` in its place, and with errors that were stated by name."""
+    found = found | {f"{name}_err": error for name, error in stated.items() if name in found}
+    spread = found["eta_err"] * math.sqrt(realizations)
+    return {"eta": found["eta"], "eta_err": found["eta_err"], "eta_std": spread} | found

@@ -1,0 +1,144 @@
+"""From a case's answer to its fields. Those of the first release come first, up to `warnings`."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from hpcsim.moments import Answer, Curve, Moments, Parts
+from hpcsim.observables import caveats, curves, estimates, mixing, setting
+from hpcsim.observables.estimates import Estimates
+from hpcsim.observables.result import CaseResult, Result
+from hpcsim.physics.protocol import Oscillation
+from hpcsim.study import Case, Component, Study
+
+_CURVES = ("startup", "blocks", "running", "transient")
+_OF_WALKERS = ("realizations", "dt", "duration", "burn_in")
+
+
+def _own_moments(case: Case, answer: Answer) -> Moments:
+    """What a case's own estimates are of: the steady state, a protocol's end, or a cycle's sums."""
+    if case.protocol is None:
+        return answer.steady or Moments.unknown()
+    curve = answer.curves.get("transient")
+    is_cycle = isinstance(case.protocol, Oscillation)
+    if not (curve and len(curve.time) and curve.time[-1] >= case.protocol.end * (1 - 1e-9)):
+        return Moments.unknown(5) if is_cycle else Moments.unknown()
+    return curves.cycle_sums(curve.moments, curve.time) if is_cycle else curve.moments[-1]
+
+
+def _estimates(
+    study: Study, case: Case, parts: Parts, realizations: float
+) -> tuple[Estimates, Estimates, Estimates]:
+    """The dimensionless rheology, the same in SI units, and the rest."""
+    parts = parts or [(Component(case), Answer(study.method, None))]
+    moments = mixing.mixed(study, case, parts, [_own_moments(case, answer) for _, answer in parts])
+    harmonics: Estimates = {}
+    if isinstance(case.protocol, Oscillation):
+        rheology, harmonics = estimates.oscillation(study, case, moments)
+        moments, gradient = moments[0], np.zeros((3, 3))
+    else:
+        protocol = case.protocol
+        gradient = protocol.gradient(protocol.end) if protocol else case.flow.gradient
+        rheology = estimates.rheology(study, case, moments, gradient)
+    rheology = estimates.with_spread(rheology, realizations, parts[0][1].stated_errors)
+    in_si_units = estimates.suspension(study, case, rheology, gradient)
+    return rheology, in_si_units, harmonics | estimates.orientation(study, moments)
+
+
+def _method(study: Study, case: Case, parts: Parts) -> str:
+    if not parts:
+        return "solver" if case.is_linear else study.method
+    return "walkers" if any(answer.method == "walkers" for _, answer in parts) else "solver"
+
+
+def _of_solver(study: Study, method: str, details: dict[str, Any]) -> dict[str, Any]:
+    checks = ("converged", "distribution_converged")[: 2 if study.distribution else 1]
+    if method == "walkers":
+        return {"degree": math.nan} | dict.fromkeys(checks)
+    return {"degree": details.get("degree", 0)} | {
+        name: bool(details.get(name, details.get("converged"))) for name in checks
+    }
+
+
+def _fields(study: Study, case: Case, parts: Parts) -> dict[str, Any]:
+    method, details = _method(study, case, parts), mixing.details(parts)
+    of_solver = _of_solver(study, method, details)
+    fields: dict[str, Any] = {"lambda": case.lam, "kappa": case.kappa, "peclet": case.peclet}
+    fields |= {name: details.get(name, math.nan) for name in _OF_WALKERS}
+    if study.method == "solver":
+        fields |= of_solver
+    rheology, in_si_units, others = _estimates(study, case, parts, fields["realizations"])
+    fields |= rheology | {"eta_zero_shear": setting.zero_shear_viscosity(case, parts)}
+    fields |= setting.rates(study, case) | in_si_units | {"warnings": [], "method": method}
+    if study.method == "auto":
+        fields |= of_solver
+    fields |= setting.description(case, parts) | others
+    return {
+        name: value.item() if isinstance(value, np.generic | np.ndarray) and not value.ndim else value
+        for name, value in fields.items()
+    }
+
+
+@dataclass(frozen=True, eq=False)
+class _Components(Sequence[CaseResult]):
+    """Worked out when they are read: a sample may have hundreds, and few users look at them."""
+
+    study: Study
+    parts: Parts
+    series: bool
+
+    def __len__(self) -> int:
+        return len(self.parts)
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, slice):
+            return [self[each] for each in range(len(self))[index]]
+        component, answer = self.parts[index]
+        lab = self.study.lab and replace(self.study.lab, semi_axes=component.semi_axes)
+        alone = replace(self.study, lab=lab, cases=(component.case,))
+        found = case_result(alone, component.case, [(Component(component.case), answer)], self.series)
+        found.fields["warnings"] = list(answer.warnings)
+        found.fields.update(share=component.weight, semi_axes=np.array(component.semi_axes, float))
+        return found
+
+    def __repr__(self) -> str:
+        return f"<{len(self)} components>"
+
+
+@np.errstate(all="ignore")  # what cannot be estimated is NaN, and the warnings say why
+def case_result(study: Study, case: Case, parts: Parts, series: bool = True) -> CaseResult:
+    """Without parts, a case that is not done yet. `series` adds curves and the distribution."""
+    fields = _fields(study, case, parts)
+    fields["warnings"] = caveats.about_a_case(study, case, parts, fields)
+    extras: dict[str, Any] = {}
+    if case.sample and parts:
+        extras["components"] = _Components(study, parts, series)
+    if series:
+        realizations = fields["realizations"]
+        extras |= {name: curves.series(study, case, parts, name, realizations) for name in _CURVES}
+        extras["distribution"] = mixing.distribution(study, case, parts)
+        if len(parts) == 1 and (paths := parts[0][1].trajectories):
+            extras["trajectories"] = dict(paths) | curves.clock(study, case, paths["time"])
+    return CaseResult(fields, **extras)
+
+
+@np.errstate(all="ignore")
+def plain_values(study: Study, case: Case, parts: Parts, curve: str | None = None) -> dict[str, Any]:
+    """The fields of a case, or of its named curve, at least cost: their `_err` mean nothing."""
+    bare = []
+    for component, answer in parts:
+        steady = answer.steady and Moments.exact(answer.steady.mean)
+        exact = {n: Curve(c.time, Moments.exact(c.moments.mean)) for n, c in answer.curves.items()}
+        bare.append((component, Answer(answer.method, steady, exact, answer.details)))
+    if curve is None:
+        return _fields(study, case, bare)
+    return curves.series(study, case, bare, curve, math.nan) or {}
+
+
+def result_of(study: Study, method: str, complete: bool, cases: Iterable[CaseResult]) -> Result:
+    flow = study.flow
+    definition = setting.viscosity_definition(study)
+    return Result(method, complete, flow.name, flow.gradient, definition, tuple(cases), study)

@@ -1,0 +1,100 @@
+"""From the answers for a sample's components to one for the whole, weighted by volume."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from hpcsim.moments import LONG_AXIS, MOMENT_COUNT, SHORT_AXIS, Moments, Parts
+from hpcsim.physics import Array
+from hpcsim.physics.ellipsoid import Ellipsoid
+from hpcsim.physics.grid import Distribution
+from hpcsim.physics.sample import Population
+from hpcsim.study import Case, Optics, Study
+
+# Two tensors depend on the shape as well as on the moments, so they are formed for each component
+# and follow its moments into the sum: A, and the permittivity per volume fraction. Both traceless.
+ALIGNMENT = slice(MOMENT_COUNT, MOMENT_COUNT + 6)
+PERMITTIVITY = slice(MOMENT_COUNT + 6, MOMENT_COUNT + 12)
+
+_MERGES: dict[str, Any] = {"degree": max, "converged": all, "distribution_converged": all}
+
+
+def _is_spheroidal(population: Population) -> bool:
+    sizes = [population.sizes[index] for index in population.axes]
+    fixed = [size for size in sizes if isinstance(size, float | int)]
+    return len(set(population.axes)) < 3 or len(set(fixed)) < len(fixed)
+
+
+def disks(case: Case, parts: Parts) -> list[bool]:
+    """Which components are aligned by their normal.
+
+    Among triaxial particles, one whose width happens to equal its length is not singled out.
+    """
+    possible = case.sample is None or any(map(_is_spheroidal, case.sample.populations))
+    shapes = [component.case for component, _ in parts] or [case]
+    return [possible and 1 < each.lam <= each.kappa * (1 + 1e-9) for each in shapes]
+
+
+def _polarisability(shape: Ellipsoid, optics: Optics) -> Array:
+    """What a particle that is thin against the wavelength adds to the permittivity, by axis."""
+    solvent = optics.solvent**2
+    contrast = np.square(optics.particle) - solvent
+    return contrast / (1 + shape._integrals[0] / 2 * contrast / solvent)
+
+
+def _extended(moments: Array, is_disk: bool, polarisability: Array) -> Array:
+    short, long = moments[..., SHORT_AXIS], moments[..., LONG_AXIS]
+    g1, g2, g3 = polarisability
+    permittivity = (g1 - g2) * short + (g3 - g2) * long
+    return np.concatenate([moments, short if is_disk else long, permittivity], axis=-1)
+
+
+def mixed(study: Study, case: Case, parts: Parts, moments: Sequence[Moments]) -> Moments:
+    """The sum of one set of moments for each part, with `ALIGNMENT` and `PERMITTIVITY` appended.
+
+    A sample's last deviation is the difference to its coarser quadrature.
+    """
+    shape = (*moments[0].mean.shape[:-1], PERMITTIVITY.stop)
+    count = max(len(each.deviations) for each in moments)
+    is_sample = len(parts) > 1
+    mean, deviations = np.zeros(shape), np.zeros((count + is_sample, *shape))
+    for (component, _), each, is_disk in zip(parts, moments, disks(case, parts), strict=True):
+        optics = study.optics
+        response = _polarisability(component.case.shape, optics) if optics else np.zeros(3)
+        own = _extended(each.mean, is_disk, response)
+        mean += component.weight * own
+        weighted = _extended(component.weight * each.deviations, is_disk, response)
+        deviations[: len(weighted)] += weighted
+        if is_sample:
+            deviations[-1] += (component.weight - component.coarse_weight) * own
+    return Moments(mean, deviations)
+
+
+def common_times(parts: Parts, name: str) -> Array | None:
+    """The times of a curve as far as all components have come; None if theirs differ."""
+    if not parts or any(name not in answer.curves for _, answer in parts):
+        return None
+    times = [answer.curves[name].time for _, answer in parts]
+    shortest = min(times, key=len)
+    agree = all(np.allclose(each[: len(shortest)], shortest, 1e-9, 0) for each in times)
+    return shortest if agree and len(shortest) else None
+
+
+def details(parts: Parts) -> dict[str, Any]:
+    """The highest degree, convergence if all have it, and the least of the walkers' settings."""
+    found: dict[str, list[Any]] = {}
+    for _, answer in parts:
+        for name, value in answer.details.items():
+            found.setdefault(name, []).append(value)
+    return {name: _MERGES.get(name, min)(values) for name, values in found.items()}
+
+
+def distribution(study: Study, case: Case, parts: Parts) -> Distribution | None:
+    densities = [(c.weight, answer.density) for c, answer in parts if answer.density is not None]
+    if not parts or len(densities) < len(parts) or (grid := study.grid(case)) is None:
+        return None
+    total = np.zeros(grid.shape)
+    for weight, density in densities:
+        total += weight * density
+    return Distribution(grid, total) if np.isfinite(total).all() else None

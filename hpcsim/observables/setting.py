@@ -1,0 +1,86 @@
+"""The fields that say what a case is, as opposed to what was found for it."""
+
+import math
+from typing import Any
+
+from hpcsim.moments import Parts
+from hpcsim.observables import mixing
+from hpcsim.observables.lab import peclet_number
+from hpcsim.physics.protocol import History
+from hpcsim.study import Case, Study
+
+UNITS = {
+    "shear_rate": "1/s",
+    "rotational_diffusivity": "1/s",
+    "angular_frequency": "rad/s",
+    "frequency": "Hz",
+    "semi_axes": "m",
+    "time_seconds": "s",
+}
+
+
+def _as_typed(value: float) -> float:
+    """A card's Pe has 12 digits, so 11 give back the number that it was worked out from."""
+    return float(f"{value:.11g}")
+
+
+def _shear_over_diffusion(case: Case) -> float:
+    """D is that about the middle axis, by which both a rod and a disk tumble."""
+    return _as_typed(case.peclet * case.shape.resistance[1])
+
+
+def _brownian_time(study: Study, case: Case) -> float:
+    """Pe over the rate, in seconds. At rest it has to come from another rate, or from the sizes."""
+    for other in (case, *study.cases):
+        if other.rate and (other.lam, other.kappa) == (case.lam, case.kappa):
+            return other.peclet / abs(other.rate)
+    lab = study.lab
+    if lab and lab.semi_axes and lab.viscosity and lab.temperature:
+        return peclet_number(lab, 1.0)
+    return math.nan
+
+
+def rates(study: Study, case: Case) -> dict[str, Any]:
+    if case.rate is None:
+        return {}
+    fields: dict[str, Any] = {"shear_rate": case.rate}
+    if case.strain is not None:
+        fields = {"angular_frequency": case.rate, "frequency": _as_typed(case.rate / math.tau)}
+    return fields | {
+        "shear_over_diffusion": _shear_over_diffusion(case),
+        "rotational_diffusivity": 1 / (_brownian_time(study, case) * case.shape.resistance),
+    }
+
+
+def zero_shear_viscosity(case: Case, parts: Parts) -> float:
+    if case.sample is None:
+        return case.shape.zero_shear_viscosity
+    terms = [each.weight * each.case.shape.zero_shear_viscosity for each, _ in parts]
+    return sum(terms) if terms else math.nan
+
+
+def description(case: Case, parts: Parts) -> dict[str, Any]:
+    fields: dict[str, Any] = {"shear_over_diffusion": _shear_over_diffusion(case)}
+    if case.path is not None:
+        fields["path"] = case.path
+    if case.strain is not None:
+        fields["strain"] = float(case.strain)
+    if case.sample:
+        sizes = [size for population in case.sample.populations for size in population.sizes]
+        ways = {size.by_volume for size in sizes if not isinstance(size, float | int)} or {True}
+        fields["sizes_by"] = " and ".join(("number", "volume")[way] for way in sorted(ways))
+    axes = {"short" if is_disk else "long" for is_disk in mixing.disks(case, parts)}
+    return fields | {"alignment_axis": " and ".join(sorted(axes))}
+
+
+def viscosity_definition(study: Study) -> str:
+    changes = any(isinstance(case.protocol, History) for case in study.cases)
+    if not (changes or study.flow.strain.any()):
+        return "eta is undefined without strain"
+    measure = "Σxy" if study.flow.name == "shear" and not changes else "Σ:E / (2 E:E)"
+    if study.cases[0].strain is not None:
+        measure = f"the part of {measure} in phase with the rate, per strain"
+    text = f"eta_total = {measure}; eta leaves out the Brownian stress"
+    if not changes and (ratio := study.flow.trouton_ratio):
+        text += f"; eta_extensional = {ratio:g} eta_total"
+    return text
