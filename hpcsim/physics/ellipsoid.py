@@ -1,7 +1,7 @@
 """Hydrodynamic coefficients of an ellipsoid in Stokes flow (Jeffery 1922)."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -10,6 +10,23 @@ from hpcsim.physics import Array
 # x[NEXT][i] is x_j and x[LAST][i] is x_k.
 NEXT = [1, 2, 0]
 LAST = [2, 0, 1]
+
+
+@lru_cache(maxsize=4096)
+def _jeffery_integrals(lam: float, kappa: float) -> Array:
+    """Jeffery's α, α′ and α″ as rows, each times a₁a₂a₃.
+
+    The trapezoidal rule in ln x is exact to rounding for these analytic integrands, and, unlike
+    differences of elliptic integrals, loses nothing near a spheroid or at a large λ.
+    """
+    spacing = 0.25
+    x = np.exp(np.arange(-42.0, 2 * np.log(lam) + 30.0, spacing))
+    shifted = np.array([[1.0], [kappa], [lam]]) ** 2 + x
+    weight = spacing * x * kappa * lam / np.sqrt(shifted.prod(axis=0))
+    pair = weight / (shifted[NEXT] * shifted[LAST])
+    integrals = np.array([weight / shifted, pair, x * pair]).sum(axis=2)
+    integrals.flags.writeable = False
+    return integrals
 
 
 @dataclass(frozen=True)
@@ -24,23 +41,18 @@ class Ellipsoid:
         """Squared semi-axes, in units of the shortest."""
         return np.array([1.0, self.kappa, self.lam]) ** 2
 
-    @cached_property
-    def _integrals(self) -> tuple[Array, Array, Array]:
-        """Jeffery's α, α′ and α″, each times a₁a₂a₃.
-
-        The trapezoidal rule in ln x is exact to rounding for these analytic integrands, and,
-        unlike differences of elliptic integrals, loses nothing near a spheroid.
-        """
-        spacing = 0.25
-        x = np.exp(np.arange(-42.0, 2 * np.log(self.lam) + 30.0, spacing))
-        shifted = self.squares[:, None] + x
-        weight = spacing * x * self.kappa * self.lam / np.sqrt(shifted.prod(axis=0))
-        pair = weight / (shifted[NEXT] * shifted[LAST])
-        return (weight / shifted).sum(axis=1), pair.sum(axis=1), (x * pair).sum(axis=1)
+    @property
+    def _integrals(self) -> Array:
+        return _jeffery_integrals(self.lam, self.kappa)
 
     @property
     def _pair_sums(self) -> Array:
         return self.squares[NEXT] + self.squares[LAST]
+
+    @property
+    def depolarisation(self) -> Array:
+        """L_i = α_i/2, which sum to 1."""
+        return self._integrals[0] / 2
 
     @cached_property
     def resistance(self) -> Array:
@@ -52,6 +64,14 @@ class Ellipsoid:
     def coupling(self) -> Array:
         """Bretherton's B_i, in ω_i = Ω_i + B_i E_jk."""
         return (self.squares[NEXT] - self.squares[LAST]) / self._pair_sums
+
+    def drift(self, gradient: Array, axis: int) -> Array:
+        """W + B E, the flow whose material lines turn as a spheroid's axis of revolution does.
+
+        This form keeps the digits of 1 − |B|, which is 2·10⁻¹⁰ at λ = 10⁵.
+        """
+        along, across = self.squares[axis], self.squares[1]
+        return (along * gradient - across * gradient.T) / (along + across)
 
     @cached_property
     def shear_stiffness(self) -> Array:

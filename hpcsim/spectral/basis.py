@@ -1,6 +1,6 @@
 """Real combinations of the states |l, m⟩, for one index of Dˡ_mn: the lab's or the body's."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -18,6 +18,13 @@ from hpcsim.spectral.wigner import (
 
 _STATES_AT_ONCE = 50_000
 
+# Called several times a second during long work. It may raise to interrupt.
+Poll = Callable[[], None]
+
+
+def carry_on() -> None:
+    """The poll that never interrupts."""
+
 
 @dataclass(frozen=True)
 class Symmetry:
@@ -32,6 +39,17 @@ def ranges(counts: Integers) -> tuple[Integers, Integers]:
     """All pairs (i, j) with 0 ≤ j < counts[i]."""
     owner = np.repeat(np.arange(len(counts)), counts)
     return owner, np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
+
+
+def shared_pattern(matrices: Sequence[sparse.csr_array]) -> tuple[Integers, Integers, Array]:
+    """The rows and columns at which any of the matrices has an entry, and the values of each."""
+    entries, width = [matrix.tocoo() for matrix in matrices], matrices[0].shape[1]
+    flat = np.concatenate([entry.row.astype(np.intp) * width + entry.col for entry in entries])
+    places, positions = np.unique(flat, return_inverse=True)
+    owners = np.repeat(np.arange(len(entries)), [entry.nnz for entry in entries])
+    table = np.zeros((len(entries), len(places)))
+    table[owners, positions] = np.concatenate([entry.data for entry in entries])
+    return places // width, places % width, table
 
 
 class Basis:
@@ -51,10 +69,10 @@ class Basis:
         self._reach[degrees] = np.minimum(degrees, max_order + 1)
         widths = np.maximum(2 * self._reach + 1, 0)
         self._centre = np.cumsum(widths) - widths + self._reach
-        self._full_degree, position = ranges(widths)
-        self._full_order = position - self._reach[self._full_degree]
+        self.full_degree, position = ranges(widths)
+        self.full_order = position - self._reach[self.full_degree]
 
-        degree, order = self._full_degree, self._full_order
+        degree, order = self.full_degree, self.full_order
         is_difference = np.where(order == 0, degree % 2 == 1, order < 0)
         kept = abs(order) <= max_order
         if symmetry.half_turn_y:
@@ -75,7 +93,7 @@ class Basis:
         columns = np.tile(np.arange(len(centre)), 2)
         return sparse.csr_array(
             (np.concatenate([weight, sign * weight]), (rows, columns)),
-            shape=(len(self._full_degree), len(centre)),
+            shape=(len(self.full_degree), len(centre)),
         )
 
     def part(self, lowest: int, highest: int) -> "Basis":
@@ -87,11 +105,11 @@ class Basis:
         """Columns of coefficients of this degree's states, as components along m = −l … l."""
         part = self.part(degree, degree)
         states = np.zeros((2 * degree + 1, coefficients.shape[1]), complex)
-        states[degree + part._full_order] = part._embedding @ coefficients
+        states[degree + part.full_order] = part._embedding @ coefficients
         return states
 
     def operator(
-        self, build: Callable[["Basis"], sparse.csr_array], poll: Callable[[], None]
+        self, build: Callable[["Basis"], sparse.csr_array], poll: Poll
     ) -> sparse.csr_array:
         """The matrix in this basis of an operator that `build` forms on a basis's full space.
 
@@ -114,12 +132,12 @@ class Basis:
 
     def _links(self, jump: int, shift: int) -> tuple[Integers, Integers]:
         """Positions of every |l, m⟩ that has a partner |l + jump, m + shift⟩, and the partners'."""
-        degree, order = self._full_degree + jump, self._full_order + shift
+        degree, order = self.full_degree + jump, self.full_order + shift
         sources = np.flatnonzero((degree >= 0) & (abs(order) <= self._reach[degree]))
         return sources, self._centre[degree[sources]] + order[sources]
 
     def _full_matrix(self, entries: list[tuple[Complex, Integers, Integers]]) -> sparse.csr_array:
-        shape = (len(self._full_degree),) * 2
+        shape = (len(self.full_degree),) * 2
         if not entries:
             return sparse.csr_array(shape, dtype=complex)
         values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
@@ -128,13 +146,13 @@ class Basis:
     def generator(self, axis: Array) -> sparse.csr_array:
         """−i axis·J, on the full space."""
         lower, upper = self._links(0, 1)
-        step = -0.5j * raising(self._full_degree[lower], self._full_order[lower])
-        every = np.arange(len(self._full_order))
+        step = -0.5j * raising(self.full_degree[lower], self.full_order[lower])
+        every = np.arange(len(self.full_order))
         return self._full_matrix(
             [
                 (step * (axis[0] - 1j * axis[1]), upper, lower),
                 (step * (axis[0] + 1j * axis[1]), lower, upper),
-                (-1j * axis[2] * self._full_order, every, every),
+                (-1j * axis[2] * self.full_order, every, every),
             ]
         )
 
@@ -144,10 +162,8 @@ class Basis:
         for shift, component in spherical_components(tensor).items():
             for jump in range(-2, 3) if component else ():
                 rows, columns = self._links(jump, shift)
-                triangle = 2 * self._full_degree[rows] + jump >= 2
+                triangle = 2 * self.full_degree[rows] + jump >= 2
                 rows, columns = rows[triangle], columns[triangle]
-                values = clebsch_gordan(
-                    self._full_degree[rows], self._full_order[rows], jump, shift
-                )
+                values = clebsch_gordan(self.full_degree[rows], self.full_order[rows], jump, shift)
                 entries.append((complex(component) * values.astype(complex), rows, columns))
         return self._full_matrix(entries)

@@ -16,7 +16,7 @@ from scipy import sparse
 from hpcsim.physics import Array
 from hpcsim.physics.ellipsoid import LAST, NEXT
 from hpcsim.spectral.basis import Basis, ranges
-from hpcsim.spectral.frames import BodyFrame, LabFrame
+from hpcsim.spectral.old_frames import BodyFrame, LabFrame
 from hpcsim.spectral.wigner import Complex, Integers
 
 _ROWS_AT_ONCE = 20_000

@@ -1,11 +1,14 @@
 """The lab and body axes in which the equations have the fewest unknowns and couplings."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from hpcsim.physics import Array
-from hpcsim.physics.ellipsoid import Ellipsoid
+from hpcsim.physics.ellipsoid import LAST, NEXT, Ellipsoid
 from hpcsim.physics.flow import Flow
 from hpcsim.spectral.basis import Symmetry
 
@@ -13,60 +16,89 @@ from hpcsim.spectral.basis import Symmetry
 _NEGLIGIBLE = 1e-14
 
 
+def _unit_gradients() -> Array:
+    pairs = np.eye(3)[LAST, :, None] * np.eye(3)[NEXT, None, :]
+    mirrored = pairs.swapaxes(1, 2)
+    normal = [np.diag([1, -1, 0]), np.diag([-1, -1, 2])]
+    return np.concatenate([pairs - mirrored, pairs + mirrored, normal])
+
+
+# Every traceless gradient is a sum of these: spin about x, y and z, strain in yz, zx and xy, and
+# the two normal strains.
+UNIT_GRADIENTS = _unit_gradients()
+_DUALS = UNIT_GRADIENTS.reshape(8, 9).T / (UNIT_GRADIENTS**2).sum(axis=(1, 2))
+
+
+def amounts(gradient: Array) -> Array:
+    """How much of each of `UNIT_GRADIENTS` gradients (..., 3, 3) hold."""
+    return gradient.reshape(*gradient.shape[:-2], 9) @ _DUALS
+
+
 @dataclass(frozen=True, eq=False)
 class LabFrame:
-    """A flow in the solver's axes, which are the columns of `axes`."""
+    """The solver's axes, as the columns of `axes`, and the unit gradients that occur in them."""
 
     axes: Array
-    strain: Array
-    spin: Array
-    symmetry: Symmetry
+    present: tuple[int, ...]
 
     @classmethod
-    def for_flow(cls, flow: Flow) -> "LabFrame":
-        noise = _NEGLIGIBLE * np.linalg.norm(flow.gradient)
-        strain = flow.strain - np.trace(flow.strain) / 3 * np.eye(3)
-        axes, symmetry = _symmetry_axes(strain, flow.spin, float(noise))
-        strain, spin = axes.T @ strain @ axes, axes.T @ flow.spin
-        strain[abs(strain) <= noise] = 0
-        spin[abs(spin) <= noise] = 0
-        return cls(axes, strain, spin, symmetry)
+    def for_gradients(cls, gradients: ArrayLike) -> "LabFrame":
+        """The best frame for every combination of gradients (..., 3, 3)."""
+        stack = np.reshape(gradients, (-1, 9))
+        sizes = abs(stack).max(axis=1, keepdims=True)
+        stack = stack / np.where(sizes > 0, sizes, 1)
+        _, weights, span = np.linalg.svd(stack, full_matrices=False)
+        span = ((weights / (weights[0] or 1))[:, None] * span).reshape(-1, 3, 3)
+        # A blend with no simple ratios has only the symmetries that all have, or a few more.
+        blend = np.tensordot(np.exp(-np.arange(len(span)) / 3), span, 1)
+        frames = []
+        for axes in _candidate_axes(blend):
+            found = abs(amounts(axes.T @ span @ axes)).max(axis=0) > _NEGLIGIBLE
+            frames.append(cls(axes, tuple(np.flatnonzero(found).tolist())))
+        return min(frames, key=lambda frame: frame._expense)
+
+    @staticmethod
+    @lru_cache(maxsize=64)
+    def for_flow(flow: Flow) -> "LabFrame":
+        return LabFrame.for_gradients(flow.gradient)
+
+    @cached_property
+    def symmetry(self) -> Symmetry:
+        present = set(self.present)
+        if present <= {2, 7}:
+            # Spin about the axis of an axisymmetric strain changes nothing, so y is an axis too.
+            return Symmetry(True, True, True)
+        return Symmetry(present <= {1, 4, 6, 7}, present <= {2, 5, 6, 7})
 
     @property
     def reach(self) -> int:
-        """How far the flow couples m: by 1 if it is planar and has spin, else by 2."""
-        return 2 if self.strain[0, 1] or self.strain[0, 0] != self.strain[1, 1] else 1
+        """How far the flow couples m."""
+        return 2 if {5, 6} & set(self.present) else 1
 
     @property
-    def strain_rate(self) -> float:
-        """√(2 E:E), which is 1 in simple shear."""
-        return float(np.sqrt(2) * np.linalg.norm(self.strain))
+    def _expense(self) -> tuple[int, ...]:
+        has = self.symmetry
+        return -(has.half_turn_y + has.half_turn_z + has.any_turn_z), self.reach, len(self.present)
+
+    def amounts(self, gradient: Array) -> Array:
+        """How much a gradient in the user's axes holds of each unit gradient that is present."""
+        return amounts(self.axes.T @ gradient @ self.axes)[..., self.present]
 
 
-def _symmetry_axes(strain: Array, spin: Array, noise: float) -> tuple[Array, Symmetry]:
-    candidates = list(np.linalg.eigh(strain)[1].T)
-    has_spin = np.linalg.norm(spin) > noise
-    if has_spin:
-        candidates.append(spin / np.linalg.norm(spin))
-    found = np.eye(3), Symmetry()
-    for axis in candidates:
-        if np.linalg.norm(np.cross([spin, strain @ axis], axis)) > noise:
-            continue
-        plane = np.linalg.svd(axis[None])[2][1:]
-        rates, directions = np.linalg.eigh(plane @ strain @ plane.T)
-        first = directions[:, 0] @ plane
-        second = np.cross(axis, first)
-        if rates[1] - rates[0] <= noise:
-            # Spin about the axis of an axisymmetric strain changes nothing, so y is an axis too.
-            return np.column_stack([first, second, axis]), Symmetry(True, True, True)
-        if has_spin:
-            # With z in the plane of a planar flow, midway between the principal axes, m changes
-            # by 1 only. That halves the separators of the elimination.
-            x, z = (first + second) / np.sqrt(2), (first - second) / np.sqrt(2)
-            found = np.column_stack([x, axis, z]), Symmetry(half_turn_y=True)
-        else:
-            found = np.column_stack([first, second, axis]), Symmetry(True, True)
-    return found
+def _candidate_axes(gradient: Array) -> Iterator[Array]:
+    yield np.eye(3)
+    strain, spin = (gradient + gradient.T) / 2, amounts(gradient)[:3]
+    poles = list(np.linalg.eigh(strain)[1].T)
+    if np.linalg.norm(spin) > _NEGLIGIBLE:
+        poles.append(spin / np.linalg.norm(spin))
+    for pole in poles:
+        plane = np.linalg.svd(pole[None])[2][1:]
+        first = np.linalg.eigh(plane @ strain @ plane.T)[1][:, 0] @ plane
+        second = np.cross(pole, first)
+        yield np.column_stack([first, second, pole])
+        # With z in the plane of a planar flow, midway between the principal axes, m changes by 1
+        # only. That halves the separators of the elimination.
+        yield np.column_stack([(first + second) / np.sqrt(2), pole, (first - second) / np.sqrt(2)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,17 +108,22 @@ class BodyFrame:
     shape: Ellipsoid
 
     @property
-    def _polar_axis(self) -> int:
+    def polar_axis(self) -> int:
         return 0 if abs(self.shape.coupling[0]) < abs(self.shape.coupling[2]) else 2
 
     @property
     def axes(self) -> Array:
         """n¹, n², n³ as rows."""
-        return np.roll(np.eye(3), self._polar_axis + 1, axis=0)
+        return np.roll(np.eye(3), self.polar_axis + 1, axis=0)
+
+    @property
+    def order(self) -> list[int]:
+        """Which of n¹, n², n³ lie along x, y and z."""
+        return [NEXT[self.polar_axis], LAST[self.polar_axis], self.polar_axis]
 
     @property
     def is_spheroid(self) -> bool:
-        return bool(self.shape.coupling[self._polar_axis] == 0)
+        return bool(self.shape.coupling[self.polar_axis] == 0)
 
     @property
     def symmetry(self) -> Symmetry:
@@ -103,6 +140,6 @@ class BodyFrame:
         """
         if self.is_spheroid:
             return 0
-        asymmetry = abs(self.shape.coupling[self._polar_axis]) / self.largest_coupling
+        asymmetry = abs(self.shape.coupling[self.polar_axis]) / self.largest_coupling
         wanted = max(1.2 * np.sqrt(asymmetry) * degree, 4, 4 + 9 * np.log(degree / 8))
         return min(degree, int(wanted))

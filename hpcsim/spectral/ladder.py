@@ -15,7 +15,7 @@ from hpcsim.spectral.averages import STRESS_DEGREE, averages
 from hpcsim.spectral.density import cell_densities, density_memory
 from hpcsim.spectral.elimination import Elimination
 from hpcsim.spectral.equations import Equations
-from hpcsim.spectral.frames import BodyFrame, LabFrame
+from hpcsim.spectral.old_frames import BodyFrame, LabFrame
 from hpcsim.study import Case, SolverLimits
 
 _FIRST_DEGREE = 8

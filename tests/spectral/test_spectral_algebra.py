@@ -11,7 +11,7 @@ from hpcsim.physics.ellipsoid import Ellipsoid
 from hpcsim.physics.flow import SHEAR
 from hpcsim.spectral.elimination import Elimination
 from hpcsim.spectral.equations import Equations
-from hpcsim.spectral.frames import BodyFrame, LabFrame
+from hpcsim.spectral.old_frames import BodyFrame, LabFrame
 from hpcsim.spectral.wigner import clebsch_gordan, rotate, x_eigenvectors
 
 ANGLES = 0.7, 1.1, -0.4
