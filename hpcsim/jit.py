@@ -1,11 +1,17 @@
 """Importing this module lets numba-compiled code call the functions of `physics.formulas`."""
 
+import os
 from typing import Any
 
-from numba import types
+from numba import config, types
 from numba.extending import overload, register_jitable
 
+from hpcsim import errors
 from hpcsim.physics import formulas
+
+# Uncompiled, a figure of orbits takes hours. In a user's own program that remains their choice.
+if errors.on_command_line and os.environ.pop("NUMBA_DISABLE_JIT", None):
+    config.reload_config()
 
 inlined = register_jitable(forceinline=True, error_model="numpy")
 

@@ -2,7 +2,7 @@
 
 numba's own cache is an index and data files that are written separately, beside the source. Here
 an entry is one checksummed file, renamed into place, and named after everything that it depends
-on. A cache that cannot be read or written only costs a compilation.
+on. A cache that cannot be read or written only costs each process a compilation.
 """
 
 import contextlib
@@ -20,6 +20,7 @@ from hpcsim.walkers.kernel.variant import Variant
 
 _PACKAGE = Path(__file__).parents[2]
 _SOURCES = ("jit.py", "physics/formulas.py", "physics/rheology.py", "walkers/kernel/*.py")
+_unwritten: dict[Path, bytes] = {}  # entries that the folder would not take
 
 
 @cache
@@ -42,10 +43,9 @@ def _folder() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "hpcsim"
 
 
-def is_writable() -> bool:
+def prepare() -> None:
     with contextlib.suppress(OSError):
         _folder().mkdir(parents=True, exist_ok=True)
-    return _folder().is_dir() and os.access(_folder(), os.W_OK)
 
 
 def _entry(variant: Variant, processor: Processor) -> tuple[bytes, Path]:
@@ -58,24 +58,22 @@ def cached_code(variant: Variant, processor: Processor) -> bytes | None:
     try:
         content = path.read_bytes()
     except OSError:
-        return None
+        content = b""
     checksum, code = content[:32], content[32:]
-    return code if checksum == hashlib.sha256(key + code).digest() else None
+    return code if checksum == hashlib.sha256(key + code).digest() else _unwritten.get(path)
+
+
+def keep(variant: Variant, processor: Processor, code: bytes) -> None:
+    key, path = _entry(variant, processor)
+    with contextlib.suppress(OSError), tempfile.TemporaryDirectory(dir=path.parent) as scratch:
+        draft = Path(scratch) / path.name
+        draft.write_bytes(hashlib.sha256(key + code).digest() + code)
+        draft.replace(path)
+    if not cached_code(variant, processor):
+        _unwritten[path] = code
 
 
 def machine_code(variant: Variant, processor: Processor) -> bytes:
-    """From the cache, or compiled in this process."""
-    if code := cached_code(variant, processor):
-        return code
+    from hpcsim.walkers.kernel import compilation
 
-    from hpcsim.walkers.kernel.codegen import object_code
-
-    code = object_code(variant, processor)
-    key, path = _entry(variant, processor)
-    with contextlib.suppress(OSError):
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
-            draft = Path(scratch) / path.name
-            draft.write_bytes(hashlib.sha256(key + code).digest() + code)
-            draft.replace(path)
-    return code
+    return compilation.machine_code(variant, processor)

@@ -25,7 +25,7 @@ def _module(variant: Variant, machine: llvm.TargetMachine, triple: str) -> llvm.
     return module
 
 
-def object_code(variant: Variant, processor: Processor) -> bytes:
+def checked_code(variant: Variant, processor: Processor) -> bytes:
     machine = processor.machine()
     return bytes(machine.emit_object(_module(variant, machine, processor.triple)))
 

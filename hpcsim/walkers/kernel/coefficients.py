@@ -15,8 +15,8 @@ NORMAL_STIFFNESS = 6
 SHEAR_STIFFNESS = 9
 STRAIN = 12
 TURN = 18  # for each stage, six factors that turn the orientation into ω δt/2
-SPIN = TURN + 6 * len(SLOPE_SCALES)
-ROWS = SPIN + 3
+GRADIENT = TURN + 6 * len(SLOPE_SCALES)
+ROWS = GRADIENT + 8
 
 # A kick is u (1 + CUBIC u²), with u uniform in (−1, 1). This root of a quartic gives it the
 # kurtosis of a Gaussian.
@@ -36,6 +36,17 @@ def _kick_amplitudes(diffusivity: Array, dt: float, second_order: bool) -> Array
     return np.sqrt(variance / _VARIANCE)
 
 
+def kernel_gradient(gradient: Array) -> Array:
+    """Gradients (..., 3, 3) as (..., 8): xx, yy, yz, zx and xy of E − E_zz I, and then Ω.
+
+    A multiple of the identity turns nothing, and the zero that it makes saves work.
+    """
+    transposed = gradient.swapaxes(-1, -2)
+    strain = pack(gradient + transposed) / 2
+    spin = (gradient - transposed)[..., LAST, NEXT] / 2
+    return np.concatenate([strain[..., :2] - strain[..., 2:3], strain[..., 3:], spin], axis=-1)
+
+
 def coefficients(shape: Ellipsoid, flow: Flow, peclet: float, dt: float, scheme: str) -> Array:
     split = scheme == "rk4-split"
     diffusivity = shape.diffusivity(peclet)
@@ -46,7 +57,7 @@ def coefficients(shape: Ellipsoid, flow: Flow, peclet: float, dt: float, scheme:
         shares = np.stack([first, -second]) / (first + second)
         turn = shares.T.ravel() * [2, 4, 2, 4, 4, 1]
     else:
-        turn = np.concatenate([shape.coupling, np.ones(3)])
+        turn = np.concatenate([4 * shape.coupling, np.full(3, 2.0)])
     scales = np.array(SLOPE_SCALES) if split else np.ones(len(SLOPE_SCALES))
     return np.concatenate(
         [
@@ -56,6 +67,6 @@ def coefficients(shape: Ellipsoid, flow: Flow, peclet: float, dt: float, scheme:
             shape.shear_stiffness,
             pack(flow.strain),
             np.outer(scales * dt / 2, turn).ravel(),
-            flow.spin,
+            kernel_gradient(flow.gradient),
         ]
     )

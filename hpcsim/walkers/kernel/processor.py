@@ -6,6 +6,8 @@ from functools import cache
 
 import llvmlite.binding as llvm
 
+CPU_VARIABLES = ("NUMBA_CPU_NAME", "NUMBA_CPU_FEATURES")
+
 
 @dataclass(frozen=True)
 class Processor:
@@ -24,8 +26,7 @@ class Processor:
 @cache
 def host() -> Processor:
     """This CPU, or the one named by numba's own NUMBA_CPU_NAME and NUMBA_CPU_FEATURES."""
-    name = os.environ.get("NUMBA_CPU_NAME")
-    features = os.environ.get("NUMBA_CPU_FEATURES")
+    name, features = map(os.environ.get, CPU_VARIABLES)
     if features is None:
         try:
             features = "" if name else llvm.get_host_cpu_features().flatten()

@@ -9,8 +9,8 @@ from typing import Any
 
 from hpcsim.jit import inlined
 from hpcsim.physics import Array
-from hpcsim.physics.formulas import Components, add_turn, body_axes, dot, fma, project
-from hpcsim.walkers.kernel.coefficients import CUBIC, HALF_KICK, KICK, SPIN, STRAIN, TURN
+from hpcsim.physics.formulas import Components, add_turn, dot, fma
+from hpcsim.walkers.kernel.coefficients import CUBIC, GRADIENT, HALF_KICK, KICK, TURN
 from hpcsim.walkers.kernel.lanes import constant_like, halves, inverse_sqrt, load, signed_like
 from hpcsim.walkers.kernel.runge_kutta import STRIDES
 from hpcsim.walkers.kernel.sfc64 import sfc64
@@ -49,6 +49,34 @@ def noise(generator: Components, amplitudes: Components) -> tuple[Components, Co
     spare = (low << 21) | ((high & 0x7FF) << 10)
     kick = bell(low, amplitudes[0]), bell(high, amplitudes[1]), bell(spare, amplitudes[2])
     return kick, generator
+
+
+@inlined
+def stretch(gradient: Components, n: Components) -> Components:
+    xx, yy, yz, zx, xy = gradient[0], gradient[1], gradient[2], gradient[3], gradient[4]
+    return dot((xx, xy, zx), n), dot((xy, yy, yz), n), fma(zx, n[0], yz * n[1])
+
+
+@inlined
+def any_turn(q: Components, gradient: Components, c: Components) -> Components:
+    """ω δt/2 in any flow. `gradient` is as from `coefficients.kernel_gradient`."""
+    w, x, y, z = q
+    xy, xz, yz = x * y, x * z, y * z
+    vector_part = fma(x, x, fma(y, y, z * z))
+    norm = fma(w, w, vector_part)
+    diagonal = fma(0.5, norm, -vector_part)
+    # Half of each body axis.
+    n1 = fma(x, x, diagonal), fma(w, z, xy), fma(-w, y, xz)
+    n2 = fma(-w, z, xy), fma(y, y, diagonal), fma(w, x, yz)
+    n3 = fma(w, y, xz), fma(-w, x, yz), fma(z, z, diagonal)
+    stretched2, stretched3 = stretch(gradient, n2), stretch(gradient, n3)
+    # The extra |q|² gives both terms degree four, as in simple shear.
+    spin, weight = (gradient[5], gradient[6], gradient[7]), c[3] * norm
+    return (
+        fma(c[0], dot(n2, stretched3), weight * dot(spin, n1)),
+        fma(c[1], dot(n1, stretched3), weight * dot(spin, n2)),
+        fma(c[2], dot(n1, stretched2), weight * dot(spin, n3)),
+    )
 
 
 def table_readers(width: int) -> tuple[Callable[..., Any], Callable[..., Any]]:
@@ -90,15 +118,8 @@ def make_advance(variant: Variant) -> Callable[..., Any]:
 
     @inlined
     def general_turn(q: Components, table: Array, stage: int) -> Components:
-        axes = body_axes(q)
-        strain, spin = project(six(table, STRAIN), axes), three(table, SPIN)
-        c = six(table, TURN + 6 * stage)
-        # The extra |q|² gives both terms degree four, as in `shear_turn`.
-        norm = squared_norm(q)
-        return (
-            fma(c[0], strain[3], c[3] * norm * dot(spin, axes[0])),
-            fma(c[1], strain[4], c[4] * norm * dot(spin, axes[1])),
-            fma(c[2], strain[5], c[5] * norm * dot(spin, axes[2])),
+        return any_turn(
+            q, six(table, GRADIENT) + three(table, GRADIENT + 5)[1:], six(table, TURN + 6 * stage)
         )
 
     turn = shear_turn if variant.shear else general_turn
