@@ -37,9 +37,10 @@ class Particle:
         return {"lambda": self.lam, "kappa": self.kappa, "semi_axes": self.semi_axes}
 
     def _shapes(self) -> list[Ellipsoid]:
-        from hpcsim.card import shapes_from_mapping
+        from hpcsim.card import Document
 
-        return shapes_from_mapping(self._keys())
+        particles = Document.from_mapping({"particle": self._keys()}).particles()
+        return [Ellipsoid(*shape) for shape in dict.fromkeys(particles.shapes)]
 
     def _shape(self) -> Ellipsoid:
         shapes = self._shapes()

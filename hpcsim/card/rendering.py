@@ -22,7 +22,7 @@ class _Dumper(yaml.SafeDumper):
         return super().resolve(kind, value, (False, False))
 
 
-def render(card: Mapping[str, Any]) -> str:
+def render(card: Mapping[str, Any]) -> tuple[str, dict[str, Any]]:
     values, characters = count(1), 0
 
     def plain(value: Any, path: KeyPath, unit: str = "") -> Any:
@@ -57,6 +57,11 @@ def render(card: Mapping[str, Any]) -> str:
         tree = plain(card, ())
     except Mistake as mistake:
         raise mistake.at("") from None
+    return as_text(tree), {}
+
+
+def as_text(tree: dict[str, Any]) -> str:
+    """A tree of strings as a card."""
     return yaml.dump(
         tree,
         Dumper=_Dumper,

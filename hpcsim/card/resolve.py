@@ -1,37 +1,41 @@
-"""From a card whose keys are each valid to a study: the rules that join several keys."""
+"""From a card whose keys are each valid to a study."""
 
-import math
-from dataclasses import replace
-
+from hpcsim.card import combinations, protocols, suspension
+from hpcsim.card.clock import Clock
 from hpcsim.card.mistake import Mistake
-from hpcsim.card.schema import MAX_ASPECT_RATIO, PECLET_RANGE, Card
-from hpcsim.card.sweeps import MAX_CASES, TOO_MANY_CASES, Listed, Sweep, rounded
-from hpcsim.observables.lab import peclet_number
-from hpcsim.physics.ellipsoid import Ellipsoid
-from hpcsim.study import (
-    ENOUGH_REALIZATIONS,
-    MAX_RECORDED_TIMES,
-    Bins,
-    Case,
-    Lab,
-    SolverLimits,
-    Study,
-    Times,
-)
+from hpcsim.card.notes import remarks
+from hpcsim.card.particles import Particles, of_mixture, of_particle
+from hpcsim.card.protocols import Programme, Table
+from hpcsim.card.rates import DIMENSIONLESS, Rates, rates_of, typed_rates
+from hpcsim.card.schema import Card
+from hpcsim.card.section import inside
+from hpcsim.card.sources import Sources
+from hpcsim.card.sweeps import MAX_CASES, TOO_MANY_CASES
+from hpcsim.card.times import curves_have_units, times_of
+from hpcsim.physics.flow import Flow
+from hpcsim.physics.protocol import Protocol
+from hpcsim.study import Bins, Case, Lab, SolverLimits, Study
 
 MAX_BINS = 2**24
 
 
-def resolve(card: Card) -> Study:
-    lab = _lab(card)
-    cases = _cases(card) if lab is None else _lab_cases(lab, card.shear_rate)
-    _check_times(card)
-    _check_noise(card, noiseless=any(case.peclet == math.inf for case in cases))
-    times = Times(card.duration, card.burn_in, card.dt, *_recording(card))
-    ordered = sorted(cases, key=lambda case: (case.lam, case.kappa, case.peclet))
+def resolve(card: Card, sources: Sources) -> Study:
+    notes: list[str] = []
+    combinations.check_keys(card)
+    particles = particles_of(card, sources, notes)
+    lab = Lab(particles.semi_axes, card.viscosity, card.temperature, _volume_fraction(card))
+    programme = _programme(card, sources, notes)
+    rates = rates_of(card, lab, programme.own_clock())
+    _check_reference_rate(card, programme, rates)
+    typed = _cases(card, particles, rates, programme)
+    combinations.check_cases(card, typed, *rates.path)
+    cases = sorted(dict.fromkeys(typed), key=_rank)
+    places = {case: place for place, case in enumerate(cases)}
+    has_frequency = bool(card.protocol and card.protocol.oscillation and typed_rates(card)[0])
     return Study(
-        cases=tuple(replace(case, flow=card.flow, times=times) for case in ordered),
+        cases=tuple(cases),
         flow=card.flow,
+        method=card.method,
         realizations=card.realizations,
         scheme=card.scheme,
         precision=None if card.precision == "auto" else card.precision,
@@ -43,179 +47,90 @@ def resolve(card: Card) -> Study:
         trajectories=card.trajectories.count if card.trajectories else 0,
         distribution=_bins(card),
         solver=SolverLimits(**dict(card.solver or {})),
-        lab=lab,
+        lab=None if lab == Lab() else lab,
+        optics=card.optics,
+        in_seconds=programme.in_seconds or has_frequency or curves_have_units(card),
         output=card.output,
         checkpoint_every=card.checkpoint.every if card.checkpoint else Study.checkpoint_every,
         stop_after=card.checkpoint.stop_after if card.checkpoint else None,
+        typed_order=tuple(places[case] for case in typed),
+        notes=tuple(dict.fromkeys([*notes, *remarks(card, particles, rates, programme)])),
     )
 
 
-def _lab(card: Card) -> Lab | None:
-    """The experiment if the card is in lab units. Either form must be whole, and alone."""
-    plain = {("particle", "lambda"): card.particle.lam, ("peclet",): card.peclet}
-    lab = {
-        ("particle", "semi_axes"): card.particle.semi_axes,
-        ("viscosity",): card.viscosity,
-        ("temperature",): card.temperature,
-        ("shear_rate",): card.shear_rate,
-    }
-    plain_keys, lab_keys = (
-        [path for path, value in form.items() if value is not None]
-        for form in (
-            plain | {("particle", "kappa"): card.particle.kappa},
-            lab | {("volume_fraction",): card.volume_fraction},
+def particles_of(card: Card, sources: Sources, notes: list[str]) -> Particles:
+    key = card.one_of("particle", "mixture")
+    if key is None:
+        raise Mistake(f"the key is missing. Add it {card.home}.", "particle")
+    with inside(key):
+        if card.mixture:
+            return of_mixture(card.mixture, sources, notes)
+        return of_particle(card.particle, sources, notes)
+
+
+def _volume_fraction(card: Card) -> float | None:
+    if card.one_of("volume_fraction", "concentration") == "concentration":
+        return suspension.by_volume(card.concentration, card.particle_density, card.solvent_density)
+    if stray := card.given("particle_density", "solvent_density"):
+        message = "a density serves only to convert a concentration. Add that, or remove this."
+        raise Mistake(message, stray[0])
+    return card.volume_fraction
+
+
+def _programme(card: Card, sources: Sources, notes: list[str]) -> Programme:
+    if card.protocol is None:
+        return Programme()
+    has_rate = bool(card.given("shear_rate", *DIMENSIONLESS))
+    with inside("protocol"):
+        return protocols.programme(card.protocol, card.flow, has_rate, sources, notes)
+
+
+def _check_reference_rate(card: Card, programme: Programme, rates: Rates) -> None:
+    if card.initial == "steady" and rates.clocks[0].bare != "inverse rates":
+        message = "the steady state needs a rate. Give shear_rate, for the flow before time 0."
+        raise Mistake(message, "initial")
+    is_absolute = isinstance(programme, Table) and programme.in_seconds
+    if is_absolute and len(rates) > 1 and card.initial != "steady":
+        raise Mistake(
+            "the table is in seconds, and these values would not scale it. Remove this key.",
+            *rates.path,
         )
-    )
-    forms = (
-        "Give particle.lambda and peclet or, in lab units, "
-        "particle.semi_axes, viscosity, temperature and shear_rate."
-    )
-    if plain_keys and lab_keys:
-        stray, main = sorted((lab_keys, plain_keys), key=len)
-        raise Mistake(f"this cannot be mixed with {'.'.join(main[0])}. {forms}", *stray[0])
-    for path, value in (lab if lab_keys else plain).items():
-        if value is None:
-            raise Mistake(f"the key is missing. {forms}", *path)
-    if card.viscosity is None or card.temperature is None:
-        return None
-    short, middle, long = sorted(card.particle.semi_axes)
-    return Lab((short, middle, long), card.viscosity, card.temperature, card.volume_fraction)
 
 
-def _values(sweep: Sweep, *path: str, lam: float = math.nan) -> list[float]:
-    try:
-        return sweep.values(lam)
-    except Mistake as mistake:
-        raise mistake.under(*path) from None
+def _cases(card: Card, particles: Particles, rates: Rates, programme: Programme) -> list[Case]:
+    """In the order typed."""
+    if len(particles.shapes) * len(rates) > MAX_CASES:
+        longest = rates.path if len(rates) >= len(particles.shapes) else ("particle",)
+        raise Mistake(TOO_MANY_CASES, *longest)
+    shared: dict[Protocol | None, Protocol | None] = {}
+    settings: dict[Clock, list[dict]] = {}
 
+    def at(clock: Clock) -> list[dict]:
+        with inside("protocol"):
+            found = programme.protocols(clock)
+        times = times_of(card, clock, [protocol for protocol, _ in found if protocol])
+        common = {"flow": Flow.from_gradient(clock.sign * card.flow.gradient), "times": times}
+        return [
+            common | {"protocol": shared.setdefault(protocol, protocol), "path": path}
+            for protocol, path in found
+        ]
 
-def _cases(card: Card) -> set[Case]:
-    lambdas = sorted(_values(card.particle.lam, "particle", "lambda"))
-    peclets = _values(card.peclet, "peclet")
-    cases: set[Case] = set()
-    size = 0
-    for lam in lambdas:
-        kappas = _values(card.particle.kappa or Listed((1.0,)), "particle", "kappa", lam=lam)
-        size += len(kappas) * len(peclets)
-        if size > MAX_CASES:
-            longest = "peclet" if len(peclets) >= max(len(lambdas), len(kappas)) else "particle"
-            raise Mistake(TOO_MANY_CASES, longest)
-        if (kappa := max(kappas)) > lam:
-            raise Mistake(
-                f"{kappa:.15g} exceeds lambda = {lam:.15g}, but the axes 1 : kappa : lambda must "
-                f"ascend. For that shape write lambda: {kappa:.15g} and kappa: {lam:.15g}; in a "
-                "sweep, let kappa follow lambda with kappa: {from: 1, to: lambda, points: 5}.",
-                "particle",
-                "kappa",
+    cases: list[Case] = []
+    for lam, kappa in particles.shapes:
+        for peclet, clock in rates.of(lam, kappa):
+            if clock not in settings:
+                settings[clock] = at(clock)
+            cases.extend(
+                Case(lam, kappa, peclet, rate=clock.rate, sample=particles.sample, **setting)
+                for setting in settings[clock]
             )
-        cases.update(Case(lam, kappa, peclet) for kappa in kappas for peclet in peclets)
+            if len(cases) > MAX_CASES:
+                raise Mistake(TOO_MANY_CASES, "protocol")
     return cases
 
 
-def _ratios(semi_axes: tuple[float, float, float]) -> tuple[float, float]:
-    short, middle, long = sorted(semi_axes)
-    lam, kappa = rounded(long / short), rounded(middle / short)
-    if lam > MAX_ASPECT_RATIO:
-        message = f"the aspect ratio {lam:g} is above {MAX_ASPECT_RATIO}. Check the units."
-        raise Mistake(message, "particle", "semi_axes")
-    return lam, kappa
-
-
-def shapes(card: Card) -> list[Ellipsoid]:
-    """The particles of a card, whichever form they are given in."""
-    particle = card.particle
-    if particle.semi_axes and not (particle.lam or particle.kappa):
-        return [Ellipsoid(*_ratios(particle.semi_axes))]
-    return [case.shape for case in resolve(card).cases]
-
-
-def _lab_cases(lab: Lab, shear_rates: Sweep) -> set[Case]:
-    lam, kappa = _ratios(lab.semi_axes)
-    rates = _values(shear_rates, "shear_rate")
-    if len(rates) > MAX_CASES:
-        raise Mistake(TOO_MANY_CASES, "shear_rate")
-    cases = set()
-    low, high = PECLET_RANGE
-    for rate in rates:
-        peclet = rounded(peclet_number(lab, rate))
-        if not low <= peclet <= high:
-            raise Mistake(
-                f"{rate:g} 1/s gives Pe = {peclet:.3g}, outside {low:g} to {high:g}. "
-                "Change the rate, or check the units of the particle and the viscosity.",
-                "shear_rate",
-            )
-        cases.add(Case(lam, kappa, peclet, rate=rate))
-    return cases
-
-
-def _check_times(card: Card) -> None:
-    if card.duration is None:
-        return
-    if card.burn_in is not None and card.burn_in >= card.duration:
-        raise Mistake(
-            f"{card.burn_in:g} leaves nothing of the duration, {card.duration:g}, which includes "
-            "it. Shorten burn_in or lengthen duration.",
-            "burn_in",
-        )
-    _check_order(card.dt, card.duration, "duration", "dt")
-
-
-def _check_order(time: float | None, bound: float | None, bound_name: str, *path: str) -> None:
-    if time is not None and bound is not None and time > bound:
-        message = f"{time:g} exceeds {bound_name} = {bound:g}. Lower it, or raise {bound_name}."
-        raise Mistake(message, *path)
-
-
-def _check_noise(card: Card, noiseless: bool) -> None:
-    if noiseless and not card.flow.gradient.any():
-        raise Mistake("with inf and no flow, nothing moves. Give a finite value.", "peclet")
-    if card.target_error is None:
-        return
-    if card.realizations < ENOUGH_REALIZATIONS:
-        problem = (
-            f"{card.realizations} realizations are too few to judge the error. "
-            f"Use at least {ENOUGH_REALIZATIONS}."
-        )
-    elif not card.flow.strain.any():
-        problem = "a flow without strain has no viscosity to aim at. Give a duration instead."
-    elif noiseless:
-        problem = "with peclet: inf a longer run does not lower the error. Give a duration instead."
-    else:
-        return
-    raise Mistake(problem, "target_error")
-
-
-def _recording(card: Card) -> tuple[float | None, float | None]:
-    sections = {name: keys for name in ("startup", "trajectories") if (keys := getattr(card, name))}
-    if not sections:
-        return None, None
-    if card.trajectories and card.trajectories.count > card.realizations:
-        raise Mistake(
-            f"{card.trajectories.count} is more than the {card.realizations} realizations. "
-            "Lower it, or raise realizations.",
-            "trajectories",
-        )
-
-    def shared(key: str) -> tuple[float | None, tuple[str, ...]]:
-        """The time under that key in either section, and its path."""
-        given = {getattr(keys, key): (name, key) for name, keys in sections.items()}
-        given.pop(None, None)
-        if len(given) > 1:
-            message = f"this differs from startup.{key}, but one grid serves both. Remove one."
-            raise Mistake(message, "trajectories", key)
-        return next(iter(given.items()), (None, ()))
-
-    (until, until_path), (every, every_path) = shared("until"), shared("every")
-    _check_order(until, card.duration, "duration", *until_path)
-    _check_order(every, until, "until", *every_path)
-    _check_order(every, card.duration, "duration", *every_path)
-    if until and every and rounded(until / every) > MAX_RECORDED_TIMES:
-        raise Mistake(
-            f"this gives {until / every:,.0f} points, more than {MAX_RECORDED_TIMES:,}. "
-            "Raise it, or lower until.",
-            *every_path,
-        )
-    return until, every
+def _rank(case: Case) -> tuple[float, ...]:
+    return case.lam, case.kappa, case.rate or 0, case.peclet, case.strain or 0
 
 
 def _bins(card: Card) -> Bins | None:

@@ -72,6 +72,23 @@ def real(value: Any, wanted: str = "a number, such as 2.5 or 1e-4") -> float:
     return float(amount) + 0.0
 
 
+def between(low: float, high: float) -> Reader[float]:
+    def read(value: Any) -> float:
+        number = real(value)
+        within(number, low, high, value)
+        return number
+
+    return read
+
+
+def is_infinite(value: Any) -> bool:
+    return (word(value) or "").removeprefix("+") in ("inf", ".inf", "infinity", "∞")
+
+
+def text(value: Any) -> str:
+    return tidy(value, "one word or name") and value.strip()
+
+
 def count(low: int, high: int) -> Reader[int]:
     def read(value: Any) -> int:
         amount, unit = number_and_unit(value, "a whole number")
@@ -106,23 +123,6 @@ def choice(names: tuple[str, ...], synonyms: Mapping[str, str] | None = None) ->
     return read
 
 
-def flow_time(low: float) -> Reader[float | None]:
-    """A time in units of the inverse rate of the flow, or `auto`."""
-    wanted = "a number, such as 5e5 or 0.01, or auto"
-
-    def read(value: Any) -> float:
-        if number_and_unit(value, wanted)[1].isalpha():
-            raise Mistake(
-                f"{shown(value)} has a unit, but this time is in units of 1/(shear rate). "
-                "Give a bare number: seconds times the shear rate."
-            )
-        time = real(value, wanted)
-        within(time, low, 1e12, value)
-        return time
-
-    return unless(("auto",), read)
-
-
 def fraction(low: float, high: float, doubtful_from: float = math.inf) -> Reader[float]:
     """`0.1%` or `0.001`. A large bare number is more likely a percentage without its sign."""
     wanted = "a percentage such as 0.1%, or a fraction such as 0.001"
@@ -134,7 +134,7 @@ def fraction(low: float, high: float, doubtful_from: float = math.inf) -> Reader
         share = float(amount / 100 if unit else amount)
         if not unit and share >= doubtful_from:
             raise Mistake(f"{shown(value)} may be a fraction or a percentage. Write it with '%'.")
-        within(share, low, high, value, f" ({high:.0%})")
+        within(share, low, high, value, f" ({high:,.0%})")
         return share
 
     return read
@@ -226,14 +226,11 @@ def file_path(value: Any) -> str:
     if path[0] in "“”„‘’":
         raise Mistake(f"{shown(path)} is in typographic quotes. Use straight ones, or none.")
     if re.search(r"\$[A-Za-z_{(]", path):
-        raise Mistake(
-            f"variables are not expanded in {shown(path)}. Write the path out, or pass it from "
-            "the shell with --output."
-        )
+        raise Mistake(f"variables are not expanded in {shown(path)}. Write the path out.")
     if word(path) in (*ON, *OFF, "auto"):
         raise Mistake(f"{shown(path)} is not a file name. Give one, or leave the key out.")
     if os.path.basename(path) in ("", ".", "..", "~"):
-        raise Mistake(f"{shown(path)} is a directory. Add a file name, such as run.h5.")
+        raise Mistake(f"{shown(path)} is a directory. Add a file name.")
     path = os.path.expanduser(path)
     if path.startswith("~"):
         raise Mistake(f"{shown(path)} names no home directory. Write ~/ for yours.")

@@ -1,0 +1,68 @@
+"""Keys that are each valid, but have no meaning together."""
+
+import math
+from collections.abc import Sequence
+
+from hpcsim.card.mistake import Mistake
+from hpcsim.card.schema import Card
+from hpcsim.physics.protocol import History
+from hpcsim.study import ENOUGH_REALIZATIONS, Case
+
+_NOT_WITH_A_PROTOCOL = {
+    "startup": "a protocol gives its own curves, at the times of protocol.every",
+    "distribution": "the distribution is that of a steady state, which a protocol does not have",
+    "target_error": "a protocol has a fixed length, so only more realizations lower its error",
+    "burn_in": "a protocol leaves nothing out; for a flow before it, write initial: steady",
+    "duration": "a protocol sets its own length",
+}
+
+
+def check_keys(card: Card) -> None:
+    if card.trajectories and card.trajectories.count > card.realizations:
+        raise Mistake(
+            f"{card.trajectories.count} is more than the {card.realizations} realizations. "
+            "Lower it, or raise realizations.",
+            "trajectories",
+        )
+    if not card.protocol:
+        return
+    for key in card.given(*_NOT_WITH_A_PROTOCOL):
+        raise Mistake(f"{_NOT_WITH_A_PROTOCOL[key]}. Remove this key.", key)
+    if card.trajectories and card.trajectories.until:
+        raise Mistake(
+            "they last as long as the protocol. Remove this key.", "trajectories", "until"
+        )
+
+
+def check_cases(card: Card, cases: Sequence[Case], *rate_path: str | int) -> None:
+    recorded = card.given("protocol", "startup", "trajectories")
+    if recorded and any(case.peclet == 0 for case in cases):
+        raise Mistake(
+            f"a rate of 0 gives '{recorded[0]}' no flow and no unit of time. Leave it out; for "
+            "diffusion alone, write flow: none, or a step with rate: 0.",
+            *rate_path,
+        )
+    noiseless = [case for case in cases if case.peclet == math.inf]
+    if not all(map(_has_flow, noiseless)):
+        raise Mistake("with inf and no flow, nothing moves. Give a finite value.", *rate_path)
+    if noiseless and card.initial == "steady":
+        raise Mistake("without noise there is no steady state. Give a finite Pe.", "initial")
+    if card.target_error is None:
+        return
+    if card.realizations < ENOUGH_REALIZATIONS:
+        problem = (
+            f"{card.realizations} realizations are too few to judge the error. "
+            f"Use at least {ENOUGH_REALIZATIONS}."
+        )
+    elif not card.flow.strain.any():
+        problem = "a flow without strain has no viscosity to aim at. Give a duration instead."
+    elif noiseless:
+        problem = "with peclet: inf a longer run does not lower the error. Give a duration instead."
+    else:
+        return
+    raise Mistake(problem, "target_error")
+
+
+def _has_flow(case: Case) -> bool:
+    protocol = case.protocol
+    return bool((protocol.gradients if isinstance(protocol, History) else case.flow.gradient).any())

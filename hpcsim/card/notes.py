@@ -1,0 +1,52 @@
+"""What a user should know about the way that a card was understood."""
+
+from collections.abc import Iterator
+
+from hpcsim.card.particles import Particles
+from hpcsim.card.protocols import Programme, Table
+from hpcsim.card.rates import Rates
+from hpcsim.card.schema import Card
+from hpcsim.observables.lab import peclet_number
+from hpcsim.physics.ellipsoid import Ellipsoid
+
+_ROD_FROM = 5  # length over diameter
+
+
+def remarks(card: Card, particles: Particles, rates: Rates, programme: Programme) -> Iterator[str]:
+    lab, (lam, kappa), clock = rates.lab, particles.shapes[0], rates.clocks[0]
+    has_length = any(keys.length and keys.diameter for keys in card.mixture or [card.particle])
+    if has_length and rates.key is None and lam / kappa >= _ROD_FROM:
+        yield (
+            "Rods are taken as ellipsoids. Real ones are nearer cylinders, which turn more slowly: "
+            "at aspect ratio 100, one turns as an ellipsoid about 7 % longer."
+        )
+    if particles.sample and particles.semi_axes and rates.key:
+        sizes = " × ".join(f"{2e9 * axis:.4g}" for axis in reversed(particles.semi_axes))
+        yield f"{rates.key} is that of the sample's reference particle, {sizes} nm."
+    if card.rotational_diffusivity and lab.semi_axes and lab.viscosity and lab.temperature:
+        computed = 1 / (peclet_number(lab, 1) * Ellipsoid(lam, kappa).resistance[1])
+        yield (
+            f"The given rotational_diffusivity, {card.rotational_diffusivity:.4g} 1/s, is used in "
+            f"place of the {computed:.4g} 1/s that sizes, viscosity and temperature give."
+        )
+    if card.interaction_coefficient:
+        yield (
+            "interaction_coefficient stands for a rotary diffusion. The total stress includes its "
+            "Brownian part, which colliding fibres need not have; eta leaves that out."
+        )
+    if card.optics and lab.volume_fraction is None:
+        yield "There is no birefringence without a volume_fraction or a concentration."
+    if clock.bare != "inverse rates":
+        yield f"Pe and dimensionless stresses refer to the protocol's rate of {clock.rate:g} 1/s."
+    if isinstance(programme, Table):
+        if clock.bare == "seconds" and card.protocol.every and not card.protocol.every.has_unit:
+            yield "protocol.every has no unit, and is taken in seconds, as the table is."
+        if card.shear_rate and programme.in_seconds:
+            yield "The table is in seconds, and shear_rate does not scale it."
+        elif card.shear_rate:
+            yield (
+                "The table has no units, and is taken in units of shear_rate. If it is in s and "
+                "1/s, remove shear_rate."
+            )
+        if "flow" in card.model_fields_set and card.initial != "steady":
+            yield "The table gives the whole gradient, so 'flow' has no effect."

@@ -1,0 +1,212 @@
+"""The keys under `particle` and `mixture`, and the shapes or the sample that they describe."""
+
+import math
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+from pydantic import Field
+
+from hpcsim.card import quantities
+from hpcsim.card.mistake import Mistake, shown
+from hpcsim.card.section import Key, Section, inside, three
+from hpcsim.card.sizes import SizeKeys, measured, read_size
+from hpcsim.card.sources import Sources
+from hpcsim.card.sweeps import MAX_CASES, TOO_MANY_CASES, Listed, Value, rounded, sweep
+from hpcsim.card.values import fraction, is_infinite, real, within, word
+from hpcsim.physics.sample import Population, Sample
+
+MAX_ASPECT_RATIO = 100_000
+MAX_POPULATIONS = 100
+SHARE_RANGE = (1e-12, 1e6)
+
+# The sizes that make a particle, and which of them each of its axes has.
+_FORMS = {
+    ("length", "diameter"): (0, 1, 1),
+    ("diameter", "thickness"): (0, 0, 1),
+    ("length", "width", "thickness"): (0, 1, 2),
+}
+_SIZES = ("length", "diameter", "width", "thickness")
+_FORMS_IN_WORDS = (
+    "Give length and diameter for a rod, diameter and thickness for a disk, "
+    "or length, width and thickness."
+)
+
+
+def _ratio(value: Any, wanted: str) -> float:
+    if is_infinite(value):
+        raise Mistake(
+            "an infinitely slender particle neither diffuses nor has a finite stress. Give the "
+            f"real ratio, up to {MAX_ASPECT_RATIO:,}, and shear_over_diffusion in place of peclet: "
+            "at a given s/D, the alignment hardly changes beyond 1000."
+        )
+    return real(value, wanted)
+
+
+def _lambda(value: Any) -> float:
+    lam = _ratio(value, "a number, such as 10")
+    if 0 < lam < 1:
+        raise Mistake(
+            f"{shown(value)} is below 1, but lambda is the longest axis over the shortest. "
+            f"For a disk of that aspect ratio write lambda: {1 / lam:.6g} and kappa: lambda."
+        )
+    within(lam, 1, MAX_ASPECT_RATIO, value)
+    return lam
+
+
+def _kappa(value: Any) -> Value:
+    if word(value) in ("lambda", "λ"):
+        return None
+    kappa = _ratio(value, "a number, or the word lambda")
+    if 0 < kappa < 1:
+        raise Mistake(
+            f"{shown(value)} is below 1, but kappa is the middle axis over the shortest. "
+            "Sort the three axes and divide by the shortest, to get 1 : kappa : lambda."
+        )
+    within(kappa, 1, MAX_ASPECT_RATIO, value)
+    return kappa
+
+
+def _size(meaning: str) -> Key:
+    return Key(read_size, meaning, "Size", quantities.length.limits)
+
+
+class Sizes(Section):
+    """The keys that give a particle in lab units."""
+
+    semi_axes: Annotated[
+        tuple[float, float, float] | None,
+        Key(
+            three(quantities.length, "three lengths, like [10 nm, 20 nm, 0.1 um]"),
+            "Three half-lengths, in any order",
+            "Quantities",
+            quantities.length.limits,
+        ),
+    ] = None
+    length: Annotated[Any, _size("Full length: with `diameter`, or `width` and `thickness`")] = None
+    diameter: Annotated[Any, _size("Of a rod, with `length`, or a disk, with `thickness`")] = None
+    width: Annotated[Any, _size("Full width of a triaxial particle")] = None
+    thickness: Annotated[Any, _size("Full thickness of a disk or a triaxial particle")] = None
+
+    def population(self, sources: Sources, notes: list[str], share: float = 1.0) -> Population:
+        names = tuple(self.given(*_SIZES))
+        if self.semi_axes:
+            self.one_of("semi_axes", *names)
+            return Population(tuple(2 * axis for axis in sorted(self.semi_axes)), (0, 1, 2), share)
+        if names not in _FORMS:
+            fault = f"{' and '.join(names)} cannot make a particle" if names else "no size is given"
+            raise Mistake(f"{fault}. {_FORMS_IN_WORDS}")
+        sizes = []
+        for name in names:
+            size = getattr(self, name)
+            with inside(name):
+                sizes.append(measured(size, sources, notes) if isinstance(size, SizeKeys) else size)
+        return Population(tuple(sizes), _FORMS[names], share)
+
+
+class Ratios(Section):
+    """The keys that give shapes without a size."""
+
+    lam: Annotated[
+        Any,
+        Key(
+            sweep(_lambda),
+            "Longest axis over the shortest, λ",
+            "Numbers",
+            f"1 to {MAX_ASPECT_RATIO:,}",
+        ),
+    ] = Field(None, alias="lambda")
+    kappa: Annotated[
+        Any,
+        Key(
+            sweep(_kappa),
+            "Middle axis over the shortest, κ: 1 for a rod, `lambda` for a disk",
+            "Numbers",
+            "1 to λ",
+            "1",
+        ),
+    ] = None
+
+    def shapes(self) -> list[tuple[float, float]]:
+        if self.lam is None:
+            raise Mistake("the key is missing. Give it, or the particle's sizes.", "lambda")
+        shapes: list[tuple[float, float]] = []
+        for lam in self.lam.values():
+            with inside("kappa"):
+                kappas = (self.kappa or Listed((1.0,))).values(lam)
+            if (kappa := max(kappas)) > lam:
+                raise Mistake(
+                    f"{kappa:.15g} exceeds lambda = {lam:.15g}, but the axes 1 : kappa : lambda "
+                    f"must ascend. For that shape write lambda: {kappa:.15g} and kappa: "
+                    f"{lam:.15g}; in a sweep, let kappa follow lambda with "
+                    "kappa: {from: 1, to: lambda, points: 5}.",
+                    "kappa",
+                )
+            shapes.extend((lam, kappa) for kappa in kappas)
+            if len(shapes) > MAX_CASES:
+                raise Mistake(TOO_MANY_CASES)
+        return shapes
+
+
+class ParticleKeys(Sizes, Ratios):
+    home = "under 'particle'"
+
+
+class PopulationKeys(Sizes):
+    home = "in an item of 'mixture'"
+    share: Annotated[
+        float, Key(fraction(*SHARE_RANGE), "Of the volume of all particles: `0.7` or `70%`")
+    ]
+
+
+@dataclass(frozen=True)
+class Particles:
+    """What is suspended. A sample has the shape and the semi-axes of its reference particle."""
+
+    shapes: list[tuple[float, float]]  # λ and κ
+    semi_axes: tuple[float, float, float] | None = None
+    sample: Sample | None = None
+
+
+def of_particle(keys: ParticleKeys, sources: Sources, notes: list[str]) -> Particles:
+    sizes, ratios = keys.given("semi_axes", *_SIZES), keys.given("lam", "kappa")
+    if not sizes:
+        return Particles(keys.shapes())
+    if ratios:
+        raise Mistake(
+            f"this cannot be mixed with {sizes[0]}. Give either ratios or sizes.",
+            ratios[0].replace("lam", "lambda"),
+        )
+    population = keys.population(sources, notes)
+    with inside(sizes[0]):
+        _check_slenderness(population)
+    return _of_sample(Sample((population,)))
+
+
+def of_mixture(items: tuple[PopulationKeys, ...], sources: Sources, notes: list[str]) -> Particles:
+    if len(items) > MAX_POPULATIONS:
+        raise Mistake(f"more than {MAX_POPULATIONS} kinds of particle. Give a table of sizes.")
+    total = math.fsum(item.share for item in items)
+    if abs(total - 1) > 1e-9:
+        notes.append(f"The shares of the mixture add up to {total:g}, and are scaled to 1.")
+    populations = []
+    for index, item in enumerate(items):
+        with inside(index):
+            populations.append(item.population(sources, notes, item.share / total))
+            _check_slenderness(populations[-1])
+    return _of_sample(Sample(tuple(populations)))
+
+
+def _check_slenderness(population: Population) -> None:
+    short, _, long = population.mean_semi_axes
+    if rounded(long / short) > MAX_ASPECT_RATIO:
+        raise Mistake(
+            f"the aspect ratio {long / short:g} is above {MAX_ASPECT_RATIO:,}. Check the units."
+        )
+
+
+def _of_sample(sample: Sample) -> Particles:
+    short, middle, long = sample.reference
+    sizes = [size for population in sample.populations for size in population.sizes]
+    is_single = len(sample.populations) == 1 and all(isinstance(size, float) for size in sizes)
+    shape = rounded(long / short), rounded(middle / short)
+    return Particles([shape], sample.reference, None if is_single else sample)

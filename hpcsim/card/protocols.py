@@ -1,0 +1,206 @@
+"""The keys under `protocol`, and the flows in time that they describe."""
+
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+import numpy as np
+
+from hpcsim.card import flows, quantities
+from hpcsim.card.clock import NEEDS_RATE, Clock
+from hpcsim.card.mistake import Mistake, shown
+from hpcsim.card.quantities import Scalable
+from hpcsim.card.section import Key, Section, several
+from hpcsim.card.sources import Sources, TableKeys
+from hpcsim.card.sweeps import sweep
+from hpcsim.card.values import fraction, number_and_unit, text, word
+from hpcsim.physics.flow import Flow
+from hpcsim.physics.protocol import History, Oscillation, Protocol
+
+STRAIN_RANGE = (1e-9, 1e4)
+_GRADIENT_KEYS = ("order", "path", "time", "gradient", "time_unit", "gradient_unit")
+_UNIT_RATE = Scalable(1.0, False, "1")
+
+
+class Step(Section):
+    home = "in an item of 'protocol.steps'"
+    duration: Annotated[Any, Key(quantities.time, "How long the step lasts")]
+    rate: Annotated[
+        Any,
+        Key(
+            quantities.step_rate,
+            "A multiple of the card's rate, or a rate such as `100 1/s`; 0 stops, below 0 reverses",
+            default="1",
+        ),
+    ] = _UNIT_RATE
+    flow: Annotated[Any, Key(flows.flow, "This step's own flow", default="the card's")] = None
+
+
+def _strain(value: Any) -> float:
+    if word(value) == "linear":
+        return 0.0
+    if number_and_unit(value, "a number, a percentage, or the word linear")[0] == 0:
+        raise Mistake(f"{shown(value)} is no oscillation. For the limit, write linear.")
+    return fraction(*STRAIN_RANGE)(value)
+
+
+def _frequencies(quantity: quantities.Quantity, meaning: str) -> Key:
+    return Key(sweep(quantity, quantity), meaning, "Quantities", quantity.si_unit)
+
+
+class Frequencies(Section):
+    """These stand at the top level, or under `oscillation`."""
+
+    angular_frequency: Annotated[
+        Any,
+        _frequencies(quantities.angular_frequency, "ω of an oscillation, in place of `shear_rate`"),
+    ] = None
+    frequency: Annotated[Any, _frequencies(quantities.frequency, "Or ω/2π")] = None
+
+
+class OscillationKeys(Frequencies):
+    home = "under 'protocol.oscillation'"
+    strain: Annotated[
+        Any,
+        Key(
+            sweep(_strain, fraction(*STRAIN_RANGE)),
+            "The amplitude, as `0.5` or `50%`, or `linear` for its limit 0; one, a list or a range",
+        ),
+    ]
+
+
+def _column(meaning: str, default: str = "found") -> Key:
+    return Key(text, meaning, default=default)
+
+
+class ProtocolKeys(TableKeys):
+    home = "under 'protocol'"
+    steps: Annotated[
+        Any,
+        Key(
+            several(Step.read, "steps like [{duration: 8, rate: 1}, {duration: 4, rate: 0}]"),
+            "A list of steady flows, one after the other",
+            keys=Step,
+        ),
+    ] = None
+    oscillation: Annotated[
+        Any,
+        Key(OscillationKeys.read, "The flow times `strain` × cos t", keys=OscillationKeys),
+    ] = None
+    every: Annotated[
+        Any, Key(quantities.time_or_auto, "Time between the points of the curves", default="`auto`")
+    ] = None
+    order: Annotated[
+        str | None, _column("`dui/dxj` (`paraview`), or its transpose `duj/dxi` (`openfoam`)")
+    ] = None
+    path: Annotated[str | None, _column("The column that names each row's path")] = None
+    time: Annotated[str | None, _column("The column or array of times")] = None
+    gradient: Annotated[str | None, _column("The array of gradients, or its columns' name")] = None
+    time_unit: Annotated[str | None, _column("Such as `ms`", "from the file")] = None
+    gradient_unit: Annotated[str | None, _column("Such as `1/s`", "from the file")] = None
+
+
+def read_protocol(value: Any) -> ProtocolKeys:
+    keys = ProtocolKeys.read(value)
+    if keys.one_of("steps", "oscillation", "table") is None:
+        raise Mistake("a protocol needs one of steps, oscillation and table. Add it.")
+    keys.check_has_table(*_GRADIENT_KEYS)
+    return keys
+
+
+class Programme:
+    """What the flow does, before a case's rate is known. This one is steady."""
+
+    in_seconds = False  # whether its times have a unit
+
+    def own_clock(self) -> Clock | None:
+        """The rate to measure it by, if it needs no `shear_rate`."""
+        return None
+
+    def protocols(self, clock: Clock) -> list[tuple[Protocol | None, str | None]]:
+        """One for each case at that rate, with the name of its path."""
+        return [(None, None)]
+
+
+@dataclass
+class Steps(Programme):
+    steps: tuple[Step, ...]
+    flow: Flow
+
+    def __post_init__(self) -> None:
+        self.in_seconds = any(step.duration.has_unit for step in self.steps)
+
+    def own_clock(self) -> Clock | None:
+        rates = [abs(step.rate.amount) for step in self.steps if step.rate.has_unit]
+        if not rates and any(step.rate.amount for step in self.steps):
+            return None
+        return (
+            Clock(max(rates, default=0.0) or 1.0, "nothing") if self.in_seconds or rates else None
+        )
+
+    def protocols(self, clock: Clock) -> list[tuple[Protocol | None, str | None]]:
+        ends, gradients = [0.0], []
+        for index, step in enumerate(self.steps):
+            factor = clock.factor(step.rate, "steps", index, "rate")
+            gradients.append(factor * (step.flow or self.flow).gradient + 0.0)
+            ends.append(ends[-1] + (clock.time(step.duration, "steps", index, "duration") or 0))
+            if ends[-1] - ends[-2] < 1e-9 * ends[-1]:
+                message = "this is under 1e-9 of the time before it. Check the units."
+                raise Mistake(message, "steps", index, "duration")
+        return [(History(np.repeat(ends, 2)[1:-1], np.repeat(gradients, 2, axis=0)), None)]
+
+
+@dataclass
+class Cycles(Programme):
+    strains: list[float]
+    flow: Flow
+
+    def protocols(self, clock: Clock) -> list[tuple[Protocol | None, str | None]]:
+        return [(Oscillation(self.flow, strain), None) for strain in self.strains]
+
+
+@dataclass
+class Table(Programme):
+    paths: tuple[Any, ...]  # each with a name, times and gradients
+    in_seconds: bool
+
+    def own_clock(self) -> Clock | None:
+        largest = max(float(abs(path.gradients).max()) for path in self.paths)
+        return Clock(float(f"{largest:.3g}") or 1.0, "seconds") if self.in_seconds else None
+
+    def protocols(self, clock: Clock) -> list[tuple[Protocol | None, str | None]]:
+        if not self.in_seconds:
+            scale, sign = 1.0, clock.sign
+        elif clock.rate:
+            scale, sign = abs(clock.rate), 1.0
+        else:
+            raise Mistake(f"this table is in seconds, so {NEEDS_RATE}.", "table")
+        return [
+            (
+                History(
+                    (path.times - path.times[0]) * scale,
+                    path.gradients / (sign * scale) + 0.0,
+                    float(path.times[0]) * scale,
+                ),
+                path.name,
+            )
+            for path in self.paths
+        ]
+
+
+def programme(
+    keys: ProtocolKeys, flow: Flow, has_rate: bool, sources: Sources, notes: list[str]
+) -> Programme:
+    """Without a rate on the card, a table is in seconds even if it does not say so."""
+    if keys.steps:
+        return Steps(keys.steps, flow)
+    if keys.oscillation:
+        if not flow.gradient.any():
+            raise Mistake("with no flow, nothing oscillates. Change 'flow'.", "oscillation")
+        return Cycles(keys.oscillation.strain.values(), flow)
+    from hpcsim import tables
+
+    found = sources.read(tables.gradients, keys, *_GRADIENT_KEYS)
+    notes.extend(found.remarks)
+    if not (found.in_seconds or has_rate):
+        notes.append("The table has no units, and is taken to be in s and 1/s.")
+    return Table(found.paths, found.in_seconds or not has_rate)
