@@ -1,6 +1,5 @@
 """Reasons not to trust a number that hold for either method, each with its remedy."""
 
-import math
 import re
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from hpcsim.moments import Parts
+from hpcsim.observables.text import with_error
 from hpcsim.study import Case, Study
 
 DILUTE_SWEPT_FRACTION = 0.1
@@ -15,7 +15,8 @@ NOISE_REMEDY = "Use more realizations or a longer duration, or the solver, which
 # An estimate this many errors from zero, or fewer, could be noise alone.
 _SIGNIFICANT = 3
 _NOISY_ANGLE = 10.0  # degrees
-_NUMBER = re.compile(r"\d[\d.]*(e[-+]?\d+)?")
+_ROUNDING = 1e-14
+_NUMBER = re.compile(r"[-(]*\d[\d.]*(\)?e[-+]?\d+)?")
 
 
 def _swept_over_own(case: Case) -> float:
@@ -46,20 +47,25 @@ def about_the_model(study: Study, case: Case) -> list[str]:
     return _crowding(study, _swept_over_own(case))
 
 
+def drowns(name: str, value: Any, error: Any) -> Any:
+    """Whether a value is lost in a statistical error of that size."""
+    limit = _NOISY_ANGLE if "angle" in name else abs(value) / _SIGNIFICANT
+    return (error > limit) & (error > _ROUNDING)
+
+
 def is_noisy(fields: Mapping[str, Any], name: str) -> Any:
-    """Whether an estimate of a case is mostly noise; for a curve or a tensor, element by element."""
-    value, error = fields[name], fields.get(f"{name}_err", 0.0)
-    by_walkers = np.isfinite(fields["eta_std"]).any() or fields.get("method") == "walkers"
-    limit = _NOISY_ANGLE if "angle" in name else np.abs(value) / _SIGNIFICANT
-    return by_walkers & (error > limit) & (error > 1e-14)
+    """Whether an estimate is mostly noise; for a curve or a tensor, element by element."""
+    # A curve does not name its method, but only the walkers have a spread.
+    by_walkers = fields.get("method") == "walkers" or np.isfinite(fields["eta_std"]).any()
+    return by_walkers & drowns(name, fields[name], fields.get(f"{name}_err", 0.0))
 
 
 def _noise(fields: Mapping[str, Any]) -> list[str]:
     name = "eta_prime" if "eta_prime" in fields else "eta_total"
-    if not (fields["method"] == "walkers" and is_noisy(fields, name)):
+    value, error = fields[name], fields[f"{name}_err"]
+    if not (fields["method"] == "walkers" and drowns(name, value, error)):
         return []
-    share = fields[f"{name}_err"] / abs(fields[name] or math.nan)
-    return [f"{name} is mostly noise: its error is {100 * share:.0f} % of it. {NOISE_REMEDY}"]
+    return [f"{name} = {with_error(value, error)} is mostly noise. {NOISE_REMEDY}"]
 
 
 def alike(pairs: Iterable[tuple[Any, str]]) -> list[list[tuple[Any, str]]]:
@@ -109,5 +115,5 @@ def once_each(pairs: Iterable[tuple[Any, str]], cases: int) -> list[str]:
 
 def _some(names: list[str], cases: int) -> str:
     if len(names) == cases > 1:
-        return f"all {cases} cases"
+        return f"all {cases} cases" if cases > 2 else "both cases"
     return " and ".join(names) if len(names) < 3 else f"{names[0]} and {len(names) - 1} more cases"

@@ -7,7 +7,7 @@ import numpy as np
 
 from hpcsim.moments import Moments, Parts
 from hpcsim.observables import estimates, mixing
-from hpcsim.observables.result import Series
+from hpcsim.observables.case_result import NamedArrays, Series
 from hpcsim.physics import Array
 from hpcsim.physics.protocol import History
 from hpcsim.study import Case, Study
@@ -16,7 +16,7 @@ _CHUNK = 20_000  # times × deviations that are worked on at once
 
 
 def clock(study: Study, case: Case, time: Array) -> Series:
-    """ "time" as the user typed it, and "time_seconds" if the rate is known."""
+    """The time in the units in which it was typed, and in seconds if the rate is known."""
     if isinstance(case.protocol, History):
         time = time + case.protocol.origin
     if not case.rate:
@@ -51,7 +51,7 @@ def series(study: Study, case: Case, parts: Parts, name: str, realizations: floa
             if field not in curve:
                 curve[field] = np.full((len(time), *values.shape[1:]), math.nan)
             curve[field][piece] = values
-    return curve | times | {"gradient": gradient}
+    return NamedArrays(curve | times | {"gradient": gradient})
 
 
 def cycle_sums(moments: Moments, time: Array) -> Moments:

@@ -5,6 +5,7 @@ An estimate added here is in every case, curve, table and file, old ones include
 
 import math
 from collections.abc import Mapping
+from functools import lru_cache
 
 import numpy as np
 
@@ -50,12 +51,16 @@ def _trouton_ratios(gradient: Array) -> Array:
     return ratios
 
 
+@lru_cache(maxsize=1)
+def _is_ever_extension(history: History) -> bool:
+    return bool(np.isfinite(_trouton_ratios(history.gradients)).any())
+
+
 def _trouton_ratio(study: Study, case: Case, gradient: Array) -> Array | float | None:
     """None if the case has no extensional viscosity."""
     if not isinstance(case.protocol, History):
         return study.flow.trouton_ratio
-    is_ever_extension = np.isfinite(_trouton_ratios(case.protocol.gradients[:1000])).any()
-    return _trouton_ratios(gradient) if is_ever_extension else None
+    return _trouton_ratios(gradient) if _is_ever_extension(case.protocol) else None
 
 
 def _linear(moments: Array, probe: Array, trouton: Array | float | None) -> Estimates:
@@ -115,12 +120,14 @@ def suspension(study: Study, case: Case, intrinsic: Estimates, gradient: Array) 
         if solvent_part is not None:
             total = solvent_part + lab.volume_fraction * intrinsic[source]
             found[f"suspension_{name}"] = unit * total + 0.0
-            found[f"suspension_{name}_err"] = unit * lab.volume_fraction * intrinsic[f"{source}_err"]
+            found[f"suspension_{name}_err"] = (
+                unit * lab.volume_fraction * intrinsic[f"{source}_err"]
+            )
     return found
 
 
 def orientation(study: Study, moments: Moments) -> Estimates:
-    """Alignment of the particle's own axis, the optics, and alignment of the short and long axis."""
+    """Alignment of the particle's own axis and of its short and long axis, and the optics."""
     columns = np.arange(PERMITTIVITY.stop)
     tensors = np.array([columns[part] for part in (ALIGNMENT, SHORT_AXIS, LONG_AXIS, PERMITTIVITY)])
     tensors = tensors[: 4 if study.optics else 3]
@@ -150,7 +157,7 @@ def orientation(study: Study, moments: Moments) -> Estimates:
 
 
 def cycle_weights(time: Array) -> Array:
-    """Sums over one cycle, (5, time): the mean, and twice that with cos t, sin t, cos 3t, sin 3t."""
+    """(5, time), for a cycle's mean and its coefficients of cos t, sin t, cos 3t and sin 3t."""
     weights = np.full(len(time), 1 / (len(time) - 1))
     weights[[0, -1]] /= 2
     waves = [2 * wave(harmonic * time) for harmonic in (1, 3) for wave in (np.cos, np.sin)]

@@ -77,7 +77,9 @@ def _fields(study: Study, case: Case, parts: Parts) -> dict[str, Any]:
         fields |= of_solver
     fields |= setting.description(case, parts) | others
     return {
-        name: value.item() if isinstance(value, np.generic | np.ndarray) and not value.ndim else value
+        name: value.item()
+        if isinstance(value, np.generic | np.ndarray) and not value.ndim
+        else value
         for name, value in fields.items()
     }
 
@@ -99,7 +101,9 @@ class _Components(Sequence[CaseResult]):
         component, answer = self.parts[index]
         lab = self.study.lab and replace(self.study.lab, semi_axes=component.semi_axes)
         alone = replace(self.study, lab=lab, cases=(component.case,))
-        found = case_result(alone, component.case, [(Component(component.case), answer)], self.series)
+        found = case_result(
+            alone, component.case, [(Component(component.case), answer)], self.series
+        )
         found.fields["warnings"] = list(answer.warnings)
         found.fields.update(share=component.weight, semi_axes=np.array(component.semi_axes, float))
         return found
@@ -126,7 +130,9 @@ def case_result(study: Study, case: Case, parts: Parts, series: bool = True) -> 
 
 
 @np.errstate(all="ignore")
-def plain_values(study: Study, case: Case, parts: Parts, curve: str | None = None) -> dict[str, Any]:
+def plain_values(
+    study: Study, case: Case, parts: Parts, curve: str | None = None
+) -> dict[str, Any]:
     """The fields of a case, or of its named curve, at least cost: their `_err` mean nothing."""
     bare = []
     for component, answer in parts:

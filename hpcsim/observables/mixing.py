@@ -40,7 +40,7 @@ def _polarisability(shape: Ellipsoid, optics: Optics) -> Array:
     """What a particle that is thin against the wavelength adds to the permittivity, by axis."""
     solvent = optics.solvent**2
     contrast = np.square(optics.particle) - solvent
-    return contrast / (1 + shape._integrals[0] / 2 * contrast / solvent)
+    return contrast / (1 + shape.depolarisation * contrast / solvent)
 
 
 def _extended(moments: Array, is_disk: bool, polarisability: Array) -> Array:

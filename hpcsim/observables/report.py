@@ -1,96 +1,255 @@
-"""Results and plans as text."""
+"""Results for people: tables that fit a terminal, and summaries."""
 
-import csv
-import io
-import json
+import html
 import math
+import textwrap
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
+from hpcsim.observables import caveats, text, views
 from hpcsim.observables.result import CaseResult, Result
+from hpcsim.observables.views import View
 from hpcsim.study import Study
 from hpcsim.walkers.kernel.variant import NARROW
 from hpcsim.walkers.plan import Plan, state_bytes
 
+WIDTH = 100
+_NOTEBOOK_ROWS = 60
 
-def _columns(rows: list[list[str]]) -> str:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join("  ".join(map(str.rjust, row, widths)).rstrip() for row in rows)
+# What a table shows unless told otherwise, as far as the result has it. A group stays together.
+_STEADY = ("eta_total", "eta", "eta_extensional", "suspension_viscosity", "n1", "n2")
+_CHANGING = ("eta_total", "stress_xy", "suspension_stress_xy", "n1", "n2")
+_HARMONICS = (
+    "eta_prime",
+    "eta_double_prime",
+    "storage_modulus",
+    "loss_modulus",
+    "eta_prime_3",
+    "eta_double_prime_3",
+)
+_ALIGNMENT = ("order_parameter", "alignment_angle", "birefringence", "extinction_angle")
+_OF_COMPONENTS = ("share", "semi_axes_1", "semi_axes_2", "semi_axes_3")
+_IF_THERE_IS_ROOM = ("degree", "eta_std", "dt")
+_DIGITS = {"eta_std": 3, "dt": 3, "share": 3, "time": 8, "lambda": 6, "kappa": 6}
 
 
-def _number(value: float, digits: int = 6) -> str:
-    return "-" if math.isnan(value) else f"{value:.{digits}g}"
+def leads_with_total(cases: Iterable[CaseResult]) -> bool:
+    """Whether `eta` is visibly not the viscosity in any of the cases."""
+    return any(abs(case["eta_total"] - case["eta"]) > 5e-3 * abs(case["eta"]) for case in cases)
 
 
-def _with_error(value: float, error: float) -> str:
-    """The value down to the second digit of its error."""
-    if math.isnan(value) or not math.isfinite(error):
-        return _number(value)
-    decimals = max(0, 1 - math.floor(math.log10(error))) if error else math.inf
-    if decimals <= 10:
-        return f"{value:.{decimals}f} ± {error:.{decimals}f}"
-    digits = 1 + decimals + math.floor(math.log10(abs(value))) if value else 1
-    return f"{value:.{int(min(max(digits, 1), 12))}g} ± {error:.1g}"
+@dataclass(frozen=True)
+class _Column:
+    name: str
+    unit: str
+    cells: list[str]
+
+    @property
+    def width(self) -> int:
+        return max(map(len, [self.name, f"[{self.unit}]", *self.cells]))
 
 
-def table(result: Result) -> str:
-    first = result.cases[0]
-    given = [name for name in ("lambda", "kappa", "shear_rate", "peclet") if name in first]
-    wanted = ("eta", "eta_total", "eta_extensional", "n1", "n2", "suspension_viscosity")
-    estimated = [name for name in wanted if name in first]
-    extra = ["eta_std", "dt"] if result.method == "walkers" else ["degree"]
-    rows = [[*given, *estimated, *extra, ""]]
-    for case in result.cases:
-        mark = "NOT CONVERGED" if case.get("converged") is False else "!" * bool(case["warnings"])
-        rows.append(
-            [_number(case[name], 10) for name in given]
-            + [_with_error(case[name], case[f"{name}_err"]) for name in estimated]
-            + [_number(case[name], 3) for name in extra]
-            + [mark]
+def _cell(name: str, value: Any, error: float, by_walkers: bool) -> str:
+    if isinstance(value, str):
+        return text.printable(value)
+    if isinstance(value, bool | int):
+        return str(value)
+    if math.isnan(error):
+        return text.number(value, 2 if name.endswith("_err") else _DIGITS.get(name, 5))
+    return text.with_error(value, error) + " ?" * (
+        by_walkers and caveats.drowns(name, value, error)
+    )
+
+
+def _column(view: View, name: str) -> _Column:
+    blocks = zip(view.parts, view.blocks(name), view.blocks(f"{name}_err"), strict=True)
+    cells = [
+        _cell(name, value, error, rows.case.get("method") == "walkers")
+        for rows, values, errors in blocks
+        for value, error in zip(values, errors, strict=True)
+    ]
+    if any(cell.endswith(" ?") for cell in cells):
+        cells = [cell if cell.endswith(" ?") else f"{cell}  " for cell in cells]
+    return _Column(name, view.unit(name), cells)
+
+
+def _marks(view: View) -> _Column:
+    marks = []
+    for rows in view.parts:
+        failed = rows.case.get("converged") is False
+        marks += ["NOT CONVERGED" if failed else "!" * bool(rows.case["warnings"])] * rows.count
+    return _Column("", "", marks)
+
+
+def _has_steps(result: Result) -> bool:
+    return bool(result._study and result._study.cases[0].protocol) and "strain" not in result[0]
+
+
+def _default_groups(result: Result, view: View) -> list[Sequence[str]]:
+    known = view.names
+    if "angle" in view.within:
+        return [[name for name in known if name.startswith("density")]]
+    if "time" in view.within:
+        return [_CHANGING, _ALIGNMENT]
+    leading = _OF_COMPONENTS if "component" in view.within else ("peclet",)
+    method = ("method",) * (result.method == "auto")
+    if "eta_prime" in known:
+        is_linear = not any(view.column("strain"))
+        return [leading + _HARMONICS[: -2 if is_linear else None] + method]
+    rheology = _CHANGING if _has_steps(result) else _STEADY
+    return [leading + rheology + method, ("shear_over_diffusion", *_ALIGNMENT)]
+
+
+def _keys(view: View) -> tuple[list[_Column], list[_Column]]:
+    """The columns that tell the rows apart, and those that are the same in all."""
+    known = view.names
+    rate = next(name for name in views.RATES if name in known)
+    shape = () if "component" in view.within else ("lambda", "kappa")
+    wanted = [name for name in (*shape, "path", rate, "strain", *view.within) if name in known]
+    keys, constants = [], []
+    for column in (_column(view, name) for name in wanted):
+        if column.name == "strain":
+            column.cells[:] = ["linear" if cell == "0" else cell for cell in column.cells]
+        is_kept = column.name in (view.within or (rate,)) or len(set(column.cells)) > 1
+        (keys if is_kept else constants).append(column)
+    return keys, constants
+
+
+def _width(columns: Iterable[_Column]) -> int:
+    return sum(column.width + 2 for column in columns) - 2
+
+
+def _blocks(groups: list[list[_Column]], room: int) -> list[list[_Column]]:
+    """Columns in as many tables, one below the other, as their width calls for."""
+    blocks: list[list[_Column]] = [[]]
+    for group in groups:
+        for position, column in enumerate(group):
+            coming = [column] if position or _width(group) > room else group
+            if blocks[-1] and _width(blocks[-1] + coming) > room:
+                blocks.append([])
+            blocks[-1].append(column)
+    return blocks
+
+
+def _content(
+    result: Result, view: View, wanted: Sequence[str]
+) -> tuple[str, list[_Column], list[list[_Column]]]:
+    """The heading, the key columns, and the other columns in their groups."""
+    keys, constants = _keys(view)
+    known = set(view.names) - {column.name for column in keys + constants * (not wanted)}
+    groups = []
+    for group in [view.pick(wanted)] if wanted else _default_groups(result, view):
+        columns = [_column(view, name) for name in group if name in known]
+        groups.append([each for each in columns if wanted or set(each.cells) != {"-"}])
+    return _heading(result, view, constants), keys, groups
+
+
+def _heading(result: Result, view: View, constants: list[_Column]) -> str:
+    fixed = [f"{each.name} = {each.cells[0]} {each.unit}".strip() for each in constants]
+    flow = "changes in time" if _has_steps(result) else result.flow
+    sentences = ["; ".join([f"Flow: {flow}", *fixed])]
+    by_walkers = any(case.get("method", result.method) == "walkers" for case in result)
+    if "angle" not in view.within:
+        sentences.append(result.viscosity_definition)
+        if _has_steps(result) and "time" not in view.within:
+            sentences.append("Values are those at the end of the protocol")
+        if not view.within and result._study and result._study.startup and by_walkers:
+            sentences.append(
+                "The walkers' values are averages from burn_in to duration, which need not be "
+                "steady; the start-up itself is in the series"
+            )
+        if by_walkers:
+            sentences.append("± is the standard error")
+        else:
+            sentences.append("± is the truncation error, where it reaches the digits shown")
+    if sizes_by := result[0].get("sizes_by"):
+        sentences.append(
+            f"The sample's sizes are given by {sizes_by} and its estimates weighted by volume; "
+            "its lambda, kappa and peclet are those of the mean sizes"
         )
-    error = "standard error" if result.method == "walkers" else "truncation error"
-    state = "" if result.complete else "UNFINISHED. "
-    heading = f"{state}Flow: {result.flow}; {result.viscosity_definition}; ± is the {error}."
-    return f"{heading}\n{_columns(rows)}"
+    if "time" in view.within and not view.unit("time"):
+        sentences.append("Time is in units of the inverse rate")
+    return ". ".join(["UNFINISHED"] * (not result.complete) + sentences) + "."
 
 
-def _plain(value: Any) -> Any:
-    """JSON has neither NaN nor infinity: they become null and "inf"."""
-    if isinstance(value, np.ndarray):
-        value = value.tolist()
-    if isinstance(value, list):
-        return [_plain(item) for item in value]
-    if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, float) and not math.isfinite(value):
-        return None if math.isnan(value) else str(value)
-    return value
+def _legend(result: Result, columns: list[_Column]) -> list[str]:
+    lines = []
+    if any(cell.endswith(" ?") for column in columns for cell in column.cells):
+        lines.append(f"? marks what is mostly noise. {caveats.NOISE_REMEDY}")
+    is_normal = any("short" in case.get("alignment_axis", "") for case in result)
+    if is_normal and any(column.name in _ALIGNMENT[:2] for column in columns):
+        lines.append("The alignment of a disk is that of its normal.")
+    return lines
 
 
-def _case_json(case: CaseResult) -> Any:
-    return _plain(dict(case) | ({"startup": case.startup} if case.startup else {}))
+def _rows(columns: list[_Column]) -> list[list[str]]:
+    units = [f"[{column.unit}]" if column.unit else "" for column in columns]
+    body = map(list, zip(*(column.cells for column in columns), strict=True))
+    return [[column.name for column in columns], *[units] * any(units), *body]
 
 
-def as_json(result: Result) -> str:
-    document = {
-        "complete": result.complete,
-        "method": result.method,
-        "flow": result.flow,
-        "gradient": result.gradient.tolist(),
-        "viscosity_definition": result.viscosity_definition,
-        "cases": [_case_json(case) for case in result.cases],
-    }
-    return json.dumps(document, allow_nan=False)
+def table(result: Result, view: View | None = None, columns: Sequence[str] = ()) -> str:
+    """The cases, or another view of them, with the given columns or with the usual ones."""
+    view = view or views.cases(result)
+    heading, keys, groups = _content(result, view, columns)
+    marks = [marks] if any((marks := _marks(view)).cells) else []
+    room = WIDTH - _width(keys + marks) - 2
+    blocks = _blocks(groups, room)
+    for name in _IF_THERE_IS_ROOM if not (columns or view.within) else ():
+        column = _column(view, name)
+        block = next((each for each in blocks if _width([*each, column]) <= room), None)
+        if block is not None and set(column.cells) - {"-", "0"}:
+            block.append(column)
+    tables = "\n\n".join(text.aligned(_rows(keys + block + marks)) for block in blocks)
+    legend = _legend(result, [column for block in blocks for column in block])
+    return "\n".join([_wrapped(heading), tables, *map(_wrapped, legend)])
 
 
-def as_csv(result: Result) -> str:
-    rows, text = result.table(), io.StringIO()
-    writer = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
-    writer.writeheader()
-    for row in rows:
-        writer.writerow({name: _plain(value) for name, value in row.items()})
-    return text.getvalue().rstrip("\n")
+def _wrapped(paragraph: str) -> str:
+    return textwrap.fill(paragraph, WIDTH)
+
+
+def html_table(result: Result) -> str:
+    if not result.cases:
+        return html.escape(summary(result))
+    shown = result[:_NOTEBOOK_ROWS]
+    view = views.cases(shown)
+    heading, keys, groups = _content(shown, view, ())
+    columns = [*keys, *(column for group in groups for column in group), _marks(view)]
+    notes = [*_legend(result, columns), *result.warnings()]
+    if len(shown) < len(result):
+        notes.insert(0, f"These are the first {len(shown)} of {len(result)} cases.")
+    rows = [
+        "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row)
+        for number, row in enumerate(_rows(columns))
+        for tag in ["td" if number else "th"]
+    ]
+    body = "".join(f"<tr>{row}</tr>" for row in rows)
+    before, *after = (f"<p>{html.escape(line)}</p>" for line in [heading, *notes])
+    return f'{before}<table style="white-space: nowrap">{body}</table>{"".join(after)}'
+
+
+def summary(result: Result) -> str:
+    count = f"{len(result)} case{'s' * (len(result) != 1)}"
+    facts = [f"{count} by {result.method}", f"flow {result.flow}"]
+    for name in views.identity(result[0]) if result.cases else ():
+        values = sorted({case[name] for case in result})
+        ends = dict.fromkeys(_cell(name, values[end], math.nan, False) for end in (0, -1))
+        facts.append(f"{name} {' to '.join(ends)}")
+    facts += ["UNFINISHED"] * (not result.complete) + ["see warnings()"] * bool(result.warnings())
+    return f"<Result: {', '.join(facts)}>"
+
+
+def case_summary(case: CaseResult) -> str:
+    estimates = _HARMONICS[:2] if "eta_prime" in case else ("eta_total", "order_parameter")
+    facts = [
+        f"{name} {_cell(name, case[name], case.get(f'{name}_err', math.nan), False)}"
+        for name in (*views.identity(case), "share", *estimates)
+        if name in case
+    ]
+    facts += [f"{len(case)} fields"] + ["with warnings"] * bool(case["warnings"])
+    return f"<CaseResult: {', '.join(facts)}>"
 
 
 def _wall_time(seconds: float) -> str:
@@ -106,9 +265,13 @@ def plan_table(study: Study, plans: list[Plan]) -> str:
         duration = plan.samples * plan.interval
         steps = float(plan.samples * plan.steps_per_sample * study.realizations)
         rows.append(
-            [_number(value, 10) for value in (case.lam, case.kappa, case.peclet)]
-            + [_number(plan.dt), "single" if plan.single else "double", _number(duration, 4)]
-            + [_number(plan.burn_in(study), 3), _number(steps, 3)]
+            [text.number(value, 10) for value in (case.lam, case.kappa, case.peclet)]
+            + [
+                text.number(plan.dt, 6),
+                "single" if plan.single else "double",
+                text.number(duration, 4),
+            ]
+            + [text.number(plan.burn_in(study), 3), text.number(steps, 3)]
         )
     each = [plan.samples * plan.cost_per_sample(study) * 1e-9 for plan in plans]
     # A tile costs the same however few of its lanes are in use.
@@ -116,7 +279,7 @@ def plan_table(study: Study, plans: list[Plan]) -> str:
     ranks = math.ceil(seconds / (NARROW * max(each)))
     return (
         f"{len(plans)} case(s) of {study.realizations} realization(s); "
-        f"flow: {study.flow.name}; scheme: {study.scheme}\n{_columns(rows)}\n"
+        f"flow: {study.flow.name}; scheme: {study.scheme}\n{text.aligned(rows)}\n"
         f"Estimated cost: {'at most ' if study.target_error else ''}about {_wall_time(seconds)} on "
         f"one AVX-512 core; up to {ranks} rank(s) can share it. "
         f"The result takes {state_bytes(study, plans) / 1e6:.3g} MB."

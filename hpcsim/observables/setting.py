@@ -74,13 +74,12 @@ def description(case: Case, parts: Parts) -> dict[str, Any]:
 
 
 def viscosity_definition(study: Study) -> str:
-    changes = any(isinstance(case.protocol, History) for case in study.cases)
-    if not (changes or study.flow.strain.any()):
-        return "eta is undefined without strain"
-    measure = "Σxy" if study.flow.name == "shear" and not changes else "Σ:E / (2 E:E)"
-    if study.cases[0].strain is not None:
-        measure = f"the part of {measure} in phase with the rate, per strain"
-    text = f"eta_total = {measure}; eta leaves out the Brownian stress"
-    if not changes and (ratio := study.flow.trouton_ratio):
-        text += f"; eta_extensional = {ratio:g} eta_total"
-    return text
+    protocol = study.cases[0].protocol
+    if isinstance(protocol, History):
+        return "eta_total = Σ:E / (2 E:E) with the E of that instant, and eta its hydrodynamic part"
+    if protocol:
+        return (
+            "eta_prime and eta_double_prime are the parts of the total intrinsic viscosity in "
+            "phase with the rate and with the strain"
+        )
+    return study.flow.viscosity_definition

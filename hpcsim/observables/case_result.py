@@ -1,0 +1,115 @@
+"""The result of one case."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from hpcsim.errors import InputError
+from hpcsim.observables import names
+from hpcsim.physics import Array
+from hpcsim.physics.grid import Distribution
+
+# Arrays against "time", under the names of the estimates: "eta", "eta_err", "n3n3", …
+Series = dict[str, Array]
+
+_REQUIRED: Any = object()
+
+
+class NamedArrays(Series):
+    """A curve that suggests the right name for a misspelt one, and does not print its arrays."""
+
+    def __missing__(self, name: str) -> Array:
+        raise names.unknown(name, self)
+
+    def __repr__(self) -> str:
+        listed = ", ".join(name for name in self if not name.endswith("_err"))
+        return f"<Arrays at {len(self['time'])} times: {listed}>"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CaseResult(Mapping[str, Any]):
+    """One particle or sample at one rate: a mapping with the fields of `show --json`.
+
+    An estimate that does not exist is NaN. The attributes are None unless the run made them. A
+    curve is a dict of arrays: "time", "gradient", and each estimate with its `_err`.
+
+    Attributes:
+        distribution: The density of orientations, with its grid.
+        startup: The curve from the start of the flow.
+        blocks: The walkers' average over each time block, burn-in included, at its middle.
+        running: The walkers' estimate from the end of the burn-in up to "time".
+        trajectories: "time", and "axes"[realization, time, i], the lab components of nⁱ.
+        transient: The curve along a protocol. For an oscillation, one settled cycle.
+        components: A `CaseResult` for each particle that stands for a part of a sample, with
+            its `share` of the volume and its `semi_axes` in metres.
+    """
+
+    fields: dict[str, Any]
+    distribution: Distribution | None = None
+    startup: Series | None = None
+    blocks: Series | None = None
+    running: Series | None = None
+    trajectories: Series | None = None
+    transient: Series | None = None
+    components: "Sequence[CaseResult] | None" = None
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self.fields:
+            raise names.unknown(name, self.fields)
+        return self.fields[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.fields
+
+    def get(self, name: str, default: Any = None) -> Any:
+        """The field of that name, or `default` if there is none."""
+        return self.fields.get(name, default)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.fields)
+
+    def __len__(self) -> int:
+        return len(self.fields)
+
+    def __repr__(self) -> str:
+        from hpcsim.observables import report
+
+        return report.case_summary(self)
+
+    def _row(self) -> dict[str, Any]:
+        row = names.flat(self.fields) | {"warnings": " | ".join(self["warnings"])}
+        row = {name: float(v) if isinstance(v, float) else v for name, v in row.items()}
+        # With one NaN for all, equal rows compare equal.
+        return {name: math.nan if v is None or v != v else v for name, v in row.items()}
+
+    def value(self, name: str, default: Any = _REQUIRED) -> Any:
+        """A field, or one of its components.
+
+        Args:
+            name: Such as "eta_total", "stress_xy" or "n3n3_xx_err".
+            default: What to return if there is none, in place of raising KeyError.
+        """
+        fields = self.fields if name in self.fields else self.fields | self._row()
+        if name not in fields and default is _REQUIRED:
+            raise names.unknown(name, fields)
+        return fields.get(name, default)
+
+    def projected_angles(
+        self, plane: str = "xy", axis: str | None = None, bins: int = 90
+    ) -> tuple[Array, Array]:
+        """The distribution of the angle of an axis, as seen along the normal of a lab plane.
+
+        Args:
+            plane: "xy", "xz" or "yz". Angles run from the first direction towards the second.
+            axis: "long", "middle" or "short". By default the case's `alignment_axis`.
+            bins: How many equal bins cover half a turn.
+
+        Returns:
+            The centres of the bins in degrees, up to 90, and the probability per degree.
+        """
+        if self.distribution is None:
+            raise InputError("this case has no distribution. Run it with distribution: true.")
+        if axis is None and " " in self["alignment_axis"]:
+            raise InputError("this sample has both rods and disks. Give axis='long' or 'short'.")
+        return self.distribution.projected(axis or self["alignment_axis"], plane, bins)

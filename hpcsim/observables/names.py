@@ -1,0 +1,70 @@
+"""The names of fields: their units, their components, and what a misspelt one was meant to be."""
+
+import difflib
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from hpcsim.observables import estimates, setting
+
+_UNITS = estimates.UNITS | setting.UNITS
+_SYMMETRIC = [(i, j) for i in range(3) for j in range(i, 3)]
+# Fields that only some results have, by the start of their names.
+_NEEDS = {
+    "birefringence": "optics and a volume_fraction",
+    "extinction_angle": "optics",
+    "suspension_": "lab units and a volume_fraction",
+    "storage_modulus": "an oscillation, lab units and a volume_fraction",
+    "loss_modulus": "an oscillation, lab units and a volume_fraction",
+    "eta_prime": "an oscillation",
+    "eta_double_prime": "an oscillation",
+    "eta_extensional": "a named extensional flow",
+    "shear_rate": "lab units and a flow that does not oscillate",
+}
+
+
+class UnknownFieldError(KeyError):
+    """A KeyError that prints its advice without quotes."""
+
+    def __str__(self) -> str:
+        return str(self.args[1])
+
+
+def unknown(name: object, known: Iterable[str]) -> UnknownFieldError:
+    text, known = str(name), list(known)
+    guesses = difflib.get_close_matches(text.lower(), known, n=1)
+    guesses = guesses or [each for each in known if text.lower() in each][:1]
+    need = next((need for start, need in _NEEDS.items() if text.startswith(start)), None)
+    if text == "viscosity":
+        advice = "It is 'eta_total' per volume fraction, and 'suspension_viscosity' in Pa s."
+    elif need and not any(each.startswith(text[:10]) for each in known):
+        advice = f"It needs {need}."
+    elif guesses:
+        advice = f"Did you mean '{guesses[0]}'?"
+    else:
+        advice = f"There are: {', '.join(each for each in known if not each.endswith('_err'))}."
+    return UnknownFieldError(name, f"there is no field {name!r}. {advice}")
+
+
+def unit_of(name: str) -> str:
+    """Of a field, its error or one of its components; empty if it is dimensionless."""
+    return next((unit for start, unit in _UNITS.items() if name.startswith(start)), "")
+
+
+def spread_out(name: str, value: Any, rows: int = 0) -> Iterator[tuple[str, Any]]:
+    """A tensor as `stress_xy` and the like, a vector as `…_1`. A curve has `rows` = 1 axis more."""
+    stem, suffix = (name[:-4], "_err") if name.endswith("_err") else (name, "")
+    rank = value.ndim - rows if isinstance(value, np.ndarray) else 0
+    if rank == 2:
+        for i, j in np.ndindex(3, 3) if name == "gradient" else _SYMMETRIC:
+            yield f"{stem}_{'xyz'[i]}{'xyz'[j]}{suffix}", value[..., i, j][()]
+    elif rank == 1:
+        for axis in range(3):
+            yield f"{stem}_{axis + 1}{suffix}", value[..., axis][()]
+    else:
+        yield name, value
+
+
+def flat(fields: Mapping[str, Any], rows: int = 0) -> dict[str, Any]:
+    return dict(pair for name, value in fields.items() for pair in spread_out(name, value, rows))

@@ -1,0 +1,42 @@
+"""Numbers and cells as a reader wants them."""
+
+import math
+import re
+
+_DIGITS = 5
+_ROUNDING = 1e-12
+_LONGEST_NAME = 30
+
+
+def number(value: float, digits: int = _DIGITS) -> str:
+    if math.isnan(value):
+        return "-"
+    rounded = float(f"{value:.{digits}g}") + 0.0
+    return re.sub(r"e\+?(-?)0*", r"e\1", f"{rounded:.{max(digits, _DIGITS)}g}")
+
+
+def with_error(value: float, error: float) -> str:
+    """The value down to the second digit of its error, or to five digits if they all hold."""
+    if not (math.isfinite(value) and math.isfinite(error)):
+        return number(value)
+    if error < _ROUNDING and abs(value) <= 3 * error:
+        return "0"
+    if value and error < 0.5 * 10 ** (math.floor(math.log10(abs(value))) + 1 - _DIGITS):
+        return f"{value:#.{_DIGITS}g}".rstrip(".") if 1e-3 <= abs(value) < 1e4 else number(value)
+    power = math.floor(math.log10(max(abs(value), error)))
+    power = 0 if -3 <= power < _DIGITS else power
+    decimals = max(0, power + 1 - int(f"{error:.1e}".partition("e")[2]))
+    value, error = (round(each / 10.0**power, decimals) + 0.0 for each in (value, error))
+    both = f"{value:.{decimals}f} ± {error:.{decimals}f}"
+    return f"({both})e{power}" if power else both
+
+
+def printable(name: str) -> str:
+    """A name from a user's file, on one short line."""
+    name = "".join(letter if letter.isprintable() else " " for letter in name)
+    return name if len(name) <= _LONGEST_NAME else f"{name[:12]}…{name[13 - _LONGEST_NAME :]}"
+
+
+def aligned(rows: list[list[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(map(str.rjust, row, widths)).rstrip() for row in rows)

@@ -1,0 +1,118 @@
+"""A result as flat columns: its cases, its curves, its components or its projected angles."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from hpcsim.errors import InputError
+from hpcsim.observables import names
+from hpcsim.observables.result import CaseResult, Result, Series
+
+RATES = ("shear_rate", "angular_frequency", "peclet", "shear_over_diffusion")
+_IDENTIFYING = ("lambda", "kappa", "peclet", "shear_rate", "angular_frequency", "strain", "path")
+_PLANES = ("xy", "xz", "yz")
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Rows that belong to one case. A column is an array, or one value for all of them."""
+
+    case: CaseResult
+    columns: dict[str, Any]
+    count: int = 1
+
+
+@dataclass(frozen=True)
+class View:
+    parts: list[Rows]
+    within: tuple[str, ...] = ()  # the columns that tell the rows of one case apart
+    units: Mapping[str, str] = field(default_factory=dict)  # where they are not those of `names`
+
+    @property
+    def names(self) -> list[str]:
+        return list(dict.fromkeys(name for rows in self.parts for name in rows.columns))
+
+    def unit(self, name: str) -> str:
+        return self.units.get(name, names.unit_of(name))
+
+    def blocks(self, name: str) -> Iterator[list[Any]]:
+        for rows in self.parts:
+            values = rows.columns.get(name, math.nan)
+            yield values.tolist() if getattr(values, "ndim", 0) else [values] * rows.count
+
+    def column(self, name: str) -> list[Any]:
+        return [value for block in self.blocks(name) for value in block]
+
+    def pick(self, wanted: Sequence[str]) -> list[str]:
+        """The columns of those names. A tensor or a vector stands for all of its components."""
+        known, picked = self.names, []
+        for name in wanted:
+            stem, suffix = (name[:-4], "_err") if name.endswith("_err") else (name, "")
+            endings = [*(i + j for i in "xyz" for j in "xyz"), *"123"]
+            pieces = [name] if name in known else [f"{stem}_{end}{suffix}" for end in endings]
+            if not (found := [piece for piece in pieces if piece in known]):
+                raise InputError(str(names.unknown(name, known)))
+            picked += found
+        return list(dict.fromkeys(picked))
+
+
+def identity(case: CaseResult) -> dict[str, Any]:
+    return {name: case[name] for name in _IDENTIFYING if name in case}
+
+
+def cases(result: Result) -> View:
+    return View([Rows(case, case._row()) for case in result])
+
+
+def curve_of(case: CaseResult) -> Series | None:
+    return case.transient or case.startup
+
+
+def has_curves(result: Result) -> bool:
+    """Whether they were asked for, whether or not they were loaded."""
+    study = result._study
+    return bool(study and (study.startup or any(case.protocol for case in study.cases)))
+
+
+def series(result: Result) -> View:
+    parts = [
+        Rows(case, identity(case) | names.flat(curve, rows=1), len(curve["time"]))
+        for case in result
+        if (curve := curve_of(case))
+    ]
+    if not parts and has_curves(result):
+        raise InputError("the run has no curves yet. Let it go on first.")
+    if not parts:
+        raise InputError("this result has no curves against time. They need startup or a protocol.")
+    in_seconds = result._study and result._study.in_seconds
+    return View(parts, ("time",), {"time": "s"} if in_seconds else {})
+
+
+def components(result: Result) -> View:
+    parts = []
+    for case in result:
+        for number, component in enumerate(case.components or (), start=1):
+            leading = identity(component) | {"component": number, "share": component["share"]}
+            parts.append(Rows(component, leading | component._row()))
+    if not parts:
+        raise InputError(
+            "this result has no components. They belong to a finished case with a size "
+            "distribution or a mixture."
+        )
+    return View(parts, ("component",))
+
+
+def angles(result: Result) -> View:
+    parts = []
+    for case in (case for case in result if case.distribution):
+        is_spheroid = case["kappa"] in (1, case["lambda"]) and not case.components
+        for axis in [case["alignment_axis"]] if is_spheroid else ["long", "short"]:
+            columns = identity(case) | {"axis": axis}
+            for plane in _PLANES:
+                columns["angle"], columns[f"density_{plane}"] = case.projected_angles(plane, axis)
+            parts.append(Rows(case, columns, len(columns["angle"])))
+    if not parts:
+        raise InputError("this result has no distribution. Run its card with distribution: true.")
+    units = {"angle": "deg"} | {f"density_{plane}": "1/deg" for plane in _PLANES}
+    return View(parts, ("axis", "angle"), units)
