@@ -1,0 +1,95 @@
+"""From blocks of cells to tables of numbers, with one decimal mark for each table."""
+
+from collections import Counter
+from collections.abc import Sequence
+from itertools import zip_longest
+
+import numpy as np
+
+from hpcsim.tables import cells
+from hpcsim.tables.cells import Cell
+from hpcsim.tables.headers import as_unit, name_and_unit
+from hpcsim.tables.layout import Block, Layout
+from hpcsim.tables.table import Column, Table, TableError, check_size, quoted
+from hpcsim.tables.text import Grid
+
+Cells = Sequence[Cell]
+
+
+def tables_in(grid: Grid, stated_mark: str | None) -> list[Table]:
+    blocks = Layout(grid).blocks()
+    check_size(sum(len(b.rows) * max(len(grid.rows[n]) for n in b.rows) for b in blocks))
+    contents = [
+        list(zip_longest(*(grid.rows[index] for index in block.rows), fillvalue=""))
+        for block in blocks
+    ]
+    shown = [[cells.marks_shown(column) for column in columns] for columns in contents]
+    in_file = [marks for table in shown for marks in table]
+    tables = []
+    for block, columns, marks in zip(blocks, contents, shown, strict=True):
+        mark = stated_mark or _usual(marks, columns) or _usual(in_file, [])
+        tables.append(_table(grid, block, columns, marks, mark or _assumed(grid, block, columns)))
+    return tables
+
+
+def _usual(shown: list[set[str]], columns: Sequence[Cells]) -> str | None:
+    """The mark of most columns, or failing that of most cells."""
+    votes = Counter(mark for marks in shown for mark in marks)
+    if len(votes) == 2 and votes["."] == votes[","]:
+        written = [cell for column in columns for cell in column if isinstance(cell, str)]
+        votes = Counter({m: sum(m in c and cells.is_number(c) for c in written) for m in ".,"})
+    return votes.most_common(1)[0][0] if votes else None
+
+
+def _assumed(grid: Grid, block: Block, columns: Sequence[Cells]) -> str:
+    """A point, unless a cell is in doubt. Semicolons come from lands that group with points."""
+    for column in columns:
+        whole = any(isinstance(cell, str) and cell.isdigit() and int(cell[:4]) for cell in column)
+        grouped = grid.separator == ";" or (whole and grid.separator != ",")
+        for mark in ",." if grouped else ",":
+            if (row := cells.doubtful(column, mark)) is not None:
+                cell = str(column[row])
+                point, comma = cell.replace(",", ""), cell.replace(".", "").replace(",", ".")
+                raise TableError(
+                    f"{_row_word(grid)} {grid.lines[block.rows[row]]}: {quoted(cell)} may be "
+                    f"{comma} or {point}, and no other number tells. Give `decimal: comma` for "
+                    "the first, or `decimal: point` for the second."
+                )
+    return "."
+
+
+def _row_word(grid: Grid) -> str:
+    return "row" if grid.separator is None else "line"
+
+
+def _table(
+    grid: Grid, block: Block, contents: Sequence[Cells], shown: list[set[str]], mark: str
+) -> Table:
+    columns: list[Column] = []
+    remarks = [*grid.remarks, *block.remarks]
+    other = "," if mark == "." else "."
+    for index in range(max(len(contents), len(block.names))):
+        content = contents[index] if index < len(contents) else [""] * len(block.rows)
+        header, under = (row[index] if index < len(row) else "" for row in (block.names, block.units))
+        is_empty = all(cell == "" for cell in content)
+        if (is_empty and not header) or (index == 0 and _holds_labels(header, under, content)):
+            continue
+        mixed = index < len(shown) and other in shown[index]
+        numbers, texts = cells.parse(content, mark, mixed)
+        name, unit = name_and_unit(header)
+        if under:
+            name, unit = header, as_unit(under) if as_unit(under) is not None else under
+        if not mixed and texts is None and (row := cells.doubtful(content, other)) is not None:
+            remarks.append(f"took {quoted(content[row])} for {numbers[row]:g}, and others like it.")
+        columns.append(Column(len(columns) + 1, name, unit or None, numbers, texts, header))
+    lines = np.array([grid.lines[index] for index in block.rows])
+    unusable = {grid.lines[index]: reason for index, reason in block.unusable.items()}
+    name = grid.name or block.title
+    return Table(name, tuple(columns), lines, _row_word(grid), unusable, tuple(remarks))
+
+
+def _holds_labels(header: str, under: str, content: Cells) -> bool:
+    """Whether a first column only says what each row is: `Variables`, `Units`, `Data point`."""
+    if len(set(content)) > 1 or cells.kinds([content[0]]) == cells.NUMBER:
+        return False
+    return content[0] == "" or header.endswith(":") or (bool(under) and as_unit(under) is None)

@@ -1,0 +1,72 @@
+"""The units of columns, which are spelt more freely than those on a card."""
+
+import math
+import re
+import unicodedata
+
+from hpcsim import units
+from hpcsim.tables.table import Column, TableError, quoted
+
+_NUMBER = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)(?! ?/) ?(.*)")
+_PURE = {"": 1, "-": 1, "1": 1, "%": 0.01, "‰": 0.001, "ppm": 1e-6}
+# Units that count turns, which a rate of shear must never be mistaken for.
+_FAMILIES = (
+    _PURE,
+    {"deg": 1, "degree": 1, "degrees": 1, "°": 1, "rad": 180 / math.pi},
+    {"rad/s": 1, "rad s-1": 1, "rad/sec": 1, "Hz": math.tau, "mHz": math.tau / 1e3, "kHz": math.tau * 1e3},
+)
+
+
+def number_and_unit(text: str) -> tuple[float | None, str]:
+    """`0.5 nm` has both, and `1/s` only a unit."""
+    text = text.strip().replace("−", "-")
+    match = _NUMBER.fullmatch(text)
+    return (float(match[1]), match[2]) if match else (None, text)
+
+
+def _tidy(unit: str) -> str:
+    unit = unicodedata.normalize("NFKC", unit.replace("º", "°")).replace("−", "-").strip()
+    unit = re.sub(r"(?:\^|\*\*)?[({]?(-\d)[)}]?", r"\1", re.sub(r"^(?:per[ _]|1_)", "1/", unit))
+    return re.sub(r"[_∙×]|-(?=[a-zA-Z])", " ", unit)
+
+
+def factor(unit: str, target: str) -> float | None:
+    """How many of `target` make one `unit`; None if that is unknown."""
+    unit, target = _tidy(unit), _tidy(target)
+    if unit == target:
+        return 1.0
+    for family in _FAMILIES:
+        if unit in family or target in family:
+            return family[unit] / family[target] if unit in family and target in family else None
+    for base in ("m", "s", "1/s", "Pa", "Pa s"):
+        if (size := units.convert(1.0, target, base)) is not None:
+            own = units.convert(1.0, unit, base)
+            return None if own is None else float(own / size)
+    return None
+
+
+def scale_to(column: Column, target: str, stated: str | None, key: str, example: str) -> float:
+    """What the column's numbers are multiplied by to be in `target`.
+
+    A unit `stated` on the card serves where the file has none that is known. It may have a factor,
+    as `0.42 nm` for a pixel.
+    """
+    own = factor(column.unit or "", target)
+    if stated is None:
+        if own is None:
+            fault = f"has the unit {quoted(column.unit)}, which is not one like {example}"
+            raise TableError(
+                f"{column.label} {fault if column.unit else 'has no unit'}. "
+                f"Say what it is, such as `{key.format(example)}`."
+            )
+        return own
+    amount, unit = number_and_unit(str(stated))
+    size = (factor(unit, target) or 0) * (1 if amount is None else amount)
+    if not 0 < size < math.inf:
+        raise TableError(f"`{key.format(stated)}` is not a unit like {example}.")
+    if own and column.unit and column.unit not in "-1" and not math.isclose(own, size):
+        raise TableError(
+            f"{column.label} is in {quoted(column.unit)} by the file, but the card says "
+            f"`{key.format(stated)}`. Remove that, or mend the file."
+        )
+    return size

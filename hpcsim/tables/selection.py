@@ -1,0 +1,178 @@
+"""Picking the table, the rows and the columns that a card asks for."""
+
+import math
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from hpcsim.physics import Array
+from hpcsim.tables import files
+from hpcsim.tables.conversion import factor, number_and_unit
+from hpcsim.tables.headers import plain
+from hpcsim.tables.table import Column, Source, Table, TableError, counted, listed, quoted
+
+T = TypeVar("T")
+
+
+class NoColumnError(TableError):
+    """This table is not the one meant, but another in the file may be."""
+
+
+def choices(table: Table) -> str:
+    return f"The columns are {listed((column.label for column in table.columns), 60)}."
+
+
+def named(table: Table, name: Any, key: str) -> Column:
+    """The column with this name, with or without its unit, or with this number."""
+    wanted = str(name).strip()
+    for spelling in (str, str.casefold, plain):
+        for names in (lambda c: [c.header], lambda c: [c.name, f"{c.name} {c.unit}"]):
+            found = [c for c in table.columns if spelling(wanted) in map(spelling, names(c))]
+            if found and spelling(wanted):
+                return only(found, key)
+    if wanted.isdecimal() and 1 <= int(wanted[:9]) <= len(table.columns):
+        return table.columns[int(wanted) - 1]
+    raise NoColumnError(f"{key}: no column is called {quoted(wanted)}. {choices(table)}")
+
+
+def only(columns: Sequence[Column], key: str) -> Column:
+    if len(columns) > 1:
+        options = listed(f"{column.position} for {column.label}" for column in columns)
+        raise TableError(f"several columns fit. Give `{key}` the name or number of one: {options}.")
+    return columns[0]
+
+
+def matching(table: Table, pattern: str, numeric: bool = True) -> list[Column]:
+    """The columns whose `plain` name is of this form; by default only those with numbers."""
+    found = [column for column in table.columns if re.fullmatch(pattern, plain(column.name))]
+    return [column for column in found if column.is_numeric or not numeric]
+
+
+def pick(source: Source, look: Callable[[Table], T]) -> list[tuple[Table, T]]:
+    """The tables that `block` names, or else the one in which `look` finds its columns.
+
+    Each has only the rows that `where` lets through.
+    """
+    tables = files.read(source)
+    wanted = source.block if isinstance(source.block, list | tuple) else [source.block]
+    everything = source.block is None or str(source.block).lower() == "all"
+    groups = [tables] if everything else [_called(tables, name) for name in wanted]
+    picked = []
+    for group in groups:
+        fitting, misses = [], []
+        for table in group:
+            try:
+                rows = _filtered(table, source.where or {})
+                fitting.append((rows, look(rows)))
+            except NoColumnError as miss:
+                misses.append((len(table.lines) * len(table.columns), table, miss))
+        if not fitting:
+            _, table, reason = max(misses, key=lambda miss: miss[0])
+            which = f"none of its {len(group)} tables fits. In table {table.label}: "
+            raise TableError(f"{which if len(group) > 1 else ''}{reason}")
+        if len(fitting) > 1 and not (everything and source.block):
+            raise TableError(
+                f"{len(fitting)} tables fit: {listed(_summary(table) for table, _ in fitting)}. "
+                "Give `block` the number or name of one, a list of them, or `all`."
+            )
+        picked += fitting
+    return picked
+
+
+def _summary(table: Table) -> str:
+    return f"{table.label} ({counted(len(table.lines), 'row')} from {table.place(0)})"
+
+
+def _called(tables: Sequence[Table], name: Any) -> Sequence[Table]:
+    wanted = str(name).strip()
+    found = (
+        [table for table in tables if str(table.number) == wanted]
+        or [table for table in tables if table.name == wanted]
+        or [table for table in tables if plain(wanted) and plain(table.name) == plain(wanted)]
+    )
+    if not found:
+        raise TableError(
+            f"block: there is no table {quoted(wanted)}. "
+            f"The tables are {listed(map(_summary, tables))}."
+        )
+    return found
+
+
+def _filtered(table: Table, where: Mapping[str, Any]) -> Table:
+    if not isinstance(where, Mapping):
+        raise TableError("where: give a column and its value, such as {Sample: A}.")
+    keep = np.ones(len(table.lines), bool)
+    for name, wanted in where.items():
+        column = named(table, name, "where")
+        if isinstance(wanted, Mapping):
+            keep &= _within(column, wanted)
+        else:
+            values = wanted if isinstance(wanted, list | tuple) else [wanted]
+            keep &= np.any([_equal(column, value) for value in values], axis=0)
+        if not keep.any():
+            present = dict.fromkeys(cell for cell in column.cells if cell is not None)
+            shown = (quoted(cell) if isinstance(cell, str) else f"{cell:g}" for cell in present)
+            raise NoColumnError(f"where: no row is left. {column.label} holds {listed(shown)}.")
+    if keep.all():
+        return table
+    lines = set(table.lines[keep].tolist())
+    remark = f"`where` keeps {len(lines)} of {len(keep)} rows."
+    unusable = {line: why for line, why in table.unusable.items() if line in lines}
+    return replace(table.take(keep), unusable=unusable, remarks=(*table.remarks, remark))
+
+
+def _in_units_of(column: Column, value: Any) -> float:
+    """A bare number is in the column's unit. NaN if the value is no number."""
+    amount, unit = number_and_unit(str(value))
+    if amount is None or not unit:
+        return math.nan if amount is None else amount
+    return amount * (factor(unit, column.unit or "") or math.nan)
+
+
+def _equal(column: Column, value: Any) -> np.ndarray:
+    same = np.isclose(column.numbers, _in_units_of(column, value), rtol=1e-9, atol=0)
+    if column.texts is not None:
+        wanted = str(value).strip().casefold()
+        same |= np.array([text is not None and text.casefold() == wanted for text in column.texts])
+    return same
+
+
+def _within(column: Column, ends: Mapping[str, Any]) -> np.ndarray:
+    bounds = {key: _in_units_of(column, value) for key, value in ends.items()}
+    if not bounds or set(bounds) - {"min", "max"} or np.isnan([*bounds.values()]).any():
+        raise TableError(
+            f"where: give a range of {column.label} as {{min: 1, max: 100}}, in bare numbers"
+            + (f" or in a unit like its own, {quoted(column.unit)}." if column.unit else ".")
+        )
+    return between(column.numbers, bounds.get("min", -math.inf), bounds.get("max", math.inf))
+
+
+def between(values: Array, low: float, high: float) -> np.ndarray:
+    """With both ends, even after the rounding of a change of unit."""
+    return (values >= low - 1e-9 * abs(low)) & (values <= high + 1e-9 * abs(high))
+
+
+def usable(table: Table, columns: Sequence[Column]) -> tuple[np.ndarray, list[str]]:
+    """Which rows have a number in each of the columns, and an account of the rest."""
+    keep = ~np.isin(table.lines, list(table.unusable))
+    remarks = table.all_remarks
+    for column in columns:
+        lacking = keep & np.isnan(column.numbers)
+        texts = [] if column.texts is None else [text for text in column.texts[lacking] if text]
+        if texts and not column.is_numeric:
+            raise TableError(
+                f"{column.label} holds text, such as {quoted(texts[0])}, and no numbers. Choose "
+                "another column, or give `decimal` if its mark differs from that of the rest."
+            )
+        if lacking.any():
+            example = f", such as {quoted(texts[0])}" if texts else ""
+            reason = f"with no number in {column.label}{example}"
+            remarks.append(table.skipped(table.lines[lacking], reason))
+        keep &= ~lacking
+    if not keep.any():
+        names = listed(column.label for column in columns)
+        raise TableError(f"no usable row has a number in each of {names}.")
+    return keep, remarks

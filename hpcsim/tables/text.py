@@ -1,0 +1,178 @@
+"""From the bytes of a text file to rows of cells: the encoding and the separator."""
+
+import codecs
+import csv
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from hpcsim.tables.cells import Row, is_number
+from hpcsim.tables.headers import as_unit
+from hpcsim.tables.table import TableError, check_size, quoted
+
+# UTF-32 comes first because its little-endian mark begins with that of UTF-16.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_WESTERN = ("cp1252", "mac_roman", "cp850")
+_LIKELY = "µ°·²³¹±×Åäöüßéèàçñíóã\u00a0"
+_SAMPLE = 400
+_MAX_LINES = 3_000_000
+SPACES = " "
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A sheet, or a whole text file."""
+
+    rows: list[Row]
+    lines: list[int]
+    name: str = ""
+    separator: str | None = None  # None in a workbook
+    # The lines of a file parted by spaces, whose headers may need parting in another way.
+    raw: list[str] | None = None
+    remarks: tuple[str, ...] = ()
+
+
+def grid_of(data: bytes, encoding: str | None, mark: str | None) -> Grid:
+    text, remarks = _decoded(data, encoding)
+    if "\0" in text.rstrip("\0") or sum(c < "\t" for c in text[:1000]) > 5:
+        raise TableError(
+            "this is a binary file of an unknown kind. Export it as text, CSV or .xlsx."
+        )
+    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    text = text.replace("\ufeff", "").rstrip("\0\x1a")
+    if text.count("\n") > _MAX_LINES:
+        raise TableError(f"a file may have at most {_MAX_LINES:,} lines. Keep those needed.")
+    lines = text.split("\n")
+    if declared := re.fullmatch(r'"?sep=(.)"?[,;\t]*', lines[0]):
+        separator, lines[0] = declared[1], ""
+    else:
+        separator = _separator(lines, mark)
+    check_size(len(lines) + (text.count(separator) if separator != SPACES else 0))
+    if separator == SPACES:
+        check_size(sum(len(line.split()) for line in lines))
+        rows: list[Row] = [[*split(line, SPACES)] for line in lines]
+        return Grid(rows, list(range(1, len(rows) + 1)), "", SPACES, lines, remarks)
+    numbers, rows = _records(lines, separator)
+    return Grid(rows, numbers, "", separator, None, remarks)
+
+
+def _decoded(data: bytes, encoding: str | None) -> tuple[str, tuple[str, ...]]:
+    if encoding is not None:
+        try:
+            return data.decode(encoding), ()
+        except (LookupError, ValueError, TypeError):
+            raise TableError(
+                f"it cannot be read with encoding: {quoted(encoding)}. Name the one it was saved "
+                "in, such as utf-8, utf-16, cp1252 or shift-jis, or leave the key out."
+            ) from None
+    marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
+    # Without a mark, UTF-16 shows as a zero byte beside each ASCII character.
+    even, odd = data[:4000:2].count(0), data[1:4000:2].count(0)
+    if not marked and abs(even - odd) > len(data[:4000]) / 8:
+        marked = "utf-16-be" if even > odd else "utf-16-le"
+    try:
+        return data.decode(marked or "utf-8", "replace" if marked else "strict"), ()
+    except UnicodeDecodeError:
+        name = _code_page(data)
+    remark = f"read as {name}. If its letters look wrong, name the right one with `encoding`."
+    return data.decode(name, "replace"), (remark,)
+
+
+def _code_page(data: bytes) -> str:
+    """A few symbols among numbers are too little for statistics, which only words can feed."""
+    sample = b"\n".join([line[:2000] for line in data.splitlines() if not line.isascii()][:200])
+    if re.search(rb"[\x80-\xff]{4}", sample):
+        from charset_normalizer import from_bytes
+
+        if (best := from_bytes(sample, cp_exclusion=["utf_16_le", "utf_16_be"]).best()) is not None:
+            return best.encoding
+    return max(_WESTERN, key=lambda name: sum(map(sample.decode(name, "replace").count, _LIKELY)))
+
+
+def split(line: str, separator: str) -> list[str]:
+    """One line on its own."""
+    if separator == SPACES:
+        if '"' not in line and "(" not in line:
+            return line.split()
+        words = re.findall(r'"[^"]*"|\S+', line)
+        # OpenFOAM puts the components of a tensor in parentheses.
+        bare = [word.strip("()") for word in words]
+        if all(map(is_number, filter(None, bare))):
+            return list(filter(None, bare))
+        return [word.strip('"') for word in words]
+    try:
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True, strict=True))
+    except (csv.Error, ValueError):
+        cells = [cell.strip().strip('"') for cell in line.split(separator)]
+    return [cell.strip() for cell in cells]
+
+
+def _records(lines: list[str], separator: str) -> tuple[list[int], list[Row]]:
+    """A quoted cell may run over a few lines, but a stray quote must not swallow rows."""
+    numbers: list[int] = []
+    rows: list[Row] = []
+    index = 0
+    while index < len(lines):
+        line, count = lines[index], 1
+        if '"' not in line:
+            rows.append([cell.strip() for cell in line.split(separator)])
+        else:
+            count = _span(lines[index : index + 60], separator) if line.count('"') % 2 else 1
+            rows.append([*split(" ".join(lines[index : index + count]), separator)])
+        numbers.append(index + 1)
+        index += count
+    return numbers, rows
+
+
+def _span(lines: list[str], separator: str) -> int:
+    """How many of the lines make up the first record."""
+    try:
+        reader = csv.reader((f"{line}\n" for line in lines), delimiter=separator, strict=True)
+        cells = next(reader)
+    except (csv.Error, ValueError):
+        return 1
+    swallowed = [part for cell in cells if "\n" in cell for part in re.split(f"[\n{separator}]", cell)]
+    return 1 if any(is_number(part.strip()) for part in swallowed) else reader.line_num
+
+
+def _separator(lines: list[str], mark: str | None) -> str:
+    """The one that leaves the most digits in cells that are numbers."""
+    spread = lines[_SAMPLE :: max(1, len(lines) // _SAMPLE)]
+    sample = [line[:5000] for line in lines[:_SAMPLE] + spread]
+
+    def numbers(separator: str) -> Iterator[str]:
+        cells = (cell for line in sample for cell in split(line, separator))
+        return (cell for cell in cells if " " not in cell and is_number(cell))
+
+    present = [s for s in ";|," if any(s in line for line in sample)]
+    digits = {s: sum(map(str.isdigit, "".join(numbers(s)))) for s in ("\t", *present, SPACES)}
+    # Spaces also set free the numbers within titles, so they have to win clearly.
+    digits[SPACES] //= 1.5  # type: ignore[assignment]
+    comma = digits.pop(",", 0)
+    best = max(digits, key=digits.__getitem__)
+    if best == "\t" and not any("\t" in line.strip() for line in sample):
+        whole = [line for line in sample if is_number(line.strip())]
+        if comma and any("," in line for line in whole) and digits[best] > 0.8 * comma:
+            return "," if _commas_part_columns(sample, whole, mark) else best
+    # In a file parted by another sign, commas in titles set numbers free as well.
+    return "," if comma > digits[best] * (1 if best == "\t" else 1.1) else best
+
+
+def _commas_part_columns(sample: list[str], whole: list[str], mark: str | None) -> bool:
+    """Whether a line such as `1,5` is two numbers. The header tells."""
+    above = [line for line in sample[: sample.index(whole[0])] if line.strip()]
+    names = split(above[-1], ",") if above else []
+    if len(names) == 2 and not (as_unit(names[1]) and not as_unit(names[0]) and ", " in above[-1]):
+        return True
+    if mark is None and not names and all("," in line for line in whole):
+        raise TableError(
+            f"{quoted(whole[0])} may be one number or two. Give `decimal: comma` for one, or "
+            "`decimal: point` for two, or add a header."
+        )
+    return mark == "." and not names
