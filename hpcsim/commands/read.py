@@ -14,11 +14,7 @@ _SHOWN = 3  # cells from each end of a column
 
 
 def main(arguments: Namespace) -> None:
-    source = tables.Source(
-        arguments.file,
-        decimal=getattr(arguments, "decimal", None),
-        encoding=getattr(arguments, "encoding", None),
-    )
+    source = tables.Source(arguments.file, decimal=arguments.decimal, encoding=arguments.encoding)
     found = tables.read(source)
     if not arguments.json:
         print("\n\n".join(map(_description, found)))

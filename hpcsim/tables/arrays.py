@@ -69,7 +69,9 @@ def in_numpy_file(path: str) -> list[Table]:
         if not zipfile.is_zipfile(path):
             return tables_of({"array": np.load(path, mmap_mode="r")})
         with zipfile.ZipFile(path) as archive:
-            check_size(sum(member.file_size for member in archive.infolist()) // 8 - MAX_CELLS // 100)
+            check_size(
+                sum(member.file_size for member in archive.infolist()) // 8 - MAX_CELLS // 100
+            )
         with np.load(path) as arrays:
             return tables_of({key: arrays[key] for key in arrays})
     except TableError:

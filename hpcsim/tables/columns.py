@@ -9,7 +9,7 @@ import numpy as np
 from hpcsim.tables import cells
 from hpcsim.tables.cells import Cell
 from hpcsim.tables.headers import as_unit, name_and_unit
-from hpcsim.tables.layout import Block, Layout
+from hpcsim.tables.layout import Block, blocks_in
 from hpcsim.tables.table import Column, Table, TableError, check_size, quoted
 from hpcsim.tables.text import Grid
 
@@ -17,7 +17,7 @@ Cells = Sequence[Cell]
 
 
 def tables_in(grid: Grid, stated_mark: str | None) -> list[Table]:
-    blocks = Layout(grid).blocks()
+    blocks = blocks_in(grid)
     check_size(sum(len(b.rows) * max(len(grid.rows[n]) for n in b.rows) for b in blocks))
     contents = [
         list(zip_longest(*(grid.rows[index] for index in block.rows), fillvalue=""))
@@ -70,7 +70,9 @@ def _table(
     other = "," if mark == "." else "."
     for index in range(max(len(contents), len(block.names))):
         content = contents[index] if index < len(contents) else [""] * len(block.rows)
-        header, under = (row[index] if index < len(row) else "" for row in (block.names, block.units))
+        header, under = (
+            row[index] if index < len(row) else "" for row in (block.names, block.units)
+        )
         is_empty = all(cell == "" for cell in content)
         if (is_empty and not header) or (index == 0 and _holds_labels(header, under, content)):
             continue

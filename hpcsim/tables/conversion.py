@@ -13,7 +13,14 @@ _PURE = {"": 1, "-": 1, "1": 1, "%": 0.01, "‰": 0.001, "ppm": 1e-6}
 _FAMILIES = (
     _PURE,
     {"deg": 1, "degree": 1, "degrees": 1, "°": 1, "rad": 180 / math.pi},
-    {"rad/s": 1, "rad s-1": 1, "rad/sec": 1, "Hz": math.tau, "mHz": math.tau / 1e3, "kHz": math.tau * 1e3},
+    {
+        "rad/s": 1,
+        "rad s-1": 1,
+        "rad/sec": 1,
+        "Hz": math.tau,
+        "mHz": math.tau / 1e3,
+        "kHz": math.tau * 1e3,
+    },
 )
 
 

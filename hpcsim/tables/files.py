@@ -23,7 +23,9 @@ def read(source: Source) -> tuple[Table, ...]:
                 raise TableError("this is a directory or a stream. Give the path of a file.")
             version = (status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
             encoding = None if source.encoding is None else str(source.encoding)
-            return _read(os.path.abspath(path), version, cells.stated_mark(source.decimal), encoding)
+            return _read(
+                os.path.abspath(path), version, cells.stated_mark(source.decimal), encoding
+            )
         except OSError as error:
             raise TableError(f"cannot read the file ({error.strerror}). Check the path.") from None
 

@@ -66,7 +66,9 @@ def gradients(
                 _check_times(table, clock, rows, name)
                 mended, trace = _traceless(table, rows, times[rows], values[rows], tensor.plane)
                 largest = max(largest, trace)
-                paths.append(Path("/".join(filter(None, (stem, name))) or None, times[rows], mended))
+                paths.append(
+                    Path("/".join(filter(None, (stem, name))) or None, times[rows], mended)
+                )
             if largest > 1e-6:
                 remarks.append(
                     f"removed a trace of up to {100 * largest:.2g} % of the gradient, taking it "
@@ -85,7 +87,9 @@ def _clock(table: Table, name: str | None) -> Column:
             return selection.only(found, "time")
     if len(table.columns) == 10 and table.columns[0].name in ("", "array[0]"):
         return table.columns[0]
-    raise NoColumnError(f"found no column of times. Name it with `time`. {selection.choices(table)}")
+    raise NoColumnError(
+        f"found no column of times. Name it with `time`. {selection.choices(table)}"
+    )
 
 
 def _refuse_gaps(table: Table, columns: list[Column]) -> None:
@@ -141,7 +145,9 @@ def _paths(table: Table, name: str | None, remarks: list[str]) -> dict[str | Non
     if name is None and len(rows) > 1:
         remarks.append(f"{column.label} tells {len(rows)} paths apart.")
     return {
-        cell if isinstance(cell, str) else f"{cell:.17g}" if cell % 1 == 0 else str(cell): np.array(own)
+        cell if isinstance(cell, str) else f"{cell:.17g}" if cell % 1 == 0 else str(cell): np.array(
+            own
+        )
         for cell, own in rows.items()
     }
 

@@ -81,7 +81,9 @@ def _size_column(table: Table, name: str | None, dimension: str) -> Column:
     if name is not None:
         return selection.named(table, name, "column")
     numeric = [column for column in table.columns if column.is_numeric]
-    others = [c for c in numeric if not _counts_rows(c) and not re.fullmatch(_HEIGHTS, plain(c.name))]
+    others = [
+        c for c in numeric if not _counts_rows(c) and not re.fullmatch(_HEIGHTS, plain(c.name))
+    ]
     found = (
         selection.matching(table, f"{dimension}s?", numeric=False)
         or selection.matching(table, _SIZE, numeric=False)
@@ -131,7 +133,9 @@ def _heights(table: Table, size: Column, name: str | None) -> Column | None:
 
 
 def _with_percent(column: Column) -> str:
-    return plain(column.name) + ("%" if column.unit == "%" and plain(column.name) not in ("percent", "fraction") else "")
+    """`Volume (%)` is a share, where `Volume` is that of a particle."""
+    name = plain(column.name)
+    return f"{name}%" if column.unit == "%" and name in ("vol", "volume", "mass", "wt") else name
 
 
 def _is_by_volume(heights: Column) -> bool | None:
@@ -159,7 +163,9 @@ def _histogram(
     if len(values) > 1 and (steps > 0).all():
         widths = np.gradient(values)
         for shift, pattern in _EDGES.items():
-            if re.fullmatch(f"(?:length|width|diameter|thickness|size)?{pattern}", plain(size.name)):
+            if re.fullmatch(
+                f"(?:length|width|diameter|thickness|size)?{pattern}", plain(size.name)
+            ):
                 widths = np.append(steps, steps[-1]) if shift > 0 else np.append(steps[0], steps)
                 values = values + shift * widths
                 remark += " and each size moved from the edge of its bin to the middle"

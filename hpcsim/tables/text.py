@@ -137,7 +137,9 @@ def _span(lines: list[str], separator: str) -> int:
         cells = next(reader)
     except (csv.Error, ValueError):
         return 1
-    swallowed = [part for cell in cells if "\n" in cell for part in re.split(f"[\n{separator}]", cell)]
+    swallowed = [
+        part for cell in cells if "\n" in cell for part in re.split(f"[\n{separator}]", cell)
+    ]
     return 1 if any(is_number(part.strip()) for part in swallowed) else reader.line_num
 
 

@@ -1,0 +1,102 @@
+"""What each row of a grid looks like: data, a comment, names or units."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+
+from hpcsim.tables.cells import EMPTY, NUMBER, TEXT, Cell, kinds
+from hpcsim.tables.headers import as_unit
+from hpcsim.tables.table import check_size
+from hpcsim.tables.text import SPACES, Grid, split
+
+# Neither a spreadsheet's #N/A nor a column called # or % is a comment.
+_COMMENT = re.compile(r"(?!#[A-Z/0]+[!?]?$|#N/A)(?:#+|%+|//) ?(?=.)")
+_INVALID = re.compile(r"\b(?:invalid[eoa]?|ungültig\w*|inválid[oa]|non valid[eo]?)\b", re.I)
+
+
+class Rows:
+    """Questions about the rows of a grid, each by its index."""
+
+    def __init__(self, grid: Grid) -> None:
+        check_size(0, max(map(len, grid.rows), default=0))
+        self.grid, self.cells = grid, grid.rows
+        self.kinds = [kinds(row) for row in grid.rows]
+
+    def first(self, index: int) -> str:
+        row = self.cells[index]
+        return row[0] if row and isinstance(row[0], str) else ""
+
+    def filled(self, index: int) -> list[str]:
+        return [_text(cell) for cell in self.cells[index] if cell != ""]
+
+    def is_blank(self, index: int) -> bool:
+        """Empty, or a rule of dashes."""
+        kind = self.kinds[index]
+        return not kind.strip(EMPTY) or not re.search(r"[^\W_]|[%°]", "".join(self.filled(index)))
+
+    def is_comment(self, index: int) -> bool:
+        return bool(_COMMENT.match(" ".join(self.filled(index)[:2]))) and bool(self.first(index))
+
+    def is_setting(self, index: int) -> bool:
+        return self.first(index).endswith(":")
+
+    def is_invalid(self, index: int) -> bool:
+        return TEXT in self.kinds[index] and any(map(_INVALID.search, self.filled(index)))
+
+    def is_data(self, index: int) -> bool:
+        kind = self.kinds[index]
+        if TEXT not in kind or NUMBER not in kind:
+            return NUMBER in kind
+        if self.grid.separator == SPACES and kind.count(TEXT) > kind.count(NUMBER):
+            return False  # a sentence with a number in it
+        if self.is_setting(index) or self.first(index).startswith(("# ", "% ", "//")):
+            return False
+        if self.first(index).startswith("#") and not self.first(index)[1:].isdigit():
+            return not self.is_comment(index)
+        # Among units, a 1 stands for none.
+        return not ("1" in self.filled(index) and all(map(as_unit, self.filled(index))))
+
+    def numeric_columns(self, indices: Sequence[int]) -> list[int]:
+        patterns = {self.kinds[index] for index in indices}
+        return sorted({n for kind in patterns for n, letter in enumerate(kind) if letter == NUMBER})
+
+    def usual_width(self, indices: Sequence[int]) -> int:
+        return Counter(len(self.cells[index]) for index in indices).most_common(1)[0][0]
+
+    def header(self, index: int, width: int) -> list[str]:
+        """The row as a header over `width` columns, without a comment sign."""
+        if self.grid.raw is not None:
+            return _parted(uncommented(self.grid.raw[index].strip()), width)
+        cells = [" ".join(_text(cell).split()) for cell in self.cells[index]]
+        if len(cells) > width and (self.is_setting(index) or cells[0] == "#"):
+            return cells[1:]  # a label with no column under it
+        return [uncommented(cells[0]), *cells[1:]]
+
+    def is_units(self, index: int, width: int) -> bool:
+        cells = self.header(index, width)
+        filled = [cell for cell in cells if cell]
+        if len(filled) > 1 and cells[0] and as_unit(cells[0]) is None:
+            filled = filled[1:]  # a label such as "Units"
+        return 2 * sum(as_unit(cell) is not None for cell in filled) > len(filled)
+
+
+def uncommented(text: str) -> str:
+    return text[match.end() :].strip() if (match := _COMMENT.match(text)) else text
+
+
+def _text(cell: Cell) -> str:
+    return cell if isinstance(cell, str) else f"{cell:.15g}"
+
+
+def _parted(line: str, width: int) -> list[str]:
+    """Names may hold the spaces that part them. Take a reading with one name for each column."""
+    line = line[:20_000]
+    ways = (
+        line.split("\t"),
+        re.split(r"\s{2,}", line),
+        re.findall(r'"[^"]*"|[^\s(\[]+(?: ?[(\[][^()\[\]]*[)\]])?|[(\[][^()\[\]]*[)\]]', line),
+        re.split(r"(?<=[)\]])\s+", line),
+        line.split(","),
+        split(line, SPACES),
+    )
+    return next(([cell.strip('" ') for cell in way] for way in ways if len(way) == width), [])
