@@ -1,5 +1,6 @@
 """From blocks of cells to tables of numbers, with one decimal mark for each table."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from itertools import zip_longest
@@ -44,7 +45,7 @@ def _usual(shown: list[set[str]], columns: Sequence[Cells]) -> str | None:
 def _assumed(grid: Grid, block: Block, columns: Sequence[Cells]) -> str:
     """A point, unless a cell is in doubt. Semicolons come from lands that group with points."""
     for column in columns:
-        whole = any(isinstance(cell, str) and cell.isdigit() and int(cell[:4]) for cell in column)
+        whole = any(re.fullmatch("[1-9][0-9]{0,2}", str(cell)) for cell in column)
         grouped = grid.separator == ";" or (whole and grid.separator != ",")
         for mark in ",." if grouped else ",":
             if (row := cells.doubtful(column, mark)) is not None:

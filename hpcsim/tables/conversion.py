@@ -42,6 +42,8 @@ def factor(unit: str, target: str) -> float | None:
     unit, target = _tidy(unit), _tidy(target)
     if unit == target:
         return 1.0
+    if re.match("px|pixel", unit):  # to pint, a 96th of an inch
+        return None
     for family in _FAMILIES:
         if unit in family or target in family:
             return family[unit] / family[target] if unit in family and target in family else None

@@ -63,21 +63,20 @@ def blocks_in(grid: Grid) -> list[Block]:
 
 
 def _runs(rows: Rows) -> Iterator[list[int]]:
-    """Adjacent rows with numbers, less any such as `Points 17` or `Mean 3.2` at either end."""
-
-    def is_odd(index: int, usual: str) -> bool:
-        kind = rows.kinds[index]
-        if kind == usual or kind[0] != TEXT or rows.is_invalid(index):
-            return False
-        return usual[0] != TEXT or 2 * kind.count(NUMBER) < usual.count(NUMBER)
-
+    """Adjacent rows with numbers, less any such as `Points 17` at either end."""
     for is_data, group in groupby(range(len(rows.cells)), rows.is_data):
-        if is_data:
-            run = list(group)
-            counts = Counter(rows.kinds[index] for index in run)
-            usual = max(counts, key=lambda kind: counts[kind] * kind.count(NUMBER))
-            odd = [is_odd(index, usual) for index in run]
-            yield run[odd.index(False) : len(run) - odd[::-1].index(False)]
+        if not is_data:
+            continue
+        run = list(group)
+        counts = Counter(rows.kinds[index] for index in run)
+        usual = max(counts, key=lambda kind: counts[kind] * kind.count(NUMBER))
+        least = usual[1:].count(NUMBER) / (2 if usual[0] == TEXT else 1)
+        labelled = [i for i in run if rows.kinds[i][0] == TEXT and not rows.is_invalid(i)]
+        odd = {index for index in labelled if rows.kinds[index].count(NUMBER) < least}
+        if labelled == run[:1] and usual[0] != TEXT:
+            odd.add(run[0])  # a header with numbers for names
+        kept = [index for index in run if index not in odd]
+        yield list(range(kept[0], kept[-1] + 1))
 
 
 def _headed(rows: Rows, gap: list[int], run: list[int]) -> Block:

@@ -75,6 +75,8 @@ class Rows:
     def is_units(self, index: int, width: int) -> bool:
         cells = self.header(index, width)
         filled = [cell for cell in cells if cell]
+        if filled and filled == cells[:1] and cells[0].startswith("["):
+            return as_unit(cells[0][1:-1]) is not None  # and no section such as [step]
         if len(filled) > 1 and cells[0] and as_unit(cells[0]) is None:
             filled = filled[1:]  # a label such as "Units"
         return 2 * sum(as_unit(cell) is not None for cell in filled) > len(filled)
