@@ -93,4 +93,5 @@ def _thinned(values: Array, weights: Array) -> Array:
         normal = free[:, emptied].copy()
         normal[0] += np.copysign(np.linalg.norm(normal), normal[0])
         free = (free - np.outer(normal, 2 * (normal @ free) / (normal @ normal)))[1:]
+        free[:, emptied] = 0
     return weights
