@@ -14,6 +14,7 @@ from typing import NoReturn
 from hpcsim import errors
 from hpcsim.driver.launcher import launched
 from hpcsim.driver.signals import StopSignals
+from hpcsim.driver.threads import THREAD_VARIABLES
 from hpcsim.errors import HpcsimError, InputError
 from hpcsim.version import __version__
 
@@ -77,6 +78,8 @@ def _parser() -> argparse.ArgumentParser:
     formats.add_argument("--csv", action="store_true", help="a row for each case")
     add("--series", action="store_true", help="the curves: a row for each case and time")
     add_list("show", "--columns", "FIELD", "only these fields, as in eta_total,order_parameter")
+    add("--angles", action="store_true", help="the distributions of the projected angles")
+    add("--components", action="store_true", help="a row for each component of a sample")
     add("--units", action="store_true", help="put the units in the CSV's header")
 
     add = commands["plot"].add_argument
@@ -157,9 +160,8 @@ def _set_up_output() -> None:
 
 def main(words: Sequence[str] | None = None) -> int:
     started = time.monotonic()
-    rank = launched()[2]
-    # Ranks are the parallelism. A pool of BLAS threads in each would only fight for their cores.
-    for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
+    rank = launched().rank
+    for variable in THREAD_VARIABLES:
         os.environ.setdefault(variable, "1")
     _set_up_output()
     errors.on_command_line = True

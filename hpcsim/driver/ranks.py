@@ -7,13 +7,14 @@ collective here first waits for all ranks by polling, with sleeps.
 import sys
 import time
 import traceback
+import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import numpy as np
 
-from hpcsim.driver.launcher import launched, would_abort
+from hpcsim.driver.launcher import is_spent, launched, would_abort
 from hpcsim.errors import HpcsimError, InputError
 
 T = TypeVar("T")
@@ -52,19 +53,31 @@ class World:
 
     @classmethod
     def from_launcher(cls) -> "World":
-        """Start MPI. A launcher from another MPI would abort, or leave every rank on its own."""
+        """Start MPI, if there are several ranks.
+
+        A launcher from another MPI would abort, or leave every rank on its own.
+        """
+        launcher, expected, rank = launched()
+        if expected == 1:
+            return cls()
+        if is_spent():
+            raise InputError(
+                "an earlier command has used up this launch, and MPI can start only once in it. "
+                "Give each command an mpirun or srun of its own."
+            )
         import mpi4py
 
-        launcher, expected, _ = launched()
+        # With no sign of other ranks, the variables may be left over from some outer launch.
+        maybe_alone = expected is None and rank == 0
         mpi4py.rc.initialize, mpi4py.rc.finalize = False, True
         try:
             from mpi4py import MPI
         except (ImportError, RuntimeError):
-            if expected == 1:
+            if maybe_alone:
                 return cls()
             raise InputError(
-                f"{launcher} started {expected} ranks, but mpi4py finds no MPI library. Load the "
-                "cluster's MPI module, or on a laptop run 'pip install mpich'."
+                f"the launcher, {launcher}, started several ranks, but mpi4py finds no MPI "
+                "library. Load the cluster's MPI module, or on a laptop 'pip install mpich'."
             ) from None
         library = MPI.get_vendor()[0]
         mismatch = InputError(
@@ -74,12 +87,17 @@ class World:
             "the site's MPI."
         )
         if would_abort(library):
+            if maybe_alone:
+                return cls()
             raise mismatch
         if not MPI.Is_initialized():
             MPI.Init()
-        if MPI.COMM_WORLD.Get_size() == 1 < expected:
+        if MPI.COMM_WORLD.Get_size() == 1 and not maybe_alone:
             raise mismatch
-        return cls(MPI.COMM_WORLD)
+        # Ranks that were given different commands, as in a task farm, are separate runs.
+        cls(MPI.COMM_WORLD).barrier()
+        command = zlib.crc32(repr(sys.argv[1:]).encode()) >> 1
+        return cls(MPI.COMM_WORLD.Split(command))
 
     @property
     def library(self) -> str:
