@@ -20,6 +20,10 @@ load_environment() {
         module purge && module load $(<"$HPCSIM_VENV/modules") || exit 2
     fi
     PATH=$HPCSIM_VENV/bin:$PATH
+    # Modules put their packages on PYTHONPATH, where they would win over the environment's own.
+    if [[ -n ${PYTHONPATH:-} ]]; then
+        PYTHONPATH=$(python -I -c 'import sysconfig; print(sysconfig.get_path("platlib"))'):$PYTHONPATH
+    fi
 }
 
 requeue_if_worthwhile() {
@@ -35,6 +39,32 @@ requeue_if_worthwhile() {
     return 75
 }
 
+# Launchers differ in what they do with a signal: some kill the ranks, and Intel's dies itself.
+# So the request goes through a file that rank 0 watches, and by signal only if that fails.
+ask_ranks_to_stop() {
+    [[ -n $launcher ]] || return 0
+    echo "$1" >"$HPCSIM_STOP_FILE" || kill -USR1 "$launcher"
+}
+
+# Waits up to $2 seconds for process group $1 to end. Zombies do not count.
+group_ends() {
+    local deadline=$((SECONDS + $2))
+    while ps -e -o pgid= -o stat= | awk -v g="$1" '$1 == g && $2 !~ /Z/ { n++ } END { exit !n }'; do
+        ((SECONDS < deadline)) || return 1
+        sleep 0.2
+    done
+}
+
+# A launcher that is a script can die before its ranks. They must not outlive the job.
+end_leftovers() {
+    group_ends "$1" 0 && return
+    say "The launcher has ended before its ranks. Waiting for their checkpoint."
+    ask_ranks_to_stop "the end of the launcher"
+    group_ends "$1" 120 && return
+    kill -TERM -- "-$1"
+    group_ends "$1" 10 || kill -KILL -- "-$1"
+}
+
 # Arguments: those of main.py.
 run_until_done() {
     if (($# == 0)); then
@@ -42,9 +72,8 @@ run_until_done() {
         exit 2
     fi
     local launcher='' warned='' cancelled='' status progress=0 word words=() command
-    # SIGTERM to a launcher can kill its ranks at once. Every launcher passes SIGUSR1 on.
-    trap 'warned=1; [[ -z $launcher ]] || kill -USR1 "$launcher" 2>/dev/null' USR1
-    trap 'cancelled=1; [[ -z $launcher ]] || kill -USR1 "$launcher" 2>/dev/null' TERM
+    trap 'warned=1; ask_ranks_to_stop SIGUSR1' USR1
+    trap 'cancelled=1; ask_ranks_to_stop SIGTERM' TERM INT
     load_environment
 
     for word in "$@"; do
@@ -57,18 +86,26 @@ run_until_done() {
     fi
 
     export HPCSIM_PROGRESS_FILE=$PWD/.hpcsim-progress-$SLURM_JOB_ID
-    rm -f "$HPCSIM_PROGRESS_FILE"
+    export HPCSIM_STOP_FILE=$PWD/.hpcsim-stop-$SLURM_JOB_ID
+    rm -f "$HPCSIM_PROGRESS_FILE" "$HPCSIM_STOP_FILE"
     read -ra command <<<"${LAUNCHER:?}"
     say "Job $SLURM_JOB_ID, restart ${SLURM_RESTART_COUNT:-0}: $LAUNCHER python main.py ${words[*]}"
-    "${command[@]}" "$HPCSIM_VENV/bin/python" "$HPCSIM_ROOT/main.py" "${words[@]}" &
+    command+=("$HPCSIM_VENV/bin/python" "$HPCSIM_ROOT/main.py" "${words[@]}")
+    # In a process group of its own, and deaf to a warning that SLURM sends to the whole job.
+    set -m
+    (trap '' USR1 && exec "${command[@]}") </dev/null &
     launcher=$!
+    set +m
+    [[ -z $warned$cancelled ]] || ask_ranks_to_stop "an early signal"
     # A trapped signal ends `wait` early, and the last `wait` gives the real status.
     while kill -0 "$launcher" 2>/dev/null; do wait "$launcher"; done
     wait "$launcher"
     status=$?
+    end_leftovers "$launcher"
     launcher=''
-    [[ -s $HPCSIM_PROGRESS_FILE ]] && progress=$(<"$HPCSIM_PROGRESS_FILE")
-    rm -f "$HPCSIM_PROGRESS_FILE"
+    # Rank 0 writes this after a checkpoint. Not every launcher passes the ranks' status on.
+    [[ -s $HPCSIM_PROGRESS_FILE ]] && progress=$(<"$HPCSIM_PROGRESS_FILE") && status=75
+    rm -f "$HPCSIM_PROGRESS_FILE" "$HPCSIM_STOP_FILE"
 
     if ((status == 0)); then
         say "Finished."

@@ -13,6 +13,9 @@ if (($#)); then
     module purge
     module load "$@"
 fi
+# Modules put their packages on PYTHONPATH, where they would win over the environment's own, and
+# pip would count them as installed.
+unset PYTHONPATH
 if ! command -v mpicc >/dev/null; then
     echo "No mpicc. Name the site's MPI module: $0 MODULE ..." >&2
     exit 2

@@ -1,10 +1,14 @@
 """How ranks agree to save, stop or finish, without ever waiting for each other."""
 
 import math
+import os
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
 
+from hpcsim.driver.launcher import ancestors
 from hpcsim.driver.ranks import Tally, World, pause
 from hpcsim.driver.signals import StopSignals
 
@@ -24,6 +28,43 @@ class Verdict:
         return self.signalled or self.overdue
 
 
+class _Lookout:
+    """Sees the requests to stop that no signal brings, as not every launcher passes them on.
+
+    The job scripts create the file named by HPCSIM_STOP_FILE. Intel's mpirun is a shell script,
+    which dies of a signal and leaves the ranks running.
+    """
+
+    _INTERVAL = 0.25  # seconds; the file may be on a shared disk
+
+    def __init__(self) -> None:
+        self._file = os.environ.get("HPCSIM_STOP_FILE")
+        self._launchers = self._find_launchers() if "I_MPI_MPIRUN" in os.environ else set()
+        self._next_look = 0.0
+        self._reason = ""
+
+    @staticmethod
+    def _find_launchers() -> set[int]:
+        return {process.pid for process in ancestors() if process.name == "mpirun"}
+
+    def reason(self, now: float) -> str:
+        if not self._reason and now >= self._next_look:
+            self._next_look = now + self._INTERVAL
+            self._reason = self._look()
+        return self._reason
+
+    def _look(self) -> str:
+        if self._launchers and not self._launchers & self._find_launchers():
+            return "the end of mpirun"
+        if not self._file or not os.path.exists(self._file):
+            return ""
+        with suppress(OSError):
+            # The job scripts write there which signal they were sent.
+            if word := Path(self._file).read_text(errors="replace").strip()[:40]:
+                return f"{word}, through the file {self._file}"
+        return f"the file {self._file}"
+
+
 class Control:
     """Keeps one vote in flight. A rank looks at it between slices of its work."""
 
@@ -32,9 +73,16 @@ class Control:
     ) -> None:
         self._world, self._signals = world, signals
         self._deadline = started + (stop_after or math.inf)
+        self._lookout = _Lookout() if world.is_root else None
         self._vote: Tally | None = None
         self._last_busy = self._last_save = time.monotonic()
         self.stop_reason = "checkpoint.stop_after"
+
+    def _request(self, now: float) -> str:
+        """What has asked this rank to stop, if anything."""
+        if self._signals.received:
+            return self._signals.received.name
+        return self._lookout.reason(now) if self._lookout else ""
 
     def poll(self, busy: bool, wants_save: bool, work_done: float) -> Verdict | None:
         """The outcome of the current vote, once there is one. An idle rank sleeps here."""
@@ -42,8 +90,7 @@ class Control:
         if busy:
             self._last_busy = now
         if self._vote is None:
-            received = self._signals.received
-            votes = [busy, bool(received), now > self._deadline, wants_save]
+            votes = [busy, bool(self._request(now)), now > self._deadline, wants_save]
             self._vote = self._world.tally([*votes, work_done])
         if not self._vote.ready():
             if not busy:
@@ -52,8 +99,7 @@ class Control:
         working, signalled, overdue, save, work = self._vote.total
         self._vote = None
         if signalled:
-            own = self._signals.received
-            self.stop_reason = own.name if own else "a signal at another rank"
+            self.stop_reason = self._request(now) or "a signal at another rank"
         return Verdict(not working, bool(signalled), bool(overdue), bool(save), work)
 
     def wait_while(self, pending: Callable[[], bool]) -> bool:

@@ -1,0 +1,21 @@
+"""The environments that .ci/run builds for other MPI libraries."""
+
+import os
+
+from launching import ROOT, Install, require
+
+_BIN = ROOT / ".venv-impi/bin"
+INTEL_MPI = Install(
+    _BIN / "python",
+    (_BIN / "mpirun",),
+    {
+        "PATH": f"{_BIN}:{os.environ['PATH']}",
+        "I_MPI_FABRICS": "shm",
+        "I_MPI_HYDRA_IFACE": "lo",
+    },
+)
+
+
+def installed(install):
+    require(install.python.exists(), f"needs {install.python.parents[1].name}, from .ci/run")
+    return install
