@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from benchmarks.orbit_drift import Orbits
+from benchmarks.orbits import Orbits
 from benchmarks.timing import KAPPAS, LAMBDA, PECLET, Contestant, header, production, race, row
 from hpcsim.physics import formulas
 from hpcsim.physics.ellipsoid import Ellipsoid

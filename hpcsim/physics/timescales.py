@@ -5,15 +5,27 @@ from functools import cache
 
 import numpy as np
 
-from hpcsim.physics.ellipsoid import NEXT, Ellipsoid
+from hpcsim.physics import Array
+from hpcsim.physics.ellipsoid import LAST, NEXT, Ellipsoid
 from hpcsim.physics.flow import Flow
+
+
+# The two factors of `rate_added_by_shear`, from benchmarks/fit_relaxation.py.
+SHEAR_FACTORS = (3.0, 2.0)
+
+
+def turning_rates(gradients: Array) -> Array:
+    """The highest rate at which any ellipsoid turns or aligns, in gradients (..., 3, 3)."""
+    strain = (gradients + gradients.swapaxes(-1, -2)) / 2
+    spread = np.ptp(np.linalg.eigvalsh(strain), axis=-1)
+    spin = np.linalg.norm((gradients - strain)[..., LAST, NEXT], axis=-1)
+    return np.maximum(spread, spin + spread / 2)
 
 
 @cache
 def flow_rate(flow: Flow) -> float:
-    """The highest rate at which any ellipsoid turns or aligns: 1 in simple shear."""
-    spread = np.ptp(np.linalg.eigvalsh(flow.strain))
-    return float(f"{max(spread, np.linalg.norm(flow.spin) + spread / 2):.12g}")
+    """The flow's turning rate: exactly 1 in simple shear, whatever its direction."""
+    return float(f"{turning_rates(flow.gradient):.12g}")
 
 
 @cache
@@ -21,6 +33,18 @@ def is_stretching(flow: Flow) -> bool:
     """Whether material lines grow exponentially, as in extension but not in shear or a vortex."""
     growth = np.linalg.eigvals(flow.gradient).real.max()
     return bool(growth > 1e-3 * flow_rate(flow)) and not flow.is_simple_shear
+
+
+def rate_added_by_shear(
+    lam: float, diffusivity: float, shear_rate: float, factors: tuple[float, ...] = SHEAR_FACTORS
+) -> float:
+    """How much faster a particle forgets in shear than at rest.
+
+    A kick at the aligned orientation moves a slender particle far across the orbits, down to the
+    time that it takes to diffuse out of alignment.
+    """
+    across_orbits = 1 / (factors[0] * (lam - 1) * diffusivity)
+    return float(1 / (across_orbits + factors[1] * (diffusivity * shear_rate**2) ** (-1 / 3)))
 
 
 def relaxation_time(shape: Ellipsoid, flow: Flow, peclet: float, isotropic: bool) -> float:
@@ -35,10 +59,7 @@ def relaxation_time(shape: Ellipsoid, flow: Flow, peclet: float, isotropic: bool
     perrin = 6 * (d * d[NEXT]).sum() / (d.sum() + math.sqrt(((d - d[NEXT]) ** 2).sum() / 2))
     rate = perrin
     if flow.is_simple_shear and shape.lam > 1:
-        # A kick at the aligned orientation moves a slender particle far across the orbits, down to
-        # the time that it takes to diffuse out of alignment. Fitted to autocorrelation times.
-        across_orbits = 1 / (3 * (shape.lam - 1) * d[1])
-        rate += 1 / (across_orbits + 2 * (d[1] * flow_rate(flow) ** 2) ** (-1 / 3))
+        rate += rate_added_by_shear(shape.lam, d[1], flow_rate(flow))
         if not (isotropic and shape.kappa in (1, shape.lam)):
             rate = min(rate, max(perrin, 4 * d[2]) * (1.4 if isotropic else 1))
     elif isotropic and flow.strain.any() and not flow.spin.any() and shape.lam > 1:

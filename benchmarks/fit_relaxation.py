@@ -1,0 +1,61 @@
+"""Measures correlation times in shear, and fits the rule for the relaxation time to them."""
+
+import numpy as np
+from scipy.optimize import least_squares
+
+import hpcsim
+from benchmarks.timing import header, row
+from hpcsim.physics import Array
+from hpcsim.physics.ellipsoid import Ellipsoid
+from hpcsim.physics.flow import SHEAR, Flow
+from hpcsim.physics.timescales import SHEAR_FACTORS, rate_added_by_shear, relaxation_time
+
+SPHEROIDS = [(2, 1), (5, 1), (10, 1), (30, 1), (1000, 1), (5, 5), (30, 30)]
+TRIAXIAL = [(3, 2), (10, 2), (10, 5), (30, 5)]  # to try the rule on, not to fit it
+RATIOS = (10, 300, 10_000)  # s/D
+_LAGS = 10  # in the rule's time
+
+
+def correlation_time(shape: Ellipsoid, peclet: float) -> float:
+    """The integral of the autocorrelation of an axis's z², which labels the orbit: the longest."""
+    rule = relaxation_time(shape, SHEAR, peclet, isotropic=True)
+    keys = {"realizations": 64, "duration": 110 * rule, "dt": min(1.0, rule / _LAGS / 4)}
+    kept = {"count": 64, "until": 110 * rule, "every": rule / _LAGS}
+    particle = hpcsim.Particle(shape.lam, shape.kappa)
+    (case,) = hpcsim.simulate(particle, peclet, trajectories=kept, **keys).cases
+    assert case.trajectories is not None
+    squares = case.trajectories["axes"][:, 10 * _LAGS :, ::2, 2] ** 2
+    squares -= squares.mean(axis=(0, 1))
+    lags = range(1, 4 * _LAGS)
+    overlap = sum((squares[:, lag:] * squares[:, :-lag]).mean(axis=(0, 1)) for lag in lags)
+    times = (0.5 + overlap / squares.var(axis=(0, 1))) * case.trajectories["time"][1]
+    return float(
+        times[1] if shape.kappa == 1 else times[0] if shape.kappa == shape.lam else max(times)
+    )
+
+
+def _rule(shape: Ellipsoid, peclet: float, factors: Array) -> float:
+    at_rest = relaxation_time(shape, Flow.named("none"), peclet, isotropic=True)
+    added = rate_added_by_shear(shape.lam, shape.diffusivity(peclet)[1], 1, tuple(factors))
+    return 1 / (1 / at_rest + added)
+
+
+def main() -> None:
+    print("The rule's time over the measured one. It should not be much below 1.\n")
+    header("λ, κ", *(f"s/D = {ratio:g}" for ratio in RATIOS))
+    points = []
+    for lam, kappa in SPHEROIDS + TRIAXIAL:
+        shape, cells = Ellipsoid(lam, kappa), []
+        for peclet in np.array(RATIOS) / shape.resistance[1]:
+            measured = correlation_time(shape, peclet)
+            cells.append(f"{relaxation_time(shape, SHEAR, peclet, isotropic=True) / measured:.2f}")
+            if (lam, kappa) in SPHEROIDS:
+                points.append((shape, peclet, measured))
+        row(f"{lam}, {kappa}", *cells)
+    fit = least_squares(
+        lambda factors: [np.log(_rule(*point[:2], factors) / point[2]) for point in points],
+        [1.0, 1.0],
+        bounds=(0, np.inf),
+    )
+    print(f"\nFitted factors: {fit.x[0]:.2f} and {fit.x[1]:.2f}.")
+    print(f"In use, to err on the long side: {SHEAR_FACTORS}.")
