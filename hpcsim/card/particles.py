@@ -95,12 +95,10 @@ class Sizes(Section):
         if names not in _FORMS:
             fault = f"{' and '.join(names)} cannot make a particle" if names else "no size is given"
             raise Mistake(f"{fault}. {_FORMS_IN_WORDS}")
-        sizes = []
-        for name in names:
-            size = getattr(self, name)
-            with inside(name):
-                sizes.append(measured(size, sources, notes) if isinstance(size, SizeKeys) else size)
-        return Population(tuple(sizes), _FORMS[names], share)
+        sizes = {name: getattr(self, name) for name in names}
+        if tabled := {name: size for name, size in sizes.items() if isinstance(size, SizeKeys)}:
+            sizes |= measured(tabled, sources, notes)
+        return Population(tuple(sizes.values()), _FORMS[names], share)
 
 
 class Ratios(Section):

@@ -17,13 +17,14 @@ from hpcsim.physics.flow import Flow
 from hpcsim.physics.protocol import History, Oscillation, Protocol
 
 STRAIN_RANGE = (1e-9, 1e4)
-_GRADIENT_KEYS = ("order", "path", "time", "gradient", "time_unit", "gradient_unit")
 _UNIT_RATE = Scalable(1.0, False, "1")
 
 
 class Step(Section):
     home = "in an item of 'protocol.steps'"
-    duration: Annotated[Any, Key(quantities.time, "How long the step lasts")]
+    duration: Annotated[
+        Any, Key(quantities.time, "How long the step lasts", unit=quantities.TIME_UNIT)
+    ]
     rate: Annotated[
         Any,
         Key(
@@ -72,8 +73,7 @@ def _column(meaning: str, default: str = "found") -> Key:
     return Key(text, meaning, default=default)
 
 
-class ProtocolKeys(TableKeys):
-    home = "under 'protocol'"
+class Kinds(Section):
     steps: Annotated[
         Any,
         Key(
@@ -87,8 +87,17 @@ class ProtocolKeys(TableKeys):
         Key(OscillationKeys.read, "The flow times `strain` × cos t", keys=OscillationKeys),
     ] = None
     every: Annotated[
-        Any, Key(quantities.time_or_auto, "Time between the points of the curves", default="`auto`")
+        Any,
+        Key(
+            quantities.time_or_auto,
+            "Time between the points of the curves",
+            unit=quantities.TIME_UNIT,
+            default="`auto`",
+        ),
     ] = None
+
+
+class GradientColumns(Section):
     order: Annotated[
         str | None, _column("`dui/dxj` (`paraview`), or its transpose `duj/dxi` (`openfoam`)")
     ] = None
@@ -99,11 +108,15 @@ class ProtocolKeys(TableKeys):
     gradient_unit: Annotated[str | None, _column("Such as `1/s`", "from the file")] = None
 
 
+class ProtocolKeys(GradientColumns, TableKeys, Kinds):
+    home = "under 'protocol'"
+
+
 def read_protocol(value: Any) -> ProtocolKeys:
     keys = ProtocolKeys.read(value)
     if keys.one_of("steps", "oscillation", "table") is None:
         raise Mistake("a protocol needs one of steps, oscillation and table. Add it.")
-    keys.check_has_table(*_GRADIENT_KEYS)
+    keys.check_has_table(*GradientColumns.key_names())
     return keys
 
 
@@ -199,7 +212,7 @@ def programme(
         return Cycles(keys.oscillation.strain.values(), flow)
     from hpcsim import tables
 
-    found = sources.read(tables.gradients, keys, *_GRADIENT_KEYS)
+    found = sources.read(tables.gradients, keys, *GradientColumns.key_names())
     notes.extend(found.remarks)
     if not (found.in_seconds or has_rate):
         notes.append("The table has no units, and is taken to be in s and 1/s.")

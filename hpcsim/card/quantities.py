@@ -85,6 +85,7 @@ density = Quantity("density", "kg/m^3", 1.0, 3e4, "'1.6 g/mL' or '1600 kg/m^3'")
 mass_concentration = Quantity("concentration", "kg/m^3", 1e-12, 3e4, "'2 mg/mL' or '0.5 wt%'")
 
 TIME_RANGE = (1e-12, 1e12)
+TIME_UNIT = "1/rate, or as typed"
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,6 @@ from hpcsim.study import METHODS, PRECISIONS, SCHEMES, Bins, SolverLimits, Study
 
 MAX_PECLET = 1e12
 MAX_REALIZATIONS = 10_000_000_000
-_TIME_UNIT = "1/rate, or a time"
 
 
 def _strength(high: float) -> Reader[float]:
@@ -29,7 +28,7 @@ def _strength(high: float) -> Reader[float]:
 
 
 def _time(meaning: str, read: Reader[Any] = quantities.time_or_auto) -> Key:
-    return Key(read, meaning, "Time", _TIME_UNIT, "`auto`")
+    return Key(read, meaning, "Time", quantities.TIME_UNIT, "`auto`")
 
 
 def _quantity(quantity: quantities.Quantity, meaning: str) -> Key:
@@ -112,14 +111,17 @@ class Solver(Section):
 class Suspended(Section):
     """What is in the fluid."""
 
-    particle: Annotated[Any, _section(ParticleKeys, "Its shape, or its sizes")] = None
+    particle: Annotated[
+        Any,
+        Key(ParticleKeys.read, "Its shape, or its sizes", "Particle | Keys", keys=ParticleKeys),
+    ] = None
     mixture: Annotated[
         Any,
         Key(
             several(PopulationKeys.read, "a list of particles, each with its sizes and a share"),
-            "In place of `particle`: a list of kinds of particle, each with its sizes and a share",
-            "Iterable[Keys]",
-            keys=PopulationKeys,
+            "In place of `particle`: a list of sizes as under `particle`, each with its `share` of "
+            "the volume; in Python also pairs like `(particle, 0.7)`",
+            "Iterable[Keys | tuple[Particle, float]]",
         ),
     ] = None
     volume_fraction: Annotated[

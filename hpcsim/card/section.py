@@ -29,7 +29,7 @@ class Key:
 
 class Section(BaseModel):
     model_config = ConfigDict(defer_build=True, frozen=True)
-    home: ClassVar[str]  # where its keys belong, for messages
+    home: ClassVar[str] = ""  # where its keys belong, for messages; none if it only lends them
 
     @classmethod
     @cache
@@ -68,14 +68,18 @@ class Section(BaseModel):
             )
         for key in value:
             if key not in known:
-                raise Mistake(f"unknown key. {cls._suggestion(key)}", key)
+                raise cls.unknown(key)
         return value
+
+    @classmethod
+    def unknown(cls, key: str) -> Mistake:
+        return Mistake(f"unknown key. {cls._suggestion(key)}", key)
 
     @classmethod
     def _suggestion(cls, key: str) -> str:
         homes: dict[str, list[str]] = {}
         for section in sections():
-            for name in section.key_names():
+            for name in section.key_names() if section.home else ():
                 homes.setdefault(name, []).append(section.home)
         key = key.rpartition(".")[2]
         guess = key if key in homes else closest(key, cls.key_names()) or closest(key, homes)
@@ -87,10 +91,8 @@ class Section(BaseModel):
 
 
 def sections(base: type[Section] = Section) -> Iterator[type[Section]]:
-    """All that can stand in a card. The others only lend their keys."""
     for section in base.__subclasses__():
-        if hasattr(section, "home"):
-            yield section
+        yield section
         yield from sections(section)
 
 

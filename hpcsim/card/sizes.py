@@ -1,14 +1,15 @@
 """The keys that give one dimension of a particle: a length, or a distribution of lengths."""
 
+import os
 from dataclasses import replace
 from typing import Annotated, Any
 
 from hpcsim.card import quantities
-from hpcsim.card.mistake import Mistake, printable, shown
-from hpcsim.card.section import Key, Section, under
+from hpcsim.card.mistake import Mistake, shown
+from hpcsim.card.section import Key, Section, inside
 from hpcsim.card.sources import Sources, TableKeys
 from hpcsim.card.values import choice, fraction, number_and_unit, text
-from hpcsim.physics.sample import LogNormal, Measured, Schulz, Size
+from hpcsim.physics.sample import LogNormal, Measured, Schulz
 
 MAX_SPREAD = 3  # std over mean
 
@@ -16,7 +17,6 @@ _by = choice(("number", "volume"), {"count": "number", "mass": "volume", "weight
 By = Annotated[
     str | None, Key(_by, "What is counted: `number` or `volume` of particles", default="`number`")
 ]
-_COLUMN_KEYS = ("column", "unit", "weights")
 
 
 class Moments(Section):
@@ -27,7 +27,8 @@ class Moments(Section):
     ]
     by: By = None
 
-    def spread(self, value: Any) -> float:
+    def spread(self) -> float:
+        value = self.std
         if number_and_unit(value, "a length, or a percentage of the mean")[1] in ("%", "percent"):
             return self.mean * fraction(0, MAX_SPREAD)(value)
         std = replace(quantities.length, low=0)(value)
@@ -36,18 +37,24 @@ class Moments(Section):
         return std
 
 
-class SizeKeys(TableKeys):
-    home = "under a size, such as 'particle.length'"
+class Families(Section):
     lognormal: Annotated[Any, Key(Moments.read, "A log-normal distribution", keys=Moments)] = None
     schulz: Annotated[
         Any, Key(Moments.read, "A Schulz (gamma) distribution, with the same keys")
     ] = None
+    by: By = None
+
+
+class SizeColumns(Section):
     column: Annotated[str | None, Key(text, "The header of the sizes", default="found")] = None
     unit: Annotated[str | None, Key(text, "Of that column", default="from the file")] = None
     weights: Annotated[
         str | None, Key(text, "The header of a histogram's heights, or `none`", default="found")
     ] = None
-    by: By = None
+
+
+class SizeKeys(SizeColumns, TableKeys, Families):
+    home = "under a size, such as 'particle.length'"
 
 
 def read_size(value: Any) -> float | LogNormal | Schulz | SizeKeys:
@@ -63,32 +70,49 @@ def read_size(value: Any) -> float | LogNormal | Schulz | SizeKeys:
     kind = keys.one_of("lognormal", "schulz", "table")
     if kind is None:
         raise Mistake("a distribution needs one of lognormal, schulz and table. Add it.")
-    keys.check_has_table(*_COLUMN_KEYS)
+    keys.check_has_table(*SizeColumns.key_names())
     if kind == "table":
         return keys
     moments = getattr(keys, kind)
     if keys.by and moments.by:
         raise Mistake(f"the key is given twice, here and under '{kind}'. Remove one.", "by")
-    std = under(kind, lambda typed: under("std", moments.spread, typed), moments.std)
+    with inside(kind, "std"):
+        std = moments.spread()
     family = LogNormal if kind == "lognormal" else Schulz
     return family(moments.mean, std, "volume" in (keys.by, moments.by)) if std else moments.mean
 
 
-def measured(keys: SizeKeys, sources: Sources, notes: list[str]) -> Size:
+def measured(
+    tabled: dict[str, SizeKeys], sources: Sources, notes: list[str]
+) -> dict[str, Measured]:
+    """The sizes of one kind of particle that come from tables, by their keys."""
     from hpcsim import tables
 
-    found = sources.read(tables.sizes, keys, *_COLUMN_KEYS)
-    notes.extend(found.remarks)
-    low, high = quantities.length.low, quantities.length.high
-    if not low <= found.values.min() <= found.values.max() <= high:
+    sizes: dict[str, Measured] = {}
+    first_of: dict[tuple, str] = {}  # the first size with those rows
+    for name, keys in tabled.items():
+        with inside(name):
+            found = sources.read(tables.sizes, keys, *SizeColumns.key_names())
+            _check_range(found.values.min(), found.values.max())
+        notes.extend(found.remarks)
+        weights = tuple(found.weights.tolist())
+        rows = os.path.normpath(keys.table or ""), keys.block, tuple(found.lines), weights
+        first = first_of.setdefault(rows, name)
+        by_volume = keys.by == "volume" if keys.by else bool(found.by_volume)
+        sizes[name] = Measured(tuple(found.values.tolist()), weights, first, by_volume)
+        if by_volume != sizes[first].by_volume:
+            message = f"this has the rows of {first}, but not its 'by'. Give both the same."
+            raise Mistake(message, name)
+    if len(sizes) > 1:
+        paired = "row by row" if len(first_of) == 1 else "as independent where their rows differ"
+        notes.append(f"The measured {' and '.join(sizes)} are combined {paired}.")
+    return sizes
+
+
+def _check_range(least: float, most: float) -> None:
+    if not quantities.length.low <= least <= most <= quantities.length.high:
         raise Mistake(
-            f"the sizes in {printable(keys.table or '')} run from {found.values.min():g} to "
-            f"{found.values.max():g} m, outside {quantities.length.limits}. Check the unit.",
+            f"the sizes run from {least:g} to {most:g} m, outside {quantities.length.limits}. "
+            "Check the unit.",
             "table",
         )
-    return Measured(
-        tuple(found.values.tolist()),
-        tuple(found.weights.tolist()),
-        source=f"{keys.table} {keys.block or ''}",
-        by_volume=keys.by == "volume" if keys.by else bool(found.by_volume),
-    )

@@ -56,7 +56,7 @@ class Tree:
         """Apply one `key.path=value`."""
         place = f"--set {printable(argument, 200)}"
         keys, equals, text = argument.partition("=")
-        path = tuple(canonical_key(key) for key in keys.split("."))
+        path = tuple(map(canonical_key, keys.split(".")))
         if not equals or not all(path) or len(path) > MAX_DEPTH:
             message = "this does not set a key. Write it like --set particle.lambda=5."
             raise Mistake(message).at(place)
@@ -165,6 +165,8 @@ class _Reader:
     def key(self, node: yaml.Node, path: KeyPath) -> str:
         if not isinstance(node, yaml.ScalarNode) or not node.value.strip():
             raise self.refuse("a key must be a word. Check the brackets and colons.", node, path)
+        if path[-1:] == ("where",):  # these are the headers of a table
+            return self.scalar(node, path)
         if re.search("[:=]", node.value):
             message = f"{shown(node.value)} is not a key. Write 'key: value', with the space."
             raise self.refuse(message, node, path)

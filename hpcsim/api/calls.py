@@ -1,0 +1,330 @@
+"""`simulate` and `solve`. Generated from the card's keys by `python -m hpcsim.card.reference`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from os import PathLike
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from hpcsim.api.arguments import Keys, Numbers, Quantities, Quantity, Time
+from hpcsim.api.compute import compute, takes_any_spelling
+from hpcsim.api.particle import Particle
+from hpcsim.observables.result import Result
+
+
+@takes_any_spelling
+def simulate(
+    particle: Particle | Keys | None = None,
+    peclet: Numbers | None = None,
+    *,
+    mixture: Iterable[Keys | tuple[Particle, float]] | None = None,
+    volume_fraction: float | Quantity | None = None,
+    concentration: Quantity | None = None,
+    particle_density: Quantity | None = None,
+    solvent_density: Quantity | None = None,
+    optics: Keys | None = None,
+    shear_over_diffusion: Numbers | None = None,
+    interaction_coefficient: Numbers | None = None,
+    shear_rate: Quantities | None = None,
+    viscosity: Quantity | None = None,
+    temperature: Quantity | None = None,
+    rotational_diffusivity: Quantity | None = None,
+    angular_frequency: Quantities | None = None,
+    frequency: Quantities | None = None,
+    flow: str | ArrayLike | Keys = "shear",
+    initial: Numbers | Quantities = "isotropic",
+    protocol: Keys | None = None,
+    method: str = "walkers",
+    realizations: int = 200,
+    duration: Time = "auto",
+    burn_in: Time = "auto",
+    dt: Time = "auto",
+    scheme: str = "rk4-split",
+    precision: str = "auto",
+    steps_per_sample: int | str = "auto",
+    seed: int = 1,
+    target_error: float | str | None = None,
+    solver: Keys | None = None,
+    startup: bool | Keys = False,
+    trajectories: int | Keys | None = None,
+    distribution: bool | Keys = False,
+    output: str | PathLike[str] | None = None,
+    checkpoint: Keys | None = None,
+    comm: Any = None,
+    fresh: bool = False,
+) -> Result:
+    """Follow Brownian particles in the flow, and average over them.
+
+    The arguments are the keys of a card, and None leaves one out. `Numbers` are one number, any
+    iterable, or a range like `{"from": 1, "to": 9, "points": 5, "spacing": "log"}`. A `Quantity`
+    is a string like `"1 mPa s"` or a pint quantity, and `Quantities` are one, an iterable or a
+    range of them. A `Time` is a quantity, or a number in units of 1/rate. `Keys` are a dict.
+
+    Examples:
+        >>> result = simulate(Particle(lam=10, kappa=2), peclet=[1, 10])
+
+    Args:
+        particle: Its shape, or its sizes.
+        peclet: Pe = μVs/kT, with V the particle's volume and s the rate of the flow (0 to 1e+12, or
+            `inf`).
+        mixture: In place of `particle`: a list of sizes as under `particle`, each with its `share`
+            of the volume; in Python also pairs like `(particle, 0.7)`.
+        volume_fraction: φ, as `0.001`, `0.1%`, `0.1 vol%` or `0.1 % v/v` (1e-15 to 74%).
+        concentration: In place of `volume_fraction`, by mass: `0.5 wt%` or `2 mg/mL` (wt%, kg/m^3).
+        particle_density: Needed for `concentration`: `1.6 g/mL` (1 to 30000 kg/m^3).
+        solvent_density: Needed for a `concentration` in wt% (1 to 30000 kg/m^3).
+        optics: For the birefringence, which needs φ.
+
+            - `particle_index`: One refractive index, or three: along the short, middle and long
+                axis (required).
+            - `solvent_index`: The solvent's refractive index (required).
+        shear_over_diffusion: In place of `peclet`: s/D = Pe K₂, with D the tumbling diffusivity
+            (from 0, or `inf`).
+        interaction_coefficient: In place of `peclet`, in steady shear: Folgar and Tucker's C_I =
+            D/s (0 to 1e+06).
+        shear_rate: The rate s of any flow, as `100 1/s`; 0 is rest, and below 0 the flow is
+            reversed (-1e+15 to 1e+15 1/s).
+        viscosity: Of the solvent, μ: `1.0 mPa s` or `1 cP` (1e-06 to 100000 Pa s).
+        temperature: T: `25 degC`, `25 C` or `298 K` (50 to 5000 K).
+        rotational_diffusivity: A measured D, in place of the one from sizes, `viscosity` and
+            `temperature` (1/s).
+        angular_frequency: ω of an oscillation, in place of `shear_rate` (rad/s).
+        frequency: Or ω/2π (Hz).
+        flow: `shear`, `planar`, `uniaxial`, `biaxial`, `none`, or a matrix of ∂u_i/∂r_j (the rate;
+            default `shear`).
+        initial: `isotropic`, `steady`, or the Euler angles `[phi, theta, psi]` of every realization
+            (rad, or `deg`; default `isotropic`).
+        protocol: A flow that changes in time.
+
+            - `steps`: A list of steady flows, one after the other.
+            - `steps.duration`: How long the step lasts (1/rate, or as typed; required).
+            - `steps.rate`: A multiple of the card's rate, or a rate such as `100 1/s`; 0 stops,
+                below 0 reverses (default 1).
+            - `steps.flow`: This step's own flow (default the card's).
+            - `oscillation`: The flow times `strain` × cos t.
+            - `oscillation.angular_frequency`: ω of an oscillation, in place of `shear_rate`
+                (rad/s).
+            - `oscillation.frequency`: Or ω/2π (Hz).
+            - `oscillation.strain`: The amplitude, as `0.5` or `50%`, or `linear` for its limit 0;
+                one, a list or a range (required).
+            - `every`: Time between the points of the curves (1/rate, or as typed; default `auto`).
+            - `table`: A data file, relative to the card; in Python, arrays.
+            - `block`: The number or name of one of several tables or sheets in the file.
+            - `where`: Rows to keep: a header with a value, a list, or `min` and `max`.
+            - `decimal`: `point` or `comma` (default found).
+            - `encoding`: Such as `cp1252` (default found).
+            - `order`: `dui/dxj` (`paraview`), or its transpose `duj/dxi` (`openfoam`) (default
+                found).
+            - `path`: The column that names each row's path (default found).
+            - `time`: The column or array of times (default found).
+            - `gradient`: The array of gradients, or its columns' name (default found).
+            - `time_unit`: Such as `ms` (default from the file).
+            - `gradient_unit`: Such as `1/s` (default from the file).
+        method: `walkers`, `solver`, or `auto` for the cheaper in each case (default `walkers`).
+        realizations: Walkers in each case (1 to 1e+10; default 200).
+        duration: Time for each walker, burn-in included (1/rate, or as typed; default `auto`).
+        burn_in: Time that the walkers leave out of their averages (1/rate, or as typed; default
+            `auto`).
+        dt: The walkers' time step (1/rate, or as typed; default `auto`).
+        scheme: The walkers' step: `rk4-split` or `euler-maruyama` (default `rk4-split`).
+        precision: Of the walkers: `single` or `double` (default `auto`).
+        steps_per_sample: Walkers' steps between samples. At weak noise, 1 or 2 sharpen `n1` and
+            `n2` (1 to 4096; default `auto`).
+        seed: Of the walkers' random numbers (0 to 2⁶⁴ − 1; default 1).
+        target_error: Relative standard error at which the walkers stop, as `0.1%` or `0.001` (1e-08
+            to 50%).
+        solver: What the solver aims for, and may spend.
+
+            - `tolerance`: Relative error to aim for (1e-14 to 50%; default 1e-05).
+            - `max_time`: Wall time for each case (s; default 120).
+            - `max_memory`: Memory for each case, from 1 MB (bytes; default 2e+09).
+        startup: Stress and alignment against time (default `false`).
+
+            - `until`: The last time (1/rate, or as typed; default `auto`).
+            - `every`: Time between records (1/rate, or as typed; default `auto`).
+        trajectories: How many walkers' orientations to keep against time (default 0).
+
+            - `until`: The last time (1/rate, or as typed; default `auto`).
+            - `every`: Time between records (1/rate, or as typed; default `auto`).
+            - `count`: At most `realizations` (required).
+        distribution: The steady density of orientations (default `false`).
+
+            - `phi`: Uneven cells in φ: a multiple of 4, from 8 (default 96).
+            - `cos_theta`: Cells in cos θ, from 2 (default 64).
+            - `psi`: Cells in ψ, from 1 (default 64).
+        output: The result file, and checkpoint.
+        checkpoint: When `output` is written.
+
+            - `every`: Wall time between checkpoints (s; default 600).
+            - `stop_after`: Wall time after which the run writes a checkpoint and stops (s).
+        comm: An mpi4py communicator. All of its ranks make the call, share the work and get the
+            result.
+        fresh: Start again, instead of continuing the run in `output`.
+
+    Returns:
+        A case for each combination of the values given, sorted by λ, κ, rate and strain.
+
+    Raises:
+        InputError: For bad input, with the cause and the remedy.
+    """
+    return compute(simulate, locals())
+
+
+@takes_any_spelling
+def solve(
+    particle: Particle | Keys | None = None,
+    peclet: Numbers | None = None,
+    *,
+    mixture: Iterable[Keys | tuple[Particle, float]] | None = None,
+    volume_fraction: float | Quantity | None = None,
+    concentration: Quantity | None = None,
+    particle_density: Quantity | None = None,
+    solvent_density: Quantity | None = None,
+    optics: Keys | None = None,
+    shear_over_diffusion: Numbers | None = None,
+    interaction_coefficient: Numbers | None = None,
+    shear_rate: Quantities | None = None,
+    viscosity: Quantity | None = None,
+    temperature: Quantity | None = None,
+    rotational_diffusivity: Quantity | None = None,
+    angular_frequency: Quantities | None = None,
+    frequency: Quantities | None = None,
+    flow: str | ArrayLike | Keys = "shear",
+    initial: Numbers | Quantities = "isotropic",
+    protocol: Keys | None = None,
+    method: str = "solver",
+    realizations: int = 200,
+    duration: Time = "auto",
+    burn_in: Time = "auto",
+    dt: Time = "auto",
+    scheme: str = "rk4-split",
+    precision: str = "auto",
+    steps_per_sample: int | str = "auto",
+    seed: int = 1,
+    target_error: float | str | None = None,
+    solver: Keys | None = None,
+    startup: bool | Keys = False,
+    trajectories: int | Keys | None = None,
+    distribution: bool | Keys = False,
+    output: str | PathLike[str] | None = None,
+    checkpoint: Keys | None = None,
+    comm: Any = None,
+    fresh: bool = False,
+) -> Result:
+    """Solve the Fokker–Planck equation for the orientations, free of noise.
+
+    The arguments are the keys of a card, and None leaves one out. `Numbers` are one number, any
+    iterable, or a range like `{"from": 1, "to": 9, "points": 5, "spacing": "log"}`. A `Quantity`
+    is a string like `"1 mPa s"` or a pint quantity, and `Quantities` are one, an iterable or a
+    range of them. A `Time` is a quantity, or a number in units of 1/rate. `Keys` are a dict.
+
+    Examples:
+        >>> result = solve(Particle(lam=10, kappa=2), peclet=[1, 10])
+
+    Args:
+        particle: Its shape, or its sizes.
+        peclet: Pe = μVs/kT, with V the particle's volume and s the rate of the flow (0 to 1e+12, or
+            `inf`).
+        mixture: In place of `particle`: a list of sizes as under `particle`, each with its `share`
+            of the volume; in Python also pairs like `(particle, 0.7)`.
+        volume_fraction: φ, as `0.001`, `0.1%`, `0.1 vol%` or `0.1 % v/v` (1e-15 to 74%).
+        concentration: In place of `volume_fraction`, by mass: `0.5 wt%` or `2 mg/mL` (wt%, kg/m^3).
+        particle_density: Needed for `concentration`: `1.6 g/mL` (1 to 30000 kg/m^3).
+        solvent_density: Needed for a `concentration` in wt% (1 to 30000 kg/m^3).
+        optics: For the birefringence, which needs φ.
+
+            - `particle_index`: One refractive index, or three: along the short, middle and long
+                axis (required).
+            - `solvent_index`: The solvent's refractive index (required).
+        shear_over_diffusion: In place of `peclet`: s/D = Pe K₂, with D the tumbling diffusivity
+            (from 0, or `inf`).
+        interaction_coefficient: In place of `peclet`, in steady shear: Folgar and Tucker's C_I =
+            D/s (0 to 1e+06).
+        shear_rate: The rate s of any flow, as `100 1/s`; 0 is rest, and below 0 the flow is
+            reversed (-1e+15 to 1e+15 1/s).
+        viscosity: Of the solvent, μ: `1.0 mPa s` or `1 cP` (1e-06 to 100000 Pa s).
+        temperature: T: `25 degC`, `25 C` or `298 K` (50 to 5000 K).
+        rotational_diffusivity: A measured D, in place of the one from sizes, `viscosity` and
+            `temperature` (1/s).
+        angular_frequency: ω of an oscillation, in place of `shear_rate` (rad/s).
+        frequency: Or ω/2π (Hz).
+        flow: `shear`, `planar`, `uniaxial`, `biaxial`, `none`, or a matrix of ∂u_i/∂r_j (the rate;
+            default `shear`).
+        initial: `isotropic`, `steady`, or the Euler angles `[phi, theta, psi]` of every realization
+            (rad, or `deg`; default `isotropic`).
+        protocol: A flow that changes in time.
+
+            - `steps`: A list of steady flows, one after the other.
+            - `steps.duration`: How long the step lasts (1/rate, or as typed; required).
+            - `steps.rate`: A multiple of the card's rate, or a rate such as `100 1/s`; 0 stops,
+                below 0 reverses (default 1).
+            - `steps.flow`: This step's own flow (default the card's).
+            - `oscillation`: The flow times `strain` × cos t.
+            - `oscillation.angular_frequency`: ω of an oscillation, in place of `shear_rate`
+                (rad/s).
+            - `oscillation.frequency`: Or ω/2π (Hz).
+            - `oscillation.strain`: The amplitude, as `0.5` or `50%`, or `linear` for its limit 0;
+                one, a list or a range (required).
+            - `every`: Time between the points of the curves (1/rate, or as typed; default `auto`).
+            - `table`: A data file, relative to the card; in Python, arrays.
+            - `block`: The number or name of one of several tables or sheets in the file.
+            - `where`: Rows to keep: a header with a value, a list, or `min` and `max`.
+            - `decimal`: `point` or `comma` (default found).
+            - `encoding`: Such as `cp1252` (default found).
+            - `order`: `dui/dxj` (`paraview`), or its transpose `duj/dxi` (`openfoam`) (default
+                found).
+            - `path`: The column that names each row's path (default found).
+            - `time`: The column or array of times (default found).
+            - `gradient`: The array of gradients, or its columns' name (default found).
+            - `time_unit`: Such as `ms` (default from the file).
+            - `gradient_unit`: Such as `1/s` (default from the file).
+        method: `walkers`, `solver`, or `auto` for the cheaper in each case (default `solver`).
+        realizations: Walkers in each case (1 to 1e+10; default 200).
+        duration: Time for each walker, burn-in included (1/rate, or as typed; default `auto`).
+        burn_in: Time that the walkers leave out of their averages (1/rate, or as typed; default
+            `auto`).
+        dt: The walkers' time step (1/rate, or as typed; default `auto`).
+        scheme: The walkers' step: `rk4-split` or `euler-maruyama` (default `rk4-split`).
+        precision: Of the walkers: `single` or `double` (default `auto`).
+        steps_per_sample: Walkers' steps between samples. At weak noise, 1 or 2 sharpen `n1` and
+            `n2` (1 to 4096; default `auto`).
+        seed: Of the walkers' random numbers (0 to 2⁶⁴ − 1; default 1).
+        target_error: Relative standard error at which the walkers stop, as `0.1%` or `0.001` (1e-08
+            to 50%).
+        solver: What the solver aims for, and may spend.
+
+            - `tolerance`: Relative error to aim for (1e-14 to 50%; default 1e-05).
+            - `max_time`: Wall time for each case (s; default 120).
+            - `max_memory`: Memory for each case, from 1 MB (bytes; default 2e+09).
+        startup: Stress and alignment against time (default `false`).
+
+            - `until`: The last time (1/rate, or as typed; default `auto`).
+            - `every`: Time between records (1/rate, or as typed; default `auto`).
+        trajectories: How many walkers' orientations to keep against time (default 0).
+
+            - `until`: The last time (1/rate, or as typed; default `auto`).
+            - `every`: Time between records (1/rate, or as typed; default `auto`).
+            - `count`: At most `realizations` (required).
+        distribution: The steady density of orientations (default `false`).
+
+            - `phi`: Uneven cells in φ: a multiple of 4, from 8 (default 96).
+            - `cos_theta`: Cells in cos θ, from 2 (default 64).
+            - `psi`: Cells in ψ, from 1 (default 64).
+        output: The result file, and checkpoint.
+        checkpoint: When `output` is written.
+
+            - `every`: Wall time between checkpoints (s; default 600).
+            - `stop_after`: Wall time after which the run writes a checkpoint and stops (s).
+        comm: An mpi4py communicator. All of its ranks make the call, share the work and get the
+            result.
+        fresh: Start again, instead of continuing the run in `output`.
+
+    Returns:
+        A case for each combination of the values given, sorted by λ, κ, rate and strain.
+
+    Raises:
+        InputError: For bad input, with the cause and the remedy.
+    """
+    return compute(solve, locals())

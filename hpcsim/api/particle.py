@@ -1,0 +1,135 @@
+"""The particle of a Python call."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, fields
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+from hpcsim.api.arguments import Quantities, Size
+from hpcsim.errors import InputError
+from hpcsim.physics import Array
+from hpcsim.physics.ellipsoid import Ellipsoid
+
+if TYPE_CHECKING:
+    from hpcsim.card.particles import Particles
+
+_RATIOS = ("lam", "kappa")
+
+
+class _Derived(float):
+    """A ratio that follows from the sizes, and gives way if `dataclasses.replace` alters them."""
+
+
+@dataclass(frozen=True, repr=False)
+class Particle:
+    """An ellipsoid, given by the ratios 1 : kappa : lam of its axes or by its sizes.
+
+    `lam` and `kappa` may be lists or ranges, for several shapes. A size is a string such as
+    `"8 nm"`, a pint quantity or a distribution. Given sizes, `lam` and `kappa` are filled in; for a
+    distribution they are those of the mean sizes. Real rods are nearer cylinders: at aspect ratio
+    100, one turns as an ellipsoid about 7 % longer.
+
+    Examples:
+        >>> Particle(length="400 nm", diameter="8 nm").lam
+        50.0
+        >>> measured = Particle(length={"table": [310, 420, 380], "unit": "nm"}, diameter="8 nm")
+
+    Args:
+        lam: Longest axis over the shortest, λ (1 to 100,000).
+        kappa: Middle axis over the shortest, κ: 1 for a rod, `lambda` for a disk (1 to λ; default
+            1).
+        semi_axes: Three half-lengths, in any order (1e-11 to 1 m).
+        length: Full length: with `diameter`, or `width` and `thickness` (1e-11 to 1 m).
+        diameter: Of a rod, with `length`, or a disk, with `thickness` (1e-11 to 1 m).
+        width: Full width of a triaxial particle (1e-11 to 1 m).
+        thickness: Full thickness of a disk or a triaxial particle (1e-11 to 1 m).
+            Any of the last four may be a dict with these keys:
+
+            - `lognormal`: A log-normal distribution.
+            - `lognormal.mean`: The arithmetic mean of the size (required).
+            - `lognormal.std`: Its standard deviation, up to 3 means: `140 nm` or `35%` (required).
+            - `lognormal.by`: What is counted: `number` or `volume` of particles (default `number`).
+            - `schulz`: A Schulz (gamma) distribution, with the same keys.
+            - `by`: What is counted: `number` or `volume` of particles (default `number`).
+            - `table`: A data file, relative to the card; in Python, arrays.
+            - `block`: The number or name of one of several tables or sheets in the file.
+            - `where`: Rows to keep: a header with a value, a list, or `min` and `max`.
+            - `decimal`: `point` or `comma` (default found).
+            - `encoding`: Such as `cp1252` (default found).
+            - `column`: The header of the sizes (default found).
+            - `unit`: Of that column (default from the file).
+            - `weights`: The header of a histogram's heights, or `none` (default found).
+    """
+
+    lam: Any = None
+    kappa: Any = None
+    semi_axes: Quantities | None = None
+    length: Size | None = None
+    diameter: Size | None = None
+    width: Size | None = None
+    thickness: Size | None = None
+
+    def __post_init__(self) -> None:
+        for name, value in self._given().items():
+            object.__setattr__(self, name, _lasting(value))
+        particles = self._read()
+        if not self._sizes():
+            return
+        for name, ratio in zip(_RATIOS, particles.shapes[0], strict=True):
+            given = getattr(self, name)
+            agrees = isinstance(given, Real) and math.isclose(given, ratio, rel_tol=1e-11)
+            if not (given is None or isinstance(given, _Derived) or agrees):
+                raise InputError(
+                    f"{name} cannot be mixed with sizes, which give {name} = {ratio:g}. "
+                    "Give either ratios or sizes."
+                )
+            object.__setattr__(self, name, _Derived(ratio))
+
+    def __repr__(self) -> str:
+        always = {name: getattr(self, name) for name in (*_RATIOS, "semi_axes")}
+        parts = [f"{name}={value!r}" for name, value in (always | self._given()).items()]
+        return f"{type(self).__qualname__}({', '.join(parts)})"
+
+    def _given(self) -> dict[str, Any]:
+        found = {field.name: getattr(self, field.name) for field in fields(Particle)}
+        return {name: value for name, value in found.items() if value is not None}
+
+    def _sizes(self) -> dict[str, Any]:
+        return {name: value for name, value in self._given().items() if name not in _RATIOS}
+
+    def _keys(self) -> dict[str, Any]:
+        """As under `particle` on a card."""
+        return self._sizes() or {"lambda": self.lam, "kappa": self.kappa}
+
+    def _read(self) -> Particles:
+        from hpcsim.card import Document
+
+        return Document.from_mapping({"particle": self._keys()}).particles()
+
+    def _shape(self) -> Ellipsoid:
+        particles = self._read()
+        if particles.sample or len(set(particles.shapes)) > 1:
+            raise InputError("this Particle describes several shapes. Make one for each.")
+        return Ellipsoid(*particles.shapes[0])
+
+    @property
+    def resistance(self) -> Array:
+        """K₁, K₂, K₃, about the short, middle and long axis. A diffusivity is s/(Pe K_i)."""
+        return self._shape().resistance
+
+    @property
+    def zero_shear_viscosity(self) -> float:
+        """The total intrinsic viscosity as Pe → 0, in closed form."""
+        return self._shape().zero_shear_viscosity
+
+
+def _lasting(value: Any) -> Any:
+    """With generators as lists, since a Particle is read more than once."""
+    from hpcsim.card.rendering import listed
+
+    if type(value) is dict:
+        return {key: _lasting(item) for key, item in value.items()}
+    return listed(value) if isinstance(value, Iterator) else value
