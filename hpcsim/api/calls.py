@@ -111,7 +111,7 @@ def simulate(
                 one, a list or a range (required).
             - `every`: Time between the points of the curves (1/rate, or as typed; default `auto`).
             - `table`: A data file, relative to the card; in Python, arrays.
-            - `block`: The number or name of one of several tables or sheets in the file.
+            - `block`: Of several tables or sheets: a number or name, a list, or `all`.
             - `where`: Rows to keep: a header with a value, a list, or `min` and `max`.
             - `decimal`: `point` or `comma` (default found).
             - `encoding`: Such as `cp1252` (default found).
@@ -269,7 +269,7 @@ def solve(
                 one, a list or a range (required).
             - `every`: Time between the points of the curves (1/rate, or as typed; default `auto`).
             - `table`: A data file, relative to the card; in Python, arrays.
-            - `block`: The number or name of one of several tables or sheets in the file.
+            - `block`: Of several tables or sheets: a number or name, a list, or `all`.
             - `where`: Rows to keep: a header with a value, a list, or `min` and `max`.
             - `decimal`: `point` or `comma` (default found).
             - `encoding`: Such as `cp1252` (default found).

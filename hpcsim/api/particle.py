@@ -55,7 +55,7 @@ class Particle:
             - `schulz`: A Schulz (gamma) distribution, with the same keys.
             - `by`: What is counted: `number` or `volume` of particles (default `number`).
             - `table`: A data file, relative to the card; in Python, arrays.
-            - `block`: The number or name of one of several tables or sheets in the file.
+            - `block`: Of several tables or sheets: a number or name, a list, or `all`.
             - `where`: Rows to keep: a header with a value, a list, or `min` and `max`.
             - `decimal`: `point` or `comma` (default found).
             - `encoding`: Such as `cp1252` (default found).

@@ -38,15 +38,15 @@ def remarks(card: Card, particles: Particles, rates: Rates, programme: Programme
         yield "There is no birefringence without a volume_fraction or a concentration."
     if clock.bare != "inverse rates":
         yield f"Pe and dimensionless stresses refer to the protocol's rate of {clock.rate:g} 1/s."
+    elif programme.is_absolute and card.initial != "steady":
+        yield "The protocol is in s and 1/s, so the card's own rate does not scale it."
     if isinstance(programme, Table):
         if clock.bare == "seconds" and card.protocol.every and not card.protocol.every.has_unit:
             yield "protocol.every has no unit, and is taken in seconds, as the table is."
-        if card.shear_rate and programme.in_seconds:
-            yield "The table is in seconds, and shear_rate does not scale it."
-        elif card.shear_rate:
+        if card.shear_rate and not programme.in_seconds:
             yield (
                 "The table has no units, and is taken in units of shear_rate. If it is in s and "
-                "1/s, remove shear_rate."
+                "1/s, add time_unit: s."
             )
         if "flow" in card.model_fields_set and card.initial != "steady":
             yield "The table gives the whole gradient, so 'flow' has no effect."

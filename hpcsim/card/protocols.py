@@ -1,7 +1,7 @@
 """The keys under `protocol`, and the flows in time that they describe."""
 
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
 
@@ -15,6 +15,9 @@ from hpcsim.card.sweeps import sweep
 from hpcsim.card.values import fraction, number_and_unit, text, word
 from hpcsim.physics.flow import Flow
 from hpcsim.physics.protocol import History, Oscillation, Protocol
+
+if TYPE_CHECKING:
+    from hpcsim.tables import Path
 
 STRAIN_RANGE = (1e-9, 1e4)
 _UNIT_RATE = Scalable(1.0, False, "1")
@@ -124,6 +127,7 @@ class Programme:
     """What the flow does, before a case's rate is known. This one is steady."""
 
     in_seconds = False  # whether its times have a unit
+    is_absolute = False  # whether all of it has, so that the card's rate does not scale it
 
     def own_clock(self) -> Clock | None:
         """The rate to measure it by, if it needs no `shear_rate`."""
@@ -141,6 +145,10 @@ class Steps(Programme):
 
     def __post_init__(self) -> None:
         self.in_seconds = any(step.duration.has_unit for step in self.steps)
+        self.is_absolute = all(
+            step.duration.has_unit and (step.rate.has_unit or step.rate.amount == 0)
+            for step in self.steps
+        )
 
     def own_clock(self) -> Clock | None:
         rates = [abs(step.rate.amount) for step in self.steps if step.rate.has_unit]
@@ -173,8 +181,11 @@ class Cycles(Programme):
 
 @dataclass
 class Table(Programme):
-    paths: tuple[Any, ...]  # each with a name, times and gradients
+    paths: "tuple[Path, ...]"
     in_seconds: bool
+
+    def __post_init__(self) -> None:
+        self.is_absolute = self.in_seconds
 
     def own_clock(self) -> Clock | None:
         largest = max(float(abs(path.gradients).max()) for path in self.paths)
@@ -212,7 +223,7 @@ def programme(
         return Cycles(keys.oscillation.strain.values(), flow)
     from hpcsim import tables
 
-    found = sources.read(tables.gradients, keys, *GradientColumns.key_names())
+    found = sources.read(tables.gradients, keys, GradientColumns.key_names())
     notes.extend(found.remarks)
     if not (found.in_seconds or has_rate):
         notes.append("The table has no units, and is taken to be in s and 1/s.")

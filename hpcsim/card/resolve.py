@@ -5,7 +5,7 @@ from hpcsim.card.clock import Clock
 from hpcsim.card.mistake import Mistake
 from hpcsim.card.notes import remarks
 from hpcsim.card.particles import Particles, of_mixture, of_particle
-from hpcsim.card.protocols import Programme, Table
+from hpcsim.card.protocols import Programme
 from hpcsim.card.rates import DIMENSIONLESS, Rates, rates_of, typed_rates
 from hpcsim.card.schema import Card
 from hpcsim.card.section import inside
@@ -89,12 +89,9 @@ def _check_reference_rate(card: Card, programme: Programme, rates: Rates) -> Non
     if card.initial == "steady" and rates.clocks[0].bare != "inverse rates":
         message = "the steady state needs a rate. Give shear_rate, for the flow before time 0."
         raise Mistake(message, "initial")
-    is_absolute = isinstance(programme, Table) and programme.in_seconds
-    if is_absolute and len(rates) > 1 and card.initial != "steady":
-        raise Mistake(
-            "the table is in seconds, and these values would not scale it. Remove this key.",
-            *rates.path,
-        )
+    if programme.is_absolute and len(rates.clocks) > 1 and card.initial != "steady":
+        message = "the protocol is in s and 1/s, so these would all give the same. Remove this key."
+        raise Mistake(message, *rates.path)
 
 
 def _cases(card: Card, particles: Particles, rates: Rates, programme: Programme) -> list[Case]:

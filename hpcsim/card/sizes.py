@@ -92,11 +92,11 @@ def measured(
     first_of: dict[tuple, str] = {}  # the first size with those rows
     for name, keys in tabled.items():
         with inside(name):
-            found = sources.read(tables.sizes, keys, *SizeColumns.key_names())
+            found = sources.read(tables.sizes, keys, SizeColumns.key_names(), dimension=name)
             _check_range(found.values.min(), found.values.max())
         notes.extend(found.remarks)
         weights = tuple(found.weights.tolist())
-        rows = os.path.normpath(keys.table or ""), keys.block, tuple(found.lines), weights
+        rows = os.path.normpath(keys.table or ""), found.lines, weights
         first = first_of.setdefault(rows, name)
         by_volume = keys.by == "volume" if keys.by else bool(found.by_volume)
         sizes[name] = Measured(tuple(found.values.tolist()), weights, first, by_volume)

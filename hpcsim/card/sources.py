@@ -7,9 +7,13 @@ from typing import Annotated, Any
 
 from hpcsim.card import values
 from hpcsim.card.mistake import Mistake, shown
-from hpcsim.card.section import Key, Section
+from hpcsim.card.section import Key, Section, several
 from hpcsim.card.values import text
 from hpcsim.errors import InputError
+
+
+def _blocks(value: Any) -> str | tuple[str, ...]:
+    return several(text, "names or numbers")(value) if isinstance(value, list) else text(value)
 
 
 def _where(value: Any) -> dict[str, Any]:
@@ -25,7 +29,7 @@ class TableKeys(Section):
         str | None, Key(values.file_path, "A data file, relative to the card; in Python, arrays")
     ] = None
     block: Annotated[
-        str | None, Key(text, "The number or name of one of several tables or sheets in the file")
+        Any, Key(_blocks, "Of several tables or sheets: a number or name, a list, or `all`")
     ] = None
     where: Annotated[
         Any, Key(_where, "Rows to keep: a header with a value, a list, or `min` and `max`")
@@ -46,11 +50,13 @@ class Sources:
     arrays: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # by placeholder
     _read: dict[str, Any] = field(default_factory=dict)
 
-    def read(self, reader: Callable[..., Any], keys: TableKeys, *own_keys: str) -> Any:
+    def read(
+        self, reader: Callable[..., Any], keys: TableKeys, own_keys: list[str], **more: str
+    ) -> Any:
         from hpcsim import tables
 
         assert keys.table is not None
-        options = {name: getattr(keys, name) for name in keys.given(*own_keys)}
+        options = {name: getattr(keys, name) for name in keys.given(*own_keys)} | more
         common = {name: getattr(keys, name) for name in keys.given(*TableKeys.key_names())}
         request = repr((reader.__name__, options, common))
         if request not in self._read:
