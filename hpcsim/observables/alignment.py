@@ -1,10 +1,9 @@
 """Order parameter, anisotropy and angle of traceless tensors, and their errors by resampling.
 
-Tensors have xx, yy, zz, yz, zx, xy on their last axis.
+Tensors come in arrays (..., tensor, 6), as xx, yy, zz, yz, zx, xy.
 """
 
 import math
-from collections.abc import Callable
 from functools import cache
 
 import numpy as np
@@ -13,70 +12,73 @@ from hpcsim.physics import Array
 from hpcsim.physics.jeffery import unpack
 
 _PAIRS = 16
-# Noise lifts an eigenvalue or a root that is near isotropy, in proportion to its size. Adding √3
-# times the noise doubles it, so the rise that this causes is the bias that was there already.
-_MORE_NOISE = math.sqrt(3)
+# Near isotropy, noise lifts an eigenvalue or a root in proportion to its size. Adding twice the
+# noise makes it √5 times as large, so the rise that this causes is just above the bias there was.
+_MORE_NOISE = 2.0
 # The standard deviation of a direction that is uniform over half a turn, in degrees.
 _ANY_ANGLE = 90 / math.sqrt(3)
 _ROUNDING = 1e-13
 
 
+def _in_plane(tensor: Array) -> Array:
+    """The anisotropy in the xy plane as a complex number, whose phase is twice the angle."""
+    return tensor[..., 0] - tensor[..., 1] + 2j * tensor[..., 5]
+
+
 def _order_parameter(tensor: Array) -> Array:
-    """By Cardano's formula: far quicker than LAPACK, but only half the digits near a disk of A."""
-    xx, yy, zz, yz, zx, xy = np.moveaxis(tensor, -1, 0)
-    size = np.sqrt((xx * xx + yy * yy + zz * zz + 2 * (yz * yz + zx * zx + xy * xy)) / 6)
-    determinant = xx * (yy * zz - yz * yz) + xy * (2 * yz * zx - xy * zz) - yy * zx * zx
-    cosine = determinant / np.maximum(2 * size * size * size, 1e-300)
-    return 3 * size * np.cos(np.arccos(np.minimum(np.maximum(cosine, -1), 1)) / 3)
+    """By Cardano's formula: far quicker than LAPACK, but with half the digits at a double root."""
+    xx, yy, zz, yz, zx, xy = np.ascontiguousarray(tensor.T)
+    yz2, zx2, xy2, minor = yz * yz, zx * zx, xy * xy, yy * zz
+    square = np.abs(xx * xx - minor + yz2 + zx2 + xy2) / 3
+    size = np.sqrt(square)
+    half_determinant = (xx * (minor - yz2) - yy * zx2 - zz * xy2) / 2 + xy * yz * zx
+    cosine = np.minimum(np.maximum(half_determinant / (size * square + 1e-300), -1), 1)
+    return (3 * size * np.cos(np.arccos(cosine) / 3)).T
 
 
-def _anisotropy(tensor: Array) -> Array:
-    return np.sqrt((tensor[..., 0] - tensor[..., 1]) ** 2 + 4 * tensor[..., 5] ** 2)
-
-
-def _angle(tensor: Array) -> Array:
-    return 90 / math.pi * np.arctan2(2 * tensor[..., 5], tensor[..., 0] - tensor[..., 1])
-
-
-def values(tensor: Array) -> tuple[Array, Array, Array]:
-    """The order parameter, and the anisotropy and its angle in the xy plane, in degrees."""
-    size = abs(tensor).max(axis=-1)
-    known = np.isfinite(size)
-    largest = np.linalg.eigvalsh(unpack(np.where(known[..., None], tensor, 0)))[..., -1]
-    anisotropy = _anisotropy(tensor)
-    angle = np.where(anisotropy > _ROUNDING * size, _angle(tensor), math.nan)
+def values(tensor: Array) -> Array:
+    """(3, ...): the order parameter, and the anisotropy and its angle in degrees."""
+    size, plane = abs(tensor).max(axis=-1), _in_plane(tensor)
+    known = np.where(np.isfinite(tensor), tensor, 0)  # LAPACK refuses NaN
+    order = 1.5 * np.linalg.eigvalsh(unpack(known))[..., -1] + 0 * size
+    anisotropy, angle = abs(plane), np.angle(plane) * (90 / math.pi)
     # Along y, the sign of a rounding error must not choose between 90° and −90°.
-    angle = np.where(angle < -90 + 1e-9, 90.0, angle)
-    return np.where(known, 1.5 * largest, math.nan), anisotropy, angle
+    angle[angle < 1e-9 - 90] = 90
+    angle[anisotropy <= _ROUNDING * size] = math.nan
+    return np.array([order, anisotropy, angle])
 
 
 @cache
 def _draws() -> Array:
-    """Fixed normal numbers (draw, 6), adjusted to a mean of 0 and a covariance of exactly 1."""
-    half = np.linalg.qr(np.random.default_rng(0).standard_normal((_PAIRS, 6)))[0]
-    return math.sqrt(_PAIRS) * np.concatenate([half, -half])
+    """Zero, and then fixed normal numbers, adjusted to a mean of 0 and a covariance of 1."""
+    half = (
+        math.sqrt(_PAIRS) * np.linalg.qr(np.random.default_rng(0).standard_normal((_PAIRS, 6)))[0]
+    )
+    return np.concatenate([np.zeros((1, 6)), half, -half])
 
 
 def _noise(deviations: Array) -> Array:
     """Random sums (..., draw, 6) of the deviations (count, ..., 6), with their covariance."""
-    spanning = np.moveaxis(deviations, 0, -2)
-    if len(deviations) > 6:
-        spanning = np.linalg.qr(spanning, mode="r")
-    return _draws()[:, : spanning.shape[-2]] @ spanning
+    spanning = deviations.transpose(*range(1, deviations.ndim - 1), 0, -1)
+    covariance = spanning.swapaxes(-1, -2) @ spanning
+    trace = covariance.trace(0, -2, -1)[..., None, None]
+    # The covariance is singular, the tensor being traceless, and Cholesky's method needs a margin.
+    scaled = np.where(np.isfinite(trace) & (trace > 0), covariance / trace, 0)
+    root = np.linalg.cholesky(scaled + 1e-12 * np.eye(6)) * np.sqrt(trace)
+    return _draws() @ root.swapaxes(-1, -2)
 
 
-def _spread_and_bias(measure: Callable[[Array], Array], tensor: Array, noise: Array) -> Array:
-    rises = measure(tensor + _MORE_NOISE * noise) - measure(tensor)
-    bias = rises.mean(axis=-1)
-    variance = (rises * rises).mean(axis=-1) - bias * bias
-    return np.sqrt(variance / _MORE_NOISE**2 + bias * bias)
-
-
-def errors(tensor: Array, deviations: Array) -> tuple[Array, Array, Array]:
+def errors(tensor: Array, deviations: Array) -> Array:
     """The errors of `values`. Far from isotropy they are those of the linearised formulas."""
-    tensor, noise = tensor[..., None, :], _noise(deviations)
-    order = _spread_and_bias(_order_parameter, tensor, noise)
-    anisotropy = _spread_and_bias(_anisotropy, tensor, noise)
-    turns = (_angle(tensor + noise) - _angle(tensor) + 90) % 180 - 90
-    is_lost = _anisotropy(tensor)[..., 0] < 2 * anisotropy
-    return order, anisotropy, np.where(is_lost, _ANY_ANGLE, np.sqrt((turns * turns).mean(axis=-1)))
+    resampled = tensor[..., None, :] + _MORE_NOISE * _noise(deviations)
+    plane = _in_plane(resampled)
+    measures = np.array([_order_parameter(resampled), abs(plane)])
+    rises = measures[..., 1:] - measures[..., :1]
+    bias = rises.sum(axis=-1) / (2 * _PAIRS)
+    variance = (rises * rises).sum(axis=-1) / (2 * _PAIRS) - bias * bias
+    order, anisotropy = np.sqrt(variance / _MORE_NOISE**2 + bias * bias)
+    # The phase of a ratio needs no unwrapping. The sum takes the noise back to its true size.
+    turns = np.angle(plane[..., 1:] / plane[..., :1] + (_MORE_NOISE - 1))
+    angle = np.sqrt((turns * turns).sum(axis=-1) / (2 * _PAIRS)) * (90 / math.pi)
+    angle[measures[1, ..., 0] < 2 * anisotropy] = _ANY_ANGLE
+    return np.array([order, anisotropy, angle])

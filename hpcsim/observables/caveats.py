@@ -1,14 +1,14 @@
 """Reasons not to trust a number that hold for either method, each with its remedy."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from hpcsim.moments import Parts
 from hpcsim.observables.text import with_error
-from hpcsim.study import Case, Study
+from hpcsim.study import Case, Component, Study
 
 DILUTE_SWEPT_FRACTION = 0.1
 NOISE_REMEDY = "Use more realizations or a longer duration, or the solver, which has no noise."
@@ -19,32 +19,24 @@ _ROUNDING = 1e-14
 _NUMBER = re.compile(r"[-(]*\d[\d.]*(\)?e[-+]?\d+)?")
 
 
-def _swept_over_own(case: Case) -> float:
-    """The volume of the spheres that the particles sweep as they turn, over their own."""
-    if case.sample is None:
-        return case.lam**2 / case.kappa
-    from hpcsim.components import components_of
+def about_the_model(study: Study, case: Case, components: Sequence[Component] = ()) -> list[str]:
+    """What is known before a run. A case's result has these too."""
+    if not (fraction := study.lab and study.lab.volume_fraction):
+        return []
+    if not components:
+        from hpcsim.components import components_of
 
-    return sum(each.weight * _swept_over_own(each.case) for each in components_of(case))
-
-
-def _crowding(study: Study, swept_over_own: float) -> list[str]:
-    fraction = study.lab and study.lab.volume_fraction
-    if not fraction or fraction * swept_over_own <= DILUTE_SWEPT_FRACTION * (1 + 1e-9):
+        components = components_of(case)
+    # The volume of the spheres that the particles sweep as they turn, over their own.
+    swept = sum(each.weight * each.case.lam**2 / each.case.kappa for each in components)
+    if fraction * swept <= DILUTE_SWEPT_FRACTION * (1 + 1e-9):
         return []
     return [
         f"The suspension is not dilute: at volume fraction {fraction:g} the spheres that these "
-        f"particles sweep take up {fraction * swept_over_own:.3g} of the volume, and their "
-        "interactions are left out. It is dilute below a volume fraction of about "
-        f"{DILUTE_SWEPT_FRACTION / swept_over_own:.2g}."
+        f"particles sweep take up {fraction * swept:.3g} of the volume, and their interactions "
+        "are left out. It is dilute below a volume fraction of about "
+        f"{DILUTE_SWEPT_FRACTION / swept:.2g}."
     ]
-
-
-def about_the_model(study: Study, case: Case) -> list[str]:
-    """What is known before a run. A case's result has these too."""
-    if not (study.lab and study.lab.volume_fraction):
-        return []
-    return _crowding(study, _swept_over_own(case))
 
 
 def drowns(name: str, value: Any, error: Any) -> Any:
@@ -96,7 +88,7 @@ def about_a_case(study: Study, case: Case, parts: Parts, fields: Mapping[str, An
         waiting = "Unfinished: no samples yet." if study.method == "walkers" else "Not solved yet."
         return [waiting, *about_the_model(study, case)]
     of_method = _of_components(parts) if len(parts) > 1 else list(parts[0][1].warnings)
-    return about_the_model(study, case) + of_method + _noise(fields)
+    return about_the_model(study, case, [each for each, _ in parts]) + of_method + _noise(fields)
 
 
 def once_each(pairs: Iterable[tuple[Any, str]], cases: int) -> list[str]:

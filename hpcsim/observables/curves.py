@@ -12,7 +12,7 @@ from hpcsim.physics import Array
 from hpcsim.physics.protocol import History
 from hpcsim.study import Case, Study
 
-_CHUNK = 20_000  # times × deviations that are worked on at once
+_CHUNK = 8000  # times × deviations that are worked on at once
 
 
 def clock(study: Study, case: Case, time: Array) -> Series:

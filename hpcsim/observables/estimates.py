@@ -35,6 +35,7 @@ _AXES = ("n1n1", "n2n2", "n3n3")
 _TENSORS = ("stress", *_AXES)
 _VISCOSITIES = ("eta", "eta_brownian", "eta_total", "eta_extensional")
 _OFF_DIAGONAL_TWICE = np.array([1, 1, 1, 2, 2, 2])
+_ORIENTING = np.r_[ALIGNMENT, SHORT_AXIS, LONG_AXIS, PERMITTIVITY].reshape(4, 6)
 _EXTENSIONS = [flow for flow in map(Flow.named, NAMED_GRADIENTS) if flow.trouton_ratio]
 
 
@@ -93,10 +94,12 @@ def rheology(study: Study, case: Case, moments: Moments, gradient: Array) -> Est
     probe = strain * _OFF_DIAGONAL_TWICE
     probe = probe / (2 * (probe * strain).sum(axis=-1, keepdims=True))
     trouton = _trouton_ratio(study, case, gradient)
-    deviations = _linear(moments.deviations, probe, trouton)
+    # The mean and its deviations go through the formulas together.
+    rows = np.concatenate([moments.mean[None], moments.deviations])
     found = {}
-    for name, value in _linear(moments.mean, probe, trouton).items():
-        error = np.sqrt(np.einsum("k...,k...->...", deviations[name], deviations[name])) + 0 * value
+    for name, each in _linear(rows, probe, trouton).items():
+        value, deviations = each[0], each[1:]
+        error = np.sqrt(np.add.reduce(deviations * deviations)) + 0 * value
         if name in _TENSORS:
             value, error = unpack(value + ISOTROPIC if name in _AXES else value), unpack(error)
         found[name], found[f"{name}_err"] = value, error
@@ -128,20 +131,19 @@ def suspension(study: Study, case: Case, intrinsic: Estimates, gradient: Array) 
 
 def orientation(study: Study, moments: Moments) -> Estimates:
     """Alignment of the particle's own axis and of its short and long axis, and the optics."""
-    columns = np.arange(PERMITTIVITY.stop)
-    tensors = np.array([columns[part] for part in (ALIGNMENT, SHORT_AXIS, LONG_AXIS, PERMITTIVITY)])
-    tensors = tensors[: 4 if study.optics else 3]
+    tensors = _ORIENTING[: 4 if study.optics else 3]
     mean = moments.mean[..., tensors]
     values = alignment.values(mean)
+    errors = 0 * values
     if len(moments.deviations):
-        errors = alignment.errors(mean, moments.deviations[..., tensors])
-    else:
-        errors = (np.zeros_like(values[0]),) * 3
+        errors += alignment.errors(mean, moments.deviations[..., tensors])
     found = {}
 
-    def add(name: str, measure: int, tensor: int, factor: float = 1.0) -> None:
-        found[name] = value = factor * values[measure][..., tensor]
-        found[f"{name}_err"] = factor * errors[measure][..., tensor] + 0 * value
+    def add(name: str, measure: int, tensor: int) -> None:
+        found[name], found[f"{name}_err"] = (
+            values[measure, ..., tensor],
+            errors[measure, ..., tensor],
+        )
 
     order, anisotropy, angle = range(3)
     for tensor, suffix in enumerate(("", "_short", "_long")):
@@ -150,8 +152,9 @@ def orientation(study: Study, moments: Moments) -> Estimates:
         add(f"anisotropy{suffix}", anisotropy, tensor)
     if study.optics:
         if study.lab and study.lab.volume_fraction:
-            factor = study.lab.volume_fraction / (2 * study.optics.solvent)
-            add("birefringence", anisotropy, 3, factor)
+            for each in (values, errors):
+                each[anisotropy, ..., 3] *= study.lab.volume_fraction / (2 * study.optics.solvent)
+            add("birefringence", anisotropy, 3)
         add("extinction_angle", angle, 3)
     return found
 

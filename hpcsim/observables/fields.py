@@ -76,12 +76,7 @@ def _fields(study: Study, case: Case, parts: Parts) -> dict[str, Any]:
     if study.method == "auto":
         fields |= of_solver
     fields |= setting.description(case, parts) | others
-    return {
-        name: value.item()
-        if isinstance(value, np.generic | np.ndarray) and not value.ndim
-        else value
-        for name, value in fields.items()
-    }
+    return {name: v.item() if getattr(v, "ndim", 1) == 0 else v for name, v in fields.items()}
 
 
 @dataclass(frozen=True, eq=False)

@@ -43,32 +43,32 @@ def _polarisability(shape: Ellipsoid, optics: Optics) -> Array:
     return contrast / (1 + shape.depolarisation * contrast / solvent)
 
 
-def _extended(moments: Array, is_disk: bool, polarisability: Array) -> Array:
+def _extended(moments: Array, is_disk: bool, polarisability: Array | None) -> Array:
     short, long = moments[..., SHORT_AXIS], moments[..., LONG_AXIS]
-    g1, g2, g3 = polarisability
-    permittivity = (g1 - g2) * short + (g3 - g2) * long
-    return np.concatenate([moments, short if is_disk else long, permittivity], axis=-1)
+    tensors = [moments, short if is_disk else long]
+    if polarisability is not None:
+        g1, g2, g3 = polarisability.tolist()
+        tensors.append((g1 - g2) * short + (g3 - g2) * long)
+    return np.concatenate(tensors, axis=-1)
 
 
 def mixed(study: Study, case: Case, parts: Parts, moments: Sequence[Moments]) -> Moments:
-    """The sum of one set of moments for each part, with `ALIGNMENT` and `PERMITTIVITY` appended.
+    """The sum of a set of moments for each part, with `ALIGNMENT` and any `PERMITTIVITY` appended.
 
     A sample's last deviation is the difference to its coarser quadrature.
     """
-    shape = (*moments[0].mean.shape[:-1], PERMITTIVITY.stop)
-    count = max(len(each.deviations) for each in moments)
-    is_sample = len(parts) > 1
-    mean, deviations = np.zeros(shape), np.zeros((count + is_sample, *shape))
+    optics = study.optics
+    shape = (*moments[0].mean.shape[:-1], (PERMITTIVITY if optics else ALIGNMENT).stop)
+    count, is_sample = max(len(each.deviations) for each in moments), len(parts) > 1
+    total = np.zeros((1 + count + is_sample, *shape))
     for (component, _), each, is_disk in zip(parts, moments, disks(case, parts), strict=True):
-        optics = study.optics
-        response = _polarisability(component.case.shape, optics) if optics else np.zeros(3)
-        own = _extended(each.mean, is_disk, response)
-        mean += component.weight * own
-        weighted = _extended(component.weight * each.deviations, is_disk, response)
-        deviations[: len(weighted)] += weighted
+        response = _polarisability(component.case.shape, optics) if optics else None
+        rows = _extended(np.concatenate([each.mean[None], each.deviations]), is_disk, response)
         if is_sample:
-            deviations[-1] += (component.weight - component.coarse_weight) * own
-    return Moments(mean, deviations)
+            total[-1] += (component.weight - component.coarse_weight) * rows[0]
+        rows *= component.weight
+        total[: len(rows)] += rows
+    return Moments(total[0], total[1:])
 
 
 def common_times(parts: Parts, name: str) -> Array | None:

@@ -21,8 +21,9 @@ _TWINS = 4
 _AXES = ("short", "middle", "long")
 _PLANES = ("xy", "xz", "yz", "yx", "zx", "zy")
 _PROJECTED_POINTS = 400_000
-# Multiples of these, modulo 1, fill a cube evenly: the inverse powers of the root of x⁴ = x + 1.
-_STRIDES = 1.2207440846057595 ** -np.arange(1.0, 4.0)
+_BANDS = 12
+# Multiples of these, modulo 1, fill a cube evenly.
+_STRIDES = np.array([2**0.5, (5**0.5 + 1) / 2, 3**0.5]) - 1
 
 
 def _centres(edges: Array) -> Array:
@@ -133,9 +134,9 @@ class Distribution:
 
         A twin has the same axes but for their signs, so angles are taken modulo 180°.
         """
-        if axis not in _AXES or plane not in _PLANES or bins not in range(2, 721):
+        if axis not in _AXES or plane not in _PLANES or bins not in range(2, 361):
             raise InputError(
-                f"give an axis ({', '.join(_AXES)}), a plane (xy, xz, yz) and 2 to 720 bins, "
+                f"give an axis ({', '.join(_AXES)}), a plane (xy, xz, yz) and 2 to 360 bins, "
                 f"not {axis!r}, {plane!r} and {bins!r}."
             )
         grid, density, bins = self.grid, self.density, int(bins)
@@ -148,10 +149,18 @@ class Distribution:
         for along, each in enumerate(edges):
             if len(each) > 2:
                 values = values + offsets[along] * np.gradient(density, _centres(each), axis=along)
-        first, second = (directions["xyz".index(letter)] for letter in plane)
-        index = np.rint((np.arctan2(second, first) / np.pi - 0.5) * bins - 1).astype(np.intp) % bins
-        weights = np.broadcast_to(grid.weights, values.shape)
-        # Each bin has the same measure. Dividing by what its points add up to removes their noise.
-        mass = np.bincount(index.ravel(), (weights * values).ravel(), bins).clip(0)
-        mass /= np.bincount(index.ravel(), weights.ravel(), bins)
+        letters = [*plane, *set("xyz") - set(plane)]
+        first, second, height = (directions["xyz".index(letter)] for letter in letters)
+        position = np.rint((np.arctan2(second, first) / np.pi - 0.5) * bins - 1).astype(np.intp)
+        half_turns, index = np.divmod(position, bins)
+        height = np.where(half_turns % 2, -height, height)
+        band = np.minimum(((height + 1) * (_BANDS / 2)).astype(np.intp), _BANDS - 1)
+        # Bins and bands cut the sphere into patches of equal area. Taking the mean density of the
+        # points in each, and not their sum, removes most of the noise of where they fell.
+        patch, weights = (index * _BANDS + band).ravel(), np.broadcast_to(grid.weights, band.shape)
+        sums, sizes = (
+            np.bincount(patch, each.ravel(), bins * _BANDS).reshape(bins, _BANDS)
+            for each in (weights * values, weights)
+        )
+        mass = np.ma.divide(sums, sizes).mean(axis=1).filled(0).clip(0)
         return np.linspace(-90, 90, bins + 1)[1:], mass / mass.sum() * bins / 180

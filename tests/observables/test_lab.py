@@ -3,19 +3,33 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from observables.answers import made, moments
 
-from hpcsim.observables.lab import dilution_warning, lab_fields, peclet_number
+from hpcsim.moments import Answer, Moments
+from hpcsim.observables.caveats import about_the_model
+from hpcsim.observables.fields import case_result
+from hpcsim.observables.lab import peclet_number
 from hpcsim.physics.flow import SHEAR, Flow
-from hpcsim.study import Case, Lab
+from hpcsim.physics.jeffery import pack
+from hpcsim.study import Case, Lab, Study
 
 KT = 1.380649e-23 * 300
 SPHERE = Lab((1e-7, 1e-7, 1e-7), viscosity=2e-3, temperature=300, volume_fraction=0.01)
 
 
-def fields_of(lab, flow=SHEAR, **estimates):
+def case_of(lab, flow=SHEAR, rate=50.0):
     short, middle, long = lab.semi_axes
-    case = Case(long / short, middle / short, peclet_number(lab, 50.0))
-    return lab_fields(lab, case, flow, estimates)
+    return Case(long / short, middle / short, peclet_number(lab, abs(rate)), flow, rate=rate)
+
+
+def fields_of(lab, flow=SHEAR, stress=0, error=0, rate=50.0):
+    found = Moments(moments(hydrodynamic=stress), moments(hydrodynamic=error)[None])
+    return made(case_of(lab, flow, rate), Answer("solver", found), lab=lab, flow=flow)
+
+
+def dilution_warning(lab):
+    case = case_of(lab)
+    return next(iter(about_the_model(Study((case,), lab=lab), case)), None)
 
 
 def test_a_sphere_has_the_stokes_einstein_diffusivity():
@@ -40,21 +54,20 @@ def test_a_disk_uses_its_tumbling_and_not_its_spinning_diffusivity():
 
 
 def test_suspension_in_shear():
-    fields = fields_of(
-        SPHERE, eta_total=2.5, eta_total_err=0.1, n1=0.4, n1_err=0.02, n2=-0.1, n2_err=math.nan
-    )
+    fields = fields_of(SPHERE, stress=[0.4, 0, 0.1, 0, 0, 2.5], error=[0.02, 0, math.nan, 0, 0, 0])
+    assert math.isnan(fields["suspension_n2_err"])
+    fields = fields_of(SPHERE, stress=[0.4, 0, 0.1, 0, 0, 2.5], error=[0.02, 0, 0, 0, 0, 0.1])
     assert fields["suspension_viscosity"] == pytest.approx(2.05e-3)
     assert fields["suspension_viscosity_err"] == pytest.approx(2e-6)
     assert fields["suspension_n1"] == pytest.approx(4e-4)
     assert fields["suspension_n1_err"] == pytest.approx(2e-5)
     assert fields["suspension_n2"] == pytest.approx(-1e-4)
-    assert math.isnan(fields["suspension_n2_err"])
     assert "suspension_extensional_viscosity" not in fields
 
 
 def test_spheres_in_extension_are_a_newtonian_fluid_of_einsteins_viscosity():
     flow = Flow.named("uniaxial-extension")
-    fields = fields_of(SPHERE, flow, eta_extensional=7.5, n1=7.5, n2=0.0, stress=5 * flow.strain)
+    fields = fields_of(SPHERE, flow, stress=pack(5 * flow.strain))
     assert fields["suspension_extensional_viscosity"] == pytest.approx(3 * 2.05e-3)
     assert fields["suspension_n1"] == pytest.approx(3 * 2.05e-3 * 50)
     assert fields["suspension_n2"] == 0
@@ -63,7 +76,7 @@ def test_spheres_in_extension_are_a_newtonian_fluid_of_einsteins_viscosity():
 
 def test_no_suspension_without_a_volume_fraction():
     lab = replace(SPHERE, volume_fraction=None)
-    assert not any(name.startswith("suspension") for name in fields_of(lab, eta_total=2.5))
+    assert not any(name.startswith("suspension") for name in fields_of(lab))
     assert dilution_warning(lab) is None
 
 
@@ -73,3 +86,26 @@ def test_dilution_depends_on_the_shape():
     assert "take up 0.5 of" in dilution_warning(ribbon)
     assert dilution_warning(ribbon).endswith("about 0.002.")
     assert dilution_warning(replace(ribbon, volume_fraction=0.002)) is None
+
+
+def test_a_reversed_shear_reverses_the_shear_stress_alone():
+    reverse = Flow.from_gradient(-SHEAR.gradient)
+    fields = fields_of(SPHERE, reverse, stress=[0.4, 0, 0, 0, 0, -2.5], rate=-50.0)
+    assert fields["shear_rate"] == -50 and fields["shear_over_diffusion"] > 0
+    assert fields["suspension_viscosity"] == pytest.approx(2.05e-3)
+    assert fields["suspension_stress"][0, 1] == pytest.approx(-50 * 2.05e-3)
+    assert fields["suspension_n1"] == pytest.approx(4e-4)
+
+
+def test_rest_has_a_viscosity_and_a_diffusivity_but_no_stress_and_no_angle():
+    fields = fields_of(SPHERE, stress=[0, 0, 0, 0, 0, 2.5], rate=0.0)
+    assert fields["suspension_viscosity"] == pytest.approx(2.05e-3)
+    assert fields["rotational_diffusivity"][0] == pytest.approx(KT / (8 * math.pi * 2e-24))
+    assert not fields["suspension_stress"].any() and fields["order_parameter"] == 0
+    assert math.isnan(fields["alignment_angle"])
+
+
+def test_a_measured_diffusivity_needs_no_sizes_even_at_rest():
+    study = Study((Case(1, 1, 0.0, rate=0.0), Case(1, 1, 2.0, rate=36.0)))
+    for case in study.cases:
+        assert case_result(study, case, [])["rotational_diffusivity"] == pytest.approx([3] * 3)

@@ -1,8 +1,21 @@
+import csv
+import io
+import json
 import math
+from dataclasses import replace
 
+import numpy as np
 import pytest
+from observables.answers import WATER, curve_answer, made, moments, result_for, walked
 
-from hpcsim.observables.report import _with_error
+from hpcsim import InputError
+from hpcsim.moments import Answer
+from hpcsim.observables import caveats, export, report, views
+from hpcsim.observables.fields import case_result, result_of
+from hpcsim.observables.text import with_error
+from hpcsim.physics.flow import SHEAR
+from hpcsim.physics.protocol import History
+from hpcsim.study import Case, Component, Optics, Study
 
 
 @pytest.mark.parametrize(
@@ -10,13 +23,121 @@ from hpcsim.observables.report import _with_error
     [
         (3.470903, 0.00712, "3.4709 ± 0.0071"),
         (1662.4, 551.0, "1662 ± 551"),
-        (-0.12453077937, 4.7e-10, "-0.12453077937 ± 5e-10"),
-        (0.00089290029, 6e-12, "0.00089290029 ± 6e-12"),
-        (2.5000000000000004, 0.0, "2.5 ± 0"),
-        (0.0, 2e-16, "0 ± 2e-16"),
-        (2.74227, math.nan, "2.74227"),
+        (137028.0, 105187.0, "(1.4 ± 1.1)e5"),
+        (1.0501958e-7, 3.21e-9, "(1.050 ± 0.032)e-7"),
+        (0.5, 0.0996, "0.50 ± 0.10"),
+        (-0.00001, 0.02, "0.000 ± 0.020"),
+        (-0.12453077937, 4.7e-10, "-0.12453"),
+        (2.5000000000000004, 0.0, "2.5000"),
+        (1e-17, 2e-16, "0"),
+        (3e-14, 1e-19, "3e-14"),
+        (2.74227, math.nan, "2.7423"),
         (math.nan, math.nan, "-"),
     ],
 )
-def test_a_value_keeps_the_digits_that_its_error_allows(value, error, text):
-    assert _with_error(value, error) == text
+def test_a_value_keeps_the_digits_that_matter(value, error, text):
+    assert with_error(value, error) == text
+
+
+def lab_result(noise=0.01):
+    cases = [Case(10, 2, 0.0123456 * rate, rate=float(rate)) for rate in (1, 30, 100000)]
+    optics = Optics((1.57,) * 3, 1.33)
+    study = Study(tuple(cases), lab=replace(WATER, volume_fraction=1e-5), optics=optics)
+    mean = moments(hydrodynamic=[1, -1, 0, 0, 0, 3], long=[0.2, -0.1, -0.1, 0, 0, 0.1])
+    return result_for(study, lambda case: walked(mean, noise))
+
+
+def paths(*names, in_seconds=False):
+    history = History(np.array([0.0, 2.0]), np.array([SHEAR.gradient] * 2), origin=10.0)
+    cases = tuple(Case(5, 1, 1.0, protocol=history, path=name, rate=4.0) for name in names)
+    study = Study(cases, method="solver", lab=WATER, in_seconds=in_seconds)
+    rising = lambda time: moments(hydrodynamic=[0, 0, 0, 0, 0, 1]) * time[:, None]  # noqa: E731
+    return result_for(study, lambda case: curve_answer(history.output_times(1.0), rising))
+
+
+def csv_rows(view, **options):
+    text = io.StringIO()
+    export.write_csv(view, text, **options)
+    return list(csv.DictReader(io.StringIO(text.getvalue())))
+
+
+def test_a_table_fits_100_columns_has_units_and_leads_with_the_total():
+    result = lab_result()
+    every = [name for name in result[0] if name != "warnings"]
+    for columns in ((), every):
+        table = report.table(result, columns=columns)
+        assert max(map(len, table.splitlines())) <= 100
+        assert all(word in table for word in ("[1/s]", "[Pa s]", "[deg]", "birefringence"))
+    header = next(line for line in report.table(result).splitlines() if "shear_rate" in line)
+    assert header.split().index("eta_total") < header.split().index("eta")
+
+
+def test_noise_is_marked_with_its_remedy():
+    quiet, noisy = lab_result(1e-4), lab_result(5.0)
+    assert " ?" not in report.table(quiet, columns=["eta_total"]) and not quiet.warnings()
+    table = report.table(noisy, columns=["eta_total"])
+    assert table.count(" ?") == 3 and "more realizations" in table
+    assert caveats.is_noisy(noisy[0], "eta_total") and not caveats.is_noisy(quiet[0], "eta_total")
+    (warning,) = noisy.warnings()
+    assert warning.startswith("all 3 cases: eta_total") and "mostly noise" in warning
+
+
+def test_a_zero_from_the_solver_is_not_called_noise():
+    case = made(Case(1, 1, 1.0), walked(moments(), 1e-9, "solver"))
+    assert not caveats.is_noisy(case, "n1")
+
+
+def test_warnings_that_differ_in_their_numbers_are_not_repeated_either():
+    study = Study(tuple(Case(5, 1, float(peclet)) for peclet in range(1, 12)))
+
+    def answer(case):
+        warnings = (f"Use duration: {case.peclet:g}e3.", *["Too coarse."] * (case.peclet == 4))
+        return replace(walked(moments(hydrodynamic=[0, 0, 0, 0, 0, 3]), 0), warnings=warnings)
+
+    first, second = result_for(study, answer).warnings()
+    assert "Use duration: 1e3." in first and "10 more cases" in first
+    assert second == "lambda=5 kappa=1 peclet=4: Too coarse."
+
+
+def test_columns_are_picked_and_carry_units():
+    view = views.cases(lab_result())
+    (row, *_) = csv_rows(view, columns=["shear_rate", "eta", "n3n3_err"], units=True)
+    assert list(row)[:3] == ["shear_rate [1/s]", "eta", "n3n3_xx_err"] and len(row) == 8
+    with pytest.raises(InputError, match="Did you mean 'order_parameter'"):
+        view.pick(["order_paramter"])
+    with pytest.raises(InputError, match="needs an oscillation"):
+        view.pick(["loss_modulus"])
+
+
+def test_series_have_a_row_for_each_case_and_time():
+    rows = csv_rows(views.series(paths("a", "b", in_seconds=True)), units=True)
+    assert [(row["path"], float(row["time [s]"])) for row in rows] == [
+        (path, time) for path in "ab" for time in (2.5, 2.75, 3.0)
+    ]
+    assert [float(row["stress_xy"]) for row in rows] == [0, 1, 2] * 2
+    assert (rows[0]["gradient_xy"], rows[0]["gradient_yx"]) == ("1.0", "0.0")
+    assert float(rows[2]["suspension_stress_xy [Pa]"]) == pytest.approx(4e-3 * (1 + 0.01 * 2))
+    assert "time" in csv_rows(views.series(paths("a")), units=True)[0]
+    with pytest.raises(InputError, match="no curves"):
+        views.series(lab_result())
+
+
+def test_text_stays_text():
+    names = ["=1+1", "@SUM(A1)", " +cmd|x", "-2+3", "-0.5", 'a,"b"\nc', "<b>\x1b[2J"]
+    result = paths(*names)
+    found = [row["path"] for row in csv_rows(views.cases(result))]
+    assert found == [f"'{name}" for name in names[:4]] + names[4:]
+    assert "\x1b" not in report.table(result) and "<b>" not in result._repr_html_()
+    assert [case["path"] for case in json.loads(export.as_json(result))["cases"]] == names
+
+
+def test_cases_that_are_not_done_print_in_every_form():
+    study = Study((Case(5, 1, 1.0), Case(5, 1, math.inf)), method="auto")
+    done = [(Component(study.cases[1]), Answer("walkers", None))]
+    cases = [case_result(study, study.cases[0], []), case_result(study, study.cases[1], done)]
+    result = result_of(study, "auto", False, cases)
+    assert report.table(result).startswith("UNFINISHED") and "UNFINISHED" in repr(result)
+    first, second = json.loads(export.as_json(result), parse_constant=pytest.fail)["cases"]
+    assert first["order_parameter"] is None and second["peclet"] == "inf"
+    assert first.keys() == second.keys()
+    assert csv_rows(views.cases(result))[0]["eta"] == ""
