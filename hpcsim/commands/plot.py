@@ -11,7 +11,15 @@ def main(arguments: Namespace) -> None:
     from hpcsim import plotting
     from hpcsim.api import load
 
-    figures = plotting.draw([load(name) for name in arguments.results], arguments.kind)
+    # Files are named without their folders, unless only those tell them apart.
+    files = [Path(name).name for name in arguments.results]
+    figures = plotting.draw(
+        [load(name) for name in arguments.results],
+        arguments.kind,
+        labels=arguments.label,
+        files=files if len(set(files)) == len(files) else arguments.results,
+        against=arguments.against,
+    )
     stem = Path(os.path.expanduser(arguments.output or arguments.results[0]))
     if stem.is_dir():
         stem /= Path(arguments.results[0]).name

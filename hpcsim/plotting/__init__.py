@@ -1,6 +1,6 @@
-"""Figures of results. They are plain `Figure` objects: no backend or global setting is touched."""
+"""Figures of results. They are made without pyplot: no backend or global setting is touched."""
 
 from hpcsim.plotting.kinds import KINDS, draw
-from hpcsim.plotting.style import save
+from hpcsim.plotting.style import Figures, save
 
-__all__ = ["KINDS", "draw", "save"]
+__all__ = ["KINDS", "Figures", "draw", "save"]

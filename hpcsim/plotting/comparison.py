@@ -4,11 +4,14 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator
 
 from hpcsim.physics import Array
-from hpcsim.plotting.curves import draw_values
+from hpcsim.plotting.curves import draw_values, fit_ordinate
 from hpcsim.plotting.data import Data, Entry, Quantity, Unsuited, columns
-from hpcsim.plotting.style import COLOURS, GREY, LABELS, MARKERS, Figures, Look, Sheet, key
+from hpcsim.plotting.labels import label, plain
+from hpcsim.plotting.palette import captions
+from hpcsim.plotting.style import COLOURS, GREY, MARKERS, Drawn, Look, Sheet, key
+from hpcsim.plotting.sweeps import viscosities
 
-_QUANTITIES = ("eta", "eta_total", "n1", "n2", "n3n3_xx")
+_QUANTITIES = ("eta", "eta_total", "n1", "n2", "axis_xx")
 
 
 def z_scores(walkers: list[Entry], solver: list[Entry], quantity: Quantity) -> Array:
@@ -20,7 +23,7 @@ def z_scores(walkers: list[Entry], solver: list[Entry], quantity: Quantity) -> A
     return (sampled - solved) / np.where(usable, error, np.nan)
 
 
-def compare(data: Data) -> Figures:
+def compare(data: Data) -> Drawn:
     entries = [entry for entry in data.entries if entry.estimated]
     solved = {
         entry.key: entry
@@ -35,13 +38,14 @@ def compare(data: Data) -> Figures:
     solver = [solved[entry.key] for entry in walkers]
 
     sheet = Sheet(data)
-    sheet.figure.set_size_inches(8, 6)
-    panels = sheet.figure.subplot_mosaic([["values", "."], ["z", "counts"]], width_ratios=[5, 1])
-    values, scores, counts = panels["values"], panels["z"], panels["counts"]
+    values, corner, scores, counts = sheet.panels(4, 2, (4, 3), width_ratios=[5, 1])
+    corner.set_visible(False)
     positions = np.arange(1.0, len(walkers) + 1)
     size = 5 if len(walkers) <= 60 else 2.5
 
-    headline = "eta" if data.flow.strain.any() else "n3n3_xx"
+    headline = (
+        viscosities(walkers)[0] if np.isfinite(columns(walkers, "eta")[0]).any() else "axis_xx"
+    )
     for members, marker, scale in ((solver, "_", 2.5), (walkers, "o", 1)):
         look: Look = {
             "marker": marker,
@@ -51,7 +55,9 @@ def compare(data: Data) -> Figures:
         }
         draw_values(sheet, values, positions, members, headline, look | {"linestyle": "none"})
         sheet.explain(key(members[0].layer.method, **look))
-    values.set_ylabel(LABELS[headline])
+    values.set_ylabel(label(headline))
+    fit_ordinate(values, headline, [np.array(columns(solver, headline))], whole=True)
+    sheet.define(headline, walkers)
     values.sharex(scores)
     values.tick_params(labelbottom=False)
 
@@ -61,20 +67,19 @@ def compare(data: Data) -> Figures:
         if np.isfinite(z).any():
             look = {"marker": MARKERS[index], "color": COLOURS[index], "markersize": 0.8 * size}
             scores.plot(positions + 0.1 * (index - 2), z, linestyle="none", **look)
-            sheet.explain(key(LABELS[quantity], **look))
+            sheet.explain(key(label(quantity), **look))
             pooled.extend(z[np.isfinite(z)])
     reach = max(3.5, 1.1 * max(map(abs, pooled), default=0))
     scores.axhspan(-2, 2, color="0.92", zorder=0)
     scores.axhline(0, color=GREY, linewidth=0.6)
     scores.set(ylim=(-reach, reach), ylabel="z = (walkers − solver) / error")
     scores.set_xlim(0.4, len(walkers) + 0.6)
+    texts = [plain(text) for text in captions(sheet, walkers)]
     if len(walkers) <= 32:
-        labels = [", ".join(f"{value:.4g}" for value in entry.key) for entry in walkers]
-        scores.set_xticks(positions, labels, rotation=90 if len(walkers) > 5 else 0, size=8)
-        scores.set_xlabel(r"$\lambda$, $\kappa$, Pe")
+        scores.set_xticks(positions, texts, rotation=90 * (sum(map(len, texts)) > 70), size=8)
     else:
         scores.xaxis.set_major_locator(MaxNLocator(integer=True))
-        scores.set_xlabel(r"shared case, in the order of $\lambda$, $\kappa$, Pe")
+        scores.set_xlabel("shared case, in the order of the walkers' results")
 
     counts.sharey(scores)
     counts.tick_params(labelleft=False)
@@ -89,4 +94,4 @@ def compare(data: Data) -> Figures:
         spread = np.sqrt(np.mean(np.square(pooled)))
         sheet.note(f"Root mean square of {len(pooled)} z-scores: {spread:.2f}.")
         sheet.note("Those of one case are correlated.")
-    return {"compare": sheet.finish(walkers + solver)}
+    yield "compare", sheet.finish(walkers + solver)

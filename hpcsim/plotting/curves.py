@@ -1,107 +1,136 @@
-"""One quantity against one parameter: walkers as points with error bars, the solver as lines."""
+"""Values against a parameter: walkers as points with error bars, the solver as lines."""
 
 from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
 
+from hpcsim.observables.caveats import NOISE_REMEDY, drowns
 from hpcsim.physics import Array
-from hpcsim.plotting.data import Entry, Layer, Quantity, columns, group
-from hpcsim.plotting.style import (
-    ALARM,
-    COLOURS,
-    DASHES,
-    MARKERS,
-    Look,
-    Sheet,
-    describe,
-    key,
-    label_log_axis,
-)
+from hpcsim.plotting.data import Data, Entry, Layer, Quantity, columns, group
+from hpcsim.plotting.labels import label, plain, symbol
+from hpcsim.plotting.palette import Palette
+from hpcsim.plotting.scales import fit_scale
+from hpcsim.plotting.style import ALARM, DASHES, Look, Sheet, key
 
 UNCONVERGED: Look = {"marker": "x", "color": ALARM, "linestyle": "none", "zorder": 5}
+_NOISY: Look = UNCONVERGED | {"marker": "o", "fillstyle": "none", "markersize": 11}
+# In these the solvent's exact share would hide that the particles' is noise.
+_PARTICLES_SHARE = {
+    "suspension_viscosity": "eta_total",
+    "suspension_stress_xy": "stress_xy",
+    "loss_modulus": "eta_prime",
+}
+_BOUNDED = ("order_parameter", "alignment_angle", "extinction_angle", "anisotropy", "axis_")
+_WRAP = 60  # degrees between neighbours, beyond which a line would cross angles never taken
 
 
-class Curves:
-    """Gives each value of the parameters `names` one colour and marker in all panels."""
-
-    def __init__(self, sheet: Sheet, entries: Sequence[Entry], names: Sequence[str]) -> None:
-        self._sheet, self._names = sheet, names
-        families = group(entries, self._family)
-        kept = sheet.thin(sorted(families), len(COLOURS), "series")
-        self._index = {family: index for index, family in enumerate(kept)}
-        self.entries = [entry for entry in entries if self._family(entry) in self._index]
-        layers = list(group(self.entries, lambda entry: entry.layer))
-        points = any(layer.method == "walkers" for layer in layers)
-        for family, index in self._index.items():
-            look = (
-                {"marker": MARKERS[index], "fillstyle": "none"}
-                if points
-                else {"linestyle": "-", "marker": MARKERS[index], "markersize": 3}
-            )
-            sheet.explain(key(describe(families[family][0], names), color=COLOURS[index], **look))
-        if len(layers) > 1:
-            for layer in layers:
-                sheet.explain(key(str(layer), **_look(layer)))
-        self._marked_lines = not points
-
-    def _family(self, entry: Entry) -> tuple[float, ...]:
-        return tuple(entry.case[name] for name in self._names)
-
-    def draw(self, axes: Axes, entries: Sequence[Entry], x: str, quantity: Quantity) -> None:
-        series = group(entries, lambda entry: (self._family(entry), entry.layer))
-        for (family, layer), members in series.items():
-            index = self._index[family]
-            members.sort(key=lambda entry: entry.case[x])
-            look = _look(layer) | {"color": COLOURS[index], "marker": MARKERS[index]}
-            if layer.method == "solver":
-                # A line alone would hide a value that has no converged neighbour.
-                look["markersize"] = 3 if self._marked_lines else 1.5
-            draw_values(self._sheet, axes, columns(members, x)[0], members, quantity, look)
+def is_noisy(entry: Entry, quantity: Quantity, curve: dict[str, Array] | None = None) -> Array:
+    quantity = _PARTICLES_SHARE.get(quantity, quantity)
+    return (entry.layer.method == "walkers") & drowns(quantity, *entry.read(quantity, curve))
 
 
-def _look(layer: Layer) -> Look:
+def own_up_to_noise(sheet: Sheet) -> None:
+    sheet.note(f"What is mostly noise is marked. {NOISE_REMEDY}")
+
+
+def mark_doubts(
+    sheet: Sheet, axes: Axes, x: Array, y: Array, entries: Sequence[Entry], quantity: Quantity
+) -> None:
+    """Cross out the points that did not converge, and ring those that are mostly noise."""
+    failed = np.array([not entry.converged for entry in entries]) & np.isfinite(y)
+    noisy = np.array([is_noisy(entry, quantity) for entry in entries])
+    for chosen, look, text in (
+        (failed, UNCONVERGED, "solver, not converged"),
+        (noisy, _NOISY, "mostly noise"),
+    ):
+        if chosen.any():
+            axes.plot(x[chosen], y[chosen], **look)
+            sheet.explain(key(text, **look))
+    if noisy.any():
+        own_up_to_noise(sheet)
+
+
+def break_at_wraps(quantity: Quantity, x: Array, *ys: Array) -> list[Array]:
+    """An angle jumps from 90° to −90°. Put a gap there."""
+    jumps = np.flatnonzero(abs(np.diff(ys[0])) > _WRAP) + 1 if "angle" in quantity else []
+    return [np.insert(np.asarray(each, float), jumps, np.nan) for each in (x, *ys)]
+
+
+def fit_ordinate(axes: Axes, quantity: Quantity, series: Sequence[Array], whole: bool) -> None:
+    """`series` hold values and errors. Each one's peak must show, or all its values if `whole`."""
+    if quantity.startswith(_BOUNDED) or not series:
+        return
+    sure = [abs(values[abs(values) > 2 * np.nan_to_num(errors)]) for values, errors in series]
+    telling = np.concatenate(sure) if whole else [sizes.max(initial=0) for sizes in sure]
+    fit_scale(axes, "y", np.concatenate([values for values, _ in series]), telling)
+
+
+def draw_values(
+    sheet: Sheet, axes: Axes, x: Array, entries: Sequence[Entry], quantity: Quantity, look: Look
+) -> None:
+    """Values of one layer. Those that did not converge break the line."""
+    values, errors = columns(entries, quantity)
+    trusted = np.where([entry.converged for entry in entries], values, np.nan)
+    walkers = entries[0].layer.method == "walkers"
+    barred = walkers and bool(np.isfinite(errors).any())
+    points = break_at_wraps(quantity, x, trusted, *[errors] * barred)
+    axes.errorbar(*points, elinewidth=1, capsize=2, **look)
+    if barred:
+        sheet.note("Bars are one standard error.")
+    if walkers and (np.isfinite(values) & np.isnan(errors)).any():
+        sheet.note("Points without a bar have no error estimate.")
+    mark_doubts(sheet, axes, x, values, entries, quantity)
+
+
+def _look(layer: Layer, place: int = 0, count: int = 1) -> Look:
+    """Of one of the `count` quantities that share a panel."""
+    variant = layer.repeat * count + place
     if layer.method == "solver":
-        return {"linestyle": DASHES[layer.repeat % len(DASHES)], "linewidth": 1.2}
-    fill = ("none", "full", "left", "right", "top", "bottom")[layer.repeat % 6]
+        return {"linestyle": DASHES[variant % len(DASHES)], "linewidth": 1.2}
+    fill = ("none", "full", "left", "right", "top", "bottom")[variant % 6]
     size = 3.5 if fill == "full" else 6
     return {"linestyle": "none", "marker": "o", "fillstyle": fill, "markersize": size}
 
 
-def draw_values(
-    sheet: Sheet,
-    axes: Axes,
-    x: Array,
-    entries: Sequence[Entry],
-    quantity: Quantity,
-    look: Look,
-) -> None:
-    """Values of one layer. Those that did not converge are crosses, and break the line."""
-    values, errors = columns(entries, quantity)
-    converged = np.array([entry.converged for entry in entries])
-    walkers = entries[0].layer.method == "walkers"
-    bars = errors if walkers and np.isfinite(errors).any() else None
-    axes.errorbar(x, np.where(converged, values, np.nan), bars, elinewidth=1, capsize=2, **look)
-    if bars is not None:
-        sheet.note("Bars are one standard error.")
-    if walkers and (np.isfinite(values) & np.isnan(errors)).any():
-        sheet.note("Points without a bar have no error estimate.")
-    if not converged.all():
-        axes.plot(x[~converged], values[~converged], **UNCONVERGED)
-        sheet.explain(key("solver, not converged", **UNCONVERGED))
+class Curves:
+    """Draws each series alike in all panels. `spent` is as for a `Palette`."""
 
+    def __init__(
+        self, sheet: Sheet, data: Data, entries: Sequence[Entry], spent: Sequence[str]
+    ) -> None:
+        self._sheet = sheet
+        self._palette = palette = Palette(sheet, data, entries, spent)
+        self.entries = palette.entries
+        if palette.count < palette.total:
+            sheet.note(f"{palette.count} of {palette.total} series shown.")
+        self._layers = list(group(self.entries, lambda entry: entry.layer))
+        self._has_points = any(layer.method == "walkers" for layer in self._layers)
+        look: Look = {"fillstyle": "none"} if self._has_points else {"linestyle": "-", "ms": 3}
+        palette.explain(**look)
 
-def is_geometric(values: Sequence[float]) -> bool:
-    """Whether a logarithmic axis would spread these sorted values better than a linear one."""
-    if values[-1] > 30 * values[0]:
-        return True
-    if len(values) < 3 or values[-1] <= 10 * values[0]:
-        return False
-    linear, logarithmic = np.diff(values), np.diff(np.log(values))
-    return bool(logarithmic.max() / logarithmic.sum() < linear.max() / linear.sum())
+    def draw(self, axes: Axes, entries: Sequence[Entry], x: str, *quantities: Quantity) -> None:
+        """One panel, whose axes are left to be scaled."""
+        series = group(entries, lambda entry: (self._palette.series(entry), entry.layer))
+        for place, quantity in enumerate(quantities):
+            for (_, layer), members in series.items():
+                members.sort(key=lambda entry: entry.position(x))
+                look = _look(layer, place, len(quantities))
+                words = [symbol(quantity)] * (len(quantities) > 1)
+                if words := words + [plain(str(layer))] * (len(self._layers) > 1):
+                    self._sheet.explain(key(", ".join(words), **look))
+                if layer.method == "solver":
+                    # A line alone would hide a value that has no converged neighbour.
+                    look["markersize"] = 1.5 if self._has_points else 3
+                positions = np.array([entry.position(x) for entry in members])
+                look |= self._palette.look(members[0])
+                draw_values(self._sheet, axes, positions, members, quantity, look)
+            self._sheet.define(quantity, entries)
+        axes.set(xlabel=label(x), ylabel=label(*quantities))
 
-
-def use_log_scale(axes: Axes, which: str) -> None:
-    """Make the axis "x" or "y" logarithmic, once everything is drawn."""
-    axes.set(**{f"{which}scale": "log"})
-    label_log_axis(axes.xaxis if which == "x" else axes.yaxis)
+    def fit_ordinate(self, axes: Axes, *quantities: Quantity) -> None:
+        series = group(self.entries, self._palette.series).values()
+        pairs = [np.array(columns(members, name)) for members in series for name in quantities]
+        # These rise from zero, and are read near their peaks.
+        whole = not quantities[0].startswith(("n1", "n2", "eta_prime_3"))
+        fit_ordinate(axes, quantities[0], pairs, whole)

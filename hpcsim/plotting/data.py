@@ -1,19 +1,28 @@
 """The cases of several results as one list, and ways to slice it."""
 
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+import math
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from hpcsim.errors import InputError
-from hpcsim.observables.result import CaseResult, Result
+from hpcsim.observables.result import CaseResult, Result, Series
 from hpcsim.physics import Array
 from hpcsim.physics.flow import Flow
+from hpcsim.physics.grid import Distribution
+from hpcsim.plotting import traits
+from hpcsim.plotting.labels import COMPONENTS
+from hpcsim.plotting.traits import BARE_RATES, SHAPE, Trait, Traits
+from hpcsim.study import Case
 
 Key = TypeVar("Key")
 
-# A name in a case, or the name of a tensor and its component: "eta", "n3n3_xy".
+# A field, or a tensor and its component: "eta", "n3n3_xy". The tensor "axis" is that of the
+# particle's own axis: the long one, or a disk's normal.
 Quantity = str
 
 
@@ -21,69 +30,190 @@ class Unsuited(InputError):
     """The results lack what a kind of figure needs."""
 
 
+@dataclass(frozen=True, eq=False)
+class Source:
+    """One of the results to be drawn."""
+
+    result: Result
+    name: str  # for messages, and for the legend when nothing else tells it from another
+    label: str | None = None  # the user's
+
+    @cached_property
+    def experiment(self) -> Traits:
+        found = traits.of_experiment(self.result._study, self.result.cases[0])
+        return found | ({"label": Trait(self.label, self.label)} if self.label else {})
+
+
 @dataclass(frozen=True)
 class Layer:
-    """Results of one method that share no case, and so can be drawn as one."""
+    """Runs of one method that repeat no case, and so can be drawn as one."""
 
     method: str
-    repeat: int  # 0 for the first layer of its method
+    repeat: int = 0
+    remark: str = ""  # what tells it from another run of the same cases
 
     def __str__(self) -> str:
-        return self.method + (f", run {self.repeat + 1}" if self.repeat else "")
+        return ", ".join(filter(None, (self.method, self.remark)))
 
 
 @dataclass(frozen=True, eq=False)
 class Entry:
     case: CaseResult
+    asked: Case  # what the study asked for
+    source: Source
+    traits: Traits  # those of the case; the rest are the source's
     layer: Layer
 
     @property
-    def key(self) -> tuple[float, float, float]:
-        return self.case["lambda"], self.case["kappa"], self.case["peclet"]
+    def key(self) -> Hashable:
+        """Equal for two entries that answer the same dimensionless question."""
+        asked = self.asked
+        numbers = tuple(float(f"{x:.9g}") for x in (asked.lam, asked.kappa, asked.peclet))
+        return numbers, asked.flow, asked.protocol, asked.sample
+
+    @property
+    def all_traits(self) -> Traits:
+        return self.traits | self.source.experiment
 
     @property
     def estimated(self) -> bool:
-        return bool(np.isfinite(read(self.case, "n3n3_xx")[0]))
+        return bool(np.isfinite(self.read("n3n3_xx")[0]))
 
     @property
     def converged(self) -> bool:
-        return bool(self.case.get("converged", True))
+        return self.case.get("converged") is not False
+
+    @property
+    def is_disk(self) -> bool:
+        return self.case.get("alignment_axis") == "short"
+
+    def read(self, quantity: Quantity, curve: Mapping[str, Any] | None = None) -> Array:
+        """The value and the error, in the case or along one of its curves; NaN if there is none."""
+        fields = self.case if curve is None else curve
+        name, index = self._locate(quantity)
+        if name not in fields:
+            return np.full((2, *np.shape(fields.get("time", 0))), math.nan)
+        pair = np.broadcast_arrays(fields[name], fields.get(f"{name}_err", math.nan))
+        return np.array(pair, dtype=float)[index]
+
+    def position(self, name: str) -> float:
+        """Along an axis. Pe and s/D are sizes, so there they take the sign of the rate."""
+        is_reversed = name in BARE_RATES and (self.asked.rate or 0) < 0
+        return -self.case[name] if is_reversed else self.case[name]
+
+    def has(self, quantity: Quantity) -> bool:
+        return self._locate(quantity)[0] in self.case
+
+    def _locate(self, quantity: Quantity) -> tuple[str, tuple[Any, ...]]:
+        name, _, suffix = quantity.rpartition("_")
+        if suffix not in COMPONENTS:
+            return quantity, (...,)
+        if name == "axis":
+            name = "n1n1" if self.is_disk else "n3n3"
+        return name, (..., *map("xyz".index, suffix))
+
+    def identity(self, *ignored: str) -> Hashable:
+        """Equal for entries of one experiment that differ only in the `ignored` traits."""
+        return tuple(trait for name, trait in self.all_traits.items() if name not in ignored)
+
+
+def _entries(source: Source, against: str | None) -> list[Entry]:
+    result, study = source.result, source.result._study
+    measure = against if against in BARE_RATES else traits.typed_rate(result.cases)
+    flow, entries = Flow.from_gradient(result.gradient), []
+    for index, case in enumerate(result.cases):
+        plain = Case(case["lambda"], case["kappa"], case["peclet"], flow)
+        asked = study.cases[index] if study else plain
+        method = case["method"] if result.method == "auto" else result.method
+        found = traits.of_case(case, asked, study, measure)
+        entries.append(Entry(case, asked, source, found, Layer(method)))
+    return entries
+
+
+def _in_layers(runs: Mapping[Source, list[Entry]]) -> list[Entry]:
+    """Runs that repeat each other's cases go to different layers."""
+    cases = {source: {(e.layer, e.identity()) for e in run} for source, run in runs.items()}
+    settings = {source: traits.of_run(source.result._study) for source in runs}
+    repeats: dict[Source, int] = {}
+    entries = []
+    for source, run in runs.items():
+        twins = [other for other in runs if cases[other] & cases[source]]
+        taken = {repeats.get(other) for other in twins}
+        repeats[source] = repeat = min(set(range(len(twins))) - taken)
+        names = traits.differing(settings[other] for other in twins)
+        remarks = [traits.describe(settings[other], names) for other in twins]
+        remark = remarks[twins.index(source)]
+        if len(twins) > 1 and (not remark or remarks.count(remark) > 1):
+            remark = source.name
+        entries += [replace(e, layer=Layer(e.layer.method, repeat, remark)) for e in run]
+    return entries
 
 
 @dataclass(frozen=True)
 class Data:
-    """Everything that was computed in one flow."""
+    """Everything that was computed in one flow, and how the user wants it drawn."""
 
     flow: Flow
-    complete: bool
     entries: tuple[Entry, ...]
+    against: str | None = None  # the field that stands for the rate
+    axes: tuple[Axes, ...] = ()  # the user's own, to be drawn into
+    drawn: set[Source] = field(default_factory=set)  # those that are in some figure so far
 
     @classmethod
-    def of(cls, results: Sequence[Result]) -> "Data":
-        taken: dict[Layer, set[object]] = {}
-        entries = []
-        for result in results:
-            # Two experiments in lab units are never one curve, whatever their Pe.
-            keys = {
-                "lab" if "shear_rate" in case else (case["lambda"], case["kappa"], case["peclet"])
-                for case in result.cases
-            }
-            layer = Layer(result.method, 0)
-            while taken.setdefault(layer, set()) & keys:
-                layer = Layer(result.method, layer.repeat + 1)
-            taken[layer] |= keys
-            entries += [Entry(case, layer) for case in result.cases]
-        entries.sort(key=lambda entry: entry.key)
-        complete = all(result.complete for result in results)
-        return cls(Flow.from_gradient(results[0].gradient), complete, tuple(entries))
+    def of(cls, sources: Sequence[Source], against: str | None, axes: tuple[Axes, ...]) -> "Data":
+        entries = _in_layers({source: _entries(source, against) for source in sources})
+        return cls(Flow.from_gradient(sources[0].result.gradient), tuple(entries), against, axes)
+
+    def only(self, entries: Iterable[Entry]) -> "Data":
+        return replace(self, entries=tuple(entries))
 
     @property
     def is_shear(self) -> bool:
         return self.flow.name == "shear"
 
-    def require(self, quantity: Quantity) -> None:
+    @property
+    def steady(self) -> list[Entry]:
+        return [entry for entry in self.entries if entry.asked.protocol is None]
+
+    @property
+    def steady_particles(self) -> list[Entry]:
+        """A sample's λ and κ are only those of its reference particle."""
+        return [entry for entry in self.steady if entry.asked.sample is None]
+
+    @property
+    def oscillating(self) -> list[Entry]:
+        return [entry for entry in self.entries if "strain" in entry.case]
+
+    def binned(self) -> list[tuple[Entry, Distribution]]:
+        pairs = [(entry, entry.case.distribution) for entry in self.entries]
+        found = [(entry, each) for entry, each in pairs if each and np.isfinite(each.density).all()]
+        if not found:
+            raise Unsuited("`distribution: true` in the card, and a case with a finite density")
+        return found
+
+    def recorded(self, curve: str, needs: str) -> dict[Entry, Series]:
+        """The entries that have the named curve against time."""
+        pairs = [(entry, getattr(entry.case, curve)) for entry in self.entries]
+        found = {entry: series for entry, series in pairs if series and len(series["time"])}
+        if not found:
+            raise Unsuited(needs)
+        return found
+
+    def subjects(self, by_shape: bool) -> dict[Source, int]:
+        """A number for each result, shared by those that are parts or repeats of one experiment."""
+        ignored = ("rate", "strain", "path", *(() if by_shape else SHAPE))
+        known: dict[Hashable, int] = {}
+        numbers: dict[Source, int] = {}
+        for source, entries in group(self.entries, lambda entry: entry.source).items():
+            identities = [entry.identity(*ignored) for entry in entries]
+            new = len(set(numbers.values()))
+            numbers[source] = next((known[each] for each in identities if each in known), new)
+            known = dict.fromkeys(identities, numbers[source]) | known
+        return numbers
+
+    def require(self, entries: Iterable[Entry], quantity: Quantity) -> None:
         """Some case must have this quantity. The others stay, to leave visible gaps."""
-        if np.isfinite(columns(self.entries, quantity)[0]).any():
+        if np.isfinite(columns(entries, quantity)[0]).any():
             return
         if quantity.startswith("eta") and not self.flow.strain.any():
             raise Unsuited("a `flow` with strain: without one there is no viscosity")
@@ -91,26 +221,11 @@ class Data:
 
 
 def density_converged(case: CaseResult) -> bool:
-    return bool(case.get("converged", True) and case.get("distribution_converged", True))
-
-
-def read(source: Any, quantity: Quantity) -> tuple[Array, Array]:
-    """The value and error of a quantity in a case or a series; NaN where there is none."""
-    name, _, suffix = quantity.rpartition("_")
-    if suffix in ("xx", "yy", "zz", "xy"):
-        index: tuple[Any, ...] = (..., "xyz".index(suffix[0]), "xyz".index(suffix[1]))
-    else:
-        name, index = quantity, (...,)
-
-    def part(key: str) -> Array:
-        found = source.get(key)
-        return np.array(np.nan) if found is None else np.asarray(found, dtype=float)[index]
-
-    return part(name), part(f"{name}_err")
+    return False not in (case.get("converged"), case.get("distribution_converged"))
 
 
 def columns(entries: Iterable[Entry], quantity: Quantity) -> tuple[Array, Array]:
-    values, errors = np.array([read(entry.case, quantity) for entry in entries]).reshape(-1, 2).T
+    values, errors = np.array([entry.read(quantity) for entry in entries]).reshape(-1, 2).T
     return values, errors
 
 
@@ -121,11 +236,15 @@ def group(entries: Iterable[Entry], key: Callable[[Entry], Key]) -> dict[Key, li
     return groups
 
 
+def sources(entries: Iterable[Entry]) -> list[Source]:
+    return list(dict.fromkeys(entry.source for entry in entries))
+
+
 def distinct(entries: Iterable[Entry], name: str) -> list[float]:
     return sorted({entry.case[name] for entry in entries})
 
 
-def sweep_length(entries: Iterable[Entry], name: str, *fixed: str) -> int:
-    """The most values that `name` takes while the `fixed` parameters stay the same."""
-    groups = group(entries, lambda entry: tuple(entry.case[other] for other in fixed))
-    return max((len(distinct(members, name)) for members in groups.values()), default=0)
+def sweep_length(entries: Iterable[Entry], trait: str, *free: str) -> int:
+    """The most values that a trait takes while all others, but for the `free`, stay the same."""
+    groups = group(entries, lambda entry: entry.identity(trait, "label", *free))
+    return max((len({e.traits.get(trait) for e in each}) for each in groups.values()), default=0)

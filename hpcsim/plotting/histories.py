@@ -1,137 +1,211 @@
-"""Figures against time: convergence of the averages, start-up, and single trajectories."""
+"""The ensemble against time: start-up, any protocol, and the loops of an oscillation."""
 
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.patches import Circle
+from matplotlib.figure import Figure
 
 from hpcsim.observables.result import Series
-from hpcsim.plotting.data import Data, Entry, Quantity, Unsuited, read
-from hpcsim.plotting.style import (
-    COLOURS,
-    DASHES,
-    GREY,
-    LABELS,
-    MARKERS,
-    MOST_PANELS,
-    Figures,
-    Look,
-    Sheet,
-    describe,
-    key,
-)
+from hpcsim.physics import Array
+from hpcsim.physics.protocol import History
+from hpcsim.plotting import labels
+from hpcsim.plotting.data import Data, Entry, Quantity, Unsuited, sources
+from hpcsim.plotting.scales import fit_scale
+from hpcsim.plotting.style import DASHES, Drawn, Sheet, key, names
+from hpcsim.plotting.traces import Traces, clock, rate_time
+
+Recorded = Mapping[Entry, Series]
+
+_MOST_COMPONENTS = 3
 
 
-def _recorded(data: Data, name: str, needs: str) -> list[tuple[Entry, Series]]:
-    pairs = [(entry, getattr(entry.case, name)) for entry in data.entries]
-    pairs = [(entry, series) for entry, series in pairs if series and len(series["time"])]
-    if not pairs:
-        raise Unsuited(needs)
-    return pairs
+def steady_line(
+    sheet: Sheet, axes: Axes, data: Data, entry: Entry, quantity: Quantity, colour: str
+) -> list[Entry]:
+    """The steady value from any solver's result for the same case, which is returned."""
+    # A viscosity in Pa s depends on more than the dimensionless case.
+    exact = quantity.startswith(("suspension_", "birefringence"))
+    solved = [
+        other
+        for other in data.steady
+        if (other.layer.method, other.converged, other.case.startup) == ("solver", True, None)
+        and other.key == entry.key
+        and not (exact and other.identity("label") != entry.identity("label"))
+    ]
+    for other in solved:
+        axes.axhline(other.read(quantity)[0], color=colour, linestyle=":", linewidth=1)
+        sheet.explain(key("solver, steady", linestyle=":", linewidth=1))
+    return solved
 
 
-def _label(entry: Entry) -> str:
-    return describe(entry) + (f" (run {entry.layer.repeat + 1})" if entry.layer.repeat else "")
+def _in_pascals(sheet: Sheet, curves: Recorded, quantities: Sequence[Quantity]) -> list[Quantity]:
+    """The suspension's stresses in place of the intrinsic ones, if that leaves out no result."""
+    lacking = [entry for entry in curves if not entry.has("suspension_n1")]
+    if not lacking:
+        return [f"suspension_{name.replace('eta_total', 'viscosity')}" for name in quantities]
+    if len(lacking) < len(curves):
+        sheet.note(labels.absence("suspension_n1", names(sources(lacking))))
+        sheet.note("So all stresses are intrinsic.")
+    return list(quantities)
 
 
-def _band(axes: Axes, series: Series, quantity: Quantity, **look: Any) -> None:
-    time, (values, errors) = series["time"], read(series, quantity)
-    look.setdefault("marker", "." if len(time) == 1 else "")
-    axes.plot(time, values, linewidth=1.2, **look)
-    axes.fill_between(
-        time,
-        values - errors,
-        values + errors,
-        color=look["color"],
-        alpha=0.25,
-        linewidth=0,
-        rasterized=len(time) > 2000,
-    )
+def _stresses(curves: Recorded) -> list[Quantity]:
+    """The shear stress that the flow drives hardest, and the normal stress differences."""
+    gradients = np.concatenate([series["gradient"] for series in curves.values()])
+    strain = abs(gradients + gradients.swapaxes(1, 2)).sum(axis=0)
+    drives = {"xy": strain[0, 1], "xz": strain[0, 2], "yz": strain[1, 2]}
+    hardest = max(drives, key=lambda name: drives[name])
+    return [f"stress_{hardest}"] * bool(drives[hardest]) + ["n1", "n2"]
 
 
-def _steady_line(
-    sheet: Sheet, axes: Axes, data: Data, entry: Entry, name: str, colour: str
+def _alignment(curves: Recorded) -> list[Quantity]:
+    optical = any(entry.has("birefringence") for entry in curves)
+    return ["order_parameter", "alignment_angle", "birefringence" if optical else "anisotropy"]
+
+
+def _flow(entry: Entry, series: Series, time: Array, in_seconds: bool) -> tuple[Array, Array]:
+    """Times and gradients, with every jump. The curve's own samples would show it as a ramp."""
+    rate, protocol = abs(entry.asked.rate or 1) if in_seconds else 1, entry.asked.protocol
+    if isinstance(protocol, History):
+        return time[0] + protocol.times / rate, rate * protocol.gradients
+    return time, rate * series["gradient"]
+
+
+def _flow_measures(gradients: Sequence[Array]) -> dict[str, list[Array]]:
+    """A few components of the gradient if they say it all, and otherwise its two sizes."""
+    used = np.any([gradient.any(axis=0) for gradient in gradients], axis=0)
+    used[2, 2] = False  # the trace is zero
+    if used.sum() <= _MOST_COMPONENTS:
+        return {
+            rf"$\partial u_{'xyz'[i]}/\partial {'xyz'[j]}$": [each[:, i, j] for each in gradients]
+            for i, j in np.argwhere(used).tolist() or [(0, 1)]
+        }
+    return {
+        name: [np.linalg.norm(g + sign * g.swapaxes(1, 2), axis=(1, 2)) / 2**0.5 for g in gradients]
+        for name, sign in (("strain rate", 1), ("vorticity", -1))
+    }
+
+
+def _draw_protocol(
+    sheet: Sheet, axes: Axes, traces: Traces, curves: Recorded, times: Mapping[Entry, Array]
 ) -> None:
-    for other in data.entries:
-        if other.layer.method == "solver" and other.key == entry.key and other.converged:
-            axes.axhline(float(read(other.case, name)[0]), color=colour, linestyle=":", linewidth=1)
-            sheet.explain(key("solver, steady", linestyle=":", linewidth=1))
+    in_seconds = all("time_seconds" in series for series in curves.values())
+    flows = {
+        entry: _flow(entry, curves[entry], times[entry], in_seconds) for entry in traces.entries
+    }
+    measures = _flow_measures([gradient for _, gradient in flows.values()])
+    for dashes, (name, values) in zip(DASHES, measures.items(), strict=False):
+        lines = {entry: (flows[entry][0], each) for entry, each in zip(flows, values, strict=True)}
+        traces.lines(axes, lines, linestyle=dashes, marker="")
+        if len(measures) > 1:
+            sheet.explain(key(name, linestyle=dashes))
+    every = [each for values in measures.values() for each in values]
+    peaks = [abs(each).max() for each in next(iter(measures.values()))]
+    fit_scale(axes, "y", np.concatenate(every), peaks)
+    name = "flow" if len(measures) > 1 else next(iter(measures))
+    axes.set_ylabel(name + (" (1/s)" if in_seconds else ""))
 
 
-def convergence(data: Data) -> Figures:
-    sheet = Sheet(data)
-    pairs = _recorded(data, "blocks", "a run of the walkers that has finished a time block")
-    pairs = sheet.thin(pairs, MOST_PANELS, "cases")
-    quantity = "eta" if data.flow.strain.any() else "n3n3_xx"
-    dots: Look = {"color": GREY, "marker": ".", "markersize": 3, "linestyle": "none"}
-    sheet.explain(key("mean over a block", **dots))
-    sheet.explain(key("running mean ± error", color=COLOURS[0], linestyle="-"))
-    for axes, (entry, blocks) in zip(sheet.panels(len(pairs), size=(3.5, 2.5)), pairs, strict=True):
-        axes.plot(blocks["time"], read(blocks, quantity)[0], **dots)
-        if entry.case.running:
-            _band(axes, entry.case.running, quantity, color=COLOURS[0])
-        if entry.case["burn_in"] > 0:
-            sheet.explain(
-                axes.axvspan(0, entry.case["burn_in"], color="0.9", zorder=0, label="burn-in")
-            )
-        _steady_line(sheet, axes, data, entry, quantity, "black")
-        axes.set(xlabel=LABELS["time"], ylabel=LABELS[quantity], xlim=(0, None))
-        axes.ticklabel_format(axis="x", scilimits=(-3, 4), useMathText=True)
-        axes.ticklabel_format(axis="y", useOffset=False)
-        axes.set_title(_label(entry), size=10)
-    return {"convergence": sheet.finish([entry for entry, _ in pairs])}
-
-
-def startup(data: Data) -> Figures:
-    sheet = Sheet(data)
-    pairs = _recorded(data, "startup", "`startup` in the card")
-    pairs = sheet.thin(pairs, len(COLOURS), "cases")
-    quantities = ["eta_total", "n1", "n2", "n3n3_xx", "n3n3_xy", "n3n3_zz"]
-    if not data.flow.strain.any():
-        quantities.remove("eta_total")
-    spans = [series["time"][-1] for _, series in pairs]
-    panels = sheet.panels(len(quantities), 3, (3.4, 2.6))
-    for index, (entry, series) in enumerate(pairs):
-        look: Look = {"color": COLOURS[index]}
-        if len(pairs) > 1:
-            look |= {"marker": MARKERS[index], "markersize": 3.5}
-        sheet.explain(key(_label(entry), linestyle="-", **look))
-        for axes, quantity in zip(panels, quantities, strict=True):
-            _band(axes, series, quantity, markevery=(0.03 * index, 0.2), **look)
-            _steady_line(sheet, axes, data, entry, quantity, COLOURS[index])
-            axes.set(xlabel=LABELS["time"], ylabel=LABELS[quantity])
-    if max(spans) > 30 * min(spans) > 0:
+def against_time(
+    sheet: Sheet, data: Data, curves: Recorded, columns: Sequence[Sequence[Quantity]]
+) -> Figure:
+    """Columns of panels, each under the protocol if there is one."""
+    traces = Traces(sheet, data, list(curves))
+    times, time_label = clock(curves)
+    columns = [[name for name in each if any(e.has(name) for e in curves)] for each in columns]
+    columns = [each for each in columns if each]
+    depth = max(map(len, columns))
+    cells: list[Quantity | None] = [
+        each[row] if row < len(each) else None for row in range(depth) for each in columns
+    ]
+    heights, has_protocol = [3] * depth, any(entry.asked.protocol for entry in curves)
+    if sheet.given:
+        cells = ["protocol"] * (has_protocol and sheet.room() > 1) + [c for c in cells if c]
+        cells = cells[: sheet.room()]
+    elif has_protocol:
+        cells, heights = ["protocol"] * len(columns) + cells, [2, *heights]
+    size = (3.5 if len(columns) > 2 else 4.6, 1.9 if len(heights) > 1 else 3)
+    panels = sheet.panels(len(cells), len(columns), size, sharex=True, height_ratios=heights)
+    shown = list(traces.entries)
+    for index, (axes, cell) in enumerate(zip(panels, cells, strict=True)):
+        if cell is None:
+            axes.set_visible(False)
+            panels[index - len(columns)].tick_params(labelbottom=True)
+            panels[index - len(columns)].set_xlabel(time_label)
+            continue
+        if cell == "protocol":
+            _draw_protocol(sheet, axes, traces, curves, times)
+        else:
+            for entry in traces.coloured:
+                shown += steady_line(sheet, axes, data, entry, cell, traces.colour(entry))
+            traces.draw(axes, cell, curves, times)
+        if sheet.given or index >= len(cells) - len(columns):
+            axes.set_xlabel(time_label)
+    spans = [time[-1] for time in times.values()]
+    if max(spans) > 30 * min(spans) > 0 and not any(time[0] for time in times.values()):
         for axes in panels:
             axes.set_xscale("log", nonpositive="mask")
-    sheet.note("Bands are one standard error.")
-    return {"startup": sheet.finish([entry for entry, _ in pairs])}
+    return sheet.finish(list(dict.fromkeys(shown)))
 
 
-def trajectories(data: Data) -> Figures:
+def startup(data: Data) -> Drawn:
+    curves, sheet = data.recorded("startup", "`startup` in the card"), Sheet(data)
+    stresses = ["eta_total"] * bool(data.flow.strain.any()) + ["n1", "n2"]
+    moments = ["axis_xx", "axis_xy", "axis_zz"]
+    columns = [_in_pascals(sheet, curves, stresses), _alignment(curves), moments]
+    yield "startup", against_time(sheet, data, curves, columns)
+
+
+def transient(data: Data) -> Drawn:
+    curves = data.recorded("transient", "`protocol` in the card")
+    # Beside steps or a table, a cycle has nothing in common with them to be compared.
+    curves = {e: series for e, series in curves.items() if "strain" not in e.case} or curves
     sheet = Sheet(data)
-    pairs = sheet.thin(_recorded(data, "trajectories", "`trajectories` in the card"), 4, "cases")
-    panels = sheet.panels(3 * len(pairs), 3, (3.6, 2.6), width_ratios=[3, 3, 2])
-    for row, (entry, series) in enumerate(pairs):
-        long_axis, short_axis, sphere = panels[3 * row : 3 * row + 3]
-        time, paths = series["time"], series["axes"]
-        dense = len(time) > 2000
-        for axes, body in ((long_axis, 2), (short_axis, 0)):
-            for index, component in enumerate("xyz"):
-                look: Look = {"color": COLOURS[index], "linestyle": DASHES[index]}
-                axes.plot(time, paths[0, :, body, index], linewidth=1, rasterized=dense, **look)
-                sheet.explain(key(f"${component}$ component", **look))
-            axes.set(xlabel=LABELS["time"], ylabel=f"$n^{body + 1}$", ylim=(-1.08, 1.08))
-        long_axis.set_title(_label(entry), size=10, loc="left")
+    _note_linear(sheet, curves)
+    columns = [_in_pascals(sheet, curves, _stresses(curves)), _alignment(curves)]
+    yield "transient", against_time(sheet, data, curves, columns)
 
-        for index, path in enumerate(sheet.thin(list(paths), 4, "realizations")):
-            x, y, _ = path[:, 2].T
-            # Chords between distant samples would be paths that the particle never took.
-            resolved = (np.linalg.norm(np.diff(path[:, 2], axis=0), axis=1) < 0.5).all()
-            style = "-" if resolved and len(time) > 1 else "."
-            sphere.plot(x, y, style, color=COLOURS[-1 - index], lw=0.6, ms=1.5, rasterized=dense)
-        sphere.add_patch(Circle((0, 0), 1, fill=False, color=GREY, linewidth=0.6))
-        sphere.set(xlabel="$n^3_x$", ylabel="$n^3_y$", xlim=(-1.08, 1.08), ylim=(-1.08, 1.08))
-        sphere.set_aspect("equal")
-    sheet.note("Against time: the first realization. In the circle: one colour for each.")
-    return {"trajectories": sheet.finish([entry for entry, _ in pairs])}
+
+def _note_linear(sheet: Sheet, curves: Recorded) -> None:
+    if any(entry.case.get("strain") == 0 for entry in curves):
+        sheet.note("The linear limit is drawn per unit of strain.")
+
+
+def lissajous(data: Data) -> Drawn:
+    """Stress against strain and against rate, and N₁ against strain."""
+    needs = "`protocol.oscillation` in the card"
+    curves = data.only(data.oscillating).recorded("transient", needs)
+    sheet = Sheet(data)
+    traces = Traces(sheet, data, list(curves))
+    stress, normal = _in_pascals(sheet, curves, _stresses(curves)[:2])
+    waves = {"strain": np.sin, "rate": np.cos}
+    places = [("strain", stress), ("rate", stress), ("strain", normal)]
+    places = places[: min(sheet.room(), 2 + any(entry.case["strain"] for entry in curves))]
+    amplitudes = {entry: entry.case["strain"] or 1.0 for entry in traces.entries}
+    peaks = {e: np.nanmax(abs(e.read(stress, curves[e])[0]), initial=0) for e in traces.entries}
+    if not all(peaks.values()):
+        raise Unsuited("a `flow` with strain, and a finished cycle in every case")
+    # Loops of very different sizes can be compared only in their shapes.
+    scaled = any(max(each.values()) > 10 * min(each.values()) for each in (amplitudes, peaks))
+    if scaled:
+        sheet.note("Each loop is scaled by its amplitude and by the peak of its stress.")
+    else:
+        _note_linear(sheet, curves)
+    for axes, (wave, quantity) in zip(sheet.panels(len(places)), places, strict=True):
+        loops = {}
+        for entry, amplitude in amplitudes.items():
+            x = waves[wave](rate_time(entry, curves[entry])) * (1 if scaled else amplitude)
+            loops[entry] = x, *entry.read(quantity, curves[entry]) / (peaks[entry] if scaled else 1)
+        traces.lines(axes, loops)
+        traces.qualify(axes, quantity, curves)
+        name = r"strain $\gamma$" if wave == "strain" else r"rate $\dot\gamma\,/\,\omega$"
+        y_label = traces.label(quantity)
+        if scaled:
+            name += r"$\gamma_0$" if wave == "rate" else r"$\,/\,\gamma_0$"
+            y_label = (
+                labels.symbol(f"suspension_{quantity.removeprefix('suspension_')}")
+                + " / peak stress"
+            )
+        axes.set(xlabel=name, ylabel=y_label)
+    yield "lissajous", sheet.finish(traces.entries)

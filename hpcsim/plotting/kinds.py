@@ -1,83 +1,230 @@
 """The kinds of figure, and the choice among them."""
 
-from collections.abc import Callable, Sequence
+import difflib
+import itertools
+import logging
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 
-from hpcsim.errors import InputError
+import numpy as np
+from matplotlib.axes import Axes
+
+from hpcsim.errors import InputError, option
 from hpcsim.observables.result import Result
 from hpcsim.physics.flow import Flow
-from hpcsim.plotting import comparison, histories, orbits, sections, sweeps, torus
-from hpcsim.plotting.data import Data, Unsuited, distinct, sweep_length
-from hpcsim.plotting.style import Figures
+from hpcsim.plotting import (
+    comparison,
+    distributions,
+    histories,
+    orbits,
+    sections,
+    shapes,
+    sweeps,
+    torus,
+    walkers,
+)
+from hpcsim.plotting.data import Data, Source, Unsuited, distinct, sources, sweep_length
+from hpcsim.plotting.labels import COMPONENTS, absence, need, shortened
+from hpcsim.plotting.style import Drawn, Figures, Sheet, names
+from hpcsim.plotting.traits import BARE_RATES
 
-_DRAWERS: dict[str, Callable[[Data], Figures]] = {
-    "kappa": sweeps.kappa,
+_DRAWERS: dict[str, Callable[[Data], Drawn]] = {
+    "kappa": shapes.kappa,
     "flow-curve": sweeps.flow_curve,
-    "shape-map": sweeps.shape_map,
-    "convergence": histories.convergence,
+    "shape-map": shapes.shape_map,
+    "convergence": walkers.convergence,
     "compare": comparison.compare,
     "startup": histories.startup,
-    "trajectories": histories.trajectories,
+    "trajectories": walkers.trajectories,
     "sections": sections.sections,
     "orbits": orbits.orbits,
     "torus": torus.torus,
     "cases": sweeps.cases,
+    "alignment": sweeps.alignment,
+    "angles": distributions.angles,
+    "sample": distributions.sample,
+    "transient": histories.transient,
+    "frequency": sweeps.frequency,
+    "amplitude": sweeps.amplitude,
+    "lissajous": histories.lissajous,
 }
 KINDS = tuple(_DRAWERS)
 
+_RATES = (*BARE_RATES, "shear_rate", "angular_frequency", "frequency")
+_RATE_ALIASES = {"pe": "peclet", "s/d": "shear_over_diffusion", "rate": "shear_rate"}
 # Each costs some seconds.
 _MOST_UNASKED_SECTIONS = 4
 
 
+def _longest_first(lengths: dict[str, int]) -> list[str]:
+    return sorted((name for name in lengths if lengths[name] > 1), key=lambda name: -lengths[name])
+
+
 def _quick_kinds(data: Data) -> list[str]:
     """What the card went out of its way to ask for comes first, then the longest sweep."""
-    kinds = ["compare", "startup", "trajectories"]
-    if sum(e.case.distribution is not None for e in data.entries) <= _MOST_UNASKED_SECTIONS:
+    kinds = ["compare", "startup"]
+    if len(data.steady) + len(data.oscillating) < len(data.entries):
+        kinds.append("transient")
+    cycles = _longest_first(
+        {
+            "frequency": sweep_length(data.oscillating, "rate"),
+            "amplitude": sweep_length(data.oscillating, "strain"),
+        }
+    )
+    kinds += cycles
+    if not cycles or any(entry.case["strain"] for entry in data.oscillating):
+        kinds.append("lissajous")
+    kinds.append("trajectories")
+    if sum(e.case.distribution is not None for e in data.steady_particles) in range(
+        1, _MOST_UNASKED_SECTIONS + 1
+    ):
         kinds.append("sections")
-    kappas = sweep_length(data.entries, "kappa", "lambda")
-    peclets = sweep_length(data.entries, "peclet", "lambda", "kappa")
-    lambdas = len(distinct(data.entries, "lambda"))
+    kappas = sweep_length(data.steady_particles, "kappa", "rate")
+    rates = sweep_length(data.steady, "rate")
+    lambdas = len(distinct(data.steady_particles, "lambda"))
     lengths = {"shape-map": lambdas * kappas if lambdas > 2 else 0, "kappa": kappas}
     # Two values of Pe check a plateau; they are not a curve, unless they are all there is.
-    lengths["flow-curve"] = peclets if peclets > 2 or kappas == 1 else 0
-    kinds += sorted((kind for kind in lengths if lengths[kind]), key=lambda kind: -lengths[kind])
-    return [*kinds, "convergence"]
+    lengths["flow-curve"] = lengths["alignment"] = rates if rates > 2 or kappas < 2 else 0
+    return [*kinds, *_longest_first(lengths), "angles", "sample", "convergence"]
 
 
-def _draw_quick(data: Data) -> Figures:
-    figures: Figures = {}
+def _draw_quick(data: Data) -> Drawn:
     for kind in _quick_kinds(data):
         try:
-            figures |= _DRAWERS[kind](data)
+            yield from _DRAWERS[kind](data)
         except Unsuited:
             continue
-    return figures or sweeps.cases(data)
+    if not data.drawn.issuperset(sources(data.entries)):
+        yield from sweeps.cases(data)
 
 
-def draw(results: Sequence[Result], kind: str | None = None) -> Figures:
-    """Figures by file-name suffix: those of one kind, or of every quick kind that suits the data.
+def _draw_field(data: Data, field: str) -> Drawn:
+    """One panel: against time if there is a curve, or else along the longest sweep."""
+    if not any(entry.has(field) for entry in data.entries):
+        raise Unsuited(f"a result with {field}")
+    for curve in ("transient", "startup"):
+        recorded = {entry: getattr(entry.case, curve) for entry in data.entries}
+        recorded = {
+            entry: series
+            for entry, series in recorded.items()
+            if series
+            and "strain" not in entry.case
+            and np.isfinite(entry.read(field, series)).any()
+        }
+        if recorded:
+            yield field, histories.against_time(Sheet(data), data, recorded, [[field]])
+            return
+    cycling = any(entry.has(field) for entry in data.oscillating)
+    entries = data.oscillating if cycling else data.steady
+    traits = ("rate", "strain", "kappa", "lambda")
+    swept = _longest_first({trait: sweep_length(entries, trait) for trait in traits})
+    if swept:
+        x = sweeps.rate_field(data, entries) if swept[0] == "rate" else swept[0]
+        yield field, sweeps.sweep(data, entries, x, swept[:1], [field])
+    else:
+        yield from ((field, figure) for _, figure in sweeps.cases(data, [field]))
 
-    Results in one flow are overlaid. Each further flow gets figures of its own.
-    """
-    if kind is not None and kind not in KINDS:
-        raise InputError(f"unknown kind of figure {kind!r}; choose from {', '.join(KINDS)}")
-    by_flow: dict[Flow, list[Result]] = {}
-    for result in results:
+
+def _scalar_fields(results: Iterable[Result]) -> list[str]:
+    found = []
+    for case in (result.cases[0] for result in results if result.cases):
+        for name in filter(lambda name: f"{name}_err" in case, case):
+            found += [f"{name}_{each}" for each in COMPONENTS] if np.ndim(case[name]) else [name]
+    return found
+
+
+def _drawer(kind: str | None, results: Sequence[Result]) -> Callable[[Data], Drawn]:
+    if kind is None or kind in KINDS:
+        return _DRAWERS[kind] if kind else _draw_quick
+    if kind in (fields := _scalar_fields(results)):
+        return partial(_draw_field, field=kind)
+    if not isinstance(kind, str):
+        raise InputError("the kind of figure is a name, like 'flow-curve'. Give axes as ax=.")
+    guess = difflib.get_close_matches(kind, [*KINDS, *fields], n=1)
+    if need(kind):
+        raise InputError(absence(kind, "these results"))
+    raise InputError(
+        f"unknown kind of figure {kind!r}. "
+        + (f"Did you mean {guess[0]!r}? " if guess else "")
+        + f"Choose from {', '.join(KINDS)}, or an estimate such as eta_total."
+    )
+
+
+def _rate(against: str | None) -> str | None:
+    if against is None:
+        return None
+    name = str(against).lower().replace("-", "_")
+    if (name := _RATE_ALIASES.get(name, name)) not in _RATES:
+        raise InputError(f"{option('against')} takes one of {', '.join(_RATES)}, not {against!r}.")
+    return name
+
+
+def _axes(ax: object) -> tuple[Axes, ...]:
+    given = () if ax is None else tuple(np.ravel(np.array(ax, dtype=object)))
+    if ax is not None and not (given and all(isinstance(each, Axes) for each in given)):
+        raise InputError("ax must be matplotlib axes, as from plt.subplots(), or several of them.")
+    return given
+
+
+def _sources(
+    results: Sequence[Result], labels: Sequence[str] | None, files: Sequence[str] | None
+) -> list[Source]:
+    if labels and len(labels) != len(results):
+        raise InputError(
+            f"{option('label')} needs one text for each result, in their order: "
+            f"it has {len(labels)} for {len(results)}."
+        )
+    found = []
+    for index, result in enumerate(results):
+        label = shortened(str(labels[index])) if labels else None
+        name = shortened(files[index]) if files else f"result {index + 1}"
         if result.cases:
-            by_flow.setdefault(Flow.from_gradient(result.gradient), []).append(result)
+            found.append(Source(result, label or name, label))
+    return found
+
+
+def draw(
+    results: Sequence[Result],
+    kind: str | None = None,
+    *,
+    ax: object = None,
+    labels: Sequence[str] | None = None,
+    files: Sequence[str] | None = None,
+    against: str | None = None,
+) -> Figures:
+    """Figures by file-name suffix. Results in one flow are overlaid; each flow gets its own.
+
+    Args:
+        results: What to draw.
+        kind: One of `KINDS`, or the name of an estimate. By default, every quick kind that suits.
+        ax: Axes that take the first figure's leading panel, or several for as many panels.
+        labels: A name in the legend for each result, in place of what tells it from the others.
+        files: Where each result is from, to name it by when nothing else can.
+        against: The field on the rate axis. By default the rate in 1/s if known, or else Pe.
+    """
+    drawer, against, given = _drawer(kind, results), _rate(against), _axes(ax)
+    by_flow: dict[Flow, list[Source]] = {}
+    for source in _sources(results, labels, files):
+        by_flow.setdefault(Flow.from_gradient(source.result.gradient), []).append(source)
     if not by_flow:
         raise InputError("there is no case to draw")
 
-    figures: Figures = {}
-    lack = None
+    figures, left_out, needs = Figures(), [], ""
     for number, (flow, members) in enumerate(by_flow.items(), start=1):
         name = f"flow{number}" if flow.name == "custom" else flow.name
         suffix = f"-{name}" if len(by_flow) > 1 else ""
+        data = Data.of(members, against, given)
         try:
-            drawn = (_draw_quick if kind is None else _DRAWERS[kind])(Data.of(members))
+            # The user's axes take one figure.
+            for stem, figure in itertools.islice(drawer(data), (not figures) if given else None):
+                variants = (stem + suffix + f"-{n}" * (n > 1) for n in itertools.count(1))
+                figures[next(each for each in variants if each not in figures)] = figure
         except Unsuited as error:
-            lack = lack or error
-        else:
-            figures |= {stem + suffix: figure for stem, figure in drawn.items()}
+            needs = needs or str(error)
+        left_out += [source for source in members if source not in data.drawn]
     if not figures:
-        raise InputError(f"the {kind} figure needs {lack}")
+        raise InputError(f"the {kind or 'cases'} figure needs {needs}")
+    if left_out:
+        reason = f" The {kind} figure needs {needs}." if needs else ""
+        logging.getLogger(__name__).warning("Not in any figure: %s.%s", names(left_out), reason)
     return figures

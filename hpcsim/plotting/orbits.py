@@ -8,10 +8,15 @@ from matplotlib.axes import Axes
 from hpcsim.dynamics import PeriodicOrbit, jeffery_viscosities
 from hpcsim.dynamics.periodic import stability_ranges
 from hpcsim.physics.ellipsoid import Ellipsoid
-from hpcsim.plotting.curves import Curves, use_log_scale
-from hpcsim.plotting.data import Data, Unsuited, group
-from hpcsim.plotting.style import LABELS, Figures, Look, Sheet, key, setting
+from hpcsim.plotting.curves import Curves
+from hpcsim.plotting.data import Data, Unsuited
+from hpcsim.plotting.labels import number
+from hpcsim.plotting.scales import use_log_scale
+from hpcsim.plotting.shapes import by_lambda
+from hpcsim.plotting.style import Drawn, Look, Sheet, key
+from hpcsim.plotting.traits import SHAPE
 
+MOST_SLENDER = 1000  # the largest λ whose noise-free motion is drawn
 # Dashes as in the paper: P1 dot-dashed, P2 solid, P3 dashed.
 _DASHES = ("-.", "-", "--")
 _AXES = ("short", "middle", "long")
@@ -31,13 +36,13 @@ def _draw_orbit(sheet: Sheet, axes: Axes, lam: float, axis: int) -> None:
     sheet.explain(key(f"P{axis + 1} ({_AXES[axis]} axis)", **look))
 
 
-def orbits(data: Data) -> Figures:
-    by_lambda = group(data.entries, lambda entry: entry.case["lambda"])
-    lambdas = [lam for lam in by_lambda if lam > 1]
+def orbits(data: Data) -> Drawn:
+    groups = by_lambda(data.steady_particles)
+    lambdas = [lam for lam in groups if lam <= MOST_SLENDER]
     if not data.is_shear or not lambdas:
-        raise Unsuited("`flow: shear` and a `particle.lambda` above 1")
+        raise Unsuited(f"steady `flow: shear` and a `particle.lambda` in (1, {MOST_SLENDER}]")
     sheet = Sheet(data)
-    lambdas = sheet.thin(lambdas, 6, "values of λ")
+    lambdas = sheet.thin(lambdas, sheet.room(6), "values of λ")
     panels = sheet.panels(len(lambdas), size=(5.2 if len(lambdas) == 1 else 4.0, 3.8))
     for axes, lam in zip(panels, lambdas, strict=True):
         for axis in range(3):
@@ -47,12 +52,10 @@ def orbits(data: Data) -> Figures:
         for values, marker, name in zip(ends, "v^", ("tumbling", "log rolling"), strict=True):
             axes.plot([1, lam], values, marker, color="black")
             sheet.explain(key(f"Jeffery, {name}", marker=marker, color="black"))
-        if lam > 20:
-            use_log_scale(axes, "x")
-            use_log_scale(axes, "y")
-        axes.set(xlabel=LABELS["kappa"], ylabel=r"intrinsic viscosity $\eta$")
-        axes.set_title(setting("lambda", lam), size=10)
-    curves = Curves(sheet, [entry for lam in lambdas for entry in by_lambda[lam]], ["peclet"])
+        axes.set_title(f"λ = {number(lam)}", size=10)
+    curves = Curves(sheet, data, [entry for lam in lambdas for entry in groups[lam]], SHAPE)
     for axes, lam in zip(panels, lambdas, strict=True):
         curves.draw(axes, [e for e in curves.entries if e.case["lambda"] == lam], "kappa", "eta")
-    return {"orbits": sheet.finish(curves.entries)}
+        for which in "xy" * (lam > 20):
+            use_log_scale(axes, which)
+    yield "orbits", sheet.finish(curves.entries)

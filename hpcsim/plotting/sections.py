@@ -10,20 +10,15 @@ from hpcsim.dynamics.periodic import periodic_orbits
 from hpcsim.dynamics.sections import standard_sections
 from hpcsim.physics import Array
 from hpcsim.physics.ellipsoid import Ellipsoid
+from hpcsim.physics.flow import SHEAR
 from hpcsim.physics.grid import SECTION_ANGLES, Distribution
 from hpcsim.physics.jeffery import stresslet
 from hpcsim.physics.orientation import matrix_from_euler
-from hpcsim.plotting.data import Data, Entry, Unsuited, density_converged
-from hpcsim.plotting.style import (
-    ALARM,
-    COLOURS,
-    Figures,
-    Look,
-    Sheet,
-    describe,
-    key,
-    label_log_axis,
-)
+from hpcsim.plotting.data import Data, Entry, density_converged
+from hpcsim.plotting.orbits import MOST_SLENDER
+from hpcsim.plotting.palette import captions
+from hpcsim.plotting.scales import label_log_axis
+from hpcsim.plotting.style import COLOURS, Drawn, Look, Sheet, key
 
 ANGLE_LABELS = tuple(rf"$\varphi = {angle}$" for angle in (r"\pi/2", r"3\pi/4", r"\pi", r"5\pi/4"))
 DIRECTIONS = ("flow", "extension", "gradient", "compression")
@@ -89,32 +84,39 @@ def _draw_field(sheet: Sheet, axes: Axes, values: Array, colours: str) -> None:
     if (values <= 0).any():
         sheet.explain(key("not resolved: no positive density", marker="s", color=_EMPTY))
     clipped = ((values > 0) & (values < (norm.vmin or 0))).any()
-    bar = sheet.figure.colorbar(image, ax=axes, pad=0.02, extend="min" if clipped else "neither")
+    bar = axes.figure.colorbar(image, ax=axes, pad=0.02, extend="min" if clipped else "neither")
     bar.ax.tick_params(labelsize=8)
     bar.ax.yaxis.get_offset_text().set_fontsize(8)
     if isinstance(norm, LogNorm):
         label_log_axis(bar.ax.yaxis)
 
 
+def has_known_orbits(entry: Entry) -> bool:
+    asked = entry.asked
+    return asked.flow == SHEAR and asked.sample is None and asked.lam <= MOST_SLENDER
+
+
 def _figure(data: Data, entry: Entry, distribution: Distribution) -> Figure:
-    shape, grid = Ellipsoid(*entry.key[:2]), distribution.grid
-    stress = "S_{12}" if data.is_shear else r"S{:}E\,/\,2E{:}E"
-    titles = ["no noise"] * data.is_shear + ["density $P$"]
-    if data.flow.strain.any():
+    shape, flow, grid = entry.asked.shape, entry.asked.flow, distribution.grid
+    with_orbits = has_known_orbits(entry)
+    stress = "S_{12}" if flow == SHEAR else r"S{:}E\,/\,2E{:}E"
+    titles = ["no noise"] * with_orbits + ["density $P$"]
+    # The particles of a sample have no one stresslet.
+    if flow.strain.any() and entry.asked.sample is None:
         titles += [f"stresslet ${stress}$", rf"$P\,{stress}$"]
 
-    sheet = Sheet(data)
+    sheet = Sheet(data.only([entry]))
     panels = sheet.panels(4 * len(titles), len(titles), (2.75, 2.15), sharex=True, sharey=True)
     for row, phi in enumerate(SECTION_ANGLES):
         line = panels[row * len(titles) : (row + 1) * len(titles)]
         density = distribution.section(phi)
         orientations = matrix_from_euler(phi, np.arccos(grid.cos_theta)[:, None], grid.psi)
-        viscosity = data.flow.viscosity(stresslet(shape, data.flow, orientations))
+        viscosity = flow.viscosity(stresslet(shape, flow, orientations))
         fields = ((density, "viridis"), (viscosity, "cividis"), (density * viscosity, "magma"))
-        for axes, (values, colours) in zip(line[data.is_shear :], fields, strict=False):
+        for axes, (values, colours) in zip(line[with_orbits:], fields, strict=False):
             _draw_field(sheet, axes, values, colours)
         label = ANGLE_LABELS[row]
-        if data.is_shear:
+        if with_orbits:
             for psi, cos_theta, colour in orbit_dots(sheet, shape, row):
                 line[0].plot(psi, cos_theta, ".", color=colour, ms=0.8, mew=0, rasterized=True)
             for axes in line[:2]:
@@ -131,36 +133,24 @@ def _figure(data: Data, entry: Entry, distribution: Distribution) -> Figure:
     panels[0].set(xlim=(-np.pi / 2, np.pi / 2), ylim=(-1, 1), yticks=np.linspace(-1, 1, 5))
 
     sheet.note("P is per unit of φ, cos θ and ψ; uniform is 0.0127. Each panel has its own scale.")
-    if data.is_shear:
+    if with_orbits:
         sheet.note("P3 is the whole upper and lower edge.")
     for warning in entry.case["warnings"]:
         sheet.note(warning)
-    converged = density_converged(entry.case)
-    title = f"{describe(entry)}, {entry.layer}" + ("" if converged else ", NOT CONVERGED")
-    figure = sheet.finish(title=title)
-    if not converged:
-        figure.suptitle(figure.get_suptitle(), size=11, color=ALARM)
-    return figure
+    captions(sheet, [entry])
+    sheet.subtitle += f", {entry.source.label or entry.layer}"
+    return sheet.finish([entry], alarm="" if density_converged(entry.case) else "NOT CONVERGED")
 
 
 def shape_suffix(entry: Entry) -> str:
-    return f"lambda{entry.key[0]:.10g}-kappa{entry.key[1]:.10g}"
+    return f"lambda{entry.asked.lam:.10g}-kappa{entry.asked.kappa:.10g}"
 
 
-def sections(data: Data) -> Figures:
-    figures = {}
-    several_layers = len({e.layer for e in data.entries if e.case.distribution is not None}) > 1
-    for entry in data.entries:
-        if (
-            entry.case.distribution is not None
-            and np.isfinite(entry.case.distribution.density).all()
-        ):
-            name = f"sections-{shape_suffix(entry)}-pe{entry.key[2]:.10g}"
-            if several_layers:
-                name += (
-                    f"-{entry.layer.method}{entry.layer.repeat + 1 if entry.layer.repeat else ''}"
-                )
-            figures[name] = _figure(data, entry, entry.case.distribution)
-    if not figures:
-        raise Unsuited("`distribution: true` in the card, and a case with a finite density")
-    return figures
+def sections(data: Data) -> Drawn:
+    binned = data.binned()
+    several_layers = len({entry.layer for entry, _ in binned}) > 1
+    for entry, distribution in binned:
+        name = f"sections-{shape_suffix(entry)}-pe{entry.position('peclet'):.10g}"
+        if several_layers:
+            name += f"-{entry.layer.method}{entry.layer.repeat + 1 if entry.layer.repeat else ''}"
+        yield name, _figure(data, entry, distribution)

@@ -1,26 +1,31 @@
-"""What all figures share: colours, labels, panels, footnotes and saving."""
+"""What all figures share: colours, panels, the legend and its footnote, and saving."""
 
+import base64
+import html
+import io
+import logging
 import math
 import re
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from matplotlib import rc_context
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-from hpcsim.plotting.data import Data, Entry
+from hpcsim import errors
+from hpcsim.plotting import labels
+from hpcsim.plotting.data import Data, Entry, Quantity, Source, Unsuited, sources
 
 Item = TypeVar("Item")
-Figures = dict[str, Figure]
 Look = dict[str, Any]  # properties of a line
+# A kind's figures with their names, each drawn only when it is asked for.
+Drawn = Iterator[tuple[str, Figure]]
 
 # Okabe and Ito's palette for colour-blind readers, without its pale yellow.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -30,31 +35,39 @@ GREY = "#666666"
 ALARM = "#B00020"
 MOST_PANELS = 20
 
-LABELS = {
-    "lambda": r"$\lambda$",
-    "kappa": r"$\kappa$",
-    "peclet": "Pe",
-    "time": r"time $st$",
-    "eta": r"$\eta$",
-    "eta_total": r"$\eta_\mathrm{total}$",
-    "n1": r"$N_1\,/\,\phi\mu s$",
-    "n2": r"$N_2\,/\,\phi\mu s$",
-    "n3n3_xx": r"$\langle n^3_x n^3_x\rangle$",
-    "n3n3_zz": r"$\langle n^3_z n^3_z\rangle$",
-    "n3n3_xy": r"$\langle n^3_x n^3_y\rangle$",
+_OF_OWN_AXIS = ("order_parameter", "alignment_angle", "anisotropy")
+_AXES = {
+    "long": "the long axis",
+    "short": "the disk's normal",
+    "both": "the long axis, and of the normal for disks",
 }
-PARAMETERS = ("lambda", "kappa", "peclet")
 
 
-def setting(name: str, value: float) -> str:
-    number = (
-        r"$\infty$" if math.isinf(value) else f"{value:.6g}" if value >= 1e3 else f"{value:.4g}"
-    )
-    return f"{LABELS[name]} = {number}"
+def _png(figure: Figure) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=100)
+    return buffer.getvalue()
 
 
-def describe(entry: Entry, names: Sequence[str] = PARAMETERS) -> str:
-    return ", ".join(setting(name, entry.case[name]) for name in names)
+class _NotebookFigure(Figure):
+    """A notebook shows a plain figure only once pyplot has set up its backend."""
+
+    def _repr_png_(self) -> bytes:
+        return _png(self)
+
+
+class Figures(dict[str, Figure]):
+    """Figures by name, the most apt first. A notebook shows them all."""
+
+    def _repr_html_(self) -> str | None:
+        # A figure of the user's own is shown by whatever made it.
+        images = [
+            f'<img alt="{html.escape(name)}" style="display: block" '
+            f'src="data:image/png;base64,{base64.b64encode(_png(figure)).decode()}">'
+            for name, figure in self.items()
+            if isinstance(figure, _NotebookFigure)
+        ]
+        return "".join(images) or None
 
 
 def key(label: str, **properties: Any) -> Line2D:
@@ -63,93 +76,153 @@ def key(label: str, **properties: Any) -> Line2D:
     return Line2D([], [], label=label, **(look | properties))
 
 
-def label_log_axis(axis: Axis) -> None:
-    """Plain numbers on a logarithmic axis whose limits are set, and never too few of them."""
-    low, high = axis.get_view_interval()
-    decades = math.log10(high / low)
-    axis.set_major_locator(
-        LogLocator(subs=(1,) if decades > 3.2 else (1, 3) if decades > 2.2 else (1, 2, 5))
-    )
-    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-    axis.set_minor_formatter(NullFormatter())
+def names(several: Iterable[Source]) -> str:
+    listed = [source.name for source in several]
+    return ", ".join(listed) if len(listed) < 6 else f"{listed[0]} and {len(listed) - 1} more"
 
 
 class Sheet:
-    """A figure in the making, which gathers its legend and the caveats for its footnote."""
+    """A figure in the making, which gathers its legend and the caveats for its footnote.
+
+    If the data come with axes of the user's, those are its panels.
+    """
 
     def __init__(self, data: Data | None = None) -> None:
-        self.figure = Figure(layout="constrained")
+        self._data = data
+        self.given = data.axes if data else ()
+        self.figure: Figure = (
+            cast(Figure, self.given[0].figure.figure)
+            if self.given
+            else _NotebookFigure(layout="constrained")
+        )
+        self.subtitle = ""  # what all its cases have in common
         self._keys: dict[str, Artist] = {}
         self._notes: list[str] = []
-        self._data = data
+        self._panels: list[Axes] = []
+
+    def room(self, most: int = MOST_PANELS) -> int:
+        """How many panels there may be."""
+        return len(self.given) or most
 
     def panels(
         self, count: int, columns: int = 0, size: tuple[float, float] = (3.5, 2.9), **shared: Any
     ) -> list[Axes]:
+        if self.given:
+            if count > len(self.given):
+                raise Unsuited(f"{count} axes, one for each panel, or no `ax`")
+            self._panels = list(self.given[:count])
+            return self._panels
         columns = columns or (2 if count == 4 else 4 if count > 12 else min(count, 3))
         rows = math.ceil(count / columns)
         self.figure.set_size_inches(max(size[0] * columns, 4.6), size[1] * rows)
         axes = list(self.figure.subplots(rows, columns, squeeze=False, **shared).flat)
         for unused in axes[count:]:
             unused.remove()
-        for panel in axes[:count]:
+        self._panels = axes[:count]
+        for panel in self._panels:
             panel.tick_params(which="both", direction="in", top=True, right=True)
-        return axes[:count]
+        return self._panels
+
+    def grow(self, inches: float) -> None:
+        if not self.given:
+            self.figure.set_figheight(self.figure.get_figheight() + inches)
 
     def explain(self, handle: Artist) -> None:
         self._keys.setdefault(str(handle.get_label()), handle)
 
     def note(self, text: str) -> None:
-        if text not in self._notes:
+        if text and text not in self._notes:
             self._notes.append(text)
+
+    def define(self, quantity: Quantity, entries: Sequence[Entry]) -> None:
+        """Say what a quantity is, and which results lack it."""
+        self.note(labels.meaning(quantity))
+        if quantity.startswith("axis_") or quantity in _OF_OWN_AXIS:
+            axes = {entry.case.get("alignment_axis", "long") for entry in entries}
+            self.note(f"Alignment is that of {_AXES.get(' '.join(axes), _AXES['both'])}.")
+        lacking = sources(entry for entry in entries if not entry.has(quantity))
+        if lacking and (text := labels.absence(quantity, names(lacking))) not in self._notes:
+            self.note(text)
+            logging.getLogger(__name__).warning("%s", text)
 
     def thin(self, items: Sequence[Item], most: int, what: str) -> list[Item]:
         """At most `most` of the items, evenly spread; the footnote owns up to the rest."""
-        if len(items) <= most:
-            return list(items)
-        self.note(f"{most} of {len(items)} {what} shown.")
-        return [items[index] for index in np.linspace(0, len(items) - 1, most).round().astype(int)]
+        if len(items) > most:
+            self.note(f"{most} of {len(items)} {what} shown.")
+        return spread(items, most)
 
-    def finish(self, shown: Sequence[Entry] = (), title: str = "") -> Figure:
-        figure, data = self.figure, self._data
-        width, height = figure.get_size_inches()
-        for axes in figure.axes:
+    def finish(self, shown: Sequence[Entry] = (), title: str = "", alarm: str = "") -> Figure:
+        for axes in self._panels:
             low, high = axes.get_ylim()
             # A sphere's values are constant: do not magnify their rounding.
             if abs(high - low) < 1e-9 * abs(high):
                 axes.set_ylim(low - 0.05 * abs(low), high + 0.05 * abs(high))
+        self._own_up(shown)
+        heading = [title, self.subtitle]
+        if self._data and not self._data.is_shear:
+            heading.append(f"flow: {self._data.flow.name}")
+        alarms = [alarm, "UNFINISHED RUN" * any(not e.source.result.complete for e in shown)]
+        if self.given:
+            self._add_to_legend(" ".join(filter(None, [*alarms, *self._notes])))
+        else:
+            self._frame(";  ".join(filter(None, heading + alarms)), any(alarms))
+        return self.figure
+
+    def _own_up(self, shown: Sequence[Entry]) -> None:
         if missing := sum(not entry.estimated for entry in shown):
             self.note(f"No estimate for {missing} of {len(shown)} cases.")
         if warned := sum(bool(entry.case.get("warnings")) for entry in shown):
-            self.note(f"Warnings on {warned} of {len(shown)} cases: see the show command.")
-        unfinished = data is not None and not data.complete
-        heading = [title] if title else []
-        if data is not None and not data.is_shear:
-            heading.append(f"flow: {data.flow.name}")
-        if unfinished:
-            heading.append("UNFINISHED RUN")
-        if heading:
-            figure.suptitle(";  ".join(heading), size=11, color=ALARM if unfinished else "black")
-            height += 0.25
+            where = "the show command" if errors.on_command_line else "Result.warnings()"
+            self.note(f"Warnings on {warned} of {len(shown)} cases: see {where}.")
+        if self._data and shown:
+            present = sources(shown)
+            self._data.drawn.update(present)
+            if absent := [each for each in sources(self._data.entries) if each not in present]:
+                self.note(f"Not in this figure: {names(absent)}.")
 
+    def _add_to_legend(self, footnote: str) -> None:
+        """The keys become empty lines, so that any later legend of these axes has them too."""
+        axes = self._panels[0]
+        known = axes.get_legend_handles_labels()[1]
+        for text, handle in self._keys.items():
+            if text not in known and isinstance(handle, Line2D):
+                axes.add_line(handle)
+        earlier = (legend := axes.get_legend()) and legend.get_title().get_text().replace("\n", " ")
+        sentences = re.split(r"(?<=\.) ", f"{earlier or ''} {labels.plain(footnote)}".strip())
+        title = textwrap.fill(" ".join(dict.fromkeys(sentences)), 50, break_on_hyphens=False)
+        if axes.get_legend_handles_labels()[1]:
+            legend = axes.legend(fontsize="small", title=title, title_fontsize="x-small")
+            legend.get_title().set_color(GREY)
+
+    def _frame(self, heading: str, is_alarming: bool) -> None:
+        figure = self.figure
+        width, height = figure.get_size_inches()
+        if heading:
+            lines = textwrap.fill(heading, int(11 * width))
+            figure.suptitle(labels.plain(lines), size=11, color=ALARM if is_alarming else "k")
+            height += 0.25 * len(lines.splitlines())
         footnote = textwrap.fill(" ".join(self._notes), int(15.5 * width))
         if self._keys or footnote:
-            longest = max(map(_printed_length, self._keys), default=1)
-            fitting = max(1, int(width / (0.7 + 0.068 * longest)))
-            rows = math.ceil(len(self._keys) / fitting)
+            longest = 0.7 + 0.068 * max(map(_printed_length, self._keys), default=1)
+            width = max(width, longest + 0.3)
+            rows = math.ceil(len(self._keys) / int(width / longest))
             legend = figure.legend(
                 handles=list(self._keys.values()),
                 loc="outside lower center",
                 ncols=math.ceil(len(self._keys) / rows) if rows else 1,
                 frameon=False,
                 fontsize=9,
-                title=footnote or None,
+                title=labels.plain(footnote) or None,
                 title_fontsize=8,
             )
             legend.get_title().set_color(GREY)
             height += 0.1 + 0.2 * rows + 0.15 * len(footnote.splitlines())
         figure.set_size_inches(width, height)
-        return figure
+
+
+def spread(items: Sequence[Item], most: int) -> list[Item]:
+    places = np.linspace(0, len(items) - 1, min(most, len(items)))
+    return [items[index] for index in places.round().astype(int)]
 
 
 def _printed_length(label: str) -> int:

@@ -1,166 +1,148 @@
-"""Steady values against the parameters of a sweep."""
+"""The cases' own values against their rate, frequency or strain, or one case after another."""
 
 import math
-from dataclasses import replace
+from collections.abc import Sequence
 
 import numpy as np
-from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 
-from hpcsim.dynamics.spheroids import weak_noise_limit
-from hpcsim.physics import Array
-from hpcsim.plotting.curves import (
-    UNCONVERGED,
-    Curves,
-    draw_values,
-    is_geometric,
-    use_log_scale,
+from hpcsim.observables.report import leads_with_total
+from hpcsim.plotting import labels
+from hpcsim.plotting.curves import Curves, draw_values, fit_ordinate
+from hpcsim.plotting.data import Data, Entry, Quantity, Unsuited, columns, sweep_length
+from hpcsim.plotting.palette import Palette, captions
+from hpcsim.plotting.scales import fit_scale
+from hpcsim.plotting.style import Drawn, Look, Sheet
+from hpcsim.plotting.traits import BARE_RATES
+
+# One quantity, or two that share the panel.
+Panel = Quantity | tuple[Quantity, Quantity]
+
+_IN_PASCALS = ("suspension_viscosity", "suspension_n1", "suspension_n2")
+_ALIGNMENT = (
+    "order_parameter",
+    "alignment_angle",
+    "anisotropy",
+    "birefringence",
+    "extinction_angle",
 )
-from hpcsim.plotting.data import Data, Entry, Unsuited, columns, distinct, group, sweep_length
-from hpcsim.plotting.style import (
-    COLOURS,
-    LABELS,
-    MOST_PANELS,
-    Figures,
-    Look,
-    Sheet,
-    describe,
-    key,
-    label_log_axis,
-    setting,
+_HARMONICS = (
+    ("storage_modulus", "loss_modulus"),
+    ("eta_prime", "eta_double_prime"),
+    ("eta_prime_3", "eta_double_prime_3"),
 )
-
-_LIMIT: Look = {"marker": "*", "color": "black", "linestyle": "none", "markersize": 6, "zorder": 4}
-_SI_LABELS = {
-    "suspension_viscosity": "suspension viscosity (Pa s)",
-    "suspension_n1": r"$N_1$ (Pa)",
-    "suspension_n2": r"$N_2$ (Pa)",
-}
+_FREQUENCY_LABELS = {"peclet": r"Pe = $\mu V\omega/kT$", "shear_over_diffusion": r"$\omega/D$"}
 
 
-def kappa(data: Data) -> Figures:
-    if sweep_length(data.entries, "kappa", "lambda") < 2:
-        raise Unsuited("two or more values of `particle.kappa` at one lambda")
-    data.require("eta")
+def viscosities(entries: Sequence[Entry]) -> list[Quantity]:
+    """`eta`, after `eta_total` if that differs."""
+    return ["eta_total", "eta"] if leads_with_total(e.case for e in entries) else ["eta"]
+
+
+def rate_field(data: Data, entries: Sequence[Entry]) -> str:
+    """As the user asks. Otherwise in 1/s, unless that would leave out a result."""
+    in_lab = "shear_rate"
+    if "strain" in entries[0].case:
+        in_lab = "frequency" if data.against == "frequency" else "angular_frequency"
+    if data.against is None:
+        return in_lab if all(entry.has(in_lab) for entry in entries) else "peclet"
+    return data.against if data.against in BARE_RATES else in_lab
+
+
+def _has_values(entries: Sequence[Entry], quantity: Quantity) -> bool:
+    values = columns(entries, quantity)[0]
+    # A linear response has no third harmonic.
+    return bool((np.isfinite(values) & ((values != 0) | (not quantity.endswith("_3")))).any())
+
+
+def sweep(
+    data: Data, entries: Sequence[Entry], x: str, spent: Sequence[str], wanted: Sequence[Panel]
+) -> Figure:
+    """A panel against the field `x` for each of the `wanted` that some entry has."""
     sheet = Sheet(data)
-    curves = Curves(sheet, data.entries, ["peclet"])
-    by_lambda = group(curves.entries, lambda entry: entry.case["lambda"])
-    lambdas = sheet.thin([lam for lam in by_lambda if lam > 1], MOST_PANELS, "values of λ")
-    for axes, lam in zip(sheet.panels(len(lambdas)), lambdas, strict=True):
-        curves.draw(axes, by_lambda[lam], "kappa", "eta")
-        if data.is_shear:
-            axes.plot([1, lam], [weak_noise_limit(r).eta for r in (lam, 1 / lam)], **_LIMIT)
-            sheet.explain(key(r"rod and disk, Pe $\to\infty$", **_LIMIT))
-        if is_geometric(distinct(by_lambda[lam], "kappa")):
-            use_log_scale(axes, "x")
-        axes.set(xlabel=LABELS["kappa"], ylabel=r"intrinsic viscosity $\eta$")
-        axes.set_title(setting("lambda", lam), size=10)
-    return {"kappa": sheet.finish(curves.entries)}
-
-
-def _rate_figure(data: Data, entries: list[Entry], x: str, labels: dict[str, str]) -> Figure:
-    """`labels` names the abscissa `x` and every quantity to draw against it."""
-    sheet = Sheet(data)
-    if any(math.isinf(entry.case["peclet"]) for entry in data.entries):
+    placed = [entry for entry in entries if entry.has(x) and math.isfinite(entry.case[x])]
+    if not placed:
+        raise Unsuited(f"a card in lab units, to be drawn against {x}")
+    sheet.define(x, entries)
+    if any(entry.has(x) and math.isinf(entry.case[x]) for entry in entries):
         sheet.note("Pe = ∞ is not shown.")
-    curves = Curves(sheet, entries, ["lambda", "kappa"])
-    quantities = [q for q in labels if q != x and np.isfinite(columns(entries, q)[0]).any()]
-    panels = sheet.panels(len(quantities))
-    for axes, quantity in zip(panels, quantities, strict=True):
-        curves.draw(axes, curves.entries, x, quantity)
-        axes.set(xscale="log", xlabel=labels[x], ylabel=labels[quantity])
+    panels = [(each,) if isinstance(each, str) else each for each in wanted]
+    panels = [each for each in panels if _has_values(placed, each[0])][: sheet.room()]
+    if not panels:
+        raise Unsuited("a case with an estimate: let the run go on past its burn-in")
+    for quantities in panels:
+        sheet.define(quantities[0], placed)
+    placed = [entry for entry in placed if any(entry.has(each[0]) for each in panels)]
+    curves = Curves(sheet, data, placed, spent)
+    for axes, quantities in zip(sheet.panels(len(panels)), panels, strict=True):
+        curves.draw(axes, curves.entries, x, *quantities)
+        fit_scale(axes, "x", [entry.position(x) for entry in curves.entries])
+        curves.fit_ordinate(axes, *quantities)
+        if "strain" in placed[0].case and x in _FREQUENCY_LABELS:
+            axes.set_xlabel(_FREQUENCY_LABELS[x])
+        elif x == "shear_rate" and not data.is_shear:
+            axes.set_xlabel("rate of the flow (1/s)")
     return sheet.finish(curves.entries)
 
 
-def flow_curve(data: Data) -> Figures:
-    entries = [entry for entry in data.entries if math.isfinite(entry.case["peclet"])]
-    if sweep_length(entries, "peclet", "lambda", "kappa") < 2:
+def _rate_sweep(data: Data) -> list[Entry]:
+    finite = [entry for entry in data.steady if math.isfinite(entry.case["peclet"])]
+    if sweep_length(finite, "rate") < 2:
         raise Unsuited("two or more finite values of `peclet` or `shear_rate` for one shape")
-    replace(data, entries=tuple(entries)).require("n1")
-    labels = {name: LABELS[name] for name in ("peclet", "eta_total", "eta", "n1", "n2")}
-    figures = {"flow-curve": _rate_figure(data, entries, "peclet", labels)}
-    in_lab = [entry for entry in entries if "suspension_viscosity" in entry.case]
-    if np.isfinite(columns(in_lab, "suspension_viscosity")[0]).any():
-        rate = {"shear_rate": "shear rate (1/s)" if data.is_shear else "rate of the flow (1/s)"}
-        figures["flow-curve-si"] = _rate_figure(data, in_lab, "shear_rate", rate | _SI_LABELS)
-    return figures
+    return data.steady
 
 
-def _edges(centres: Array, logarithmic: bool) -> Array:
-    """Cell edges half-way between sorted centres."""
-    if logarithmic:
-        return np.exp(_edges(np.log(centres), False))
-    if len(centres) == 1:
-        return centres + np.array([-0.1, 0.1])
-    padded = np.pad(centres, 1, mode="reflect", reflect_type="odd")
-    return (padded[1:] + padded[:-1]) / 2
+def flow_curve(data: Data) -> Drawn:
+    entries = _rate_sweep(data)
+    wanted = ["eta_total", *viscosities(entries)[1:], "n1", "n2"]
+    yield "flow-curve", sweep(data, entries, rate_field(data, entries), ["rate"], wanted)
+    if in_lab := [entry for entry in entries if entry.has(_IN_PASCALS[0]) and entry.estimated]:
+        yield "flow-curve-si", sweep(data, entries, rate_field(data, in_lab), ["rate"], _IN_PASCALS)
 
 
-def shape_map(data: Data) -> Figures:
-    """Each case is a cell of one colour: interpolation would invent values."""
-    maps = group(data.entries, lambda entry: (entry.case["peclet"], entry.layer))
-    suited = [
-        members
-        for members in maps.values()
-        if len(distinct(members, "lambda")) > 1 and sweep_length(members, "kappa", "lambda") > 1
-    ]
-    if not suited:
-        raise Unsuited("a sweep over both `particle.lambda` and `particle.kappa` at one Pe")
-    sheet = Sheet(data)
-    suited = sheet.thin(suited, 6, "maps")
-    shown = [entry for members in suited for entry in members]
-    replace(data, entries=tuple(shown)).require("eta")
-    estimated = [entry for entry in shown if entry.estimated]
-    trusted = columns([entry for entry in estimated if entry.converged] or estimated, "eta")[0]
-    wide = trusted.max() > 5 * trusted.min()
-    norm = (LogNorm if wide else Normalize)(trusted.min(), trusted.max())
-
-    panels = sheet.panels(len(suited), size=(4.0, 3.5))
-    for axes, members in zip(panels, suited, strict=True):
-        lambdas = distinct(members, "lambda")
-        strips = group(members, lambda entry: entry.case["lambda"]).values()
-        log_x = is_geometric(lambdas)
-        log_y = any(is_geometric(distinct(strip, "kappa")) for strip in strips)
-        x_edges = _edges(np.array(lambdas), log_x)
-        for index, strip in enumerate(strips):
-            kappas = columns(strip, "kappa")[0]
-            converged = np.array([entry.converged for entry in strip])
-            eta = np.ma.masked_invalid(np.where(converged, columns(strip, "eta")[0], np.nan))
-            y_edges = _edges(kappas, log_y).clip(1, lambdas[index] if len(strip) > 1 else None)
-            mesh = axes.pcolormesh(
-                x_edges[index : index + 2], y_edges, eta[:, None], norm=norm, cmap="viridis"
-            )
-            if not converged.all():
-                failed = kappas[~converged]
-                axes.plot(
-                    np.full_like(failed, lambdas[index]), failed, clip_on=False, **UNCONVERGED
-                )
-                sheet.explain(key("solver, not converged", **UNCONVERGED))
-        for which in "x" * log_x + "y" * log_y:
-            use_log_scale(axes, which)
-        axes.set(xlabel=LABELS["lambda"], ylabel=LABELS["kappa"])
-        axes.tick_params(which="both", direction="out", top=False, right=False)
-        axes.set_title(f"{describe(members[0], ['peclet'])}, {members[0].layer}", size=10)
-    bar = sheet.figure.colorbar(mesh, ax=panels, label=r"intrinsic viscosity $\eta$")
-    if wide:
-        label_log_axis(bar.ax.yaxis)
-    return {"shape-map": sheet.finish(shown)}
+def alignment(data: Data) -> Drawn:
+    entries = _rate_sweep(data)
+    yield "alignment", sweep(data, entries, rate_field(data, entries), ["rate"], _ALIGNMENT)
 
 
-def cases(data: Data) -> Figures:
-    """A row for each case: the figure that every result can give."""
+def _oscillations(data: Data, trait: str, keys: str) -> list[Entry]:
+    if sweep_length(data.oscillating, trait) < 2:
+        raise Unsuited(f"`protocol.oscillation` with two or more values of {keys}")
+    data.require(data.oscillating, "eta_prime")
+    return data.oscillating
+
+
+def frequency(data: Data) -> Drawn:
+    entries = _oscillations(data, "rate", "`peclet` or `frequency`")
+    yield "frequency", sweep(data, entries, rate_field(data, entries), ["rate"], _HARMONICS)
+
+
+def amplitude(data: Data) -> Drawn:
+    entries = _oscillations(data, "strain", "`strain`")
+    yield "amplitude", sweep(data, entries, "strain", ["strain"], _HARMONICS)
+
+
+def cases(data: Data, quantities: Sequence[Quantity] = ()) -> Drawn:
+    """A column for each case: the figure that every result can give."""
     sheet = Sheet(data)
     rows = sheet.thin(data.entries, 30, "cases")
-    quantities = (
-        ["eta_total", "n1", "n3n3_xx"] if data.flow.strain.any() else ["n3n3_xx", "n3n3_zz"]
-    )
-    panels = sheet.panels(len(quantities), 1, (max(5.0, 1.5 + 0.3 * len(rows)), 2.2), sharex=True)
-    several_layers = len({entry.layer for entry in rows}) > 1
-    look = {"marker": "o", "linestyle": "none", "color": COLOURS[0], "markersize": 4}
-    for axes, quantity in zip(panels, quantities, strict=True):
+    usual = ["eta_total"] * bool(data.flow.strain.any()) + ["n1", "order_parameter", "axis_xx"]
+    chosen = [name for name in quantities or usual if any(entry.has(name) for entry in rows)][:3]
+    chosen = chosen[: sheet.room()]
+    panels = sheet.panels(len(chosen), 1, (max(5.0, 1.5 + 0.3 * len(rows)), 2.2), sharex=True)
+    palette = Palette(sheet, data, rows, ["rate", "strain", "path"])
+    for axes, quantity in zip(panels, chosen, strict=True):
         for position, entry in enumerate(rows):
+            colour = palette.look(entry)["color"]
+            look: Look = {"marker": "o", "linestyle": "none", "color": colour, "markersize": 4}
             draw_values(sheet, axes, np.array([position]), [entry], quantity, look)
-        axes.set(ylabel=LABELS[quantity], xlim=(-0.7, len(rows) - 0.3))
-    labels = [describe(entry) + (f" ({entry.layer})" if several_layers else "") for entry in rows]
-    panels[-1].set_xticks(range(len(rows)), labels, rotation=90 if len(rows) > 2 else 0, size=8)
-    return {"cases": sheet.finish(rows)}
+        sheet.define(quantity, rows)
+        fit_ordinate(axes, quantity, [np.array(columns(rows, quantity))], quantity != "n1")
+        axes.set(ylabel=labels.label(quantity), xlim=(-0.7, len(rows) - 0.3))
+    texts = [labels.plain(text) for text in captions(sheet, rows)]
+    upright = sum(map(len, texts)) > 50
+    panels[-1].set_xticks(range(len(rows)), texts, rotation=90 * upright, size=8)
+    sheet.grow(0.06 * max(map(len, texts)) * upright)
+    if any(entry.asked.protocol for entry in rows):
+        sheet.note("Values are those at the end of a protocol, or the means over a cycle.")
+    yield "cases", sheet.finish(rows)

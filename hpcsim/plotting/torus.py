@@ -5,11 +5,18 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
 from hpcsim.physics import Array
-from hpcsim.physics.ellipsoid import Ellipsoid
 from hpcsim.physics.grid import SECTION_ANGLES
 from hpcsim.plotting.data import Data, Entry, Unsuited, group
-from hpcsim.plotting.sections import ANGLE_LABELS, DIRECTIONS, orbit_dots, shape_suffix
-from hpcsim.plotting.style import GREY, Figures, Sheet, describe
+from hpcsim.plotting.labels import number
+from hpcsim.plotting.orbits import MOST_SLENDER
+from hpcsim.plotting.sections import (
+    ANGLE_LABELS,
+    DIRECTIONS,
+    has_known_orbits,
+    orbit_dots,
+    shape_suffix,
+)
+from hpcsim.plotting.style import GREY, Drawn, Sheet
 
 _RADIUS = 4.1
 _HALF_HEIGHT = 1.35
@@ -27,9 +34,8 @@ def _project(phi: ArrayLike, psi: ArrayLike, cos_theta: ArrayLike) -> tuple[Arra
     return radius * np.cos(azimuth), radius * np.sin(azimuth) * np.sin(_ELEVATION) + height
 
 
-def _figure(entry: Entry) -> Figure:
-    shape = Ellipsoid(*entry.key[:2])
-    sheet = Sheet()
+def _figure(data: Data, entry: Entry) -> Figure:
+    shape, sheet = entry.asked.shape, Sheet(data)
     (axes,) = sheet.panels(1, size=(7.0, 5.6))
     axes.set_aspect("equal")
     axes.set_axis_off()
@@ -58,15 +64,18 @@ def _figure(entry: Entry) -> Figure:
     axes.annotate("", (x[-1], y[-1]), (x[-3], y[-3]), arrowprops=arrow)
     axes.text(0, y.min() + 0.15, "motion", ha="center", color=GREY)
     sheet.note("Once round the ring is half a turn in φ. ψ grows outwards and cos θ upwards.")
-    return sheet.finish(title=describe(entry, ["lambda", "kappa"]))
+    return sheet.finish(title=f"λ = {number(shape.lam)}, κ = {number(shape.kappa)}")
 
 
-def torus(data: Data) -> Figures:
+def torus(data: Data) -> Drawn:
     """One figure for each shape that has a distribution, or for every shape if there are few."""
-    if not data.is_shear:
-        raise Unsuited("`flow: shear`")
-    chosen = [entry for entry in data.entries if entry.case.distribution is not None]
-    shapes = group(chosen or data.entries, shape_suffix)
+    known = [entry for entry in data.entries if has_known_orbits(entry)]
+    if not known:
+        raise Unsuited(f"`flow: shear` and one particle, with lambda up to {MOST_SLENDER}")
+    chosen = [entry for entry in known if entry.case.distribution is not None]
+    shapes = group(chosen or known, shape_suffix)
     if not chosen and len(shapes) > _MOST_SHAPES:
         raise Unsuited(f"at most {_MOST_SHAPES} shapes, or `distribution: true` to pick some")
-    return {f"torus-{suffix}": _figure(members[0]) for suffix, members in shapes.items()}
+    data.drawn.update(entry.source for entry in chosen or known)
+    for suffix, members in shapes.items():
+        yield f"torus-{suffix}", _figure(data, members[0])

@@ -23,16 +23,16 @@ def made_up_eta(lam, kappa, peclet):
     return 2.5 + 0.1 * lam / kappa + 1 / (1 + peclet)
 
 
-def quantities(eta, error):
+def quantities(eta, error, brownian=0.0):
     eta = np.asarray(eta, dtype=float)
-    values = {"eta": eta, "eta_total": eta + 0.25, "n1": eta / 10, "n2": -eta / 100}
+    values = {"eta": eta, "eta_total": eta + brownian, "n1": eta / 10, "n2": -eta / 100}
     values["n3n3"] = eta[..., None, None] * np.arange(9).reshape(3, 3) / 50
     return values | {f"{name}_err": np.full_like(value, error) for name, value in values.items()}
 
 
-def case(lam=10, kappa=2, peclet=100, shift=0.0, error=0.01, fields=None, **recorded):
+def case(lam=10, kappa=2, peclet=100, shift=0.0, error=0.01, brownian=0.0, fields=None, **recorded):
     common = {"lambda": lam, "kappa": kappa, "peclet": peclet, "burn_in": 2.0, "warnings": []}
-    estimates = quantities(made_up_eta(lam, kappa, peclet) + shift, error)
+    estimates = quantities(made_up_eta(lam, kappa, peclet) + shift, error, brownian)
     return CaseResult(common | estimates | (fields or {}), **recorded)
 
 
@@ -46,7 +46,7 @@ def sweep(lambdas=(10,), kappas=(2,), peclets=(100,), **options):
 
 def history(count=20):
     time = np.linspace(0, 10, count)
-    return {"time": time} | quantities(3 + np.exp(-time), 0.05)
+    return {"time": time} | quantities(3 + np.exp(-time), 0.05, 0.25)
 
 
 def texts(figure):
@@ -104,13 +104,19 @@ def test_two_runs_of_the_same_cases_look_different():
 
 def test_flow_curve_in_both_units_leaves_out_infinite_peclet():
     cases = [
-        case(peclet=pe, fields={"shear_rate": 7 * pe, "suspension_viscosity": 1e-3 + 1e-5 / pe})
+        case(
+            peclet=pe,
+            brownian=0.25,
+            fields={"shear_rate": 7 * pe, "suspension_viscosity": 1e-3 + 1e-5 / pe},
+        )
         for pe in (1, 10, math.inf)
     ]
     figures = draw([result(cases)], "flow-curve")
+    figures["by-peclet"] = draw([result(cases)], "flow-curve", against="peclet")["flow-curve"]
     drawn = {name: figure.axes[0].containers[0][0].get_xydata() for name, figure in figures.items()}
     totals = [[pe, made_up_eta(10, 2, pe) + 0.25] for pe in (1, 10)]
-    np.testing.assert_allclose(drawn["flow-curve"], totals)
+    np.testing.assert_allclose(drawn["by-peclet"], totals)
+    np.testing.assert_allclose(drawn["flow-curve"], np.multiply(totals, [7, 1]))
     np.testing.assert_allclose(drawn["flow-curve-si"], [[7, 1.01e-3], [70, 1.001e-3]])
     assert "∞ is not shown" in texts(figures["flow-curve"])
 
@@ -146,7 +152,7 @@ def test_histories_draw_their_series():
     assert list(figures) == ["startup", "trajectories", "convergence"]
     for drawn, expected in (
         (figures["startup"].axes[0].lines[0], series["eta_total"]),
-        (figures["startup"].axes[4].lines[0], series["n3n3"][:, 0, 1]),
+        (figures["startup"].axes[3].lines[0], series["n3n3"][:, 0, 1]),
         (figures["convergence"].axes[0].lines[1], series["eta"]),
         (figures["trajectories"].axes[0].lines[1], paths["axes"][0, :, 2, 1]),
     ):
