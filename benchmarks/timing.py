@@ -4,8 +4,9 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from hpcsim.card import study_from_mapping
 from hpcsim.driver.goals import goals
+
+from hpcsim.card import study_from_mapping
 from hpcsim.driver.resume import walker_run
 from hpcsim.walkers.kernel.cache import machine_code
 from hpcsim.walkers.kernel.processor import host

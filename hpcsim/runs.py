@@ -1,42 +1,43 @@
-"""The state of a run: what a checkpoint holds, and what estimates are made from."""
+"""What all ranks know of a run. The walkers themselves are with the ranks that hold them."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
+from hpcsim.moments import Parts
 from hpcsim.study import Study
-from hpcsim.walkers.plan import Plan
-from hpcsim.walkers.state import Integers, Walkers
-
-if TYPE_CHECKING:
-    from hpcsim.spectral import Solution
-
-# The versions of code and libraries of each job that has worked on a run.
-Writers = list[dict[str, str]]
+from hpcsim.walkers.holdings import Holdings
+from hpcsim.walkers.walk import KEPT_REALIZATIONS, Key, Walk
 
 
 @dataclass
-class WalkerRun:
+class Run:
     study: Study
-    plans: list[Plan]
-    walkers: Walkers
-    # Orientation histograms, by case.
-    counts: dict[int, Integers] = field(default_factory=dict)
+    walks: dict[Key, Walk] = field(default_factory=dict)
+    # The solver's answers by case. Only the root has them.
+    solved: dict[int, Parts] = field(default_factory=dict)
+    kept: int = KEPT_REALIZATIONS  # a run from format 1 may keep more
     complete: bool = False
-    writers: Writers = field(default_factory=list)
-
-    def rows_of(self, case: int) -> slice:
-        return slice(case * self.study.realizations, (case + 1) * self.study.realizations)
-
-
-@dataclass
-class SolverRun:
-    study: Study
-    solutions: dict[int, "Solution"] = field(default_factory=dict)
-    writers: Writers = field(default_factory=list)
+    # The versions of code and libraries of each job that has worked on it.
+    writers: list[dict[str, str]] = field(default_factory=list)
 
     @property
-    def complete(self) -> bool:
-        return len(self.solutions) == len(self.study.cases)
+    def bytes(self) -> int:
+        """Roughly the size of its file."""
+        study = self.study
+        grids = [study.grid(case) for case in study.cases] if study.distribution else []
+        densities = sum(8 * grid.weights.size for grid in grids if grid)
+        answers = sum(
+            moments.deviations.nbytes + moments.mean.nbytes
+            for parts in self.solved.values()
+            for _, answer in parts
+            for moments in (curve.moments for curve in answer.curves.values())
+        )
+        walkers = sum(walk.bytes for walk in self.walks.values())
+        return 50_000 + 4000 * len(study.cases) + answers + (walkers or densities)
 
 
-Run = WalkerRun | SolverRun
+@dataclass(frozen=True)
+class Snapshot:
+    """A whole run in one process."""
+
+    run: Run
+    holdings: Holdings

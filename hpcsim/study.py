@@ -63,13 +63,19 @@ class Case:
         """Whether the response is linear in the flow, and so known in closed form."""
         return self.peclet == 0 or self.strain == 0
 
+    def flow_at(self, time: float) -> Flow:
+        """At a jump, the flow just before it."""
+        return Flow.from_gradient(self.protocol.gradient(time)) if self.protocol else self.flow
+
     def component(self, semi_axes: tuple[float, float, float]) -> "Case":
         """The case of one of the sample's particles, with its semi-axes in any order."""
         assert self.sample is not None
         short, middle, long = sorted(semi_axes)
         peclet = self.peclet * math.prod(semi_axes) / math.prod(self.sample.reference)
-        ratios = {"lam": long / short, "kappa": middle / short}
-        return replace(self, **ratios, peclet=peclet, sample=None, grid_lam=self.lam)
+        return self.of_particle(long / short, middle / short, peclet)
+
+    def of_particle(self, lam: float, kappa: float, peclet: float) -> "Case":
+        return replace(self, lam=lam, kappa=kappa, peclet=peclet, sample=None, grid_lam=self.lam)
 
     def __str__(self) -> str:
         sign = "-" if self.rate and self.rate < 0 else ""
@@ -88,6 +94,12 @@ class Component:
     # Its share in a coarser quadrature. The difference between the two sums is an error.
     coarse_weight: float = 1.0
     semi_axes: tuple[float, float, float] | None = None  # in metres, ascending, within a sample
+
+    def within(self, case: Case) -> "Component":
+        """The same particle in a case that differs only in its times or its units."""
+        own = self.case
+        particle = case.of_particle(own.lam, own.kappa, own.peclet) if case.sample else case
+        return replace(self, case=particle)
 
 
 @dataclass(frozen=True)
@@ -164,30 +176,3 @@ class Study:
         if (bins := self.distribution) is None:
             return None
         return Grid.for_shape(case.grid_lam or case.lam, bins.phi, bins.cos_theta, bins.psi)
-
-    # Format 1 has one set of times for all cases.
-
-    @property
-    def duration(self) -> float | None:
-        return self.cases[0].times.duration
-
-    @property
-    def burn_in(self) -> float | None:
-        return self.cases[0].times.burn_in
-
-    @property
-    def dt(self) -> float | None:
-        return self.cases[0].times.dt
-
-    @property
-    def recording(self) -> "Recording | None":
-        times = self.cases[0].times
-        count = None if self.startup else self.trajectories
-        return Recording(count, times.until, times.every) if count != 0 else None
-
-
-@dataclass(frozen=True)
-class Recording:
-    realizations: int | None
-    until: float | None
-    every: float | None

@@ -3,19 +3,13 @@
 import functools
 import inspect
 import os
-import time
 from collections.abc import Callable, Iterable, Mapping
-from pathlib import Path
 from typing import Any, ParamSpec
 
 from hpcsim.api.particle import Particle
-from hpcsim.driver.job import run_job
-from hpcsim.driver.ranks import World
-from hpcsim.driver.signals import deferred_signals
-from hpcsim.driver.threads import one_blas_thread
+from hpcsim.driver import job
 from hpcsim.errors import InputError
 from hpcsim.observables.result import Result
-from hpcsim.observables.summary import summarise
 from hpcsim.study import Study
 
 Arguments = ParamSpec("Arguments")
@@ -77,24 +71,14 @@ def compute(function: Callable[..., Result], arguments: Mapping[str, Any]) -> Re
     particle, comm, fresh = (keys.pop(name, None) for name in ("particle", "comm", "fresh"))
     keys["method"] = keys["method"] or defaults["method"]
 
-    def read() -> tuple[Study, Path | None]:
+    def read() -> Study:
         from hpcsim.card import study_from_mapping
-        from hpcsim.storage.output import locate
 
-        study = study_from_mapping(card_keys(particle, keys))
-        return study, locate(study.output) if study.output else None
+        return study_from_mapping(card_keys(particle, keys))
 
-    started, world = time.monotonic(), World(comm)
-    with world.abort_on_crash(), deferred_signals(world) as signals, one_blas_thread(world.size):
-        study, path = world.on_root(read)
-        outcome = run_job(study.method, study, path, world, signals, started, bool(fresh))
-        result = world.on_root(lambda: summarise(outcome.state) if outcome.state else None)
-    assert result is not None
-    return result
+    return job.run_study(read, comm, bool(fresh))
 
 
 def load(path: str | os.PathLike[str]) -> Result:
     """The result in a file, finished or not."""
-    from hpcsim.storage.reader import read_newest
-
-    return summarise(read_newest(path)[0])
+    return job.load(path)

@@ -1,21 +1,74 @@
-"""`check`."""
+"""`check`: the cases of a card, how each would be run, and what that would cost."""
 
 import logging
+import sys
 from argparse import Namespace
 
 from hpcsim.commands.compute import study_of
-from hpcsim.observables import report
+from hpcsim.driver import memory, methods
+from hpcsim.driver.cost import spoken
+from hpcsim.observables import text
+from hpcsim.observables.caveats import once_each
+from hpcsim.runs import Run
+from hpcsim.study import Case
+from hpcsim.walkers.walk import Walk
 
 log = logging.getLogger(__name__)
 
 
-def main(arguments: Namespace) -> None:
-    from hpcsim.observables.cautions import before_running
-    from hpcsim.walkers.plan import make_plans
+def _identity(case: Case) -> dict[str, str]:
+    numbers = {"lambda": case.lam, "kappa": case.kappa, "rate [1/s]": case.rate}
+    numbers |= {"peclet": case.peclet, "strain": case.strain}
+    cells = {name: text.number(value, 7) for name, value in numbers.items() if value is not None}
+    cells |= {"strain": "linear"} if case.strain == 0 else {}
+    return cells | ({} if case.path is None else {"path": text.printable(case.path)})
 
-    study = study_of(arguments)
-    plans = make_plans(study)
-    print(report.plan_table(study, plans), flush=True)
-    for case, plan in zip(study.cases, plans, strict=True):
-        for caution in before_running(study, case, plan):
-            log.warning("%s: %s", case, caution)
+
+def _plan(walks: list[Walk]) -> dict[str, str]:
+    """Of a sample, the shortest step and the longest times among its components."""
+    plans = [walk.plan for walk in walks]
+    steps = sum(w.plan.samples * w.plan.steps_per_sample * float(w.realizations) for w in walks)
+    return ({"components": str(len(walks))} if walks[0].case.grid_lam else {}) | {
+        "dt": text.number(min(plan.dt for plan in plans), 6),
+        "precision": "single" if all(plan.single for plan in plans) else "double",
+        "duration": text.number(max(plan.samples * plan.interval for plan in plans), 4),
+        "burn_in": text.number(max(walk.plan.burn_in(walk.case) for walk in walks), 3),
+        "steps": text.number(steps, 3),
+    }
+
+
+def _table(run: Run) -> str:
+    study, walks = run.study, dict[int, list[Walk]]()
+    for (index, _), walk in run.walks.items():
+        walks.setdefault(index, []).append(walk)
+    rows = []
+    for index, case in enumerate(study.cases):
+        method = "walkers" if index in walks else "closed form" if case.is_linear else "solver"
+        named = {"method": method} if len(walks) < len(study.cases) else {}
+        rows.append(_identity(case) | named | (_plan(walks[index]) if index in walks else {}))
+    names = list(max(rows, key=len))
+    each = f" of {study.realizations} realization(s)" if walks else ""
+    scheme = f"; scheme: {study.scheme}" if walks else ""
+    lines = text.aligned([names, *([row.get(name, "-") for name in names] for row in rows)])
+    return f"{len(rows)} case(s){each}; flow: {study.flow.name}{scheme}\n{lines}"
+
+
+def main(arguments: Namespace) -> None:
+    run = Run(study := study_of(arguments))
+    cost = methods.price(run, methods.assign(run))
+    most = "at most " if study.target_error and run.walks else ""
+    sums = [walk.shared_bytes for walk in run.walks.values()]
+    needed = memory.rank_bytes(run.bytes - sum(sums), sums, is_root=True)
+    print(_table(run))
+    print(
+        f"Estimated cost: {most}about {spoken(cost.wall_seconds(1))} on one core of this machine; "
+        f"up to {cost.useful_ranks} rank(s) can share it.\nThe result takes "
+        f"{run.bytes / 1e6:.3g} MB"
+        + (f", and one rank alone {needed / 1e9:.2g} GB of memory." if sums else ".")
+    )
+    for hint in methods.quicker_way(run, cost):
+        print(hint)
+    sys.stdout.flush()
+    warnings = [*study.notes, *methods.about_the_cost(run, cost, 1)]
+    for warning in warnings + once_each(methods.foreseen(run), len(study.cases)):
+        log.warning("%s", warning)

@@ -36,6 +36,8 @@ def _study_and_output(arguments: Namespace) -> tuple[Study, Path]:
     from hpcsim.storage.reader import holds_walkers
 
     study = study_of(arguments)
+    if arguments.command == "solve":
+        study = replace(study, method="solver")
     path = locate(study.output or f"results/{Path(arguments.card).stem}.h5")
     # One card serves both methods, and the solver must not take the walkers' file.
     may_move = arguments.command == "solve" and not arguments.output
@@ -54,8 +56,7 @@ def main(arguments: Namespace, signals: StopSignals, started: float) -> int:
             from hpcsim.driver.job import run_job
 
             study, path = world.on_root(lambda: _study_and_output(arguments))
-            method = "solver" if arguments.command == "solve" else "walkers"
-            outcome = run_job(method, study, path, world, signals, started, arguments.fresh)
+            outcome = run_job(study, path, world, signals, started, arguments.fresh)
     except HpcsimError as error:
         # Every rank has this error, and only MPI knows for sure which is the root.
         if world.is_root:
@@ -74,7 +75,7 @@ def main(arguments: Namespace, signals: StopSignals, started: float) -> int:
 
 
 def _conclude(outcome: "Outcome", path: Path, fresh: bool) -> None:
-    if outcome.result:
+    if outcome.result is not None:
         print(report.table(outcome.result), flush=True)
         log.info("The result is in %s.", path)
         return

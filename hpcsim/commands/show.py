@@ -4,6 +4,7 @@ import logging
 import sys
 from argparse import Namespace
 
+from hpcsim.driver.results import load
 from hpcsim.errors import InputError
 from hpcsim.observables import export, report, views
 
@@ -13,9 +14,6 @@ _VIEWS = {"series": views.series, "components": views.components, "angles": view
 
 
 def main(arguments: Namespace) -> None:
-    from hpcsim.observables.summary import summarise
-    from hpcsim.storage.reader import read_newest
-
     asked = [name for name in _VIEWS if getattr(arguments, name, False)]
     if len(asked) > 1:
         raise InputError(f"--{asked[0]} and --{asked[1]} are different tables. Give one of them.")
@@ -23,7 +21,7 @@ def main(arguments: Namespace) -> None:
         raise InputError("--units is for --csv. The units of JSON are those of the table.")
     is_whole = arguments.json and not arguments.columns and asked in ([], ["series"])
     with_series = is_whole or arguments.series or "angles" in asked
-    result = summarise(read_newest(arguments.result)[0], series=with_series)
+    result = load(arguments.result, series=with_series)
     if is_whole:
         print(export.as_json(result))
     else:

@@ -1,30 +1,32 @@
-"""Saving a run, by whichever path the installed h5py allows."""
+"""Saving and restoring a run, by whichever path the installed h5py allows."""
 
 import logging
 import os
 import platform
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
+from hpcsim.driver.ensemble import Ensemble
+from hpcsim.driver.post import Post
 from hpcsim.driver.ranks import World
+from hpcsim.driver.resume import require_no_less
 from hpcsim.observables.result import Result
-from hpcsim.runs import Run, WalkerRun
+from hpcsim.runs import Run
+from hpcsim.storage.faults import beside
+from hpcsim.storage.rows import Entry, Places
 from hpcsim.version import __version__
-from hpcsim.walkers.plan import state_bytes
-from hpcsim.walkers.state import Walkers
+from hpcsim.walkers.state import Span, Walkers
+from hpcsim.walkers.walk import Key
 
 if TYPE_CHECKING:
     from hpcsim.storage.output import Output
+    from hpcsim.storage.reader import Source
 
 log = logging.getLogger(__name__)
-
-
-def _size(run: Run) -> int:
-    """Roughly the bytes of the run's file."""
-    metadata = 50_000 + 4000 * len(run.study.cases)
-    return metadata + state_bytes(run.study, run.plans if isinstance(run, WalkerRun) else [])
 
 
 def _versions(world: World) -> dict[str, str]:
@@ -42,25 +44,34 @@ def _versions(world: World) -> dict[str, str]:
     return versions | library_versions() | {"mpi": world.library}
 
 
-class Checkpoints:
-    """Every rank has one. Only the root touches files, unless `parallel` lets all write rows.
+@dataclass(frozen=True)
+class Earlier:
+    """What all ranks need to know of the file that they restore from."""
 
-    h5py is imported where it is used, so that other ranks never load it.
+    path: Path
+    run: Run
+    former: dict[Key, Key]  # the name there of each walk that goes on
+
+
+class Checkpoints:
+    """Every rank has one. Only the root touches files, unless `parallel` lets all at their rows.
+
+    h5py is imported where it is used, so that other ranks never load it without need.
     """
 
-    def __init__(self, world: World, path: Path | None) -> None:
-        self.world, self.path = world, path
+    def __init__(self, world: World, post: Post, path: Path | None) -> None:
+        self._world, self._post, self.path = world, post, path
         self.parallel = False
-        self._output: Output | None = None
+        self.output: Output | None = None  # the root's
 
     @contextmanager
     def claimed(self) -> Iterator["Checkpoints"]:
         try:
-            self.parallel = self.world.on_root(self._claim)
+            self.parallel = self._world.on_root(self._claim)
             yield self
         finally:
-            if self._output:
-                self._output.release()
+            if self.output:
+                self.output.release()
 
     def _claim(self) -> bool:
         if self.path is None:
@@ -68,54 +79,81 @@ class Checkpoints:
         from hpcsim.storage.output import Output
         from hpcsim.storage.writer import has_parallel_hdf5
 
-        self._output = Output(self.path)
-        wanted = self.world.comm is not None and not os.environ.get("HPCSIM_SERIAL_IO")
+        self.output = Output(self.path)
+        wanted = self._world.size > 1 and not os.environ.get("HPCSIM_SERIAL_IO")
         return wanted and has_parallel_hdf5()
 
-    def earlier_run(self, fresh: bool) -> Run | None:
-        """On the root."""
-        return self._output.earlier_run(fresh) if self._output else None
+    def restore(self, earlier: Earlier, ensemble: Ensemble) -> None:
+        """Fill each rank's blank walkers with what the file has of them."""
+        world, former, holdings = self._world, earlier.former, ensemble.holdings
+        # The totals of a walk go to the rank with its first walker.
+        wanted: dict[Span | Key, Walkers] = {}
+        for piece in holdings.pieces:
+            if (key := former.get(piece.span.key)) is not None:
+                end = min(piece.span.end, earlier.run.walks[key].realizations)
+                wanted |= (
+                    {Span(key, piece.span.begin, end): piece} if piece.span.begin < end else {}
+                )
+                wanted |= {key: piece} if piece.span.begin == 0 else {}
+        reached: dict[Key, int] = {}
+
+        def take(name: Span | Key, found: Any) -> None:
+            piece = wanted[name]
+            if isinstance(name, Span):
+                piece.fill(found)
+            else:
+                holdings.totals[piece.span.key], reached[piece.span.key] = found.totals, found.most
+
+        with ExitStack() as stack:
+            sources: list[Source] = []
+
+            def fetch(name: Span | Key) -> Any:
+                from hpcsim.storage.reader import Source
+
+                if not sources:
+                    sources.append(stack.enter_context(Source(earlier.path, earlier.run)))
+                return (
+                    sources[0].walkers(name) if isinstance(name, Span) else sources[0].totals(name)
+                )
+
+            if self.parallel:
+                world.everywhere(lambda: [take(name, fetch(name)) for name in wanted])
+            else:
+                self._post.from_root(list(wanted), fetch, take)
+        world.everywhere(
+            lambda: [require_no_less(ensemble.run, *r, self.path) for r in reached.items()]
+        )
 
     def prepare(self, run: Run) -> None:
         """On the root, before any work."""
-        if self._output:
-            self._output.try_writing(_size(run))
-            if (versions := _versions(self.world)) not in run.writers:
+        if self.output:
+            self.output.try_writing(run.bytes)
+            if (versions := _versions(self._world)) not in run.writers:
                 if run.writers and run.writers[-1]["cpu"] != versions["cpu"]:
                     log.info("The run began on another CPU type, so it may not repeat bit for bit.")
                 run.writers.append(versions)
-            ranks_write = self.parallel and isinstance(run, WalkerRun)
-            how = "parallel HDF5 (mpio): ranks write their own rows" if ranks_write else None
-            log.info(
-                "Writing %s by %s.", self.path, how or "serial HDF5: rank 0 gathers and writes"
+            how = "serial HDF5: the ranks stream through rank 0"
+            if self.parallel and run.walks:
+                how = "parallel HDF5 (mpio): ranks write their own rows"
+            log.info("Writing %s by %s.", self.path, how)
+
+    def save(self, ensemble: Ensemble, result: Result | None = None) -> None:
+        """On all ranks. `result` is the root's."""
+        if self.path is None:
+            return
+        world, run, draft = self._world, ensemble.run, beside(self.path, "tmp")
+        world.on_root(lambda: self._lay_out(run, result))
+        if run.walks:
+            places, harvests = Places(run), list(ensemble.harvests())
+            batches = chain(
+                (places.totals_entries(*harvest) for harvest in harvests),
+                map(places.walker_entries, ensemble.holdings.pieces),
             )
-
-    def save_on_root(self, run: Run, result: Result | None = None) -> None:
-        """The root holds the whole run, and writes it."""
-        if self._output:
-            from hpcsim.storage.writer import write_rows
-
-            self._lay_out(run, result)
-            if isinstance(run, WalkerRun):
-                with self._writing():
-                    write_rows(self._output.draft, [run.walkers], run.study.realizations)
-            self._commit()
-
-    def save_in_parallel(
-        self, run: WalkerRun | None, result: Result | None, parts: list[Walkers], realizations: int
-    ) -> None:
-        """On all ranks. `run` and `result` are the root's, and `parts` are each rank's rows."""
-        from hpcsim.storage.output import draft_of
-        from hpcsim.storage.writer import write_rows
-
-        def write_own_rows() -> None:
-            assert self.path is not None
-            with self._writing():
-                write_rows(draft_of(self.path), parts, realizations, self.world.comm)
-
-        self.world.on_root(lambda: self._lay_out(run, result) if run else None)
-        self.world.everywhere(write_own_rows)
-        self.world.on_root(self._commit)
+            if self.parallel:
+                world.everywhere(lambda: self._fill(draft, batches, world.comm))
+            else:
+                self._post.to_root(batches, lambda arriving: self._fill(draft, arriving))
+        world.on_root(self._commit)
 
     @contextmanager
     def _writing(self) -> Iterator[None]:
@@ -128,13 +166,20 @@ class Checkpoints:
     def _lay_out(self, run: Run, result: Result | None) -> None:
         from hpcsim.storage.writer import lay_out
 
-        assert self._output is not None
+        assert self.output is not None
         with self._writing():
-            self._output.check_space(_size(run))
-            lay_out(self._output.draft, run, result)
-            self._output.allocate_draft()
+            self.output.check_space(run.bytes)
+            lay_out(self.output.draft, run, result)
+            self.output.allocate_draft()
+
+    def _fill(self, draft: Path, batches: Iterator[list[Entry]], comm: Any = None) -> None:
+        from hpcsim.storage.writer import filling
+
+        with self._writing(), filling(draft, comm) as write:
+            for entries in batches:
+                write(entries)
 
     def _commit(self) -> None:
-        assert self._output is not None
+        assert self.output is not None
         with self._writing():
-            self._output.commit()
+            self.output.commit()

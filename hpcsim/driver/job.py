@@ -1,60 +1,240 @@
-"""One job on a study, by either method. The command line and the Python API both come here."""
+"""One job on a study. The command line and the Python API both come here."""
 
 import logging
-from dataclasses import dataclass
+import time
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any
 
-from hpcsim.driver.checkpoints import Checkpoints
+from hpcsim.driver import methods
+from hpcsim.driver.checkpoints import Checkpoints, Earlier
 from hpcsim.driver.control import Control
+from hpcsim.driver.cost import spoken
+from hpcsim.driver.ensemble import Ensemble
+from hpcsim.driver.post import Post
 from hpcsim.driver.ranks import World
-from hpcsim.driver.signals import StopSignals
-from hpcsim.driver.simulation import Simulation
+from hpcsim.driver.results import load, reduced
+from hpcsim.driver.resume import Continuation
+from hpcsim.driver.signals import StopSignals, deferred_signals
+from hpcsim.driver.solving import Solving
+from hpcsim.driver.threads import one_blas_thread
+from hpcsim.driver.walking import Walking
+from hpcsim.errors import InputError, option
+from hpcsim.moments import Parts
+from hpcsim.observables.caveats import once_each
 from hpcsim.observables.result import Result
-from hpcsim.runs import Run
-from hpcsim.study import Study
+from hpcsim.runs import Run, Snapshot
+from hpcsim.storage.faults import Damaged, Foreign, read_newest
+from hpcsim.study import Case, Study
+from hpcsim.walkers.holdings import Holdings
 
-if TYPE_CHECKING:
-    from hpcsim.driver.solving import Solving
+__all__ = ["Outcome", "load", "run_job", "run_study"]
 
 log = logging.getLogger(__name__)
+
+# A result that Python is given holds its run, to be saved later, if that is no larger.
+_HELD_BYTES = 64e6
 
 
 @dataclass(frozen=True)
 class Outcome:
     complete: bool
     stop_reason: str
-    # On the root only. `result` has no series, and is None unless the run is complete.
+    # On the root only.
     share_done: float
-    state: Run | None
     result: Result | None
 
 
-def _method(name: str) -> "type[Simulation | Solving]":
-    if name == "walkers":
-        return Simulation
-    # Imported here so that ranks of walkers never load scipy.
-    from hpcsim.driver.solving import Solving
+class _Job:
+    """Every rank makes one. All know the run, but only the root has the solver's answers."""
 
-    return Solving
+    def __init__(
+        self, study: Study, world: World, post: Post, checkpoints: Checkpoints, control: Control
+    ) -> None:
+        self._study, self._world, self._post = study, world, post
+        self._checkpoints, self._control = checkpoints, control
+        self._waiting: list[int] = []  # cases for the solver
+        self._is_resumed = self._is_up_to_date = False
+        # These two are the root's alone.
+        self._curveless: dict[int, Parts] = {}
+        self._foreseen: set[tuple[Case, str]] = set()
+
+    def begin(self, fresh: bool) -> None:
+        world, output, path = self._world, self._checkpoints.output, self._checkpoints.path
+        try:
+            if path and world.on_root(lambda: output and output.has_earlier_run(fresh)):
+                _, source = read_newest(path, self._set_up, lambda p: world.on_root(p.exists))
+                if source != path:
+                    world.on_root(lambda: output and output.replace_damaged())
+            else:
+                self._set_up(None)
+        except Damaged as damage:
+            remedy = f"{option('fresh')} moves it aside and starts again."
+            raise InputError(f"{damage} {remedy}") from None
+        except Foreign as foreign:
+            remedy = f"It is left as it is; choose another file with {option('output')}."
+            raise InputError(f"output: {foreign} {remedy}") from None
+        left = self._ensemble.share_left()
+        world.on_root(lambda: self._announce(left))
+
+    def _set_up(self, path: Path | None) -> None:
+        """Plan the run, and deal it out with what the file at `path` has of it."""
+        whole = [Run(self._study)]
+
+        def plan() -> tuple[Run, list[int], Earlier | None]:
+            earlier = None
+            if path is not None:
+                from hpcsim.storage.reader import Source
+
+                with Source(path) as source:
+                    continuation = Continuation(self._study, source.run, self._checkpoints.path)
+                whole[0], self._curveless = continuation.run, continuation.curveless
+                earlier = Earlier(path, replace(source.run, solved={}), continuation.former)
+            waiting = methods.assign(whole[0])
+            return replace(whole[0], solved={}), waiting, earlier
+
+        shared, self._waiting, earlier = self._world.on_root(plan)
+        self._run = whole[0] if self._world.is_root else shared
+        self._ensemble = Ensemble(self._run, self._world, self._post)
+        self._ensemble.add(self._run.walks)
+        if earlier:
+            self._checkpoints.restore(earlier, self._ensemble)
+            self._is_resumed = True
+            unchanged = earlier.run.complete and earlier.run.study == self._study
+            self._is_up_to_date = unchanged and not self._waiting
+
+    def _announce(self, share_left: float) -> None:
+        study, run, ranks = self._study, self._run, self._world.size
+        if walked := len({index for index, _ in run.walks}):
+            log.info(
+                "%s %d case(s) of %d realization(s) on %d rank(s).",
+                *(
+                    "Resuming" if self._is_resumed else "Starting",
+                    walked,
+                    study.realizations,
+                    ranks,
+                ),
+            )
+        if self._waiting or not walked:
+            curves = len(self._curveless.keys() & self._waiting)
+            log.info(
+                "Solving %d of %d case(s) on %d rank(s)%s.",
+                *(len(self._waiting) - curves, len(study.cases), ranks),
+                f", and the start-up curves of {curves} solved before" if curves else "",
+            )
+        for note in study.notes:
+            log.warning("%s", note)
+        if study.method == "solver" and study.trajectories:
+            log.warning("The solver has no trajectories: they need the walkers.")
+        self._checkpoints.prepare(run)
+        if run.walks or log.isEnabledFor(logging.INFO):
+            cost = methods.price(run, self._waiting, share_left)
+            most = "at most " if study.target_error and run.walks else ""
+            log.info("Estimated cost: %sabout %s.", most, spoken(cost.wall_seconds(ranks)))
+            for warning in methods.about_the_cost(run, cost, ranks):
+                log.warning("%s", warning)
+            for hint in methods.quicker_way(run, cost):
+                log.info("%s", hint)
+        self._foreseen = set(foreseen := methods.foreseen(run))
+        for warning in once_each(foreseen, len(study.cases)):
+            log.warning("%s", warning)
+
+    def _save(self) -> None:
+        self._checkpoints.save(self._ensemble)
+        self._control.saved()
+
+    def _fall_back(self) -> None:
+        if walks := self._world.on_root(lambda: methods.fall_back(self._run)):
+            cases = len({index for index, _ in walks})
+            if self._world.is_root:
+                log.info("The solver gave up on %d case(s), which go to the walkers.", cases)
+            self._run.walks |= walks
+            self._ensemble.add(walks)
+            self._is_up_to_date = False
+
+    def work(self) -> float:
+        """The share of the run that this job did."""
+        run, save = self._run, self._save if self._checkpoints.path else None
+        solving = Solving(run, self._world, self._control, save)
+        if self._waiting and not solving.run(self._waiting, self._curveless):
+            return solving.share_done
+        self._fall_back()
+        walking = Walking(self._ensemble, self._world, self._control, save)
+        run.complete = walking.run()
+        return solving.share_done + walking.share_done
+
+    def end(self, in_python: bool) -> tuple[bool, Result | None]:
+        """The command line has no use for curves, nor for an unfinished result."""
+        run, result = self._run, None
+        if not run.complete:
+            self._checkpoints.save(self._ensemble)
+        if run.complete or in_python:
+            result = reduced(self._ensemble, self._world, self._post, series=in_python)
+        if run.complete and not self._is_up_to_date:
+            self._checkpoints.save(self._ensemble, result)
+        if result is not None and run.complete:
+            named = zip(run.study.cases, result.cases, strict=True)
+            pairs = [(case, text) for case, found in named for text in found["warnings"]]
+            for warning in once_each([p for p in pairs if p not in self._foreseen], len(result)):
+                log.warning("%s", warning)
+        source = self._source() if in_python else None
+        return run.complete, None if result is None else replace(result, _source=source)
+
+    def _source(self) -> Any:
+        """What `Result.save` will write from."""
+        run, world, path = self._run, self._world, self._checkpoints.path
+        walkers = sum(walk.bytes for walk in run.walks.values())
+        if walkers < _HELD_BYTES or (path is None and world.size == 1):
+            holdings = Holdings()
+            for share in world.gather(self._ensemble.holdings):
+                holdings.absorb(share)
+            return Snapshot(run, holdings)
+        if path is None or not world.is_root:
+            return None
+        from hpcsim.storage.saving import OnDisk
+
+        return OnDisk.of(path, path.stat())
 
 
 def run_job(
-    method: str,
     study: Study,
     path: Path | None,
     world: World,
     signals: StopSignals,
     started: float,
     fresh: bool = False,
+    in_python: bool = False,
 ) -> Outcome:
     """Call on every rank. `checkpoint.stop_after` counts from `started`, a monotonic time."""
     control = Control(world, signals, study.stop_after, started)
-    with Checkpoints(world, path).claimed() as checkpoints:
-        job = _method(method)(study, world, checkpoints, control)
-        complete = job.run(fresh)
-    for warning in job.result.warnings() if job.result else ():
-        if not (isinstance(job, Simulation) and warning in job.foreseen):
-            log.warning("%s", warning)
-    state = job.state if world.is_root else None
-    return Outcome(complete, control.stop_reason, job.share_done, state, job.result)
+    with (
+        one_blas_thread(world.size),
+        closing(Post(world)) as post,
+        Checkpoints(world, post, path).claimed() as checkpoints,
+    ):
+        job = _Job(study, world, post, checkpoints, control)
+        job.begin(fresh)
+        share_done = job.work()
+        complete, result = job.end(in_python)
+    return Outcome(complete, control.stop_reason, share_done, result)
+
+
+def run_study(read: Callable[[], Study], comm: Any = None, fresh: bool = False) -> Result:
+    """For Python programs. The root calls `read`, and every rank gets the result or the error."""
+
+    def located() -> tuple[Study, Path | None]:
+        if (study := read()).output is None:
+            return study, None
+        from hpcsim.storage.output import locate
+
+        return study, locate(study.output)
+
+    started, world = time.monotonic(), World(comm)
+    with world.abort_on_crash(), deferred_signals(world) as signals:
+        study, path = world.on_root(located)
+        outcome = run_job(study, path, world, signals, started, fresh, in_python=True)
+        result = world.broadcast(outcome.result)
+    assert result is not None
+    return result

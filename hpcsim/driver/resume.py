@@ -1,151 +1,188 @@
-"""Starts a run, or carries an earlier one over to a card that asks for more."""
+"""Carries an earlier run over to a card that asks for the same or more."""
 
-import os
-from dataclasses import asdict
+from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
-from typing import Any, NoReturn, TypeVar
+from typing import Any, NoReturn
 
-import numpy as np
+from hpcsim.driver.methods import for_solver, is_converged
+from hpcsim.errors import InputError, option
+from hpcsim.moments import Parts
+from hpcsim.physics.protocol import History
+from hpcsim.runs import Run
+from hpcsim.study import Case, Study
+from hpcsim.walkers.plan import make_plan
+from hpcsim.walkers.walk import Key, Walk
 
-from hpcsim.errors import InputError
-from hpcsim.runs import Run, SolverRun, WalkerRun
-from hpcsim.study import Study
-from hpcsim.walkers.plan import Plan, grid_of, make_plans, recorded_realizations, state_bytes
-from hpcsim.walkers.state import FIELDS, Walkers, start
 
-R = TypeVar("R", WalkerRun, SolverRun)
-
-
-def _refuse(key: str, problem: str, path: Path | None) -> NoReturn:
-    raise InputError(
-        f"{key}: {problem}, so the card cannot continue the run in {path}. Change the card back, "
-        "choose another file with --output, or move the file aside with --fresh."
-    )
+def _identity(case: Case) -> tuple[Any, ...]:
+    return case.lam, case.kappa, case.peclet, (case.rate or 0) < 0, case.strain, case.path
 
 
 def _shown(value: Any) -> str:
     return "auto" if value is None else f"{value:g}" if isinstance(value, float) else str(value)
 
 
-def _require_equal(key: str, new: Any, old: Any, path: Path | None) -> None:
-    if new != old:
-        _refuse(key, f"the card has {_shown(new)} and the file has {_shown(old)}", path)
+def _refuse(key: str, problem: str, path: Path | None) -> NoReturn:
+    raise InputError(
+        f"{key}: {problem}, so the card cannot continue the run in {path}. Change the card back, "
+        f"choose another file with {option('output')}, or move the file aside with "
+        f"{option('fresh')}."
+    )
 
 
-def _of_kind(earlier: Run, kind: type[R], path: Path | None) -> R:
-    if not isinstance(earlier, kind):
-        held = "walkers" if isinstance(earlier, WalkerRun) else "solver"
-        _refuse("output", f"the file holds a result of the {held}", path)
-    return earlier
+class Continuation:
+    """`run` is the card's, with all that it takes from the `earlier` one. Or it is refused."""
 
+    def __init__(self, study: Study, earlier: Run, path: Path | None) -> None:
+        self._study, self._old = study, earlier.study
+        self._refuse = partial(_refuse, path=path)
+        self.run = Run(study, kept=earlier.kept, writers=earlier.writers)
+        # The earlier name of each walk that goes on.
+        self.former: dict[Key, Key] = {}
+        # Steady states that stand, of cases whose start-up curves are still to be solved for.
+        self.curveless: dict[int, Parts] = {}
+        self._require_method(earlier)
+        places = self._places()
+        if earlier.walks:
+            self._require_same_walk(earlier, places)
+        for (index, part), walk in earlier.walks.items():
+            self.former[places[index], part] = index, part
+            self.run.walks[places[index], part] = self._longer(walk, study.cases[places[index]])
+        for index, parts in earlier.solved.items():
+            self._keep(places[index], self._old.cases[index], parts)
 
-def _require_same_problem(study: Study, old: Study, path: Path | None) -> None:
-    flows = [s.flow.rows if s.flow.name == "custom" else s.flow.name for s in (study, old)]
-    _require_equal("flow", flows[0], flows[1], path)
-    bins = [asdict(s.distribution) if s.distribution else False for s in (study, old)]
-    _require_equal("distribution", bins[0], bins[1], path)
-    lost = [case for case in old.cases if str(case) not in set(map(str, study.cases))]
-    if not lost:
-        return
-    case = lost[0]
-    if case.lam not in {other.lam for other in study.cases}:
-        key = "particle.semi_axes" if study.lab else "particle.lambda"
-    elif (case.lam, case.kappa) not in {(other.lam, other.kappa) for other in study.cases}:
-        key = "particle.semi_axes" if study.lab else "particle.kappa"
-    else:
-        key = "shear_rate, viscosity, temperature or particle.semi_axes" if study.lab else "peclet"
-    _refuse(key, f"the file has the case {case} and the card does not", path)
+    def _require_equal(self, key: str, new: Any, old: Any) -> None:
+        if new != old:
+            self._refuse(key, f"the card has {_shown(new)} and the file has {_shown(old)}")
 
+    def _require_method(self, earlier: Run) -> None:
+        old, method = self._old, self._study.method
+        if old.method == "auto":
+            solved = any(not old.cases[index].is_linear for index in earlier.solved)
+            held = {"walkers"} if earlier.walks else set()
+            held |= {"solver"} if solved else set()
+        else:
+            held = {old.method}
+        if method != "auto" and (other := held - {method}):
+            self._refuse("output", f"the file holds a result of the {other.pop()}")
 
-def _require_same_walk(study: Study, earlier: WalkerRun, path: Path | None) -> None:
-    old = earlier.study
-    for key in ("scheme", "seed", "burn_in"):
-        _require_equal(key, getattr(study, key), getattr(old, key), path)
-    _require_equal("initial", study.initial or "isotropic", old.initial or "isotropic", path)
-    startup = [bool(s.recording and s.recording.realizations is None) for s in (study, old)]
-    _require_equal("startup", startup[0], startup[1], path)
-    grids = [asdict(s.recording) if s.recording else False for s in (study, old)]
-    _require_equal("startup" if startup[0] else "trajectories", grids[0], grids[1], path)
-    # Typing the value that `auto` chose changes nothing.
-    chosen = {
-        "dt": {plan.dt for plan in earlier.plans},
-        "steps_per_sample": {plan.steps_per_sample for plan in earlier.plans},
-        "precision": {"single" if plan.single else "double" for plan in earlier.plans},
-    }
-    for key, values in chosen.items():
-        if values != {getattr(study, key)}:
-            _require_equal(key, getattr(study, key), getattr(old, key), path)
-    if study.realizations < old.realizations:
-        _require_equal("realizations", study.realizations, old.realizations, path)
+    def _places(self) -> list[int]:
+        """Where each of the earlier cases is now."""
+        study, old = self._study, self._old
+        flows = [s.flow.rows if s.flow.name == "custom" else s.flow.name for s in (study, old)]
+        self._require_equal("flow", *flows)
+        bins = [asdict(s.distribution) if s.distribution else False for s in (study, old)]
+        self._require_equal("distribution", *bins)
+        positions = {_identity(case): index for index, case in enumerate(study.cases)}
+        for case in old.cases:
+            if _identity(case) not in positions:
+                self._refuse(
+                    self._key_of(case), f"the file has the case {case} and the card does not"
+                )
+            self._require_same_case(study.cases[positions[_identity(case)]], case)
+        return [positions[_identity(case)] for case in old.cases]
 
-
-def _require_memory(study: Study, plans: list[Plan]) -> None:
-    # The root holds the whole run, and copies while it deals and gathers.
-    needed = 3 * state_bytes(study, plans)
-    present = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    if needed > present:
-        raise InputError(
-            f"realizations: rank 0 would need about {needed / 1e9:.2g} GB, and this machine has "
-            f"{present / 1e9:.2g} GB. Use fewer realizations with a longer duration."
+    def _key_of(self, lost: Case) -> str:
+        """The key to blame for a case that the card lacks."""
+        study = self._study
+        sized = bool(lost.sample or (study.lab and study.lab.semi_axes))
+        rates = (
+            "shear_rate, viscosity, temperature or particle" if lost.rate is not None else "peclet"
+        )
+        if lost.rate is not None and isinstance(lost.protocol, History):
+            rates = f"protocol, {rates}"
+        shape = ["particle"] * 2 if sized else ["particle.lambda", "particle.kappa"]
+        keys = [*shape, rates, "shear_rate", "protocol.oscillation.strain", "protocol.table"]
+        wanted, known = _identity(lost), [_identity(case) for case in study.cases]
+        return next(
+            key
+            for depth, key in enumerate(keys, start=1)
+            if all(other[:depth] != wanted[:depth] for other in known)
         )
 
+    def _require_same_case(self, case: Case, old: Case) -> None:
+        if case.sample != old.sample:
+            self._refuse("particle", "the sample's sizes or shares differ from those in the file")
+        if case.protocol != old.protocol:
+            self._refuse(
+                "protocol", "the steps, or the table's content, differ from those in the file"
+            )
+        if case.protocol:
+            self._require_equal("protocol.every", case.times.every, old.times.every)
+            self._require_same_start()
 
-def _new_run(study: Study, plans: list[Plan]) -> WalkerRun:
-    _require_memory(study, plans)
-    walkers = Walkers.blank(len(plans) * study.realizations)
-    run = WalkerRun(study, plans, walkers)
-    for index, (case, plan) in enumerate(zip(study.cases, plans, strict=True)):
-        rows = run.rows_of(index)
-        starts = [start(study.seed, case, n, study.initial) for n in range(study.realizations)]
-        walkers.orientation[rows] = [orientation for orientation, _ in starts]
-        walkers.generator[rows] = np.array([generator for _, generator in starts], np.uint64)
-        for row in range(rows.start, rows.start + recorded_realizations(study)):
-            walkers.history[row] = np.zeros((plan.records, 4))
-            walkers.history[row][0] = walkers.orientation[row]
-        if study.distribution:
-            run.counts[index] = np.zeros(grid_of(study, case).shape, np.int64)
-    return run
+    def _require_same_start(self) -> None:
+        self._require_equal(
+            "initial", *(s.initial or "isotropic" for s in (self._study, self._old))
+        )
+
+    def _require_same_walk(self, earlier: Run, places: list[int]) -> None:
+        study, old = self._study, self._old
+        for key in ("scheme", "seed", "startup"):
+            self._require_equal(key, getattr(study, key), getattr(old, key))
+        self._require_same_start()
+        if not study.startup:
+            self._require_equal("trajectories", study.trajectories, old.trajectories)
+        if study.realizations < old.realizations:
+            self._require_equal("realizations", study.realizations, old.realizations)
+        for (index, _), walk in earlier.walks.items():
+            times, before, plan = study.cases[places[index]].times, walk.case.times, walk.plan
+            self._require_equal("burn_in", times.burn_in, before.burn_in)
+            grids = [{"until": t.until, "every": t.every} for t in (times, before)]
+            self._require_equal("startup" if study.startup else "trajectories", *grids)
+            # Typing the value that `auto` chose changes nothing.
+            for key, new, typed, chosen in (
+                ("dt", times.dt, before.dt, plan.dt),
+                (
+                    "steps_per_sample",
+                    study.steps_per_sample,
+                    old.steps_per_sample,
+                    plan.steps_per_sample,
+                ),
+                (
+                    "precision",
+                    study.precision,
+                    old.precision,
+                    "single" if plan.single else "double",
+                ),
+            ):
+                if new != chosen:
+                    self._require_equal(key, new, typed)
+
+    def _longer(self, walk: Walk, case: Case) -> Walk:
+        component = walk.component.within(case)
+        plan = make_plan(self._study, component.case, walk.plan)
+        longer = Walk.of(self._study, component, plan, self.run.kept)
+        if min(longer.recorded, walk.realizations) > walk.recorded:
+            self._require_equal("trajectories", self._study.trajectories, walk.recorded)
+        return longer
+
+    def _keep(self, index: int, old: Case, parts: Parts) -> None:
+        """Keep the answers that new limits could not improve."""
+        study, case = self._study, self._study.cases[index]
+        limits, before = for_solver(study).solver, for_solver(self._old).solver
+        sound = is_converged(parts) and not any(answer.warnings for _, answer in parts)
+        if limits != before and not (sound and limits.tolerance >= before.tolerance):
+            return
+        if study.method == "auto" and study.trajectories and not case.is_linear:
+            return
+        parts = [(component.within(case), answer) for component, answer in parts]
+        if study.startup:
+            asked = [
+                (c.times.until, c.times.every, s.initial)
+                for c, s in ((case, study), (old, self._old))
+            ]
+            if asked[0] != asked[1] or "startup" not in parts[0][1].curves:
+                self.curveless[index] = parts
+                return
+        elif self._old.startup:
+            parts = [(component, replace(answer, curves={})) for component, answer in parts]
+        self.run.solved[index] = parts
 
 
-def walker_run(study: Study, earlier: Run | None, path: Path | None) -> WalkerRun:
-    if earlier is None:
-        return _new_run(study, make_plans(study))
-    old = _of_kind(earlier, WalkerRun, path)
-    _require_same_problem(study, old.study, path)
-    _require_same_walk(study, old, path)
-    run = _new_run(
-        study, make_plans(study, dict(zip(map(str, old.study.cases), old.plans, strict=True)))
-    )
-    run.writers = old.writers
-    positions = {str(case): index for index, case in enumerate(study.cases)}
-    for old_index, case in enumerate(old.study.cases):
-        index, source = positions[str(case)], old.rows_of(old_index)
-        plan, done = run.plans[index], old.walkers.samples[source].max()
-        if done > plan.samples:
-            reached = f"the file has reached {done * plan.interval:g} for {case}"
-            _refuse("duration", f"{reached} and the card asks for less", path)
-        first = run.rows_of(index).start
-        for name in FIELDS:
-            kept = getattr(old.walkers, name)[source]
-            getattr(run.walkers, name)[first : first + len(kept)] = kept
-        for offset in range(recorded_realizations(old.study)):
-            run.walkers.history[first + offset] = old.walkers.history[source.start + offset]
-        if study.distribution:
-            run.counts[index] = old.counts[old_index]
-    return run
-
-
-def solver_run(study: Study, earlier: Run | None, path: Path | None) -> SolverRun:
-    """Keeps the solutions that new limits could not improve."""
-    run = SolverRun(study)
-    if earlier is not None:
-        old = _of_kind(earlier, SolverRun, path)
-        _require_same_problem(study, old.study, path)
-        run.writers = old.writers
-        positions = {str(case): index for index, case in enumerate(study.cases)}
-        same_limits = study.solver == old.study.solver
-        no_tighter = study.solver.tolerance >= old.study.solver.tolerance
-        for index, solution in old.solutions.items():
-            if same_limits or (no_tighter and solution.converged and not solution.warnings):
-                run.solutions[positions[str(old.study.cases[index])]] = solution
-    return run
+def require_no_less(run: Run, key: Key, reached: int, path: Path | None) -> None:
+    plan = run.walks[key].plan
+    if reached > plan.samples:
+        time = f"{reached * plan.interval:g} for {run.study.cases[key[0]]}"
+        _refuse("duration", f"the file has reached {time} and the card asks for less", path)

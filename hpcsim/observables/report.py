@@ -10,9 +10,6 @@ from typing import Any
 from hpcsim.observables import caveats, text, views
 from hpcsim.observables.result import CaseResult, Result
 from hpcsim.observables.views import View
-from hpcsim.study import Study
-from hpcsim.walkers.kernel.variant import NARROW
-from hpcsim.walkers.plan import Plan, state_bytes
 
 WIDTH = 100
 _NOTEBOOK_ROWS = 60
@@ -250,37 +247,3 @@ def case_summary(case: CaseResult) -> str:
     ]
     facts += [f"{len(case)} fields"] + ["with warnings"] * bool(case["warnings"])
     return f"<CaseResult: {', '.join(facts)}>"
-
-
-def _wall_time(seconds: float) -> str:
-    for unit, length in (("days", 86400), ("h", 3600), ("min", 60)):
-        if seconds > 2 * length:
-            return f"{seconds / length:.3g} {unit}"
-    return f"{seconds:.2g} s"
-
-
-def plan_table(study: Study, plans: list[Plan]) -> str:
-    rows = [["lambda", "kappa", "peclet", "dt", "precision", "duration", "burn_in", "steps"]]
-    for case, plan in zip(study.cases, plans, strict=True):
-        duration = plan.samples * plan.interval
-        steps = float(plan.samples * plan.steps_per_sample * study.realizations)
-        rows.append(
-            [text.number(value, 10) for value in (case.lam, case.kappa, case.peclet)]
-            + [
-                text.number(plan.dt, 6),
-                "single" if plan.single else "double",
-                text.number(duration, 4),
-            ]
-            + [text.number(plan.burn_in(study), 3), text.number(steps, 3)]
-        )
-    each = [plan.samples * plan.cost_per_sample(study) * 1e-9 for plan in plans]
-    # A tile costs the same however few of its lanes are in use.
-    seconds = max(sum(each) * study.realizations, NARROW * max(each))
-    ranks = math.ceil(seconds / (NARROW * max(each)))
-    return (
-        f"{len(plans)} case(s) of {study.realizations} realization(s); "
-        f"flow: {study.flow.name}; scheme: {study.scheme}\n{text.aligned(rows)}\n"
-        f"Estimated cost: {'at most ' if study.target_error else ''}about {_wall_time(seconds)} on "
-        f"one AVX-512 core; up to {ranks} rank(s) can share it. "
-        f"The result takes {state_bytes(study, plans) / 1e6:.3g} MB."
-    )

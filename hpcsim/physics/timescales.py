@@ -9,7 +9,6 @@ from hpcsim.physics import Array
 from hpcsim.physics.ellipsoid import LAST, NEXT, Ellipsoid
 from hpcsim.physics.flow import Flow
 
-
 # The two factors of `rate_added_by_shear`, from benchmarks/fit_relaxation.py.
 SHEAR_FACTORS = (3.0, 2.0)
 

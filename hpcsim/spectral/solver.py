@@ -11,8 +11,8 @@ from hpcsim.physics.flow import Flow
 from hpcsim.physics.grid import Grid
 from hpcsim.physics.rheology import AVERAGED, rheology
 from hpcsim.spectral.accuracy import COMPARED, DENSITY_SLACK, Accuracy, density_error
-from hpcsim.spectral.old_frames import BodyFrame, LabFrame
 from hpcsim.spectral.ladder import BudgetExceeded, Ladder, cost_exponent, expected_degree
+from hpcsim.spectral.old_frames import BodyFrame, LabFrame
 from hpcsim.study import Case, SolverLimits
 
 # Above this error the peak is unresolved, and the changes no longer bound the error.

@@ -1,58 +1,138 @@
-"""Format 1, as it maps to today's classes."""
+"""Reads format 1 as format 2 would hold it. Only the differences are here.
 
-import json
-from dataclasses import asdict
+Format 1 has one flow and one set of times for all cases, time blocks for every walker, and the
+orientations of every walker in place of start-up curves. Its solver kept errors by field.
+"""
 
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from hpcsim.moments import BROWNIAN, HYDRODYNAMIC, LONG_AXIS, SHORT_AXIS, Answer, Moments, Parts
+from hpcsim.physics import Array
 from hpcsim.physics.flow import Flow
-from hpcsim.study import Bins, Case, Lab, SolverLimits, Study, Times
+from hpcsim.physics.jeffery import pack
+from hpcsim.physics.orientation import matrix_from_quaternion
+from hpcsim.physics.rheology import observe
+from hpcsim.storage import schema
+from hpcsim.storage.datasets import get, get_json
+from hpcsim.storage.format2 import Format2
+from hpcsim.study import Case, Component, Study
+from hpcsim.walkers.brownian import to_moments
+from hpcsim.walkers.plan import Plan, stress_bound
+from hpcsim.walkers.state import Span, Walkers
+from hpcsim.walkers.totals import Harvest, Totals
+from hpcsim.walkers.walk import KEPT_REALIZATIONS, Key, Walk
 
-_PLAIN = (
-    *("realizations", "scheme", "precision", "steps_per_sample", "seed", "target_error"),
-    *("output", "checkpoint_every", "stop_after"),
+_PLAN = (
+    *("dt", "steps_per_sample", "single", "gentle", "relaxation_time"),
+    *("samples", "skipped", "record_every", "records"),
 )
+# Up to so many entries in a curve, each walker is a group, which keeps the error bars as they were.
+_UNGROUPED_ENTRIES = 2**21
+_ORIENTATIONS_AT_ONCE = 50_000
 
 
-def study_to_json(study: Study) -> str:
-    keys = {key: getattr(study, key) for key in (*_PLAIN, "initial", "duration", "burn_in", "dt")}
-    for key in ("recording", "distribution", "solver", "lab"):
-        keys[key] = asdict(getattr(study, key)) if getattr(study, key) else None
-    cases = [{"lam": c.lam, "kappa": c.kappa, "peclet": c.peclet} for c in study.cases]
-    return json.dumps(
-        keys | {"cases": cases, "flow": study.flow.rows, "overrides": study.overrides}
-    )
+def _rate(lab: dict | None, peclet: float) -> float | None:
+    if lab is None:
+        return None
+    volume = 4 / 3 * math.pi * math.prod(lab["semi_axes"])
+    brownian_time = lab["viscosity"] * volume / (1.380649e-23 * lab["temperature"])
+    # Pe has 12 digits, so rounding to 11 gives back the rate as typed.
+    return float(f"{peclet / brownian_time:.11g}")
 
 
-def study_from_json(text: str, card_text: str) -> Study:
-    keys = json.loads(text)
-    flow, recording, lab = Flow.from_gradient(keys["flow"]), keys["recording"] or {}, keys["lab"]
-    times = Times(
-        keys["duration"], keys["burn_in"], keys["dt"], *map(recording.get, ("until", "every"))
-    )
+def _solved_moments(case: Case, averages: Array, errors: dict[str, Array]) -> Moments:
+    """Each component may be off by its own stated error."""
+    mean = to_moments(case, averages, np.empty((0, len(averages))), steady=False).mean
+    spread = np.zeros(len(mean))
+    spread[HYDRODYNAMIC] = spread[BROWNIAN] = pack(errors["stress"]) / math.sqrt(2)
+    spread[SHORT_AXIS], spread[LONG_AXIS] = pack(errors["n1n1"]), pack(errors["n3n3"])
+    return Moments(mean, np.diag(spread))
 
-    def rate(peclet: float) -> float | None:
-        if lab is None:
-            return None
-        short, middle, long = lab["semi_axes"]
-        volume = 4 / 3 * 3.141592653589793 * short * middle * long
-        brownian_time = lab["viscosity"] * volume / (1.380649e-23 * lab["temperature"])
-        # Pe has 12 digits, so rounding to 11 gives back the rate as typed.
-        return float(f"{peclet / brownian_time:.11g}")
 
-    return Study(
-        tuple(
-            Case(
-                case["lam"], case["kappa"], case["peclet"], flow, None, times, rate(case["peclet"])
+class Format1(Format2):
+    def _study(self) -> Study:
+        keys = get_json(self._file, "card/resolved")
+        recording = keys["recording"] or {"realizations": 0, "until": None, "every": None}
+        shared = {"flow": keys["flow"], "times": keys | recording}
+        shared |= dict.fromkeys(("protocol", "sample", "path"))
+        keys |= {
+            "cases": [
+                c | shared | {"rate": _rate(keys["lab"], c["peclet"])} for c in keys["cases"]
+            ],
+            "method": "walkers" if "walkers" in self._file else "solver",
+            "startup": recording["realizations"] is None,
+            "trajectories": recording["realizations"] or 0,
+        }
+        keys |= {"samples": [], "optics": None, "in_seconds": False, "typed_order": [], "notes": []}
+        return schema.study_from(keys, np.empty((0, 10)), get(self._file, "card/typed"))
+
+    def _kept(self, study: Study) -> int:
+        return max(KEPT_REALIZATIONS, study.realizations)
+
+    def _walk(self, study: Study, component: Component, plan: Plan, kept: int) -> Walk:
+        walk = Walk.of(study, component, plan, kept)
+        return replace(walk, recorded=study.realizations) if study.startup else walk
+
+    def _plans(self, study: Study, root: str) -> list[Plan]:
+        columns = [get(self._file, f"cases/{name}").tolist() for name in _PLAN]
+        plans = []
+        for case, *row in zip(study.cases, *columns, strict=True):
+            keys = dict(zip(_PLAN, row, strict=True))
+            each = 2 ** max(study.realizations - 1, 63).bit_length()
+            fitting = 2 ** (_UNGROUPED_ENTRIES // max(keys["records"], 1)).bit_length()
+            groups = each if each <= fitting else min(256, max(fitting, 32))
+            keys |= {"indirect": False, "groups": groups, "stress_bound": stress_bound(case)}
+            plans.append(Plan(**{schema.PLAN[name]: value for name, value in keys.items()}))
+        return plans
+
+    def _solved(self, study: Study) -> dict[int, Parts]:
+        file, solved = self._file, {}
+        for name, group in file.get("solutions", {}).items():
+            case = study.cases[int(name)]
+            errors = {field: np.array(error) for field, error in get_json(group, "errors").items()}
+            details = {
+                "degree": int(get(group, "degree")),
+                "converged": bool(get(group, "converged")),
+            }
+            density = get(file, f"distribution/{name}/density") if study.distribution else None
+            if density is not None:
+                details["distribution_converged"] = bool(get(group, "density_converged"))
+            answer = Answer(
+                "solver",
+                _solved_moments(case, get(group, "averages"), errors),
+                details=details,
+                warnings=tuple(get_json(group, "warnings")),
+                density=density if density is not None and np.isfinite(density).all() else None,
+                stated_errors=errors,
             )
-            for case in keys["cases"]
-        ),
-        flow,
-        **{key: keys[key] for key in _PLAIN},
-        initial=keys["initial"] and tuple(keys["initial"]),
-        startup=bool(recording) and recording["realizations"] is None,
-        trajectories=recording.get("realizations") or 0,
-        distribution=keys["distribution"] and Bins(**keys["distribution"]),
-        solver=SolverLimits(**keys["solver"]),
-        lab=lab and Lab(**lab | {"semi_axes": tuple(lab["semi_axes"])}),
-        card_text=card_text,
-        overrides=tuple(keys["overrides"]),
-    )
+            solved[int(name)] = [(Component(case), answer)]
+        return solved
+
+    def totals(self, key: Key) -> Harvest:
+        walk = self.run.walks[key]
+        counts = get(self._file, f"distribution/{key[0]}/counts").ravel() if walk.cells else None
+        totals = Totals(histogram=counts).filled(walk)
+        whole = Harvest.of([], totals, 0)
+        for span in Span(key, 0, walk.realizations).pieces(walk):
+            walkers = self.walkers(span)
+            seen = Harvest.of([walkers], Totals(), 0)
+            whole = replace(whole + seen, totals=totals)
+            if totals.curve:
+                self._add_to_curve(walk, walkers, totals)
+        return whole
+
+    @staticmethod
+    def _add_to_curve(walk: Walk, walkers: Walkers, totals: Totals) -> None:
+        assert totals.curve is not None
+        flow: Flow = walk.case.flow
+        reached = walkers.samples // walk.plan.record_every
+        at_once = max(1, _ORIENTATIONS_AT_ONCE // len(reached))
+        for begin in range(0, walk.plan.records, at_once):
+            slots = np.arange(begin, min(begin + at_once, walk.plan.records))
+            with np.errstate(all="ignore"):
+                axes = matrix_from_quaternion(walkers.trajectory[:, slots])
+                values = observe(walk.case.shape, flow, axes) / walk.units
+            totals.curve.add_walkers(slots, walkers.span.begin, values, slots <= reached[:, None])

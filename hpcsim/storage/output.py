@@ -2,7 +2,6 @@
 
 import contextlib
 import errno
-import fcntl
 import itertools
 import logging
 import os
@@ -11,10 +10,10 @@ import socket
 from collections.abc import Iterator
 from pathlib import Path
 
-from hpcsim.errors import HpcsimError, InputError
-from hpcsim.runs import Run
-from hpcsim.storage.layout import beside, previous
-from hpcsim.storage.reader import Damaged, Foreign, TooNew, read, read_newest
+from hpcsim.errors import HpcsimError, InputError, option
+from hpcsim.storage.faults import Damaged, TooNew, beside, previous
+from hpcsim.storage.locks import lock
+from hpcsim.storage.reader import Source
 
 log = logging.getLogger(__name__)
 
@@ -25,10 +24,6 @@ def locate(name: str | os.PathLike[str]) -> Path:
     if os.fspath(name).endswith("/") or path.name in ("", ".."):
         raise InputError(f"output: {name} is a folder. Name a file, like run.h5.")
     return Path(os.path.realpath(path)) if os.path.islink(path) else path
-
-
-def draft_of(path: Path) -> Path:
-    return beside(path, "tmp")
 
 
 def _reason(error: Exception) -> str:
@@ -61,7 +56,9 @@ def _allocate(path: Path, size: int) -> None:
 
 
 def _sync(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
+    if os.name == "nt" and path.is_dir():  # Windows cannot open a folder
+        return
+    descriptor = os.open(path, os.O_RDWR if os.name == "nt" else os.O_RDONLY)
     try:
         os.fsync(descriptor)
     except OSError as error:
@@ -80,7 +77,7 @@ class Output:
     """The root rank's hold on an output file, from construction to `release`."""
 
     def __init__(self, path: Path) -> None:
-        self.path, self.draft = path, draft_of(path)
+        self.path, self.draft = path, beside(path, "tmp")
         self._lock_path = beside(path, "lock")
         with self._preparing():
             if path.exists() and not path.is_file():
@@ -95,7 +92,7 @@ class Output:
         except OSError as error:
             raise InputError(
                 f"output: cannot write {self.path}: {_reason(error)}. Mend that, or choose another "
-                "place with --output."
+                f"place with {option('output')}."
             ) from None
 
     def _take_lock(self) -> int:
@@ -103,19 +100,19 @@ class Output:
         while True:
             descriptor = os.open(self._lock_path, os.O_RDWR | os.O_CREAT, 0o666)
             try:
-                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except (BlockingIOError, PermissionError):
-                holder = os.read(descriptor, 200).decode(errors="replace")
-                os.close(descriptor)
-                raise InputError(
-                    f"output: {self.path} is in use by another job ({holder}). Wait for it to "
-                    "end, or choose another file with --output."
-                ) from None
+                is_free = lock(descriptor)
             except OSError:
                 log.warning(
                     "This file system has no locks: run one job at a time on %s.", self.path
                 )
                 return descriptor
+            if not is_free:
+                holder = os.read(descriptor, 200).decode(errors="replace")
+                os.close(descriptor)
+                raise InputError(
+                    f"output: {self.path} is in use by another job ({holder}). Wait for it to "
+                    f"end, or choose another file with {option('output')}."
+                )
             # The last holder may have removed the file between our opening and locking it.
             with contextlib.suppress(FileNotFoundError):
                 if os.path.samestat(os.fstat(descriptor), self._lock_path.stat()):
@@ -132,44 +129,34 @@ class Output:
                 leftover.unlink()
         os.close(self._lock)
 
-    def earlier_run(self, fresh: bool) -> Run | None:
-        """The run to go on with. What is not to be used is moved aside, never deleted."""
+    def has_earlier_run(self, fresh: bool) -> bool:
+        """Whether there is a run to go on with. What is not to be used is moved aside."""
         with self._preparing():
             older = previous(self.path)
             if not self.path.exists() or not (self.path.stat().st_size or older.exists()):
                 # Whoever removes a result wants a new one.
                 if older.exists():
                     log.info("Moved the leftover %s to %s.", older, _move_aside(older, "old"))
-                return None
-            try:
-                if not fresh:
-                    return self._resume()
+                return False
+            if fresh:
                 self._start_afresh()
-                return None
-            except Foreign as foreign:
-                raise InputError(
-                    f"output: {foreign} It is left as it is; choose another file with --output."
-                ) from None
-            except Damaged as damage:
-                raise InputError(f"{damage} --fresh moves it aside and starts again.") from None
+            return not fresh
 
     def _start_afresh(self) -> None:
-        with contextlib.suppress(Damaged, TooNew):
-            read(self.path)
+        with contextlib.suppress(Damaged, TooNew), Source(self.path):
+            pass
         moved = _move_aside(self.path, "old")
         if previous(self.path).exists() and not previous(moved).exists():
             previous(self.path).rename(previous(moved))
         log.info("Moved the earlier %s to %s.", self.path, moved)
 
-    def _resume(self) -> Run:
-        run, source = read_newest(self.path)
-        if source != self.path:
-            # Put the sound file in its place, or the next checkpoint would keep the damaged one.
-            shutil.copyfile(source, self.draft)
+    def replace_damaged(self) -> None:
+        """Put the sound file in its place, or the next checkpoint would keep the damaged one."""
+        with self._preparing():
+            shutil.copyfile(previous(self.path), self.draft)
             _sync(self.draft)
             log.warning("The damaged file is kept as %s.", _move_aside(self.path, "damaged"))
             self.draft.replace(self.path)
-        return run
 
     def try_writing(self, size: int) -> None:
         """Find out before any work is done whether a checkpoint of `size` bytes can be written."""

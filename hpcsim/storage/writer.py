@@ -1,14 +1,12 @@
-"""Writes a run into a new file.
+"""Writes a run into a new file, in format 2.
 
-One process lays out the whole file, with its space allocated. The walkers' rows are then filled
-in, by that process or by every rank through MPI-IO. So ranks never change metadata, and need no
-collective write, which would hang on a rank without rows.
+One process lays out the whole file, with its space allocated. The walkers' rows and totals are
+then filled in, by that process or by every rank through MPI-IO. So ranks never change metadata,
+and need no collective write, which would hang on a rank without rows.
 """
 
-import json
-from collections.abc import Iterator
-from dataclasses import asdict, fields
-from itertools import pairwise
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -17,11 +15,11 @@ import numpy as np
 
 from hpcsim.observables.result import Result
 from hpcsim.physics.rheology import AVERAGED
-from hpcsim.runs import Run, SolverRun, WalkerRun
-from hpcsim.storage.format1 import study_to_json
-from hpcsim.storage.layout import FORMAT, FORMAT_VERSION, LIBVER, checksum, row_checksums
-from hpcsim.walkers.plan import Plan, grid_of, recorded_realizations
-from hpcsim.walkers.state import FIELDS, Integers, Walkers
+from hpcsim.runs import Run
+from hpcsim.storage import schema
+from hpcsim.storage.datasets import FORMAT, FORMAT_VERSION, LIBVER, put, put_json, reserve
+from hpcsim.storage.rows import Entry, Places
+from hpcsim.study import Case
 
 
 def has_parallel_hdf5() -> bool:
@@ -32,88 +30,93 @@ def library_versions() -> dict[str, str]:
     return {"h5py": h5py.version.version, "hdf5": h5py.version.hdf5_version}
 
 
-def _put(file: h5py.File, name: str, value: Any) -> None:
-    # Fixed-length text: HDF5 keeps strings of variable length in a heap without checksums.
-    array = np.array(value.encode(errors="replace")) if isinstance(value, str) else np.array(value)
-    file.create_dataset(name, data=array).attrs["crc32"] = np.uint32(checksum(array))
+def density_name(case: Case, index: int, part: int) -> str:
+    return f"distribution/{index}/" + ("density" if case.sample is None else f"density_{part}")
 
 
-def _reserve(file: h5py.File, name: str, shape: tuple[int, ...], kind: str) -> None:
-    options = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
-    options.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
-    file.create_dataset(name, shape, kind, dcpl=options)
+def _put_cases(file: h5py.File, root: str, cases: Sequence[Case]) -> None:
+    for name, attribute in (("lambda", "lam"), ("kappa", "kappa"), ("peclet", "peclet")):
+        put(file, f"{root}cases/{name}", [float(getattr(case, attribute)) for case in cases])
 
 
-def _lay_out_walkers(file: h5py.File, run: WalkerRun) -> None:
-    study = run.study
-    for field in fields(Plan):
-        _put(file, f"cases/{field.name}", [getattr(plan, field.name) for plan in run.plans])
-    leading = len(study.cases), study.realizations
-    for name, (kind, shape) in (FIELDS | {"crc32": ("<u4", ())}).items():
-        _reserve(file, f"walkers/{name}", leading + shape, kind)
-    for case, plan in enumerate(run.plans if study.recording else ()):
-        _reserve(file, f"history/{case}", (recorded_realizations(study), plan.records, 4), "<f8")
-    for case, counts in run.counts.items():
-        _put(file, f"distribution/{case}/counts", counts)
+def _lay_out_walks(file: h5py.File, run: Run) -> None:
+    places = Places(run)
+    walks, root = [run.walks[key] for key in places.rows], places.root
+    if root:
+        _put_cases(file, root, [walk.case for walk in walks])
+        put(file, f"{root}cases/case", [index for index, _ in places.rows])
+        put_json(file, f"{root}parts", [schema.component_keys(walk.component) for walk in walks])
+    for name, attribute in schema.PLAN.items():
+        put(file, f"{root}cases/{name}", [getattr(walk.plan, attribute) for walk in walks])
+    for name, shape, kind in places.reserved():
+        reserve(file, name, shape, kind)
 
 
-def _write_solutions(file: h5py.File, run: SolverRun) -> None:
-    for case, solution in run.solutions.items():
-        for name in ("averages", "degree", "converged", "density_converged"):
-            _put(file, f"solutions/{case}/{name}", getattr(solution, name))
-        errors = {name: np.asarray(error).tolist() for name, error in solution.errors.items()}
-        _put(file, f"solutions/{case}/errors", json.dumps(errors))
-        _put(file, f"solutions/{case}/warnings", json.dumps(solution.warnings))
-        if solution.density is not None:
-            _put(file, f"distribution/{case}/density", solution.density)
+def _put_solved(file: h5py.File, run: Run) -> None:
+    values, index = schema.Values(), {}
+    for case, parts in sorted(run.solved.items()):
+        index[case] = [
+            schema.component_keys(component) | schema.answer_keys(answer, values)
+            for component, answer in parts
+        ]
+        for part, (_, answer) in enumerate(parts):
+            if answer.density is not None:
+                put(file, density_name(run.study.cases[case], case, part), answer.density)
+    put_json(file, "solver/index", index)
+    put(file, "solver/values", values.joined())
+
+
+def _put_estimates(file: h5py.File, result: Result) -> None:
+    """The numeric fields. One that a case lacks is NaN there."""
+    for name in dict.fromkeys(name for case in result.cases for name in case):
+        found = [np.asarray(case[name]) if name in case else None for case in result.cases]
+        present = [value for value in found if value is not None]
+        if name != "warnings" and all(value.dtype.kind in "biuf" for value in present):
+            absent = np.full(present[0].shape, np.nan)
+            column = [absent if value is None else value for value in found]
+            put(file, f"estimates/{name}", np.array(column, float))
 
 
 def lay_out(path: Path, run: Run, result: Result | None) -> None:
-    """Write all but the walkers' rows. `result` is kept for readers that use plain h5py."""
+    """Write all but the walkers and their totals. `result` is for readers with plain h5py."""
     study = run.study
     with h5py.File(path, "w", libver=LIBVER, locking=False) as file:
         file.attrs["format"] = np.bytes_(FORMAT)
         file.attrs["format_version"] = FORMAT_VERSION
-        file.attrs["method"] = np.bytes_("walkers" if isinstance(run, WalkerRun) else "solver")
+        file.attrs["method"] = np.bytes_(study.method)
         file.attrs["complete"] = run.complete
-        _put(file, "card/typed", study.card_text)
-        _put(file, "card/resolved", study_to_json(study))
-        _put(file, "versions", json.dumps(run.writers))
-        _put(file, "quantities", np.array(AVERAGED, "S"))
-        for name, attribute in (("lambda", "lam"), ("kappa", "kappa"), ("peclet", "peclet")):
-            _put(file, f"cases/{name}", [getattr(case, attribute) for case in study.cases])
-        for index, case in enumerate(study.cases if study.distribution else ()):
-            for name, edges in asdict(grid_of(study, case)).items():
-                _put(file, f"distribution/{index}/{name}", edges)
-        if isinstance(run, WalkerRun):
-            _lay_out_walkers(file, run)
-        else:
-            _write_solutions(file, run)
-        for name in result.cases[0] if result else ():
-            if result and name != "warnings":
-                _put(file, f"estimates/{name}", result.array(name))
+        file.attrs["kept"] = run.kept
+        keys, knots = schema.study_keys(study)
+        put(file, "card/typed", study.card_text)
+        put_json(file, "card/resolved", keys)
+        put(file, "card/knots", knots)
+        put_json(file, "versions", run.writers)
+        put(file, "quantities", np.array(AVERAGED, "S"))
+        _put_cases(file, "", study.cases)
+        for index, case in enumerate(study.cases):
+            grid = study.grid(case)
+            for name in ("phi_edges", "cos_theta_edges", "psi_edges") if grid else ():
+                put(file, f"distribution/{index}/{name}", getattr(grid, name))
+        if run.walks:
+            _lay_out_walks(file, run)
+        if run.solved:
+            _put_solved(file, run)
+        if result is not None:
+            _put_estimates(file, result)
 
 
-def _stretches(rows: Integers, realizations: int) -> Iterator[tuple[int, int]]:
-    """Ranges of positions whose rows are consecutive and of one case."""
-    breaks = np.flatnonzero((np.diff(rows) != 1) | (rows[1:] % realizations == 0)) + 1
-    return pairwise([0, *breaks.tolist(), len(rows)] if len(rows) else [])
-
-
-def write_rows(path: Path, parts: list[Walkers], realizations: int, comm: Any = None) -> None:
-    """Fill in rows. With `comm`, all of its ranks call this together, each with its own parts."""
+@contextmanager
+def filling(path: Path, comm: Any = None) -> Iterator[Callable[[list[Entry]], None]]:
+    """A function that writes entries. With `comm`, all of its ranks enter this together."""
     access = {"locking": False} if comm is None else {"driver": "mpio", "comm": comm}
     with h5py.File(path, "r+", libver=LIBVER, **access) as file:
-        datasets = {name: file[f"walkers/{name}"] for name in (*FIELDS, "crc32")}
-        for walkers in parts:
-            arrays = {name: getattr(walkers, name) for name in FIELDS}
-            arrays["crc32"] = row_checksums(walkers)
-            for begin, end in _stretches(walkers.rows, realizations):
-                rows = walkers.rows[begin:end].tolist()
-                case, first = divmod(rows[0], realizations)
-                for name, array in arrays.items():
-                    datasets[name][case, first : first + len(rows)] = array[begin:end]
-                if history := [walkers.history[row] for row in rows if row in walkers.history]:
-                    file[f"history/{case}"][first : first + len(history)] = history
-        # Under MPI-IO this makes every node hand its data to the file system.
-        file.flush()
+
+        def write(entries: list[Entry]) -> None:
+            for name, place, array in entries:
+                file[name][place] = array
+
+        try:
+            yield write
+        finally:
+            # Under MPI-IO this is collective, and makes every node hand over its data.
+            file.flush()

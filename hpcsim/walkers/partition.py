@@ -1,49 +1,75 @@
 """Deals walkers to ranks so that all finish together."""
 
-import numpy as np
+import math
+from dataclasses import dataclass
+from typing import Any
 
-from hpcsim.physics import Array
 from hpcsim.walkers.kernel.variant import NARROW
-from hpcsim.walkers.state import Integers
+from hpcsim.walkers.state import Span
+
+# A rank may hold this many bytes of walkers, or twice the mean if that is more.
+_MODEST_BYTES = 64e6
 
 
-def _deal(
-    groups: list[tuple[Integers, Array, Array]], limit: float, ranks: int
-) -> list[list[Integers]] | None:
-    """Fill rank after rank up to `limit`; None if the ranks run out."""
-    hands: list[list[Integers]] = [[]]
-    room = limit
-    for rows, costs, running in groups:
-        first = 0
-        while first < len(rows):
-            # A tile takes as long as its costliest walker, however many of its lanes are empty.
-            if costs[first] > room:
-                if len(hands) == ranks:
+@dataclass(frozen=True)
+class Lot:
+    """Walkers that are alike. Only those of one `kind` share a tile."""
+
+    span: Span
+    cost: float  # of each
+    bytes: int  # of each
+    kind: Any  # anything that can be sorted
+    grain: int = 1  # it is best cut at multiples of this
+
+
+def _deal(lots: list[Lot], limit: float, space: float, ranks: int) -> list[list[Span]] | None:
+    """Fill rank after rank up to `limit` and `space`; None if the ranks run out."""
+    shares: list[list[Span]] = [[]]
+    used = filled = 0.0
+    kind, began, longest = None, 0.0, 0.0
+    for lot in lots:
+        begin = lot.span.begin
+        while begin < lot.span.end:
+            if lot.kind != kind:
+                # A tile takes as long as its costliest walker, however many lanes are empty.
+                used = began = max(used, began + longest)
+                kind, longest = lot.kind, lot.cost
+            room = (space - filled) / lot.bytes
+            if lot.cost:
+                room = min(room, (limit - used) * NARROW / lot.cost * (1 + 1e-9))
+            end = begin + int(room)
+            end = lot.span.end if end >= lot.span.end else end - end % lot.grain
+            if end <= begin or began + longest > limit:
+                if len(shares) == ranks:
                     return None
-                hands.append([])
-                room = limit
-            end = int(np.searchsorted(running, running[first] + room * NARROW, side="right")) - 1
-            hands[-1].append(rows[first:end])
-            room -= max(costs[first], (running[end] - running[first]) / NARROW)
-            first = end
-    return hands
+                shares.append([])
+                kind, used, filled, began, longest = None, 0.0, 0.0, 0.0, 0.0
+                continue
+            shares[-1].append(Span(lot.span.key, begin, end))
+            used += (end - begin) * lot.cost / NARROW
+            filled += (end - begin) * lot.bytes
+            begin = end
+    return shares
 
 
-def partition(costs: Array, kinds: Integers, ranks: int) -> list[Integers]:
-    """The rows for each rank. Only rows of one kind share a tile. Finished ones are left out."""
-    groups = []
-    for kind in sorted(set(kinds[costs > 0].tolist())):
-        rows = np.flatnonzero((kinds == kind) & (costs > 0))
-        rows = rows[np.argsort(-costs[rows], kind="stable")]
-        groups.append((rows, costs[rows], np.concatenate([[0], np.cumsum(costs[rows])])))
-    low, high = costs.max(), 2 * costs.sum()
-    hands = _deal(groups, high, ranks)
+def partition(lots: list[Lot], ranks: int) -> list[list[Span]]:
+    """The spans for each rank."""
+    if ranks == 1 or not lots:
+        return [[lot.span for lot in lots], *([] for _ in range(ranks - 1))]
+    lots = sorted(lots, key=lambda lot: (lot.kind, -lot.cost, lot.span))
+    space = max(
+        2 * sum(len(lot.span) * lot.bytes for lot in lots) / ranks,
+        2 * max(lot.grain * lot.bytes for lot in lots),
+        _MODEST_BYTES,
+    )
+    low = max(lot.cost for lot in lots)
+    high = 2 * sum((len(lot.span) + NARROW) * lot.cost for lot in lots)
+    shares = _deal(lots, high, space, ranks)
     while high > low * 1.0005:
-        middle = np.sqrt(low * high)
-        if (attempt := _deal(groups, middle, ranks)) is None:
+        middle = math.sqrt(low * high)
+        if (attempt := _deal(lots, middle, space, ranks)) is None:
             low = middle
         else:
-            high, hands = middle, attempt
-    assert hands is not None
-    hands += [[] for _ in range(ranks - len(hands))]
-    return [np.sort(np.concatenate([np.empty(0, np.int64), *hand])) for hand in hands]
+            high, shares = middle, attempt
+    assert shares is not None
+    return shares + [[] for _ in range(ranks - len(shares))]

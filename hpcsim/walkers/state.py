@@ -1,81 +1,130 @@
-"""Everything that a set of walkers needs to go on."""
+"""Everything that some consecutive walkers of one walk need to go on."""
 
 import hashlib
 import math
 import struct
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hpcsim.physics import Array
 from hpcsim.physics.orientation import quaternion_from_euler
-from hpcsim.physics.rheology import AVERAGED
 from hpcsim.study import Case
 from hpcsim.walkers.kernel.blocks import MAX_BLOCKS
+from hpcsim.walkers.tally import Integers
+from hpcsim.walkers.walk import Key, Walk
 
-Integers = NDArray[np.int64]
+# A piece is the unit in which walkers are scheduled, moved between ranks, read and written.
+PIECE_WALKERS = 2**14
+PIECE_BYTES = 2**24
 
-# Type and shape of one walker's entry in each array.
-FIELDS: dict[str, tuple[str, tuple[int, ...]]] = {
-    "orientation": ("<f8", (4,)),
-    "generator": ("<u8", (4,)),
-    "samples": ("<i8", ()),
-    "open_sums": ("<f8", (len(AVERAGED),)),
-    "block_means": ("<f8", (MAX_BLOCKS, len(AVERAGED))),
-}
-BYTES_PER_WALKER = sum(8 * math.prod(shape) for _, shape in FIELDS.values())
+_ARRAYS = ("orientation", "generator", "samples", "open_sums", "block_means", "trajectory")
+
+
+@dataclass(frozen=True, order=True)
+class Span:
+    """The realizations begin … end − 1 of a walk."""
+
+    key: Key
+    begin: int
+    end: int
+
+    def __len__(self) -> int:
+        return self.end - self.begin
+
+    def alike(self, walk: Walk) -> list["Span"]:
+        """In parts whose walkers each hold the same."""
+        ends = ((max(begin, self.begin), min(end, self.end)) for begin, end in walk.stretches)
+        return [Span(self.key, begin, end) for begin, end in ends if begin < end]
+
+    def pieces(self, walk: Walk) -> Iterator["Span"]:
+        """In such parts, of bounded size."""
+        for begin, end in ((part.begin, part.end) for part in self.alike(walk)):
+            size = max(1, min(PIECE_WALKERS, PIECE_BYTES // walk.bytes_of(begin)))
+            size = 2 ** (size.bit_length() - 1)
+            cuts = range((begin // size + 1) * size, end, size)
+            yield from (Span(self.key, *ends) for ends in pairwise([begin, *cuts, end]))
 
 
 @dataclass
 class Walkers:
-    """Some of a run's walkers. Row = case × realizations + realization, in ascending order."""
+    """The last three arrays cover only those of the first walkers that have such entries."""
 
-    rows: Integers
+    span: Span
     orientation: Array
-    generator: NDArray[np.uint64]
+    generator: NDArray[np.uint64]  # all zero until the walker is seeded
     samples: Integers
     open_sums: Array
     block_means: Array
-    # Quaternions [time, 4] by row, for the walkers that are recorded.
-    history: dict[int, Array] = field(default_factory=dict)
+    trajectory: Array  # quaternions [walker, record, 4]
 
     @classmethod
-    def blank(cls, count: int) -> "Walkers":
-        arrays = {name: np.zeros((count, *shape), kind) for name, (kind, shape) in FIELDS.items()}
-        return cls(np.arange(count), **arrays)  # type: ignore[arg-type]
-
-    def take(self, rows: Integers) -> "Walkers":
-        """A copy of some rows of a whole run."""
-        history = {row: self.history[row] for row in rows.tolist() if row in self.history}
-        return Walkers(
-            rows, **{name: getattr(self, name)[rows] for name in FIELDS}, history=history
+    def blank(cls, walk: Walk, span: Span) -> "Walkers":
+        kept, recorded = (
+            min(max(count - span.begin, 0), len(span)) for count in (walk.kept, walk.recorded)
+        )
+        return cls(
+            span,
+            np.zeros((len(span), 4)),
+            np.zeros((len(span), 4), np.uint64),
+            np.zeros(len(span), np.int64),
+            np.zeros((kept, walk.plan.quantities)),
+            np.zeros((kept, MAX_BLOCKS, walk.plan.quantities)),
+            np.zeros((recorded, walk.plan.records, 4)),
         )
 
-    def put(self, part: "Walkers") -> None:
-        """Write `part` back into a whole run."""
-        for name in FIELDS:
-            getattr(self, name)[part.rows] = getattr(part, name)
-        self.history.update(part.history)
+    @classmethod
+    def joined(cls, pieces: Sequence["Walkers"]) -> "Walkers":
+        """Pieces that follow each other, as one."""
+        if len(pieces) == 1:
+            return pieces[0]
+        span = Span(pieces[0].span.key, pieces[0].span.begin, pieces[-1].span.end)
+        arrays = [np.concatenate([getattr(piece, name) for piece in pieces]) for name in _ARRAYS]
+        return cls(span, *arrays)
+
+    def part(self, span: Span) -> "Walkers":
+        if span == self.span:
+            return self
+        rows = slice(span.begin - self.span.begin, span.end - self.span.begin)
+        return Walkers(span, *(getattr(self, name)[rows].copy() for name in _ARRAYS))
+
+    def fill(self, first: "Walkers") -> None:
+        """Take over the state of the first walkers."""
+        for name in _ARRAYS:
+            own, theirs = getattr(self, name), getattr(first, name)
+            if rows := min(len(own), len(theirs)):
+                own[:rows] = theirs[:rows]
+
+    @property
+    def is_seeded(self) -> NDArray[np.bool_]:
+        return self.generator[:, 3] > 0
 
 
-def start(
-    seed: int, case: Case, realization: int, initial: tuple[float, float, float] | None
-) -> tuple[Array | tuple[float, ...], tuple[int, ...]]:
-    """A walker's first orientation and generator state.
+def starts(
+    seed: int, case: Case, realizations: range, angles: tuple[float, float, float] | None
+) -> tuple[Array, NDArray[np.uint64]]:
+    """The first orientations and generator states of some walkers.
 
-    Both come from one BLAKE2b hash of the seed, the case and the realization's index. So nothing
-    else on the card can change a walker's noise, and neighbours are unrelated.
+    Both come from one BLAKE2b hash of the seed, the particle, Pe and the realization's index. So
+    nothing else on the card can change a walker's noise, and neighbours are unrelated.
     """
-    key = struct.pack("<QdddQ", seed, case.lam, case.kappa, case.peclet, realization)
-    *words, a, b, c = struct.unpack("<6Q", hashlib.blake2b(key, digest_size=48).digest())
-    if initial is not None:
-        return quaternion_from_euler(*initial), (a, b, c, 1)
-    # Shoemake's uniform rotation.
-    share, first, second = (word / 2**64 for word in words)
-    orientation = tuple(
-        math.sqrt(weight) * wave(math.tau * phase)
+    prefix = struct.pack("<Qddd", seed, case.lam, case.kappa, case.peclet)
+    digests = (
+        hashlib.blake2b(prefix + index.to_bytes(8, "little"), digest_size=48).digest()
+        for index in realizations
+    )
+    words = np.frombuffer(b"".join(digests), "<u8").reshape(-1, 6)
+    generators = np.column_stack([words[:, 3:], np.ones(len(words), np.uint64)])
+    if angles is not None:
+        return np.tile(quaternion_from_euler(*angles), (len(words), 1)), generators
+    # Shoemake's uniform rotation. numpy's own sine and cosine differ in the last bit between CPUs.
+    share, first, second = (words[:, :3] / 2.0**64).T
+    columns = [
+        np.sqrt(weight) * np.fromiter(map(wave, (math.tau * phase).tolist()), float)
         for weight, phase in ((share, first), (1 - share, second))
         for wave in (math.cos, math.sin)
-    )
-    return orientation, (a, b, c, 1)
+    ]
+    return np.column_stack(columns), generators

@@ -5,12 +5,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from hpcsim.card.units import _registry
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from hpcsim.card import read_card, study_from_mapping
 from hpcsim.card.schema import Section
-from hpcsim.card.units import _registry
 from hpcsim.errors import InputError
 from hpcsim.physics.flow import Flow
 from hpcsim.study import Bins, Case, Recording, SolverLimits, Study

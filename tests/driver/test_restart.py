@@ -97,9 +97,9 @@ def test_extending_redoes_nothing(tmp_path, monkeypatch):
 
     path, taken, advance = tmp_path / "run.h5", [], Tile.advance
 
-    def counting(self, walkers, members, table, skipped, steps, samples, tracing):
-        taken.append(len(members) * samples)
-        return advance(self, walkers, members, table, skipped, steps, samples, tracing)
+    def counting(self, walkers, lanes, table, skipped, steps, samples, *more):
+        taken.append((lanes >= 0).sum() * samples)
+        return advance(self, walkers, lanes, table, skipped, steps, samples, *more)
 
     run(path)
     before, content = samples_in(path).sum(), path.read_bytes()
@@ -151,7 +151,7 @@ def test_other_physics_is_refused_by_its_key(tmp_path, key, change):
     path = tmp_path / "run.h5"
     run(path)
     content = path.read_bytes()
-    with pytest.raises(InputError, match=f"^{key}: .*--fresh"):
+    with pytest.raises(InputError, match=f"^{key}: .*fresh=True"):
         run(path, **change)
     assert path.read_bytes() == content
 

@@ -18,9 +18,9 @@ FOLDER = Path(__file__).parents[1] / "format1"
 
 
 def assert_contains(found, expected):
-    """Later versions may add fields, and word their warnings anew."""
+    """Later versions may add fields, and word their warnings and definitions anew."""
     if isinstance(expected, dict):
-        for key in expected.keys() - {"warnings"}:
+        for key in expected.keys() - {"warnings", "viscosity_definition"}:
             assert_contains(found[key], expected[key])
     elif isinstance(expected, list):
         for pair in zip(found, expected, strict=True):

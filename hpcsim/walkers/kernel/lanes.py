@@ -148,6 +148,23 @@ def accumulate(typing: Any, array: Any, row: Any, lanes: Any) -> Any:
 
 
 @intrinsic
+def tally(typing: Any, array: Any, row: Any, lanes: Any, scales: Any) -> Any:
+    """`array[row] += round(lanes × scales)`, for an array of integers and products below 2⁵¹."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        target = Lanes(array.dtype, lanes.width)
+        whole, real = context.get_value_type(target), context.get_value_type(scales)
+        address = _address(context, builder, array, values[0], values[1], target)
+        # Adding 1.5 × 2⁵² rounds to an integer in the low bits. AVX2 has no such conversion.
+        shift = ir.Constant(real, [1.5 * 2.0**52] * lanes.width)
+        shifted = builder.fadd(builder.fmul(builder.fpext(values[2], real), values[3]), shift)
+        term = builder.sub(builder.bitcast(shifted, whole), builder.bitcast(shift, whole))
+        builder.store(builder.add(builder.load(address, align=8), term), address, align=8)
+
+    return types.void(array, types.intp, lanes, scales), emit
+
+
+@intrinsic
 def halves(typing: Any, words: Any) -> Any:
     """The low and the high 32 bits of 64-bit lanes."""
     half = Lanes(types.uint32, words.width)

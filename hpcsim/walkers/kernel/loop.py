@@ -1,4 +1,4 @@
-"""The compiled loop: advance a tile of walkers, sample them, and keep their time blocks."""
+"""The compiled loop: advance a tile of walkers, sample them, and add up the samples."""
 
 from typing import Any
 
@@ -8,15 +8,12 @@ from numba import carray, types
 from hpcsim.jit import inlined
 from hpcsim.physics import Array
 from hpcsim.physics.formulas import Components, body_axes, dyad, fma, lab_stresslet, project
-from hpcsim.physics.rheology import AVERAGED
 from hpcsim.walkers.kernel import blocks
 from hpcsim.walkers.kernel.blocks import MAX_BLOCKS, close_block, samples_to_edge
 from hpcsim.walkers.kernel.coefficients import NORMAL_STIFFNESS, ROWS, SHEAR_STIFFNESS, STRAIN
-from hpcsim.walkers.kernel.lanes import accumulate, load, store
+from hpcsim.walkers.kernel.lanes import accumulate, constant_like, load, store, tally
 from hpcsim.walkers.kernel.schemes import make_advance, table_readers
-from hpcsim.walkers.kernel.variant import Variant
-
-QUANTITIES = len(AVERAGED)
+from hpcsim.walkers.kernel.variant import QUANTITIES, TALLIES, Variant
 
 for _function in (blocks.block_length, samples_to_edge, close_block):
     inlined(_function)
@@ -29,9 +26,9 @@ def store_four(array: Array, row: int, values: Components) -> None:
 
 
 @inlined
-def accumulate_six(sums: Array, row: int, values: Components) -> None:
+def store_six(array: Array, row: int, values: Components) -> None:
     for offset in range(6):
-        accumulate(sums, row + offset, values[offset])
+        store(array, row + offset, values[offset])
 
 
 def build(variant: Variant) -> Any:
@@ -41,8 +38,8 @@ def build(variant: Variant) -> Any:
     three, six = table_readers(width)
 
     @inlined
-    def load_four(array: Array) -> Components:
-        return three(array, 0) + (load(array, 3, width),)  # noqa: RUF005
+    def load_four(array: Array, row: int) -> Components:
+        return three(array, row) + (load(array, row + 3, width),)  # noqa: RUF005
 
     @inlined
     def shear_strain(axes: Components, table: Array) -> Components:
@@ -63,56 +60,93 @@ def build(variant: Variant) -> Any:
     body_strain = shear_strain if variant.shear else general_strain
 
     @inlined
-    def sample(q: Components, table: Array, sums: Array) -> None:
+    def sample(q: Components, table: Array, quantities: int, values: Array) -> None:
         axes = body_axes(q)
+        strain = body_strain(axes, table)
         normal, shear = three(table, NORMAL_STIFFNESS), three(table, SHEAR_STIFFNESS)
-        accumulate_six(sums, 0, lab_stresslet(axes, body_strain(axes, table), normal, shear))
-        accumulate_six(sums, 6, dyad(axes[0]))
-        accumulate_six(sums, 12, dyad(axes[2]))
+        store_six(values, 0, lab_stresslet(axes, strain, normal, shear))
+        store_six(values, 6, dyad(axes[0]))
+        store_six(values, 12, dyad(axes[2]))
+        if quantities > QUANTITIES:
+            zero = constant_like(0.0, q[0])
+            indirect = lab_stresslet(axes, strain, (zero, zero, zero), three(table, ROWS))
+            store_six(values, QUANTITIES, indirect)
 
     def kernel(
         table_at: Any,
         orientation_at: Any,
         generator_at: Any,
+        values_at: Any,
         sums_at: Any,
         counts_at: Any,
         rows_at: Any,
+        open_sums_at: Any,
         means_at: Any,
         trace_at: Any,
+        occupied_at: Any,
+        scales_at: Any,
+        slots_at: Any,
+        scratch_at: Any,
         tracing: int,
-        walkers: int,
+        has_blocks: int,
+        tallies: int,
+        quantities: int,
+        tiles: int,
         steps: int,
         samples: int,
     ) -> None:
-        table = carray(table_at, (ROWS, width))
-        orientation = carray(orientation_at, (4, width))
-        generators = carray(generator_at, (4, width))
-        sums = carray(sums_at, (QUANTITIES, width))
-        counts, rows = carray(counts_at, walkers), carray(rows_at, walkers)
-        trace = carray(trace_at, (4 * samples, width))
+        # Bounds are not checked, so a first dimension that only the caller knows is given as 1.
+        table, values = carray(table_at, (1, width)), carray(values_at, (quantities, width))
+        orientations, generators = (
+            carray(orientation_at, (1, width)),
+            carray(generator_at, (1, width)),
+        )
+        sums, trace = carray(sums_at, (quantities, width)), carray(trace_at, (1, width))
+        counts, rows = carray(counts_at, (tiles, width)), carray(rows_at, (tiles, width))
+        open_sums = carray(open_sums_at, (1, quantities))
+        means = carray(means_at, (1, MAX_BLOCKS, quantities))
+        occupied, scales = carray(occupied_at, (tiles, width)), carray(scales_at, quantities)
+        slots, scratch = carray(slots_at, (samples, TALLIES)), carray(scratch_at, (1, width))
 
-        q, generator = load_four(orientation), load_four(generators)
-        done = 0
-        while done < samples:
-            leg = samples - done
-            for lane in range(walkers):
-                leg = min(leg, samples_to_edge(counts[lane]))
-            for index in range(done, done + leg):
-                q, generator = advance(q, generator, table, steps)
-                sample(q, table, sums)
-                if tracing:
-                    store_four(trace, 4 * index, q)
-            done += leg
-            for lane in range(walkers):
-                at_edge = leg == samples_to_edge(counts[lane])
-                counts[lane] += leg
-                if at_edge:
-                    means = carray(means_at, (rows[lane] + 1, MAX_BLOCKS, QUANTITIES))
-                    close_block(means[rows[lane]], sums[:, lane], counts[lane])
-        store_four(orientation, 0, q)
-        store_four(generators, 0, generator)
+        for tile in range(tiles):
+            q, generator = load_four(orientations, 4 * tile), load_four(generators, 4 * tile)
+            blocked_lanes = width if has_blocks else 0
+            for lane in range(blocked_lanes):
+                for quantity in range(quantities):
+                    sums[quantity, lane] = open_sums[max(rows[tile, lane], 0), quantity]
+            done = 0
+            while done < samples:
+                leg = samples - done
+                for lane in range(blocked_lanes):
+                    leg = min(leg, samples_to_edge(counts[tile, lane]))
+                for index in range(done, done + leg):
+                    q, generator = advance(q, generator, table, steps)
+                    sample(q, table, quantities, values)
+                    for quantity in range(quantities if has_blocks else 0):
+                        accumulate(sums, quantity, load(values, quantity, width))
+                    for target in range(tallies):
+                        slot, present = slots[index, target], load(occupied, tile, width)
+                        for quantity in range(quantities if slot >= 0 else 0):
+                            value, row = load(values, quantity, width), slot * quantities + quantity
+                            tally(scratch, row, value, present * scales[quantity])
+                    if tracing:
+                        store_four(trace, 4 * (tile * samples + index), q)
+                done += leg
+                for lane in range(blocked_lanes):
+                    at_edge = leg == samples_to_edge(counts[tile, lane])
+                    counts[tile, lane] += leg
+                    if at_edge and rows[tile, lane] >= 0:
+                        close_block(means[rows[tile, lane]], sums[:, lane], counts[tile, lane])
+            for lane in range(blocked_lanes):
+                for quantity in range(quantities if rows[tile, lane] >= 0 else 0):
+                    open_sums[rows[tile, lane], quantity] = sums[quantity, lane]
+            store_four(orientations, 4 * tile, q)
+            store_four(generators, 4 * tile, generator)
 
-    real = numba.from_dtype(variant.real)
-    pointed = real, real, types.uint64, types.float64, types.int64, types.int64, types.float64, real
-    signature = types.void(*map(types.CPointer, pointed), *[types.int64] * 4)
+    real, double, whole = numba.from_dtype(variant.real), types.float64, types.int64
+    pointed = (
+        *(real, real, types.uint64, real, double, whole, whole, double, double, real),
+        *(double, double, whole, whole),
+    )
+    signature = types.void(*map(types.CPointer, pointed), *[whole] * 7)
     return numba.cfunc(signature, error_model="numpy")(kernel)

@@ -4,11 +4,13 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from hpcsim.physics import Array
-from hpcsim.physics.rheology import AVERAGED
-from hpcsim.walkers.kernel.coefficients import ROWS
+from hpcsim.study import Case, Study
+from hpcsim.walkers.brownian import indirect_stiffness
+from hpcsim.walkers.kernel.coefficients import coefficients
 from hpcsim.walkers.kernel.native import Kernel
-from hpcsim.walkers.kernel.variant import Variant
-from hpcsim.walkers.state import Integers, Walkers
+from hpcsim.walkers.kernel.variant import MAX_QUANTITIES, TALLIES, Variant
+from hpcsim.walkers.state import Walkers
+from hpcsim.walkers.tally import Integers, Tally
 
 MAX_TRACE = 1024  # samples
 _CACHE_LINE = 64
@@ -22,54 +24,93 @@ def aligned(shape: tuple[int, ...], kind: DTypeLike) -> np.ndarray:
     return raw[offset : offset + size].view(kind).reshape(shape)
 
 
+def table_row(case: Case, dt: float, study: Study) -> Array:
+    """All the numbers that the kernel needs for a walker of this case."""
+    turning = coefficients(case.shape, case.flow, case.peclet, dt, study.scheme)
+    return np.concatenate([turning, indirect_stiffness(case.shape)])
+
+
+class Tallying:
+    """Where the kernel is to add each of the next samples. It sums into scratch rows first."""
+
+    def __init__(self, units: Array, samples: int) -> None:
+        self.scales = 1 / units
+        self.rows = np.full((samples, TALLIES), -1)
+        # A tally, the slots of it that are hit, and how many samples hit each.
+        self.targets: list[tuple[Tally, Integers, Integers]] = []
+
+    def include(self, tally: Tally, slots: Integers) -> None:
+        """`slots` has an entry for each sample, which is negative for those left out."""
+        due = slots >= 0
+        if due.any():
+            used, rows, hits = np.unique(slots[due], return_inverse=True, return_counts=True)
+            taken = sum(len(slots) for _, slots, _ in self.targets)
+            self.rows[due, len(self.targets)] = taken + rows
+            self.targets.append((tally, used, hits))
+
+
 class Tile:
     def __init__(self, variant: Variant, kernel: Kernel) -> None:
         self.width = width = variant.width
-        self._kernel = kernel
-        self._table = aligned((ROWS, width), variant.real)
-        self._orientation = aligned((4, width), variant.real)
-        self._generator = aligned((4, width), np.uint64)
-        self._sums = aligned((len(AVERAGED), width), np.float64)
+        self._kernel, self._real = kernel, variant.real
+        self._table: np.ndarray | None = None
+        self._work = aligned((MAX_QUANTITIES, width), variant.real)
+        self._sums = aligned((MAX_QUANTITIES, width), np.float64)
         self._trace = aligned((MAX_TRACE, 4, width), variant.real)
+        self._scratch = aligned((TALLIES * MAX_TRACE * MAX_QUANTITIES * width,), np.int64)
+        self._untallied = Tallying(np.ones(MAX_QUANTITIES), 0)
 
     def advance(
         self,
         walkers: Walkers,
-        members: Integers,
-        coefficients: Array,
+        lanes: Integers,
+        table: Array,
         skipped: Integers,
         steps: int,
         samples: int,
         tracing: bool = False,
-    ) -> np.ndarray:
-        """Take `samples` samples, `steps` steps apart, of the walkers at the positions `members`.
+        tallying: Tallying | None = None,
+    ) -> Array:
+        """Take `samples` samples, `steps` steps apart, of the walkers at `lanes[tile, lane]`.
 
-        `coefficients` and `skipped`, the samples of a typed burn-in, have an entry for each of
-        them. With `tracing`, the result holds their quaternions as [sample, 4, member].
+        A negative position is an empty lane. `table` has a row for each lane, and `skipped`, the
+        samples of a typed burn-in, an entry for each of `walkers`. With `tracing`, the result holds
+        the quaternions as [member, sample, 4].
         """
-        if tracing and samples > MAX_TRACE:
-            raise ValueError("the trace buffer is too short")
-        count = len(members)
-        # Spare lanes repeat the first walkers, so that they hold harmless numbers.
-        padding = np.arange(self.width) % count
-        lanes = members[padding]
-        self._table[:] = coefficients[padding].T
-        self._orientation[:] = walkers.orientation[lanes].T
-        self._generator[:] = walkers.generator[lanes].T
-        self._sums[:] = walkers.open_sums[lanes].T
+        if (tracing and len(lanes) * samples > MAX_TRACE) or (tallying and samples > MAX_TRACE):
+            raise ValueError("the kernel's buffers are too short")
+        if self._table is None:
+            self._table = aligned(table.shape[::-1], self._real)
+        self._table[:] = table.T
+        tallying, occupied = tallying or self._untallied, lanes >= 0
+        # Empty lanes repeat a walker, so that they hold harmless numbers.
+        members, filled = lanes[occupied], np.where(occupied, lanes, lanes.max())
+        orientation, generator = (
+            np.ascontiguousarray(array[filled].swapaxes(1, 2), kind)
+            for array, kind in ((walkers.orientation, self._real), (walkers.generator, np.uint64))
+        )
         arrays = [
-            self._table,
-            self._orientation,
-            self._generator,
-            self._sums,
-            walkers.samples[members] - skipped,
-            lanes,
-            walkers.block_means,
-            self._trace,
+            *(self._table, orientation, generator, self._work, self._sums),
+            *(walkers.samples[filled] - skipped[filled], np.ascontiguousarray(lanes)),
+            *(walkers.open_sums, walkers.block_means, self._trace),
+            *(occupied.astype(float), tallying.scales, tallying.rows, self._scratch),
         ]
-        self._kernel(arrays, tracing, count, steps, samples)
-        walkers.orientation[members] = self._orientation.T[:count]
-        walkers.generator[members] = self._generator.T[:count]
-        walkers.open_sums[members] = self._sums.T[:count]
+        flags = tracing, len(walkers.open_sums) > 0, len(tallying.targets)
+        self._kernel(arrays, *flags, walkers.open_sums.shape[1], len(lanes), steps, samples)
+        walkers.orientation[members] = orientation.swapaxes(1, 2)[occupied]
+        walkers.generator[members] = generator.swapaxes(1, 2)[occupied]
         walkers.samples[members] += samples
-        return self._trace[: samples * tracing, :, :count]
+        trace = self._trace[: len(lanes) * samples * tracing].reshape(len(lanes), -1, 4, self.width)
+        return np.moveaxis(trace, 3, 1)[occupied].astype(float)
+
+    def collect(self, tallying: Tallying, realization: int, lanes: Integers) -> None:
+        """Move the sums of the last `advance` into their tallies.
+
+        `realization` is that of the first lane. In every tile, a lane must be of the same group.
+        """
+        occupants, begin = (lanes >= 0).sum(axis=0), 0
+        for tally, slots, hits in tallying.targets:
+            shape = len(slots), len(tallying.scales), self.width
+            sums = self._scratch[begin : (begin := begin + int(np.prod(shape)))].reshape(shape)
+            tally.add(slots, realization % tally.counts.shape[1], sums, hits[:, None] * occupants)
+            sums[:] = 0

@@ -10,6 +10,11 @@ ENTRY_POINT = "hpcsim_advance"
 NARROW = 16
 WIDE = 32
 
+# A sample has the stresslet, n¹n¹ and n³n³, and may have the indirect Brownian stress's first term.
+QUANTITIES, MAX_QUANTITIES = 18, 24
+# It may be added to a curve and to a pool.
+TALLIES = 2
+
 
 @dataclass(frozen=True, order=True)
 class Variant:

@@ -1,0 +1,123 @@
+"""What a run will cost on this machine.
+
+Costs are stated for the machine of docs/performance.md. Two short probes, of the multiply-add
+units and of the interpreter, carry them over to this one. `python -m benchmarks pricing` measures
+the constants, and compares whole commands with their prices.
+"""
+
+import ctypes
+import math
+import time
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import cache
+
+from hpcsim.study import Study
+from hpcsim.walkers.kernel.variant import NARROW
+from hpcsim.walkers.walk import Walk
+
+# Seconds of the two probes, on that machine.
+VECTOR_PROBE, PYTHON_PROBE = 3.0e-4, 5.0e-4
+# Seconds there: to start and end a job, for a walk, to seed a walker, and to write a byte.
+START, PER_WALK, PER_WALKER, PER_BYTE = 1.0, 0.01, 3e-6, 6e-9
+
+_PROBE_LANES, _PROBE_ROUNDS = 128, 200_000
+_PROBE = """
+declare <N x float> @llvm.fmuladd.vNf32(<N x float>, <N x float>, <N x float>)
+define void @probe(ptr %at, i64 %rounds) {
+entry:
+  %start = load <N x float>, ptr %at, align 4
+  br label %loop
+loop:
+  %round = phi i64 [1, %entry], [%following, %loop]
+  %x = phi <N x float> [%start, %entry], [%y, %loop]
+  %y = call <N x float> @llvm.fmuladd.vNf32(<N x float> %x, <N x float> %x, <N x float> %x)
+  %following = add i64 %round, 1
+  %done = icmp eq i64 %round, %rounds
+  br i1 %done, label %end, label %loop
+end:
+  store <N x float> %y, ptr %at, align 4
+  ret void
+}
+""".replace("N", str(_PROBE_LANES))
+
+
+def _best_seconds(action: Callable[[], object]) -> float:
+    times = []
+    for _ in range(7):
+        began = time.perf_counter()
+        action()
+        times.append(time.perf_counter() - began)
+    return min(times)
+
+
+@cache
+def probes() -> tuple[float, float]:
+    """Seconds for a fixed number of multiply-adds, and for some lines of Python."""
+    import llvmlite.binding as llvm
+
+    from hpcsim.walkers.kernel.processor import host
+
+    machine = host().machine()
+    with llvm.create_mcjit_compiler(llvm.parse_assembly(_PROBE), machine) as engine:
+        engine.finalize_object()
+        prototype = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64)
+        probe, zeros = prototype(engine.get_function_address("probe")), bytes(4 * _PROBE_LANES)
+        vector = _best_seconds(lambda: probe(ctypes.create_string_buffer(zeros), _PROBE_ROUNDS))
+    return vector, _best_seconds(lambda: {str(n): [n] for n in range(3000)})
+
+
+def kernel_seconds(nanoseconds: float) -> float:
+    """Here, for work in the unit of `Plan.cost_per_sample`."""
+    return 1e-9 * nanoseconds * probes()[0] / VECTOR_PROBE
+
+
+def python_seconds(seconds: float) -> float:
+    return seconds * probes()[1] / PYTHON_PROBE
+
+
+@dataclass(frozen=True)
+class Price:
+    """Seconds of one core."""
+
+    shared: float = 0.0  # that ranks divide among themselves
+    longest: float = 0.0  # of the longest task that they cannot
+    serial: float = 0.0
+
+    @classmethod
+    def of_walks(cls, study: Study, walks: Iterable[Walk], share_left: float = 1.0) -> "Price":
+        work, longest, others, size = 0.0, 0.0, 0.0, 0
+        for walk in walks:
+            each = share_left * walk.plan.samples * walk.plan.cost_per_sample(study, walk.case)
+            # Walks with tallies have tiles to themselves, and a tile costs the same if not full.
+            lanes = math.ceil(walk.realizations / NARROW) * NARROW
+            work += each * (lanes if walk.has_curve else walk.realizations)
+            longest = max(longest, NARROW * each)
+            others += PER_WALK + PER_WALKER * walk.realizations
+            size += walk.bytes
+        if not size:
+            return cls()
+        shared = kernel_seconds(work) + python_seconds(others)
+        return cls(shared, kernel_seconds(longest), python_seconds(PER_BYTE * size))
+
+    @classmethod
+    def of_tasks(cls, seconds: list[float]) -> "Price":
+        return cls(sum(seconds), max(seconds, default=0.0))
+
+    def __add__(self, other: "Price") -> "Price":
+        longest = max(self.longest, other.longest)
+        return Price(self.shared + other.shared, longest, self.serial + other.serial)
+
+    def wall_seconds(self, ranks: int) -> float:
+        return python_seconds(START) + self.serial + max(self.shared / ranks, self.longest)
+
+    @property
+    def useful_ranks(self) -> int:
+        return max(1, math.ceil(self.shared / self.longest * (1 - 1e-9))) if self.longest else 1
+
+
+def spoken(seconds: float) -> str:
+    for unit, length in (("years", 365.25 * 86400), ("days", 86400), ("h", 3600), ("min", 60)):
+        if seconds > 2 * length:
+            return f"{float(f'{seconds / length:.3g}'):g} {unit}"
+    return f"{float(f'{seconds:.2g}'):g} s"

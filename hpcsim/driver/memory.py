@@ -1,0 +1,94 @@
+"""Refuses a run that would be killed for the memory that it needs."""
+
+import contextlib
+import os
+import socket
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from hpcsim.driver.ranks import World
+from hpcsim.errors import InputError
+from hpcsim.walkers.state import PIECE_BYTES
+
+# Python with its libraries, and on rank 0 those that read cards and write files as well.
+_RANK_BYTES, _ROOT_BYTES = 80e6, 130e6
+# Copies of one walk's sums that are alive while its estimates are made.
+_WORKING_COPIES = 6
+
+
+@dataclass(frozen=True)
+class Limit:
+    """Bytes that the ranks with an equal limit share."""
+
+    bytes: float
+    name: str
+    place: str
+
+
+def cgroup_limits(listing: str, mount: Path) -> Iterator[tuple[float, Path]]:
+    """The memory limits of a process's control groups, of version 1 or 2, and of their parents."""
+    for line in listing.splitlines():
+        _, controllers, group = line.split(":", 2)
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        name = "memory.limit_in_bytes" if controllers else "memory.max"
+        inner = Path(group.lstrip("/"))
+        for folder in (mount / controllers / part for part in (inner, *inner.parents)):
+            with contextlib.suppress(OSError, ValueError):  # no such file, or "max"
+                yield float((folder / name).read_text()), folder
+
+
+def _number(variable: str) -> int:
+    value = os.environ.get(variable, "")
+    return int(value) if value.isdigit() else 0
+
+
+def limits() -> list[Limit]:
+    """All that this process is subject to."""
+    node, found = socket.gethostname(), []
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        size = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+        found.append(Limit(size, "the machine's memory", node))
+    with contextlib.suppress(OSError):
+        listing = Path("/proc/self/cgroup").read_text()
+        for size, folder in cgroup_limits(listing, Path("/sys/fs/cgroup")):
+            found.append(Limit(size, "the limit of its control group", f"{node}:{folder}"))
+    cpus = _number("SLURM_CPUS_ON_NODE") or _number("SLURM_CPUS_PER_TASK") or 1
+    for megabytes, option in (
+        (_number("SLURM_MEM_PER_NODE"), "--mem"),
+        (_number("SLURM_MEM_PER_CPU") * cpus, "--mem-per-cpu"),
+    ):
+        if megabytes:
+            # With no word of the node's CPUs, the limit is that of one task.
+            alone = option == "--mem-per-cpu" and not _number("SLURM_CPUS_ON_NODE")
+            place = f"{node}:{os.getpid()}" if alone else node
+            found.append(Limit(megabytes * 2**20, f"SLURM's {option}", place))
+    return found
+
+
+def rank_bytes(walkers: float, sums: list[int], is_root: bool) -> float:
+    """For so many bytes of walkers, and those of the sums of each of their walks."""
+    working = _WORKING_COPIES * max(sums, default=0) + 3 * min(walkers, PIECE_BYTES)
+    return (_ROOT_BYTES if is_root else _RANK_BYTES) + 1.1 * walkers + 2 * sum(sums) + working
+
+
+def require_memory(world: World, walkers: float, sums: list[int]) -> None:
+    """On all ranks, each with its own share."""
+    claims = world.gather((rank_bytes(walkers, sums, world.is_root), limits()))
+
+    def judge() -> None:
+        needs: dict[Limit, list[float]] = {}
+        for need, bounds in claims:
+            for limit in bounds:
+                needs.setdefault(limit, []).append(need)
+        for limit, shares in sorted(needs.items(), key=lambda item: item[0].bytes):
+            if sum(shares) > limit.bytes:
+                who = "a rank" if len(shares) == 1 else f"{len(shares)} ranks on one node"
+                raise InputError(
+                    f"realizations: {who} would need about {sum(shares) / 1e9:.3g} GB of memory, "
+                    f"and {limit.name} allows {limit.bytes / 1e9:.3g} GB. Spread the run over more "
+                    "nodes, ask for more memory, or use fewer realizations or recorded times."
+                )
+
+    world.on_root(judge)

@@ -1,0 +1,85 @@
+"""From a run to its result: reduced over the ranks of a job, or read from a file."""
+
+import os
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from pathlib import Path
+
+from hpcsim.driver.ensemble import Ensemble
+from hpcsim.driver.post import Post
+from hpcsim.driver.ranks import World
+from hpcsim.moments import Answer
+from hpcsim.observables.fields import case_result, result_of
+from hpcsim.observables.result import CaseResult, Result
+from hpcsim.runs import Run
+from hpcsim.storage.faults import read_newest
+from hpcsim.walkers.answer import answer, wanted_below
+from hpcsim.walkers.state import Span, Walkers
+from hpcsim.walkers.totals import Harvest
+from hpcsim.walkers.walk import Key, Walk
+
+
+def _walked(
+    run: Run, harvests: Iterable[tuple[Key, Harvest]], post: Post, series: bool
+) -> Iterator[tuple[int, CaseResult]]:
+    """Each case is worked out on the rank where the last of its walks arrives."""
+    study, sizes = run.study, Counter(index for index, _ in run.walks)
+    answers: Iterator[tuple[int, list[tuple[Key, Answer]]]] = (
+        (key[0], [(key, answer(study, run.walks[key], harvest, run.complete, series))])
+        for key, harvest in harvests
+    )
+    for index, found in post.merged(answers, lambda index, found: len(found) == sizes[index]):
+        parts = [
+            (run.walks[key].component, each) for key, each in sorted(found, key=lambda f: f[0])
+        ]
+        yield index, case_result(study, study.cases[index], parts, series)
+
+
+def _result(run: Run, walked: dict[int, CaseResult], series: bool) -> Result:
+    study = run.study
+    cases = [
+        walked[index]
+        if index in walked
+        else case_result(study, case, run.solved.get(index, []), series)
+        for index, case in enumerate(study.cases)
+    ]
+    return result_of(study, study.method, run.complete, cases)
+
+
+def reduced(ensemble: Ensemble, world: World, post: Post, series: bool) -> Result | None:
+    """Call on all ranks; the root gets the result. `series` adds curves and distributions."""
+    run = ensemble.run
+    harvests = ensemble.harvests(lambda key: wanted_below(run.walks[key], series))
+    shares = world.gather(list(_walked(run, harvests, post, series)))
+    walked = {index: case for share in shares for index, case in share}
+    return _result(run, walked, series) if world.is_root else None
+
+
+def _read(path: Path, series: bool) -> Result:
+    from hpcsim.storage.reader import Source
+    from hpcsim.storage.saving import OnDisk
+
+    with Source(path) as source:
+        stored = source.run
+        walks = {
+            key: Walk.of(stored.study, walk.component, walk.plan, stored.kept)
+            for key, walk in stored.walks.items()
+        }
+
+        def harvest(key: Key) -> tuple[Key, Harvest]:
+            """The pooled walkers are left unread: their totals say all."""
+            pieces = []
+            for span in Span(key, 0, wanted_below(walks[key], series)).pieces(walks[key]):
+                pieces.append(Walkers.blank(walks[key], span))
+                pieces[-1].fill(source.walkers(span))
+            return key, replace(source.totals(key), pieces=pieces)
+
+        run = replace(stored, walks=walks)
+        walked = dict(_walked(run, map(harvest, walks), Post(World()), series))
+        return replace(_result(run, walked, series), _source=OnDisk.of(path, source.status))
+
+
+def load(name: str | os.PathLike[str], series: bool = True) -> Result:
+    """The result in a file or, if that is damaged, in the checkpoint before it."""
+    return read_newest(Path(os.path.expanduser(name)), lambda path: _read(path, series))[0]

@@ -1,0 +1,112 @@
+"""Reads format 2, and believes nothing that does not match its checksum."""
+
+from collections import Counter
+from functools import cached_property
+
+import h5py
+import numpy as np
+
+from hpcsim.moments import Parts
+from hpcsim.runs import Run
+from hpcsim.storage import schema
+from hpcsim.storage.checksums import checksum
+from hpcsim.storage.datasets import Mismatch, get, get_json
+from hpcsim.storage.rows import Places
+from hpcsim.storage.writer import density_name
+from hpcsim.study import Component, Study
+from hpcsim.walkers.plan import Plan
+from hpcsim.walkers.state import Span, Walkers
+from hpcsim.walkers.tally import Tally
+from hpcsim.walkers.totals import Harvest, Totals
+from hpcsim.walkers.walk import Key, Walk
+
+
+class Format2:
+    """An open file. `run` spares a rank reading what the root has told it."""
+
+    def __init__(self, file: h5py.File, run: Run | None = None) -> None:
+        self._file = file
+        self.run = run or self._read_run()
+
+    def _read_run(self) -> Run:
+        file = self._file
+        study = self._study()
+        run = Run(study, solved=self._solved(study), complete=bool(file.attrs["complete"]))
+        run.kept, run.writers = self._kept(study), get_json(file, "versions")
+        root = "components/" if "components" in file else ""
+        if f"{root}walkers" in file:
+            for (key, component), plan in zip(
+                self._components(study, root), self._plans(study, root), strict=True
+            ):
+                run.walks[key] = self._walk(study, component, plan, run.kept)
+        return run
+
+    def _study(self) -> Study:
+        keys, knots = get_json(self._file, "card/resolved"), get(self._file, "card/knots")
+        return schema.study_from(keys, knots, get(self._file, "card/typed"))
+
+    def _kept(self, study: Study) -> int:
+        return int(self._file.attrs["kept"])
+
+    def _walk(self, study: Study, component: Component, plan: Plan, kept: int) -> Walk:
+        return Walk.of(study, component, plan, kept)
+
+    def _components(self, study: Study, root: str) -> list[tuple[Key, Component]]:
+        if not root:
+            return [((index, 0), Component(case)) for index, case in enumerate(study.cases)]
+        seen, components = Counter[int](), []
+        indices = get(self._file, f"{root}cases/case").tolist()
+        for index, keys in zip(indices, get_json(self._file, f"{root}parts"), strict=True):
+            components.append(
+                ((index, seen[index]), schema.component_from(keys, study.cases[index]))
+            )
+            seen[index] += 1
+        return components
+
+    def _plans(self, study: Study, root: str) -> list[Plan]:
+        columns = [get(self._file, f"{root}cases/{name}").tolist() for name in schema.PLAN]
+        rows = (dict(zip(schema.PLAN, row, strict=True)) for row in zip(*columns, strict=True))
+        return [Plan(**schema.attributes(row, schema.PLAN)) for row in rows]
+
+    def _solved(self, study: Study) -> dict[int, Parts]:
+        file, solved = self._file, dict[int, Parts]()
+        if "solver" not in file:
+            return solved
+        values = schema.Values(get(file, "solver/values"))
+        for name, parts in get_json(file, "solver/index").items():
+            case, solved[int(name)] = study.cases[int(name)], []
+            for part, keys in enumerate(parts):
+                stored = density_name(case, int(name), part)
+                density = get(file, stored) if study.distribution and stored in file else None
+                answer = schema.answer_from(keys, values, density)
+                solved[int(name)].append((schema.component_from(keys, case), answer))
+        return solved
+
+    @cached_property
+    def _places(self) -> Places:
+        return Places(self.run)
+
+    def walkers(self, span: Span) -> Walkers:
+        walkers = Walkers.blank(self.run.walks[span.key], span)
+        for name, place, array in self._places.views(walkers):
+            array[...] = self._file[name][place]
+        name, place, expected = self._places.checksums(walkers)
+        if wrong := np.count_nonzero(self._file[name][place] != expected):
+            raise Mismatch(f"{wrong} of its realizations do not match their checksums")
+        return walkers
+
+    def totals(self, key: Key) -> Harvest:
+        """The whole walk's, without any of its walkers."""
+        walk, places = self.run.walks[key], self._places
+        arrays = [self._file[name][...] for name in places.totals_names(key)]
+        sealed = self._file[f"{places.root}progress"][places.rows[key]]
+        if checksum(sealed[:-1], *arrays) != sealed[-1]:
+            raise Mismatch(f"the sums of {walk.case} do not match their checksum")
+        fewest, most, is_finite, pool_length = sealed[:-1].tolist()
+        parts = iter(arrays)
+        curve, pool = (
+            Tally(next(parts), next(parts), next(parts)) if present else None
+            for present in (walk.has_curve, walk.has_pool)
+        )
+        totals = Totals(curve, pool, pool_length, next(parts).ravel() if walk.cells else None)
+        return Harvest(totals, walk.realizations, fewest, most, bool(is_finite))

@@ -1,0 +1,106 @@
+"""Where a run's walkers and their totals lie in its file. Ranks use this without h5py."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from hpcsim.runs import Run
+from hpcsim.storage.checksums import checksum, row_checksums
+from hpcsim.walkers.kernel.blocks import MAX_BLOCKS
+from hpcsim.walkers.state import Walkers
+from hpcsim.walkers.totals import Harvest
+from hpcsim.walkers.walk import Key, Walk
+
+# The name of a dataset, a place in it, and what belongs there.
+Entry = tuple[str, Any, np.ndarray]
+
+# `walkers/open_sums` and `block_means` hold so many quantities. Any more have `indirect_` twins.
+DIRECT_QUANTITIES = 18
+STATE = {"orientation": ("<f8", (4,)), "generator": ("<u8", (4,)), "samples": ("<i8", ())}
+BLOCKS = {"open_sums": (), "block_means": (MAX_BLOCKS,)}
+TALLY_PARTS = ("high", "low", "counts")
+PROGRESS = ("fewest", "most", "is_finite", "pool_length", "crc32")
+
+
+@dataclass(frozen=True)
+class Places:
+    """The walks of a run, in the order of the file's rows."""
+
+    run: Run
+
+    @cached_property
+    def rows(self) -> dict[Key, int]:
+        return {key: row for row, key in enumerate(sorted(self.run.walks))}
+
+    @cached_property
+    def root(self) -> str:
+        """Walks that are not simply the cases lie apart, so that no row is mistaken for a case."""
+        cases = self.run.study.cases
+        one_each = list(self.rows) == [(index, 0) for index in range(len(cases))]
+        return "" if one_each and not any(case.sample for case in cases) else "components/"
+
+    def totals_names(self, key: Key) -> dict[str, tuple[int, ...]]:
+        """The datasets of a walk's totals, with their shapes."""
+        walk, row, names = self.run.walks[key], self.rows[key], {}
+        for tally, present, (slots, quantities, groups) in (
+            ("curves", walk.has_curve, walk.curve_shape),
+            ("pools", walk.has_pool, walk.pool_shape),
+        ):
+            for part in TALLY_PARTS if present else ():
+                shape = (slots, groups) if part == "counts" else (slots, quantities, groups)
+                names[f"{self.root}{tally}/{row}/{part}"] = shape
+        if grid := self.run.study.grid(walk.case):
+            names[f"{self.root}distribution/{row}/counts"] = grid.shape
+        return names
+
+    def reserved(self) -> Iterator[tuple[str, tuple[int, ...], str]]:
+        """The name, shape and type of every dataset that `entries` fill."""
+        walks, root = self.run.walks, self.root
+        example: Walk = next(iter(walks.values()))
+        for name, (kind, shape) in (STATE | {"crc32": ("<u4", ())}).items():
+            yield f"{root}walkers/{name}", (len(walks), example.realizations, *shape), kind
+        extra = max(walk.plan.quantities for walk in walks.values()) - DIRECT_QUANTITIES
+        for prefix, quantities in (("", DIRECT_QUANTITIES), ("indirect_", extra)):
+            for name, shape in BLOCKS.items() if quantities and example.kept else ():
+                full = (len(walks), example.kept, *shape, quantities)
+                yield f"{root}walkers/{prefix}{name}", full, "<f8"
+        yield f"{root}progress", (len(walks), len(PROGRESS)), "<i8"
+        for key, row in self.rows.items():
+            if (walk := walks[key]).recorded:
+                yield f"{root}history/{row}", (walk.recorded, walk.plan.records, 4), "<f8"
+            yield from ((name, shape, "<i8") for name, shape in self.totals_names(key).items())
+
+    def views(self, walkers: Walkers) -> Iterator[Entry]:
+        """The arrays of some walkers, each with its place."""
+        row, begin = self.rows[walkers.span.key], walkers.span.begin
+        arrays = {name: getattr(walkers, name) for name in STATE}
+        for name in BLOCKS:
+            direct, indirect = np.split(getattr(walkers, name), [DIRECT_QUANTITIES], axis=-1)
+            arrays |= {name: direct, f"indirect_{name}": indirect}
+        for name, array in arrays.items():
+            if array.size:
+                yield f"{self.root}walkers/{name}", np.s_[row, begin : begin + len(array)], array
+        if count := len(walkers.trajectory):
+            yield f"{self.root}history/{row}", np.s_[begin : begin + count], walkers.trajectory
+
+    def checksums(self, walkers: Walkers) -> Entry:
+        span, row = walkers.span, self.rows[walkers.span.key]
+        sums = row_checksums(walkers, row * self.run.study.realizations + span.begin)
+        return f"{self.root}walkers/crc32", np.s_[row, span.begin : span.end], sums
+
+    def walker_entries(self, walkers: Walkers) -> list[Entry]:
+        return [*self.views(walkers), self.checksums(walkers)]
+
+    def totals_entries(self, key: Key, harvest: Harvest) -> list[Entry]:
+        totals = harvest.totals.filled(self.run.walks[key])
+        tallies = [tally.carry() for tally in (totals.curve, totals.pool) if tally]
+        arrays = [getattr(tally, part) for tally in tallies for part in TALLY_PARTS]
+        arrays += [] if totals.histogram is None else [totals.histogram]
+        progress = np.array([harvest.fewest, harvest.most, harvest.is_finite, totals.pool_length])
+        sealed = np.append(progress, checksum(progress, *arrays))
+        pairs = zip(self.totals_names(key).items(), arrays, strict=True)
+        entries: list[Entry] = [(name, ..., array.reshape(shape)) for (name, shape), array in pairs]
+        return [*entries, (f"{self.root}progress", self.rows[key], sealed)]

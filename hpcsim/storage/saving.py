@@ -1,0 +1,68 @@
+"""Writes a result that is in memory, or in another file, to a new file."""
+
+import os
+import shutil
+from dataclasses import dataclass
+from pathlib import Path
+
+from hpcsim.errors import InputError
+from hpcsim.observables.result import Result
+from hpcsim.runs import Snapshot
+from hpcsim.storage.output import Output, locate, writing
+from hpcsim.storage.reader import Source
+from hpcsim.storage.rows import Places
+from hpcsim.storage.writer import filling, lay_out
+
+
+@dataclass(frozen=True)
+class OnDisk:
+    """The file that a result came from, as it then was."""
+
+    path: Path
+    identity: tuple[int, int, int]
+
+    @classmethod
+    def of(cls, path: Path, status: os.stat_result) -> "OnDisk":
+        return cls(path.absolute(), (status.st_ino, status.st_size, status.st_mtime_ns))
+
+
+def _write(snapshot: Snapshot, result: Result, draft: Path) -> None:
+    run, places = snapshot.run, Places(snapshot.run)
+    lay_out(draft, run, result if run.complete else None)
+    with filling(draft) as write:
+        for key, harvest in snapshot.holdings.harvests(run.walks):
+            write(places.totals_entries(key, harvest))
+        for piece in snapshot.holdings.pieces:
+            write(places.walker_entries(piece))
+
+
+def _copy(origin: OnDisk, draft: Path) -> None:
+    with Source(origin.path) as source:
+        if OnDisk.of(origin.path, source.status) != origin:
+            raise InputError(
+                f"{origin.path} has changed since this result was read. Load it again."
+            )
+        shutil.copyfile(origin.path, draft)
+
+
+def save(result: Result, name: str | os.PathLike[str]) -> None:
+    """An earlier result under that name is moved aside."""
+    origin, path = result._source, locate(name)
+    if origin is None:
+        raise InputError(
+            "this result does not hold its whole run, as it is a selection or its walkers were "
+            "spread over ranks. Save the whole result, or give output= when computing."
+        )
+    output = Output(path)
+    try:
+        with writing(path):
+            if isinstance(origin, OnDisk):
+                _copy(origin, output.draft)
+            else:
+                _write(origin, result, output.draft)
+        if not (isinstance(origin, OnDisk) and path.exists() and path.samefile(origin.path)):
+            output.has_earlier_run(fresh=True)
+            with writing(path):
+                output.commit()
+    finally:
+        output.release()

@@ -1,0 +1,32 @@
+"""How far a walk with a `target_error` is to run next."""
+
+import math
+
+import numpy as np
+
+from hpcsim.walkers.averages import TimeAverages, blocks_of
+from hpcsim.walkers.plan import BURN_IN
+from hpcsim.walkers.totals import Harvest
+from hpcsim.walkers.walk import Walk
+
+_RUNG_RATIO = 2**0.25
+
+
+@np.errstate(all="ignore")
+def next_goal(walk: Walk, harvest: Harvest, target_error: float) -> int:
+    """The samples wanted of each walker. The error is looked at after a fixed ladder of durations.
+
+    The ladder knows nothing of ranks, wall time or the target. So where a walk stops does not
+    depend on restarts, nor on whether the target was tightened on the way.
+    """
+    plan = walk.plan
+    # An error bar from before the start is forgotten could be small and wrong.
+    rung = plan.skipped + max(64, math.ceil(4 * BURN_IN * plan.relaxation_time / plan.interval))
+    while rung < max(harvest.most, plan.last_record):
+        rung = math.ceil(rung * _RUNG_RATIO)
+    # A step that blew up ends the walk too.
+    if harvest.fewest == rung and harvest.is_finite:
+        averages = TimeAverages.of(walk, blocks_of(walk, harvest))
+        if averages.relative_error(walk) > target_error:
+            rung = math.ceil(rung * _RUNG_RATIO)
+    return min(rung, plan.samples)
