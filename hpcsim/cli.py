@@ -31,6 +31,11 @@ _COMMANDS = {
 }
 # These run on every rank, and by these modules. The rest run on rank 0 alone.
 _PARALLEL = {"run": "compute", "solve": "compute", "fit": "fit"}
+_RUN_OUTPUT = "the result file, in place of the card's"
+_FIT_OUTPUT = (
+    "a card (.yaml), report (.json), figure (.pdf, .png, .svg) or table (.csv); "
+    "any other name is the start of all of them"
+)
 _LIST_OPTIONS = ("--set", "--columns", "--label")
 _FILE_SUFFIXES = (".yaml", ".yml", ".h5", ".hdf5")
 
@@ -65,7 +70,7 @@ def _parser() -> argparse.ArgumentParser:
     for name in ("run", "check", "solve", "fit"):
         add = commands[name].add_argument
         add("card", metavar="CARD.yaml")
-        add("--output", metavar="FILE", help="the result file, in place of the card's")
+        add("--output", metavar="FILE", help=_FIT_OUTPUT if name == "fit" else _RUN_OUTPUT)
         add_list(name, "--set", "KEY=VALUE", "replace a key of the card, as in particle.lambda=5")
         if name in ("run", "solve"):
             add("--fresh", action="store_true", help="move an earlier result aside and start anew")
@@ -94,6 +99,8 @@ def _parser() -> argparse.ArgumentParser:
     add = commands["read"].add_argument
     add("file", metavar="FILE")
     add("--json", action="store_true", help="every table in full, as in the file")
+    add("--decimal", choices=("point", "comma"), help="the mark, where the numbers leave it open")
+    add("--encoding", metavar="NAME", help="of a text file, such as cp1252")
 
     add = commands["example"].add_argument
     add("name", metavar="NAME", nargs="?")
