@@ -1,14 +1,24 @@
+import inspect
+import itertools
 import os
+import pickle
 import re
 import signal
 import threading
+from dataclasses import asdict, replace
 
 import numpy as np
+import pandas as pd
+import pint
 import pytest
+import xarray as xr
 from launching import HERE, ROOT, wait_for
 
 import hpcsim
 from hpcsim import InputError, Particle, load, simulate, solve
+from hpcsim.api.compute import card_keys
+from hpcsim.card import study_from_mapping
+from hpcsim.card.schema import Card
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/api.md", "docs/file-format.md"])
@@ -38,6 +48,10 @@ def test_nothing_is_written_without_output(tmp_path, monkeypatch):
         (lambda: Particle(), "lambda"),
         (lambda: Particle(5, semi_axes=["1 nm"] * 3), "cannot be mixed"),
         (lambda: Particle([2, 3]).resistance, "several shapes"),
+        (lambda: Particle(length={"table": 5}, diameter="1 nm"), "no table"),
+        (lambda: solve(mixture=[Particle(2)], peclet=1), "no share"),
+        (lambda: solve(Particle(2), itertools.count(1)), "more than"),
+        (lambda: solve(Particle(2), pd.DataFrame({"a": [1]})), "DataFrame cannot"),
         (lambda: simulate(10, 3), "must be a Particle"),
         (lambda: simulate(Particle(2), 3, duraton=5), "duration"),
         (lambda: simulate(Particle(9), 3000, duration=100, distribution=True), "burn_in"),
@@ -91,3 +105,50 @@ def test_a_communicator_is_used_when_given(tmp_path):
     found = [float(word) for word in HERE.run(program=program, ranks=3).stdout.split()]
     runs = [simulate(Particle(5, 2), 500, duration=1e4, seed=seed) for seed in (0, 0, 1)]
     assert found == [run.cases[0]["eta"] for run in runs]
+
+
+@pytest.mark.parametrize("function", [simulate, solve])
+def test_help_shows_every_key_with_its_type_and_default(function):
+    parameters = inspect.signature(function, eval_str=True).parameters
+    assert set(parameters) == {*Card.key_names(), "comm", "fresh"}
+    assert all(f"\n    {name}: " in inspect.getdoc(function) for name in parameters)
+    defaults = {name: parameters[name].default for name in Card.key_names()}
+    plain = {"particle": {"lambda": 2}, "peclet": 1, "method": defaults["method"]}
+    assert study_from_mapping(defaults | plain) == study_from_mapping(plain)
+
+
+def test_keywords_may_be_spelt_as_on_a_card():
+    assert solve(Particle(2), Pe=3, realisations=8).cases[0]["peclet"] == 3
+    with pytest.raises(InputError, match="twice"):
+        solve(Particle(2), 3, Pe=3)
+
+
+def test_a_particle_given_by_sizes_knows_its_ratios():
+    lath = Particle(length="120 nm", width="30 nm", thickness="10 nm")
+    assert (lath.lam, lath.kappa) == (12, 3)
+    assert np.array_equal(lath.resistance, Particle(lath.lam, lath.kappa).resistance)
+    assert replace(lath, length="60 nm").lam == 6
+    assert replace(Particle(semi_axes=["1 nm"] * 3), semi_axes=["1 nm", "2 nm", "4 nm"]).kappa == 2
+    assert lath == eval(repr(lath)) == pickle.loads(pickle.dumps(lath)) == Particle(**asdict(lath))
+    assert repr(Particle(5)) == "Particle(lam=5, kappa=None, semi_axes=None)"
+
+
+@pytest.mark.parametrize("kind", [list, iter, np.array, pd.Series, pd.Index, xr.DataArray])
+def test_any_iterable_serves_as_a_list(kind):
+    result = solve(Particle(kind([3, 2])), kind([1.0, 0.5]))
+    found = [(case["lambda"], case["peclet"]) for case in result.cases]
+    assert found == [(2, 0.5), (2, 1), (3, 0.5), (3, 1)]
+    sizes = {"table": kind([10.0, 30.0, 20.0]), "unit": "nm"}
+    assert Particle(length=sizes, diameter="2 nm").lam == 10
+
+
+def test_measured_sizes_from_python():
+    frame = pd.DataFrame({"L [nm]": [100, 300], "diameter [nm]": [4, 6]})
+    rods = Particle(length={"table": frame, "column": "L"}, diameter={"table": frame})
+    disks = Particle(diameter={"table": pint.Quantity(np.array([1.0, 3]), "um")}, thickness="2 nm")
+    assert (rods.lam, disks.kappa) == (40, 1000)
+    card = card_keys(None, {"mixture": [(rods, 0.75), (disks, 0.25)], "peclet": 1})
+    first, second = study_from_mapping(card).cases[0].sample.populations
+    assert first.sizes[0].source == first.sizes[1].source and second.share == 0.25
+    with pytest.raises(InputError, match="several shapes"):
+        _ = rods.zero_shear_viscosity

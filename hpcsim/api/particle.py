@@ -51,7 +51,7 @@ class Particle:
             - `lognormal`: A log-normal distribution.
             - `lognormal.mean`: The arithmetic mean of the size (required).
             - `lognormal.std`: Its standard deviation, up to 3 means: `140 nm` or `35%` (required).
-            - `lognormal.by`: What is counted: `number` or `volume` of particles (default `number`).
+            - `lognormal.by`: The same as `by` one level up.
             - `schulz`: A Schulz (gamma) distribution, with the same keys.
             - `by`: What is counted: `number` or `volume` of particles (default `number`).
             - `table`: A data file, relative to the card; in Python, arrays.

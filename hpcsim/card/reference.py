@@ -18,7 +18,7 @@ from hpcsim.card.sizes import SizeKeys
 
 _WIDTH = 100
 _POSITIONAL = ("particle", "peclet")
-_TABLE = re.compile(r"(<!-- keys: (\w+) ?(\S*) -->\n)(?:\n?(?:\|.*\n)+)?")
+_TABLE = re.compile(r"(<!-- keys: (\w+) ?(\S*) -->\n)(?:\n(?:\|.*\n)+)?")
 
 _HEAD = '''\
 """`simulate` and `solve`. Generated from the card's keys by `python -m hpcsim.card.reference`."""
@@ -118,7 +118,8 @@ def table(section: type[Section], prefix: str) -> str:
         (f"`{path}`", entry.default_in_words, entry.key.unit, entry.key.meaning)
         for path, entry in _nested(section, prefix)
     ]
-    return "".join(f"| {' | '.join(row)} |\n" for row in rows)
+    filled = [column for column in zip(*rows, strict=True) if any(column[2:])]
+    return "".join(f"| {' | '.join(row)} |\n" for row in zip(*filled, strict=True))
 
 
 def _wrapped(text: str, indent: int) -> str:
@@ -130,8 +131,8 @@ def _bullets(section: type[Section] | None) -> list[str]:
     return [_wrapped(f"- `{path}`: {item.sentence}", 12) for path, item in _nested(section, "")]
 
 
-def _argument(entry: Entry, name: str, nest: bool = True) -> str:
-    lines = _bullets(entry.key.keys if nest else None)
+def _argument(entry: Entry, name: str) -> str:
+    lines = _bullets(entry.key.keys)
     return "\n".join([_wrapped(f"{name}: {entry.sentence}", 8), *([""] * bool(lines)), *lines])
 
 
@@ -151,7 +152,7 @@ def _function(name: str, method: str, summary: str) -> str:
     ordered = [found.pop(name) for name in _POSITIONAL] + list(found.values())
     parameters = [_parameter(entry) for entry in ordered]
     parameters.insert(len(_POSITIONAL), "    *,")
-    arguments = [_argument(entry, entry.name, entry.name != "particle") for entry in ordered]
+    arguments = [_argument(entry, entry.name) for entry in ordered]
     return _FUNCTION.format(
         name=name, summary=summary, parameters="\n".join(parameters), arguments="\n".join(arguments)
     )

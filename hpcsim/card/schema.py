@@ -113,7 +113,7 @@ class Suspended(Section):
 
     particle: Annotated[
         Any,
-        Key(ParticleKeys.read, "Its shape, or its sizes", "Particle | Keys", keys=ParticleKeys),
+        Key(ParticleKeys.read, "Its shape, or its sizes", "Particle | Keys"),
     ] = None
     mixture: Annotated[
         Any,

@@ -14,9 +14,6 @@ from hpcsim.physics.sample import LogNormal, Measured, Schulz
 MAX_SPREAD = 3  # std over mean
 
 _by = choice(("number", "volume"), {"count": "number", "mass": "volume", "weight": "volume"})
-By = Annotated[
-    str | None, Key(_by, "What is counted: `number` or `volume` of particles", default="`number`")
-]
 
 
 class Moments(Section):
@@ -25,7 +22,7 @@ class Moments(Section):
     std: Annotated[
         str, Key(text, f"Its standard deviation, up to {MAX_SPREAD} means: `140 nm` or `35%`")
     ]
-    by: By = None
+    by: Annotated[str | None, Key(_by, "The same as `by` one level up")] = None
 
     def spread(self) -> float:
         value = self.std
@@ -42,7 +39,10 @@ class Families(Section):
     schulz: Annotated[
         Any, Key(Moments.read, "A Schulz (gamma) distribution, with the same keys")
     ] = None
-    by: By = None
+    by: Annotated[
+        str | None,
+        Key(_by, "What is counted: `number` or `volume` of particles", default="`number`"),
+    ] = None
 
 
 class SizeColumns(Section):

@@ -10,10 +10,12 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from hpcsim.card import read_card, study_from_mapping
-from hpcsim.card.schema import Section
+from hpcsim.card.reference import generated
+from hpcsim.card.section import sections
 from hpcsim.errors import InputError
-from hpcsim.physics.flow import Flow
-from hpcsim.study import Bins, Case, Recording, SolverLimits, Study
+from hpcsim.physics.flow import SHEAR, Flow
+from hpcsim.study import Bins, Case, SolverLimits, Study, Times
+from hpcsim.units import _registry
 
 BASE = "particle:\n  lambda: 10\npeclet: 3000\n"
 MINIMAL = Study((Case(10, 1, 3000),))
@@ -23,20 +25,18 @@ viscosity: 1.5 mPa s
 temperature: 25 degC
 shear_rate: 1e4 1/s
 """
-MANUAL = (Path(__file__).parents[2] / "docs/card.md").read_text(encoding="utf-8")
+ROOT = Path(__file__).parents[2]
+MANUAL = (ROOT / "docs/card.md").read_text(encoding="utf-8")
 MANUAL_CARDS = re.findall(r"```yaml\n(.*?)```", MANUAL, re.DOTALL)
-KEYS = sorted({key for section in Section.__subclasses__() for key in section.key_names()})
+KEYS = sorted(
+    {key for section in sections() if ".card." in section.__module__ for key in section.key_names()}
+)
 
 
-@pytest.fixture
-def read(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-    def read(content, *overrides):
-        Path("card.yaml").write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_card("card.yaml", overrides)
-
-    return read
+def study_of(cases=MINIMAL.cases, flow=SHEAR, **fields):
+    """A study whose cases share their flow and times."""
+    times = Times(**{name: fields.pop(name) for name in vars(Times()) if name in fields})
+    return Study(tuple(replace(case, flow=flow, times=times) for case in cases), flow, **fields)
 
 
 def refusal(call, *arguments):
@@ -52,6 +52,7 @@ def test_every_key_reaches_the_study(read):
 particle: {lambda: [5, 2], kappa: [lambda, 1]}
 peclet: 7
 flow: planar
+method: auto
 realizations: 16
 duration: 100
 burn_in: 0
@@ -69,9 +70,10 @@ checkpoint: {every: 30s, stop_after: 2h}
 """
     study = read(text)
     assert study.card_text == text
-    assert study == Study(
+    assert study == study_of(
         cases=(Case(2, 1, 7), Case(2, 2, 7), Case(5, 1, 7), Case(5, 5, 7)),
         flow=Flow.named("planar-extension"),
+        method="auto",
         realizations=16,
         duration=100,
         burn_in=0,
@@ -81,14 +83,16 @@ checkpoint: {every: 30s, stop_after: 2h}
         seed=2**64 - 1,
         target_error=0.007,
         initial=(math.pi / 2, 1, -0.5),
-        recording=Recording(3, 10, 2),
+        trajectories=3,
+        until=10,
+        every=2,
         distribution=Bins(8, 5, 3),
         solver=SolverLimits(1e-3, 60, 2**32),
         output="my results/a.h5",
         checkpoint_every=30,
         stop_after=7200,
     )
-    assert Study.from_json(study.to_json(), text) == study
+    assert study.typed_order == (3, 2, 1, 0)
 
 
 SPELLINGS = [
@@ -124,24 +128,27 @@ SPELLINGS = [
     ("flow: {gradient: [[0,1,0],[0,0,0],[0,0,0]]}", {}),
     ("target_error: 0.001", {"target_error": 0.001}),
     ("initial: [0, 180°, 1 rad]", {"initial": (0, math.pi, 1)}),
-    ("startup: true", {"recording": Recording()}),
-    ("trajectories: 4", {"recording": Recording(4)}),
+    ("startup: true", {"startup": True}),
+    ("trajectories: 4", {"trajectories": 4}),
     (
         "startup: {until: 9}\ntrajectories: {count: 2, every: 3}",
-        {"recording": Recording(None, 9, 3)},
+        {"startup": True, "trajectories": 2, "until": 9, "every": 3},
     ),
     ("distribution: yes", {"distribution": Bins()}),
     ("solver: {max_memory: 500 MB}", {"solver": SolverLimits(max_memory=5e8)}),
-    ("duration: &t 50\nstartup: {until: *t}", {"duration": 50, "recording": Recording(until=50)}),
+    ("duration: &t 50\nstartup: {until: *t}", {"duration": 50, "startup": True, "until": 50}),
     ("output: ~/a b.h5", {"output": str(Path.home() / "a b.h5")}),
     ("output: a\u00a0é.h5", {"output": "a\u00a0é.h5"}),
     ("---", {}),
+    ("fit: {vary: [peclet]}", {}),
+    ("initial: Steady", {"initial": "steady"}),
+    ("realizations: 1e10", {"realizations": 10**10}),
 ]
 
 
 @pytest.mark.parametrize(("lines", "fields"), SPELLINGS)
 def test_spellings(read, lines, fields):
-    assert read(BASE + lines) == replace(MINIMAL, **fields)
+    assert read(BASE + lines) == study_of(**fields)
 
 
 @pytest.mark.parametrize("ending", ["\n", "\r\n", "\r"])
@@ -269,7 +276,8 @@ REFUSALS = [
             "2000, 3000": "several values",
             "[1, 1.0]": "repeats",
             "[]": "empty",
-            "0": "too small",
+            "-1": "negative",
+            "{from: 0, to: 1, points: 3, spacing: log}": "cannot reach or cross 0",
             "-inf": "cannot read",
             "1e999": "too large",
             "inf\nflow: none": "nothing moves",
@@ -285,7 +293,8 @@ REFUSALS = [
         for typed, expected in {
             "lambda: 2,5": ".lambda: .*decimal point",
             "lambda: 0.1": ".lambda: .*disk.*lambda: 10 and kappa: lambda",
-            "lambda: 1001": ".lambda: .*too large",
+            "lambda: 100001": ".lambda: .*too large",
+            "lambda: inf": ".lambda: .*up to 100,000.*shear_over_diffusion",
             "lambda: [2, 9], kappa: 5": ".kappa: .*lambda: 5 and kappa: 2.*to: lambda",
             "kappa: 1": ".lambda: .*missing",
             "lambda: {from: 2, to: 9, points: 1e4}, "
@@ -297,12 +306,12 @@ REFUSALS = [
         for old, new, expected in [
             ("10 nm", "10", "2: particle.semi_axes: .*no unit"),
             ("10 nm", "1,5 nm", "2: particle.semi_axes: .*one number or two"),
-            ("0.1 um", "1 mm", "2: particle.semi_axes: .*aspect ratio"),
+            ("0.1 um", "2 mm", "2: particle.semi_axes: .*aspect ratio"),
             ("10 nm", "10 nm**9**9**9", "2: particle.semi_axes: .*not a unit of length"),
             ("10 nm", "10 pi nm", "2: particle.semi_axes: .*not a unit of length"),
             ("mPa s", "cSt", "3: viscosity: .*not a unit of viscosity"),
             ("mPa s", "MPa s", "3: viscosity: .*too large"),
-            ("degC", "C", "4: temperature: .*not a unit"),
+            ("degC", "deg", "4: temperature: .*not a unit"),
             ("degC", "K", "4: temperature: .*too small"),
             ("25 degC", "300 delta_degC", "4: temperature: .*not a unit"),
             ("temperature: 25 degC", "", "1: temperature: .*missing"),
@@ -310,7 +319,8 @@ REFUSALS = [
             ("1/s", "Hz", "5: shear_rate: .*turns"),
             ("1/s", "deg/s", "5: shear_rate: .*not a unit"),
             ("1e4 1/s", "10¹/s", "5: shear_rate: .*not a unit"),
-            ("1e4", "1e-9", "5: shear_rate: .*gives Pe"),
+            ("[0.1 um, 10 nm, 20 nm]", "[1 m, 1 m, 1 m]", "5: shear_rate: .*gives Pe"),
+            ("1e4 1/s", "[1, 2] 1/s", "5: shear_rate: a unit is out of place"),
             ("1/s", "1/s\npeclet: 3", "6: peclet: .*cannot be mixed"),
             ("1/s", "1/s\nvolume_fraction: 5", "6: volume_fraction: .*percentage"),
         ]
@@ -340,7 +350,7 @@ def test_overrides(read):
     overrides = ("Pe=[1, 2]", "particle.λ=4", "startup.until=5", "checkpoint.every=1:00")
     study = read(BASE + "startup: true", *overrides)
     cases = (Case(4, 1, 1), Case(4, 1, 2))
-    assert study == Study(cases, recording=Recording(until=5), checkpoint_every=60)
+    assert study == study_of(cases, startup=True, until=5, checkpoint_every=60)
     assert study.overrides == overrides
 
 
@@ -364,16 +374,30 @@ def test_a_bad_override_is_named(read, override, expected):
 def test_a_lab_card_has_the_cases_of_its_dimensionless_twin(read):
     peclet = 1.5e-3 * (4 / 3 * math.pi * 2e-23) * 1e4 / (1.380649e-23 * 298.15)
     twin = read(f"particle: {{lambda: 10, kappa: 2}}\npeclet: {peclet:.12g}")
-    assert read(LAB).cases == twin.cases
+    assert read(LAB).cases == (replace(twin.cases[0], rate=1e4),)
 
 
 @pytest.mark.parametrize(
     ("key", "spellings"),
     [
         ("particle.semi_axes", ["[100nm, 0.02 µm, 100 Å]", "[1e-8 m, 0.02 μm, 0.1 microns]"]),
-        ("viscosity", ["1.5 cP", "1.5mPa·s", "1.5 mPas", "1.5e-3 N s/m²", "1.5e-3 kg/(m s)"]),
-        ("temperature", ["25 °C", "25℃", "25 deg C", "298.15 K", "77 degF"]),
-        ("shear_rate", ["1e4/s", "10000 s⁻¹", "1e4 s^-1", "1e4 s-1", "[10 1/ms]", "6e5 /min"]),
+        (
+            "viscosity",
+            [
+                "1.5 cP",
+                "1.5mPa·s",
+                "1.5 mPas",
+                "1.5 cps",
+                "1.5 [mPa.s]",
+                "1.5e-3 N s/m²",
+                "1.5e-3 kg/(m s)",
+            ],
+        ),
+        ("temperature", ["25 °C", "25℃", "25 deg C", "25 C", "298.15 K", "77 degF"]),
+        (
+            "shear_rate",
+            ["1e4/s", "10000 s⁻¹", "1e4 s^-1", "1e4 s-1", "[10 1/ms]", "6e5 /min", "1e4 [1/s]"],
+        ),
     ],
 )
 def test_unit_spellings(read, key, spellings):
@@ -395,13 +419,13 @@ def test_a_mapping_of_python_values(read):
             "output": Path("a: b #1.h5"),
         }
     )
-    assert study == Study(
+    assert study == study_of(
         tuple(Case(lam, 1, peclet) for lam in (2, 3) for peclet in (0.1 + 0.2, math.inf)),
         flow=Flow.named("planar-extension"),
         seed=2**64 - 1,
         dt=0.25,
         initial=(0, 1, 0.5),
-        recording=Recording(),
+        startup=True,
         output="a: b #1.h5",
     )
     assert read(study.card_text) == study
@@ -442,7 +466,12 @@ def test_a_bad_mapping_names_the_key_alone(peclet, expected):
 
 def test_the_manual_has_every_key_and_valid_cards(read):
     assert [key for key in KEYS if not re.search(rf"[`.{{ ]{key}[`.:]", MANUAL)] == []
-    assert [len(read(card).cases) for card in MANUAL_CARDS] == [8, 450, 4, 1]
+    assert [len(read(card).cases) for card in MANUAL_CARDS] == [8, 3, 4, 450, 1, 1]
+
+
+def test_the_signatures_and_the_manual_are_those_of_the_keys():
+    stale = [path for path, text in generated(ROOT).items() if path.read_text("utf-8") != text]
+    assert not stale, "run `python -m hpcsim.card.reference`"
 
 
 FUZZ = settings(
@@ -469,8 +498,8 @@ def outcome(call, *arguments):
     except InputError as error:
         assert str(error).isprintable()
         return None
-    assert study.cases and all(1 <= c.kappa <= c.lam <= 1000 and c.peclet > 0 for c in study.cases)
-    assert Study.from_json(study.to_json(), "") == study
+    assert study.cases and all(1 <= c.kappa <= c.lam <= 1e5 and c.peclet >= 0 for c in study.cases)
+    assert set(study.typed_order) == set(range(len(study.cases)))
     return study
 
 
