@@ -11,9 +11,11 @@ from hpcsim.study import ENOUGH_REALIZATIONS, Case
 _NOT_WITH_A_PROTOCOL = {
     "startup": "a protocol gives its own curves, at the times of protocol.every",
     "distribution": "the distribution is that of a steady state, which a protocol does not have",
-    "target_error": "a protocol has a fixed length, so only more realizations lower its error",
-    "burn_in": "a protocol leaves nothing out; for a flow before it, write initial: steady",
-    "duration": "a protocol sets its own length",
+    "target_error": "this aims at a steady viscosity; for a protocol, raise realizations instead",
+}
+_NOT_WITH_A_HISTORY = _NOT_WITH_A_PROTOCOL | {
+    "burn_in": "steps and tables leave nothing out; for a flow before them, write initial: steady",
+    "duration": "steps and tables set their own length",
 }
 
 
@@ -26,8 +28,9 @@ def check_keys(card: Card) -> None:
         )
     if not card.protocol:
         return
-    for key in card.given(*_NOT_WITH_A_PROTOCOL):
-        raise Mistake(f"{_NOT_WITH_A_PROTOCOL[key]}. Remove this key.", key)
+    reasons = _NOT_WITH_A_PROTOCOL if card.protocol.oscillation else _NOT_WITH_A_HISTORY
+    if stray := card.given(*reasons):
+        raise Mistake(f"{reasons[stray[0]]}. Remove this key.", stray[0])
     if card.trajectories and card.trajectories.until:
         raise Mistake(
             "they last as long as the protocol. Remove this key.", "trajectories", "until"

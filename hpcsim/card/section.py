@@ -52,10 +52,10 @@ class Section(BaseModel):
 
     def one_of(self, *names: str) -> str | None:
         """The one of these keys that has a value, if any."""
-        first, *others = self.given(*names) or [None]
-        if others:
-            raise Mistake(f"this cannot be mixed with {first}. Remove one of them.", others[0])
-        return first
+        given = self.given(*names)
+        if len(given) > 1:
+            raise Mistake(f"this cannot be mixed with {given[0]}. Remove one of them.", given[1])
+        return given[0] if given else None
 
     @model_validator(mode="before")
     @classmethod

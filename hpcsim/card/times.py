@@ -52,15 +52,15 @@ def times_of(card: Card, clock: Clock, protocols: list[Protocol]) -> Times:
         if name not in times or bound not in times:
             continue
         mixed = words[name].has_unit != words[bound].has_unit
-        time = f"{words[name]} at {clock.rate:g} 1/s" if mixed else str(words[name])
+        said = f"{words[name]} at {clock.rate:g} 1/s" if mixed else str(words[name])
         if name == "burn_in" and times[name] >= times[bound]:
             raise Mistake(
-                f"{time} leaves nothing of the duration, {words[bound]}, which includes it. "
+                f"{said} leaves nothing of the duration, {words[bound]}, which includes it. "
                 "Shorten burn_in or lengthen duration.",
                 name,
             )
         if times[name] > times[bound]:
-            message = f"{time} exceeds {bound} = {words[bound]}. Lower it, or raise {bound}."
+            message = f"{said} exceeds {bound} = {words[bound]}. Lower it, or raise {bound}."
             raise Mistake(message, *paths[name])
 
     end = max((protocol.end for protocol in protocols), default=times.get("until"))

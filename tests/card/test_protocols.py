@@ -78,6 +78,10 @@ def test_an_oscillation_in_lab_units(read, setting):
     assert study.cases[0].peclet == pytest.approx(4 * math.pi * BROWNIAN_TIME, rel=1e-11)
 
 
+def test_an_oscillation_may_be_given_its_time_to_settle(read):
+    assert read(PLAIN + CYCLE + "duration: 90\nburn_in: 30").cases[0].times == Times(90, 30)
+
+
 def test_times_with_and_without_units(read):
     text = "shear_rate: 200 1/s\nduration: 1 min\ndt: 0.25\nstartup: {until: 50 ms, every: 2}"
     study = read(SOLVENT + text)
