@@ -100,3 +100,4 @@ class Flow:
 
 
 SHEAR = Flow.named("shear")
+REST = Flow.named("none")

@@ -1,39 +1,89 @@
-"""Step and rounding errors, and the choices that keep them small.
-
-The constants bound errors measured against the spectral solver; see docs/method.md.
-"""
+"""Step and rounding errors, and the choices that keep them small. See docs/method.md."""
 
 import math
+from dataclasses import replace
+from functools import lru_cache
 
-from hpcsim.physics.timescales import flow_rate, is_stretching
+import numpy as np
+
+from hpcsim.physics import Array
+from hpcsim.physics.flow import SHEAR, Flow
+from hpcsim.physics.protocol import Oscillation, Protocol
+from hpcsim.physics.timescales import flow_rate, is_stretching, turning_rates
 from hpcsim.study import Case, Study
+from hpcsim.walkers import spin
 
 STEP_ERROR_LIMIT = 5e-4
+# The weights of `error_terms`, by scheme and by whether the flow is simple shear. They bound the
+# errors that benchmarks/fit_step_rule.py measures.
+ERROR_WEIGHTS = {
+    ("rk4-split", True): {"drift": 6e-8, "truncation": 2.5e-5, "splitting": 0.3, "kick": 0.06},
+    ("rk4-split", False): {"drift": 2.4e-7, "truncation": 2.5e-3, "splitting": 1.2, "kick": 0.06},
+    ("euler-maruyama", True): {"drift": 0.02, "lingering": 0.05, "truncation": 0.1, "kick": 0.2},
+    ("euler-maruyama", False): {"drift": 0.08, "lingering": 0.05, "truncation": 0.1, "kick": 0.2},
+}
 _STEP_ERROR_AIM = 4.8e-4
 # Kicks farther apart than this begin to resonate with the tumbling.
 _LONGEST_TURN = 1.25
+_FINE_TURN = 0.05
+# s/D over Pe of the rod with λ = 10, for which the limit on the error in N1 was found.
+_ROD_RESISTANCE = 81
+# A flow with vorticity that is not simple shear, and so has the largest errors.
+_MIXED = Flow.from_gradient(((0, 1, 0), (0.25, 0, 0), (0, 0, 0)))
+
+
+@lru_cache(maxsize=16)
+def _hardest_flow(protocol: Protocol) -> Flow:
+    """A steady flow that needs as short a step as any moment of the protocol."""
+    is_cycle = isinstance(protocol, Oscillation)
+    gradients = protocol.gradient([0.0]) if is_cycle else protocol.gradients  # type: ignore[union-attr]
+    kind = SHEAR if np.count_nonzero(gradients) == np.count_nonzero(gradients[:, 0, 1]) else _MIXED
+    return Flow.from_gradient(kind.gradient * (turning_rates(gradients).max() / flow_rate(kind)))
+
+
+def hardest_flow(case: Case) -> Flow:
+    return _hardest_flow(case.protocol) if case.protocol else case.flow
+
+
+def _drifting_time(case: Case) -> float:
+    """A drift across orbits competes with diffusion alone. Without noise, it just accumulates."""
+    if case.protocol and not isinstance(case.protocol, Oscillation):
+        return min(case.peclet, case.protocol.end)
+    if math.isfinite(case.peclet):
+        return case.peclet
+    return case.times.duration or (case.protocol.end if case.protocol else 1e4)
+
+
+def _diffusivity(case: Case, dt: float) -> Array:
+    return spin.carried_diffusivity(case, spin.should_defer(case, dt))
+
+
+def error_terms(scheme: str, case: Case, dt: float) -> dict[str, float]:
+    """How each cause of error in η depends on the case and the step."""
+    flow, shape, d = hardest_flow(case), case.shape, _diffusivity(case, dt)
+    rate = flow_rate(flow)
+    turn, weakness = rate * dt, rate * _drifting_time(case) * bool(flow.spin.any())
+    if scheme == "euler-maruyama":
+        lingering = min(shape.lam, (rate / d[1]) ** (1 / 3)) if d.any() else shape.lam
+        return {
+            "drift": shape.coupling[1] ** 4 * weakness * turn,
+            "lingering": lingering * turn,
+            "truncation": turn,
+            "kick": d.sum() * dt,
+        }
+    return {
+        "drift": min(1, math.sqrt(7 / shape.lam)) * weakness * turn**4,
+        "truncation": turn**6,
+        "splitting": turn * d[1] * dt,
+        "kick": d.sum() * d[1] * dt**2,
+    }
 
 
 def step_error(study: Study, case: Case, dt: float) -> float:
     """An upper estimate of the relative error that the step `dt` causes in η."""
-    flow, shape = case.flow, case.shape
-    rate, d = flow_rate(flow), shape.diffusivity(case.peclet)
-    turn, shear = rate * dt, flow.is_simple_shear
-    # A drift across orbits competes with diffusion alone. Without noise, it just accumulates.
-    weakness = rate * (case.peclet if math.isfinite(case.peclet) else case.times.duration or 1e4)
-    if not flow.spin.any():
-        weakness = 0.0
-    elif not shear:
-        weakness *= 4
-    if study.scheme == "euler-maruyama":
-        drift = 0.02 * shape.coupling[1] ** 4 * weakness
-        lingering = min(shape.lam, (rate / d[1]) ** (1 / 3)) if d.any() else shape.lam
-        return float((drift + 0.05 * lingering + 0.1) * turn + 0.2 * d.sum() * dt)
-    drift = 6e-8 * min(1, math.sqrt(7 / shape.lam)) * weakness * turn**4
-    truncation = 2.5e-5 * turn**6 * (1 if shear else 100)
-    splitting = (0.3 if shear else 1.2) * turn * d[1] * dt
-    kick = 0.06 * d.sum() * d[1] * dt**2
-    return float(drift + truncation + splitting + kick)
+    weights = ERROR_WEIGHTS[study.scheme, hardest_flow(case).is_simple_shear]
+    terms = error_terms(study.scheme, case, dt)
+    return float(sum(weights[name] * term for name, term in terms.items()))
 
 
 def _longest_step(study: Study, case: Case, error: float) -> float:
@@ -51,20 +101,31 @@ def _tidy(step: float) -> float:
 
 
 def automatic_step(study: Study, case: Case, error: float = _STEP_ERROR_AIM) -> float:
-    """The longest step that suits η, and the Brownian and normal stresses too."""
-    rate, d = flow_rate(case.flow), case.shape.diffusivity(case.peclet)
-    steps = [_longest_step(study, case, error)]
+    """The longest step that suits η, and the Brownian and normal stresses too.
+
+    With a protocol, it is the step where the flow is fastest.
+    """
+    flow, d = hardest_flow(case), _diffusivity(case, math.inf)
+    rate, steps = flow_rate(flow), [_longest_step(study, case, error)]
     if d.any():
         # The Brownian stress is more sensitive to the size of a kick than η is.
         steps += [0.085 / math.sqrt(3 * d.sum() * d[1]), 0.3 / d.sum()]
     if rate:
-        # Splitting shifts N1 and N2 by about 0.04 δt²/Pe. Keep that well inside their error bars.
-        turn = min(max(0.1, 0.028 * math.sqrt(case.peclet * rate)), _LONGEST_TURN)
+        # Splitting shifts N1 and N2 by about 0.04 δt²/Pe. Keep that well inside their error bars,
+        # which grow with the resistance of a slender particle.
+        peclet = case.peclet * max(1, case.shape.resistance[1] / _ROD_RESISTANCE)
+        turn = min(max(0.1, 0.028 * math.sqrt(peclet * rate)), _LONGEST_TURN)
         # Here the phase along an orbit matters too, or an aligned particle's error bar is tiny.
-        if study.is_recorded(case) or math.isinf(case.peclet) or is_stretching(case.flow):
-            turn = 0.05
+        if study.is_recorded(case) or math.isinf(case.peclet) or is_stretching(flow):
+            turn = _FINE_TURN
         steps.append(turn / rate)
     return _tidy(min(steps))
+
+
+def step_in(study: Study, case: Case, flow: Flow) -> float:
+    """The automatic step of the case's particle in another, steady flow, with nothing recorded."""
+    steady = replace(case, flow=flow, protocol=None)
+    return automatic_step(replace(study, startup=False, trajectories=0), steady)
 
 
 def automatic_precision(study: Study, case: Case, dt: float) -> str:
@@ -77,8 +138,8 @@ def automatic_precision(study: Study, case: Case, dt: float) -> str:
     return "single" if safe and plain and dt >= 0.1 * automatic_step(study, case) else "double"
 
 
-def is_gentle(study: Study, case: Case, dt: float) -> bool:
+def allows_newton_norm(study: Study, case: Case, dt: float) -> bool:
     """Whether one Newton step normalises q well enough to bias η by less than about 10⁻⁵."""
-    turn = flow_rate(case.flow) * dt
-    kick = case.shape.diffusivity(case.peclet).sum() * dt / 2
-    return bool(kick < 1e-3 and turn <= (_LONGEST_TURN if study.scheme == "rk4-split" else 0.05))
+    turn, kick = flow_rate(case.flow) * dt, _diffusivity(case, dt).sum() * dt / 2
+    longest = _LONGEST_TURN if study.scheme == "rk4-split" else _FINE_TURN
+    return bool(kick < 1e-3 and turn <= longest)

@@ -1,17 +1,24 @@
 """From the harvest of a whole walk to its answer."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from hpcsim.moments import Answer, Curve, Moments
 from hpcsim.physics import Array
 from hpcsim.physics.orientation import matrix_from_quaternion
+from hpcsim.physics.protocol import Oscillation
 from hpcsim.study import Study
-from hpcsim.walkers import cautions
+from hpcsim.walkers import cautions, spin
 from hpcsim.walkers.averages import Blocks, TimeAverages, blocks_of, spread
-from hpcsim.walkers.brownian import to_moments
+from hpcsim.walkers.brownian import cycle_moments, to_moments
 from hpcsim.walkers.state import Walkers
 from hpcsim.walkers.totals import Harvest
 from hpcsim.walkers.walk import KEPT_REALIZATIONS, Walk
+
+
+def _spun(walk: Walk, moments: Moments, begin: ArrayLike, end: ArrayLike) -> Moments:
+    """`begin` and `end` are the times since the start between which the means were taken."""
+    return spin.spun_moments(walk.case, moments, begin, end) if walk.plan.defers_spin else moments
 
 
 def _convergence(walk: Walk, lengths: list[Blocks]) -> dict[str, Curve]:
@@ -20,32 +27,53 @@ def _convergence(walk: Walk, lengths: list[Blocks]) -> dict[str, Curve]:
         return {}
     blocks = max(lengths, key=lambda blocks: blocks.realizations * blocks.edges[-1])
     edges, first = blocks.edges, blocks.first
-    each = spread(blocks.sums, blocks.counts)
-    so_far = spread(*(np.cumsum(part[:, first:], axis=1) for part in (blocks.sums, blocks.counts)))
+    each = to_moments(walk.case, *spread(blocks.sums, blocks.counts), steady=False)
+    summed = (np.cumsum(part[:, first:], axis=1) for part in (blocks.sums, blocks.counts))
+    so_far, ends = to_moments(walk.case, *spread(*summed), steady=True), edges[first + 1 :]
     return {
-        "blocks": Curve((edges[1:] + edges[:-1]) / 2, to_moments(walk.case, *each, steady=False)),
-        "running": Curve(edges[first + 1 :], to_moments(walk.case, *so_far, steady=True)),
+        "blocks": Curve((edges[1:] + edges[:-1]) / 2, _spun(walk, each, edges[:-1], edges[1:])),
+        "running": Curve(ends, _spun(walk, so_far, edges[first], ends)),
     }
 
 
-def _curve(walk: Walk, harvest: Harvest) -> Curve:
-    """As far as all walkers have come or, in a wide run, enough of them."""
+def _tallied(walk: Walk, harvest: Harvest) -> tuple[Array, Array, Array]:
+    """Times, means and deviations, as far as all walkers have come or, in a wide run, enough."""
     tally = harvest.totals.filled(walk).curve
     assert tally is not None
     enough = tally.counts.sum(axis=1) >= min(walk.realizations, KEPT_REALIZATIONS)
     reached = len(enough) if enough.all() else int(enough.argmin())
     sums, counts = tally.sums(walk.units)[:, :reached], tally.counts.T[:, :reached]
-    moments = to_moments(walk.case, *spread(sums, counts), steady=False)
-    times = walk.plan.record_times(walk.case)[:reached]
-    return Curve(times, moments if harvest.is_finite else Moments.unknown(reached))
+    mean, deviations = spread(sums, counts)
+    return walk.timeline.times[:reached], mean if harvest.is_finite else np.nan * mean, deviations
+
+
+def _curve(walk: Walk, harvest: Harvest) -> Curve:
+    times, mean, deviations = _tallied(walk, harvest)
+    since_start = walk.timeline.lead_in + times
+    moments = to_moments(walk.case, mean, deviations, steady=False)
+    return Curve(times, _spun(walk, moments, since_start, since_start))
+
+
+def _transient(walk: Walk, harvest: Harvest) -> tuple[Curve, Moments | None]:
+    """The curve, and for a whole cycle how far its first start is from the mean of its ends."""
+    curve = _curve(walk, harvest)
+    if not isinstance(walk.case.protocol, Oscillation) or len(curve.time) < walk.plan.records:
+        return curve, None
+    times, mean, deviations = _tallied(walk, harvest)
+    cycle = cycle_moments(walk.case, times[1:], mean[1:], deviations[:, 1:])
+    begin = walk.timeline.lead_in + times[1:]
+    cycle = _spun(walk, cycle, begin, begin + walk.duration - begin[-1])
+    closed = np.arange(-1, len(begin))
+    gap = curve.moments[0] + -1.0 * cycle[-1]
+    return Curve(times, Moments(cycle.mean[closed], cycle.deviations[:, closed])), gap
 
 
 def _trajectories(walk: Walk, harvest: Harvest) -> dict[str, Array]:
-    walkers, plan = Walkers.joined(harvest.pieces), walk.plan
-    reached = plan.records_after(int(walkers.samples[: walk.recorded].min()))
+    walkers = Walkers.joined(harvest.pieces)
+    reached = walk.timeline.records_after(int(walkers.samples[: walk.recorded].min()))
     reached *= bool(walkers.is_seeded[: walk.recorded].all())
     axes = matrix_from_quaternion(walkers.trajectory[:, :reached])
-    return {"time": plan.record_times(walk.case)[:reached], "axes": axes}
+    return {"time": walk.timeline.times[:reached], "axes": axes}
 
 
 def _density(study: Study, walk: Walk, harvest: Harvest) -> Array | None:
@@ -56,6 +84,9 @@ def _density(study: Study, walk: Walk, harvest: Harvest) -> Array | None:
     if walk.case.flow.has_half_turn_symmetry:
         # Half a turn about z and then about n¹ is (φ, cos θ, ψ) → (φ, −cos θ, −ψ).
         counts = counts + counts[:, ::-1, ::-1]
+    if walk.plan.defers_spin:
+        span = map(walk.timeline.time_after, (walk.plan.settled(walk.case), harvest.most))
+        counts = spin.spun_counts(walk.case, counts, *span)
     return counts / (counts.sum() * grid.weights)
 
 
@@ -68,23 +99,24 @@ def wanted_below(walk: Walk, series: bool) -> int:
 @np.errstate(all="ignore")
 def answer(study: Study, walk: Walk, harvest: Harvest, finished: bool, series: bool) -> Answer:
     """`series` adds the distribution and the curves that no estimate needs."""
-    plan, curves, averages = walk.plan, {}, None
+    plan, curves, averages, steady, gap = walk.plan, {}, None, None, None
     if walk.case.protocol:
-        curves["transient"] = _curve(walk, harvest)
-        span = curves["transient"].time
-        extent = walk.realizations, float(span[-1]) if len(span) else 0.0, 0.0
+        curves["transient"], gap = _transient(walk, harvest)
+        extent = walk.realizations, walk.timeline.time_after(harvest.fewest), plan.lead_in
     else:
         lengths = blocks_of(walk, harvest)
         averages = TimeAverages.of(walk, lengths)
         extent = averages.realizations, averages.duration, averages.burn_in
+        steady = _spun(walk, averages.moments, averages.burn_in, averages.duration)
+        steady = steady if harvest.is_finite else Moments.unknown()
         if series:
             curves = _convergence(walk, lengths)
         if series and walk.has_curve:
             curves["startup"] = _curve(walk, harvest)
-    steady = averages and (averages.moments if harvest.is_finite else Moments.unknown())
     details = {"realizations": extent[0], "dt": plan.dt, "duration": extent[1]}
     warnings = cautions.before_running(study, walk.case, plan, length=False)
     warnings += cautions.about_estimates(study, walk, harvest, averages, finished)
+    warnings += cautions.about_cycle(walk, gap) if gap else []
     return Answer(
         "walkers",
         steady,

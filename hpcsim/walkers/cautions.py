@@ -3,17 +3,23 @@
 import math
 import re
 
+import numpy as np
+
+from hpcsim.moments import SHORT_AXIS, Moments
 from hpcsim.physics.timescales import is_stretching
 from hpcsim.study import ENOUGH_REALIZATIONS, Case, Study
 from hpcsim.walkers import accuracy
 from hpcsim.walkers.averages import TimeAverages
-from hpcsim.walkers.plan import BURN_IN, Plan
+from hpcsim.walkers.durations import BURN_IN, LEAD_IN
+from hpcsim.walkers.plan import Plan
 from hpcsim.walkers.totals import Harvest
 from hpcsim.walkers.walk import Walk
 
 # By chance, about one case in 100,000 with 200 realizations shows a trend this large.
 _TREND_SIGMAS = 4.5
 _TREND_REALIZATIONS = 30
+# The same chance for the largest of a cycle's ten second moments, with 64 groups.
+_GAP_SIGMAS = 5.5
 
 
 def _time(value: float) -> str:
@@ -131,3 +137,24 @@ def about_estimates(
             f"Use duration: {_time(1.3 * needed)}."
         )
     return cautions
+
+
+def about_cycle(walk: Walk, gap: Moments) -> list[str]:
+    """`gap` is the start of the first folded cycle less the mean of the ends of all."""
+    plan, axes = walk.plan, slice(SHORT_AXIS.start, None)
+    noise = np.linalg.norm(gap.deviations[:, axes], axis=0)
+    # Without noise every cycle retraces the first.
+    if not plan.relaxation_time:
+        return []
+    drifts = (abs(gap.mean[axes]) > _GAP_SIGMAS * noise + 1e-9).any()
+    if plan.lead_in < BURN_IN * plan.relaxation_time:
+        wait, reason = (
+            LEAD_IN * plan.relaxation_time,
+            "its burn-in is too short",
+        )
+    elif drifts and walk.realizations >= _TREND_REALIZATIONS:
+        wait, reason = 4 * plan.lead_in, "the alignment still drifts from one cycle to the next"
+    else:
+        return []
+    advice = f"Use burn_in: {_time(wait)} and duration: {_time(wait + walk.duration)}."
+    return [f"The oscillation has not settled: {reason}. {advice}"]

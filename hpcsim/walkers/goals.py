@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from hpcsim.walkers.averages import TimeAverages, blocks_of
-from hpcsim.walkers.plan import BURN_IN
+from hpcsim.walkers.durations import BURN_IN
 from hpcsim.walkers.totals import Harvest
 from hpcsim.walkers.walk import Walk
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -9,13 +10,15 @@ from hpcsim.physics import Array
 from hpcsim.physics.orientation import matrix_from_quaternion
 from hpcsim.physics.rheology import observe
 from hpcsim.study import Study
+from hpcsim.walkers import spin
 from hpcsim.walkers.holdings import Holdings
 from hpcsim.walkers.kernel import native
 from hpcsim.walkers.kernel.blocks import block_length
-from hpcsim.walkers.kernel.tile import MAX_TRACE, Tallying, Tile, table_row
+from hpcsim.walkers.kernel.tile import MAX_TRACE, Tallying, Tile
 from hpcsim.walkers.kernel.variant import NARROW, QUANTITIES, WIDE, Variant
 from hpcsim.walkers.state import Walkers, starts
 from hpcsim.walkers.tally import MAX_TERMS, Integers
+from hpcsim.walkers.timeline import Schedule
 from hpcsim.walkers.totals import Totals
 from hpcsim.walkers.walk import POOLS, Key, Walk
 
@@ -28,7 +31,8 @@ Kind = tuple[Variant, int, int, bool]
 
 def kind_of(study: Study, walk: Walk, realization: int) -> Kind:
     plan, tallied = walk.plan, walk.has_curve or realization >= walk.kept
-    return plan.variant(study, walk.case), plan.steps_per_sample, plan.quantities, tallied
+    steps = 0 if walk.case.protocol else plan.steps_per_sample
+    return plan.variant(study, walk.case), steps, plan.quantities, tallied
 
 
 def _shared(pieces: list[Walkers]) -> Walkers:
@@ -42,6 +46,19 @@ def _shared(pieces: list[Walkers]) -> Walkers:
             view[:] = getattr(piece, name)
             setattr(piece, name, view)
     return whole
+
+
+def _record(walk: Walk, trajectory: Array, places: Any, orientations: Array) -> None:
+    owed = walk.plan.defers_spin
+    trajectory[places] = spin.turned(orientations, trajectory[places]) if owed else orientations
+
+
+def _steps(study: Study, walk: Walk, done: int, samples: int) -> int | Array:
+    """What `Tile.advance` needs for the next samples."""
+    if not isinstance(walk.timeline, Schedule):
+        return walk.plan.steps_per_sample
+    diffusivity = spin.carried_diffusivity(walk.case, walk.plan.defers_spin)
+    return walk.timeline.rows(done, samples, diffusivity, study.scheme)
 
 
 class Runner:
@@ -61,7 +78,7 @@ class Runner:
             (self._widened(kind[0], pieces), kind[-1], pieces) for kind, pieces in kinds.items()
         ]
         keys = {piece.span.key for pieces in kinds.values() for piece in pieces}
-        self._rows = {key: table_row(walks[key].case, walks[key].plan.dt, study) for key in keys}
+        self._rows = {key: walks[key].plan.table(study, walks[key].case) for key in keys}
         self._costs = {key: walks[key].plan.cost_per_sample(study, walks[key].case) for key in keys}
         self._grids = {key: study.grid(walks[key].case) for key in keys}
         for key in keys:
@@ -103,16 +120,20 @@ class Runner:
         for begin in range(int(piece.is_seeded.sum()), len(piece.span), 4096):
             rows = slice(begin, min(begin + 4096, len(piece.span)))
             indices = range(piece.span.begin, piece.span.end)[rows]
-            first, piece.generator[rows] = starts(self._study.seed, walk.case, indices, angles)
-            piece.orientation[rows] = first
-            if (slot := int(walk.plan.slots(0, 1)[0])) >= 0:
-                recorded = piece.trajectory[rows, slot]
-                recorded[:] = first[: len(recorded)]
+            first, generators = starts(self._study.seed, walk.case, indices, angles)
+            piece.orientation[rows], piece.generator[rows] = first, generators
+            recorded = piece.trajectory[rows]
+            if walk.plan.defers_spin and len(recorded):
+                # Until a record is taken, it holds the spin that is to be added to it.
+                times = walk.timeline.lead_in + walk.timeline.times
+                recorded[:] = spin.deferred_turns(walk.case, generators[: len(recorded)], times)
+            if walk.timeline.records_after(0):
+                _record(walk, recorded, np.s_[:, 0], first[: len(recorded)])
                 if curve := self._totals[piece.span.key].curve:
                     axes = matrix_from_quaternion(first)
                     values = observe(walk.case.shape, walk.case.flow_at(0), axes)
                     values /= walk.units[:QUANTITIES]
-                    curve.add_walkers(np.array([slot]), indices[0], values[:, None])
+                    curve.add_walkers(np.array([0]), indices[0], values[:, None])
             if len(indices) > 256:
                 yield
 
@@ -168,12 +189,13 @@ class Runner:
         table = np.tile(self._rows[key], (width, 1))
         skipped = np.broadcast_to(walk.plan.skipped, len(lagging))
         tallying = self._tallying(piece, done, samples)
+        steps = _steps(self._study, walk, done, samples)
         for phase in range(min(stride, len(lanes))):
             # These tiles hold the same groups, so their sums can be added in the kernel.
             alike = lanes[phase::stride]
             alike = alike[(alike >= 0).any(axis=1)]
             for begin in range(0, len(alike), budget // samples):
-                chosen, steps = alike[begin : begin + budget // samples], walk.plan.steps_per_sample
+                chosen = alike[begin : begin + budget // samples]
                 trace = tile.advance(
                     piece, chosen, table, skipped, steps, samples, tracing, tallying
                 )
@@ -188,7 +210,7 @@ class Runner:
         walk, totals = self._walks[piece.span.key], self._totals[piece.span.key]
         tallying = Tallying(walk.units, samples)
         if totals.curve:
-            tallying.include(totals.curve, walk.plan.slots(done + 1, samples))
+            tallying.include(totals.curve, walk.timeline.slots(done + 1 + np.arange(samples)))
         if totals.pool and piece.span.begin >= walk.kept:
             counts = done - walk.plan.skipped + np.arange(samples)
             totals.lengthen_pool(block_length(int(counts[-1]) + 1))
@@ -198,17 +220,18 @@ class Runner:
     def _traced_until(self, piece: Walkers) -> int:
         """The sample up to which the piece's orientations must be seen."""
         walk = self._walks[piece.span.key]
-        return (
-            walk.plan.samples if walk.cells else walk.plan.last_record * bool(len(piece.trajectory))
-        )
+        if walk.cells:
+            return walk.plan.samples
+        return int(walk.timeline.recorded[-1]) if len(piece.trajectory) else 0
 
     def _keep(self, piece: Walkers, members: Integers, trace: Array) -> None:
         """Record and bin `trace[member, sample, 4]`, the latest samples of walkers in step."""
         walk, samples = self._walks[piece.span.key], trace.shape[1]
         before = int(piece.samples[members[0]]) - samples
         if len(piece.trajectory):
-            slots = walk.plan.slots(before + 1, samples)
-            piece.trajectory[members[:, None], slots[slots >= 0]] = trace[:, slots >= 0]
+            records = walk.timeline.records(before + 1 + np.arange(samples))
+            due = records >= 0
+            _record(walk, piece.trajectory, (members[:, None], records[due]), trace[:, due])
         grid, histogram = self._grids[piece.span.key], self._totals[piece.span.key].histogram
         if grid is not None and histogram is not None:
             settled = trace[:, max(0, walk.plan.settled(walk.case) - before) :].reshape(-1, 4)

@@ -1,6 +1,7 @@
 """The ensemble of one particle: its plan, its size, and what is kept of each walker."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -10,6 +11,7 @@ from hpcsim.study import Case, Component, Study
 from hpcsim.walkers.kernel.blocks import MAX_BLOCKS
 from hpcsim.walkers.plan import Plan
 from hpcsim.walkers.tally import RESOLUTION
+from hpcsim.walkers.timeline import Timeline
 
 # So many realizations keep time blocks of their own. The rest pool theirs, in groups.
 KEPT_REALIZATIONS = 2000
@@ -49,6 +51,14 @@ class Walk:
     @property
     def case(self) -> Case:
         return self.component.case
+
+    @cached_property
+    def timeline(self) -> Timeline:
+        return self.plan.timeline(self.case)
+
+    @property
+    def duration(self) -> float:
+        return self.timeline.time_after(self.plan.samples)
 
     @property
     def has_pool(self) -> bool:

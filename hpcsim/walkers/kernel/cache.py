@@ -19,7 +19,7 @@ from hpcsim.walkers.kernel.processor import Processor
 from hpcsim.walkers.kernel.variant import Variant
 
 _PACKAGE = Path(__file__).parents[2]
-_SOURCES = ("jit.py", "physics/formulas.py", "physics/rheology.py", "walkers/kernel/*.py")
+_SOURCES = ("jit.py", "physics/formulas.py", "walkers/kernel/*.py")
 _unwritten: dict[Path, bytes] = {}  # entries that the folder would not take
 
 
@@ -71,9 +71,3 @@ def keep(variant: Variant, processor: Processor, code: bytes) -> None:
         draft.replace(path)
     if not cached_code(variant, processor):
         _unwritten[path] = code
-
-
-def machine_code(variant: Variant, processor: Processor) -> bytes:
-    from hpcsim.walkers.kernel import compilation
-
-    return compilation.machine_code(variant, processor)

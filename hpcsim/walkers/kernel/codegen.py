@@ -1,14 +1,19 @@
 """Turns numba's kernel into self-contained machine code, which loads without numba."""
 
+from functools import cache
+
 import llvmlite.binding as llvm
 
 from hpcsim.walkers.kernel.loop import build
-from hpcsim.walkers.kernel.processor import Processor
+from hpcsim.walkers.kernel.processor import Processor, host
+from hpcsim.walkers.kernel.trial import discrepancy
 from hpcsim.walkers.kernel.variant import ENTRY_POINT, Variant
+
+_built = cache(build)
 
 
 def _module(variant: Variant, machine: llvm.TargetMachine, triple: str) -> llvm.ModuleRef:
-    kernel = build(variant)
+    kernel = _built(variant)
     module = llvm.parse_assembly(kernel.inspect_llvm())
     module.triple, module.data_layout = triple, str(machine.target_data)
     # Enter beneath numba's C wrapper: it reports errors through symbols of numba's runtime.
@@ -25,9 +30,17 @@ def _module(variant: Variant, machine: llvm.TargetMachine, triple: str) -> llvm.
     return module
 
 
-def checked_code(variant: Variant, processor: Processor) -> bytes:
+def _object_code(variant: Variant, processor: Processor) -> bytes:
     machine = processor.machine()
     return bytes(machine.emit_object(_module(variant, machine, processor.triple)))
+
+
+def checked_code(variant: Variant, processor: Processor) -> bytes:
+    """Code for another CPU cannot run here, so the same kernel is tried as made for this one."""
+    code = _object_code(variant, host())
+    if not (excess := discrepancy(variant, code)) <= 1:
+        raise RuntimeError(f"it differs from numpy by {excess:.2g} times what rounding explains")
+    return code if processor == host() else _object_code(variant, processor)
 
 
 def assembly(variant: Variant, processor: Processor) -> str:

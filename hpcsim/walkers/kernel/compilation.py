@@ -42,7 +42,7 @@ def _failure(log: str, status: int) -> HpcsimError:
     remedy = f"This is {found}. The tested versions come with: pip install {tested}"
     if named := " and ".join(name for name in CPU_VARIABLES if name in os.environ):
         remedy = f"Check that this CPU can run what is asked for in {named}. {remedy}"
-    return HpcsimError(f"The walkers' kernel could not be compiled ({cause}). {remedy}")
+    return HpcsimError(f"The walkers' kernel could not be built ({cause}). {remedy}")
 
 
 @contextlib.contextmanager

@@ -10,9 +10,17 @@ from hpcsim.physics import Array
 from hpcsim.physics.formulas import Components, body_axes, dyad, fma, lab_stresslet, project
 from hpcsim.walkers.kernel import blocks
 from hpcsim.walkers.kernel.blocks import MAX_BLOCKS, close_block, samples_to_edge
-from hpcsim.walkers.kernel.coefficients import NORMAL_STIFFNESS, ROWS, SHEAR_STIFFNESS, STRAIN
+from hpcsim.walkers.kernel.coefficients import (
+    INDIRECT_STIFFNESS,
+    LEG_SIZE,
+    NORMAL_STIFFNESS,
+    SHEAR_STIFFNESS,
+    STEPS,
+    STRAIN,
+)
 from hpcsim.walkers.kernel.lanes import accumulate, constant_like, load, store, tally
-from hpcsim.walkers.kernel.schemes import make_advance, table_readers
+from hpcsim.walkers.kernel.schemes import make_advance
+from hpcsim.walkers.kernel.turning import current_reader, table_readers
 from hpcsim.walkers.kernel.variant import QUANTITIES, TALLIES, Variant
 
 for _function in (blocks.block_length, samples_to_edge, close_block):
@@ -33,16 +41,16 @@ def store_six(array: Array, row: int, values: Components) -> None:
 
 def build(variant: Variant) -> Any:
     """The kernel as a numba `cfunc`. `tile.Tile` prepares its arguments."""
-    width = variant.width
-    advance = make_advance(variant)
-    three, six = table_readers(width)
+    width, changing = variant.width, variant.changing
+    advance, current = make_advance(variant), current_reader(variant)
+    three, _ = table_readers(width)
 
     @inlined
     def load_four(array: Array, row: int) -> Components:
         return three(array, row) + (load(array, row + 3, width),)  # noqa: RUF005
 
     @inlined
-    def shear_strain(axes: Components, table: Array) -> Components:
+    def shear_strain(axes: Components, table: Array, leg: Array) -> Components:
         (x1, y1, _), (x2, y2, _), (x3, y3, _) = axes
         return (
             x1 * y1,
@@ -54,23 +62,23 @@ def build(variant: Variant) -> Any:
         )
 
     @inlined
-    def general_strain(axes: Components, table: Array) -> Components:
-        return project(six(table, STRAIN), axes)
+    def general_strain(axes: Components, table: Array, leg: Array) -> Components:
+        return project(current(table, leg, STRAIN) + current(table, leg, STRAIN + 3), axes)
 
-    body_strain = shear_strain if variant.shear else general_strain
+    body_strain = shear_strain if variant.shear and not changing else general_strain
 
     @inlined
-    def sample(q: Components, table: Array, quantities: int, values: Array) -> None:
+    def sample(q: Components, table: Array, leg: Array, quantities: int, values: Array) -> None:
         axes = body_axes(q)
-        strain = body_strain(axes, table)
+        strain = body_strain(axes, table, leg)
         normal, shear = three(table, NORMAL_STIFFNESS), three(table, SHEAR_STIFFNESS)
         store_six(values, 0, lab_stresslet(axes, strain, normal, shear))
         store_six(values, 6, dyad(axes[0]))
         store_six(values, 12, dyad(axes[2]))
         if quantities > QUANTITIES:
             zero = constant_like(0.0, q[0])
-            indirect = lab_stresslet(axes, strain, (zero, zero, zero), three(table, ROWS))
-            store_six(values, QUANTITIES, indirect)
+            indirect = three(table, INDIRECT_STIFFNESS)
+            store_six(values, QUANTITIES, lab_stresslet(axes, strain, (zero, zero, zero), indirect))
 
     def kernel(
         table_at: Any,
@@ -87,6 +95,7 @@ def build(variant: Variant) -> Any:
         scales_at: Any,
         slots_at: Any,
         scratch_at: Any,
+        legs_at: Any,
         tracing: int,
         has_blocks: int,
         tallies: int,
@@ -97,10 +106,8 @@ def build(variant: Variant) -> Any:
     ) -> None:
         # Bounds are not checked, so a first dimension that only the caller knows is given as 1.
         table, values = carray(table_at, (1, width)), carray(values_at, (quantities, width))
-        orientations, generators = (
-            carray(orientation_at, (1, width)),
-            carray(generator_at, (1, width)),
-        )
+        orientations = carray(orientation_at, (1, width))
+        generators, legs = carray(generator_at, (1, width)), carray(legs_at, (1, LEG_SIZE))
         sums, trace = carray(sums_at, (quantities, width)), carray(trace_at, (1, width))
         counts, rows = carray(counts_at, (tiles, width)), carray(rows_at, (tiles, width))
         open_sums = carray(open_sums_at, (1, quantities))
@@ -116,12 +123,15 @@ def build(variant: Variant) -> Any:
                     sums[quantity, lane] = open_sums[max(rows[tile, lane], 0), quantity]
             done = 0
             while done < samples:
-                leg = samples - done
+                stretch = samples - done
                 for lane in range(blocked_lanes):
-                    leg = min(leg, samples_to_edge(counts[tile, lane]))
-                for index in range(done, done + leg):
-                    q, generator = advance(q, generator, table, steps)
-                    sample(q, table, quantities, values)
+                    stretch = min(stretch, samples_to_edge(counts[tile, lane]))
+                for index in range(done, done + stretch):
+                    leg = legs[index if changing else 0]
+                    count = int(leg[STEPS]) if changing else steps
+                    q, generator = advance(q, generator, table, leg, count)
+                    if not changing or slots[index, 0] >= 0:
+                        sample(q, table, leg, quantities, values)
                     for quantity in range(quantities if has_blocks else 0):
                         accumulate(sums, quantity, load(values, quantity, width))
                     for target in range(tallies):
@@ -131,10 +141,10 @@ def build(variant: Variant) -> Any:
                             tally(scratch, row, value, present * scales[quantity])
                     if tracing:
                         store_four(trace, 4 * (tile * samples + index), q)
-                done += leg
+                done += stretch
                 for lane in range(blocked_lanes):
-                    at_edge = leg == samples_to_edge(counts[tile, lane])
-                    counts[tile, lane] += leg
+                    at_edge = stretch == samples_to_edge(counts[tile, lane])
+                    counts[tile, lane] += stretch
                     if at_edge and rows[tile, lane] >= 0:
                         close_block(means[rows[tile, lane]], sums[:, lane], counts[tile, lane])
             for lane in range(blocked_lanes):
@@ -146,7 +156,7 @@ def build(variant: Variant) -> Any:
     real, double, whole = numba.from_dtype(variant.real), types.float64, types.int64
     pointed = (
         *(real, real, types.uint64, real, double, whole, whole, double, double, real),
-        *(double, double, whole, whole),
+        *(double, double, whole, whole, double),
     )
     signature = types.void(*map(types.CPointer, pointed), *[whole] * 7)
     return numba.cfunc(signature, error_model="numpy")(kernel)

@@ -5,6 +5,7 @@
 The eight order conditions leave three of its coefficients free. They are chosen so that a step
 backwards nearly undoes a step forwards in Jeffery's equations. A reversible method does not drift
 across orbits, and that drift is what limits the step at weak noise.
+benchmarks/fit_runge_kutta.py makes the fit.
 """
 
 import numpy as np
@@ -31,3 +32,5 @@ WEIGHT = (
 _CARRIED = np.cumprod((1.0, *CARRY[1:]))
 SLOPE_SCALES = tuple((1 / _CARRIED).tolist())
 STRIDES = tuple((WEIGHT * _CARRIED).tolist())
+# The share of the step that has passed at each stage.
+NODES = (0.0, *np.cumsum(STRIDES * np.cumsum(SLOPE_SCALES))[:-1].tolist())

@@ -4,9 +4,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from hpcsim.physics import Array
-from hpcsim.study import Case, Study
-from hpcsim.walkers.brownian import indirect_stiffness
-from hpcsim.walkers.kernel.coefficients import coefficients
+from hpcsim.walkers.kernel.coefficients import ROWS
 from hpcsim.walkers.kernel.native import Kernel
 from hpcsim.walkers.kernel.variant import MAX_QUANTITIES, TALLIES, Variant
 from hpcsim.walkers.state import Walkers
@@ -22,12 +20,6 @@ def aligned(shape: tuple[int, ...], kind: DTypeLike) -> np.ndarray:
     raw = np.zeros(size + _CACHE_LINE, np.uint8)
     offset = -raw.ctypes.data % _CACHE_LINE
     return raw[offset : offset + size].view(kind).reshape(shape)
-
-
-def table_row(case: Case, dt: float, study: Study) -> Array:
-    """All the numbers that the kernel needs for a walker of this case."""
-    turning = coefficients(case.shape, case.flow, case.peclet, dt, study.scheme)
-    return np.concatenate([turning, indirect_stiffness(case.shape)])
 
 
 class Tallying:
@@ -53,12 +45,12 @@ class Tile:
     def __init__(self, variant: Variant, kernel: Kernel) -> None:
         self.width = width = variant.width
         self._kernel, self._real = kernel, variant.real
-        self._table: np.ndarray | None = None
+        self._table = aligned((ROWS, width), variant.real)
         self._work = aligned((MAX_QUANTITIES, width), variant.real)
         self._sums = aligned((MAX_QUANTITIES, width), np.float64)
         self._trace = aligned((MAX_TRACE, 4, width), variant.real)
         self._scratch = aligned((TALLIES * MAX_TRACE * MAX_QUANTITIES * width,), np.int64)
-        self._untallied = Tallying(np.ones(MAX_QUANTITIES), 0)
+        self._untallied = Tallying(np.ones(MAX_QUANTITIES), MAX_TRACE)
 
     def advance(
         self,
@@ -66,7 +58,7 @@ class Tile:
         lanes: Integers,
         table: Array,
         skipped: Integers,
-        steps: int,
+        steps: int | Array,
         samples: int,
         tracing: bool = False,
         tallying: Tallying | None = None,
@@ -74,13 +66,12 @@ class Tile:
         """Take `samples` samples, `steps` steps apart, of the walkers at `lanes[tile, lane]`.
 
         A negative position is an empty lane. `table` has a row for each lane, and `skipped`, the
-        samples of a typed burn-in, an entry for each of `walkers`. With `tracing`, the result holds
-        the quaternions as [member, sample, 4].
+        samples of a typed burn-in, an entry for each of `walkers`. In a changing flow, `steps` is
+        the legs, with a row for each sample. With `tracing`, the result holds the quaternions as
+        [member, sample, 4].
         """
         if (tracing and len(lanes) * samples > MAX_TRACE) or (tallying and samples > MAX_TRACE):
             raise ValueError("the kernel's buffers are too short")
-        if self._table is None:
-            self._table = aligned(table.shape[::-1], self._real)
         self._table[:] = table.T
         tallying, occupied = tallying or self._untallied, lanes >= 0
         # Empty lanes repeat a walker, so that they hold harmless numbers.
@@ -89,14 +80,16 @@ class Tile:
             np.ascontiguousarray(array[filled].swapaxes(1, 2), kind)
             for array, kind in ((walkers.orientation, self._real), (walkers.generator, np.uint64))
         )
+        legs, count = (steps, 0) if isinstance(steps, np.ndarray) else (np.zeros(0), steps)
         arrays = [
             *(self._table, orientation, generator, self._work, self._sums),
             *(walkers.samples[filled] - skipped[filled], np.ascontiguousarray(lanes)),
             *(walkers.open_sums, walkers.block_means, self._trace),
             *(occupied.astype(float), tallying.scales, tallying.rows, self._scratch),
+            np.ascontiguousarray(legs),
         ]
         flags = tracing, len(walkers.open_sums) > 0, len(tallying.targets)
-        self._kernel(arrays, *flags, walkers.open_sums.shape[1], len(lanes), steps, samples)
+        self._kernel(arrays, *flags, walkers.open_sums.shape[1], len(lanes), count, samples)
         walkers.orientation[members] = orientation.swapaxes(1, 2)[occupied]
         walkers.generator[members] = generator.swapaxes(1, 2)[occupied]
         walkers.samples[members] += samples

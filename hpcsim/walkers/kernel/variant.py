@@ -20,8 +20,9 @@ TALLIES = 2
 class Variant:
     scheme: str
     precision: str
-    shear: bool  # simple shear has a cheaper angular velocity than a general flow
-    gentle: bool  # a step changes |q| so little that one Newton iteration restores it
+    shear: bool  # simple shear along x has a cheaper angular velocity than a general flow
+    newton_norm: bool  # a step changes |q| so little that one Newton iteration restores it
+    changing: bool = False  # the step and the gradient come from legs
     width: int = NARROW
 
     @property
