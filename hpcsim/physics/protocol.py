@@ -21,15 +21,18 @@ class History:
 
     Steps and tables are both of this kind. `times` start at 0 and never fall, and
     `gradients[n, i, j]` is ∂u_i/∂r_j. `origin` is the first time on the user's own clock.
+    `outputs`, rising and within the history, take the place of evenly spaced ones.
     """
 
     times: Array
     gradients: Array
     origin: float = 0.0
+    outputs: Array | None = None
 
     @cached_property
     def digest(self) -> str:
-        return hashlib.sha256(self.times.tobytes() + self.gradients.tobytes()).hexdigest()
+        arrays = self.times, self.gradients, self.outputs
+        return hashlib.sha256(b"".join(a.tobytes() for a in arrays if a is not None)).hexdigest()
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, History) and self.digest == other.digest
@@ -52,10 +55,14 @@ class History:
     def output_times(self, every: float | None) -> Array:
         """0, `every`, … and the end. One within rounding of a knot lies exactly on it."""
         every = every or self.end / _DEFAULT_OUTPUTS
-        times = np.append(every * np.arange(math.ceil(self.end / every * (1 - 1e-9))), self.end)
-        slack = 1e-9 * min(every, self.end)
+        if self.outputs is None:
+            inner = every * np.arange(1, math.ceil(self.end / every * (1 - 1e-9)))
+        else:
+            inner = np.clip(self.outputs, 0, self.end)
+        times = np.concatenate([[0], inner, [self.end]])
+        slack = 1e-9 * np.minimum(times, every) + 4 * np.spacing(times)
         nearest = self.times[np.searchsorted(self.times, times - slack)]
-        return np.where(nearest - times <= slack, nearest, times)
+        return np.unique(np.where(nearest - times <= slack, nearest, times))
 
 
 @dataclass(frozen=True)

@@ -33,7 +33,6 @@ class Rule:
     semi_axes: Array  # (node, 3), ascending, in metres
     weights: Array  # shares of the volume
     coarse_weights: Array
-    importance: Array  # about the largest share that a node has in any result, at any rate
 
 
 @dataclass(frozen=True)
@@ -54,7 +53,7 @@ def rule_for(sample: Sample, fineness: Fineness) -> Rule:
     axes, node = np.unique(np.sort(axes, axis=1), axis=0, return_inverse=True)
     fine, coarse = (np.bincount(node.ravel(), column) for column in weights.T)
     axes, fine, coarse = axes[fine > 0], fine[fine > 0], coarse[fine > 0]
-    return Rule(axes, fine, coarse, _importance(axes, fine))
+    return Rule(axes, fine, coarse)
 
 
 def _responses(axes: Array, among: Array) -> Array:
@@ -81,6 +80,7 @@ def _scales(responses: Array, weights: Array) -> Array:
 
 
 def _importance(axes: Array, weights: Array) -> Array:
+    """About the largest share that each particle has in any result, at any rate."""
     responses = _responses(axes, axes)
     return weights * (responses / _scales(responses, weights)).max(axis=1)
 

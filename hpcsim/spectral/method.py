@@ -1,29 +1,98 @@
-"""The solver as a method: from a case to its answer."""
+"""The solver as a method: from a case to its answer. Only `answer` imports scipy."""
 
+import math
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 
-import numpy as np
+from hpcsim.moments import Answer, Parts
+from hpcsim.physics.protocol import History
+from hpcsim.spectral import samples
+from hpcsim.spectral.linear import solve_linear
+from hpcsim.spectral.steady import solve_steady, steady_seconds
+from hpcsim.spectral.steady.budget import Budget
+from hpcsim.spectral.transient.cost import curve_seconds
+from hpcsim.spectral.transient.problem import Problem, problem_of
+from hpcsim.study import Case, Component, SolverLimits, Study
 
-from hpcsim.moments import ISOTROPIC, Answer, Moments, Parts
-from hpcsim.spectral.solver import estimated_cost, solve_case
-from hpcsim.study import Case, Component, Study
+_LINEAR_SECONDS = 2e-4
+_NO_TRAJECTORIES = "trajectories: the solver follows no single particles, so they need the walkers."
+_NO_ANGLES = (
+    "initial: the solver starts from isotropy or from 'initial: steady', so a curve from given "
+    "angles needs the walkers."
+)
+
+
+def _omissions(study: Study, case: Case) -> tuple[str, ...]:
+    """What the card asks for that the solver's answer lacks."""
+    from_angles = isinstance(study.initial, tuple) and (
+        study.startup or isinstance(case.protocol, History)
+    )
+    return (_NO_ANGLES,) * from_angles + (_NO_TRAJECTORIES,) * bool(study.trajectories)
+
+
+def obstacle(study: Study, case: Case) -> str | None:
+    """Why the solver cannot serve, as an error message that starts with the key; or None.
+
+    If the solver itself was asked for, it gives what it can, and warns of the rest.
+    """
+    if case.is_linear:
+        return None
+    if math.isinf(case.peclet):
+        return "peclet: the solver needs noise, and so a finite value. For inf, use the walkers."
+    omissions = _omissions(study, case)
+    if study.method == "solver":
+        return _NO_ANGLES if case.protocol and _NO_ANGLES in omissions else None
+    return omissions[0] if omissions else None
 
 
 def estimated_seconds(study: Study, case: Case) -> float:
     """Roughly the time that `answer` takes on one core; infinite if it would give up."""
-    return 0.05 * estimated_cost(case, case.flow)
+    if obstacle(study, case):
+        return math.inf
+    problem = problem_of(study, case)
+    if case.sample is None:
+        seconds = _seconds(problem, case, study.solver)
+    else:
+        planned = samples.plan(case, study.solver)
+        seconds = sum(
+            _seconds(problem, each.case, samples.limits_for(share, len(planned), study.solver))
+            for each, share in planned
+        )
+    return seconds if seconds <= study.solver.max_time or case.is_linear else math.inf
+
+
+def _seconds(problem: Problem | None, case: Case, limits: SolverLimits) -> float:
+    if case.is_linear:
+        return _LINEAR_SECONDS
+    steady = 0.0 if case.protocol else steady_seconds(case, limits)
+    return steady + (curve_seconds(case, problem, limits) if problem else 0.0)
 
 
 def answer(study: Study, case: Case, poll: Callable[[], None] = lambda: None) -> Parts:
     """`poll` is called several times a second, and may raise to interrupt."""
-    solution = solve_case(case, case.flow, study.solver, study.grid(case), poll)
-    stresslet, short, long = np.split(solution.averages, 3)
-    short, long = short - ISOTROPIC, long - ISOTROPIC
-    b1, b2, b3 = case.shape.brownian_weights / case.peclet
-    mean = np.concatenate([stresslet, (b1 - b2) * short + (b3 - b2) * long, short, long])
-    moments = Moments(mean, np.diag(mean * float(solution.errors["n3n3"].max())))
-    details = {"degree": solution.degree, "converged": solution.converged}
-    if study.distribution:
-        details["distribution_converged"] = solution.density_converged
-    found = Answer("solver", moments, {}, details, solution.warnings, solution.density)
-    return [(Component(case), found)]
+    solve = partial(_solve, study, problem_of(study, case), poll)
+    if case.sample is None:
+        return [(Component(case), solve(case, study.solver))]
+    return samples.solve_sample(case, study.solver, solve)
+
+
+def _solve(
+    study: Study,
+    problem: Problem | None,
+    poll: Callable[[], None],
+    case: Case,
+    limits: SolverLimits,
+) -> Answer:
+    """One particle."""
+    if case.is_linear:
+        poll()
+        return solve_linear(case, study.grid(case))
+    budget, found = Budget(limits, poll), Answer("solver", None)
+    if case.protocol is None:
+        found = solve_steady(case, limits, study.grid(case), poll)
+    if problem is not None:
+        from hpcsim.spectral.transient.solver import add_curve
+
+        found = add_curve(found, case, problem, budget)
+    return replace(found, warnings=found.warnings + _omissions(study, case))

@@ -1,0 +1,100 @@
+"""The cycle into which an oscillation settles, by shooting for a state that a period returns."""
+
+import itertools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, gmres
+
+from hpcsim.physics import Array
+from hpcsim.physics.protocol import Oscillation
+from hpcsim.spectral.transient.extrapolation import Stepper
+from hpcsim.spectral.transient.levels import Levels, Rung, time_tolerance
+from hpcsim.spectral.transient.system import System, Unresolved
+
+_MOST_DIRECTIONS = 150
+_MOST_CORRECTIONS = 8
+# The most by which one correction tries to lower the mismatch.
+_GAIN = 1e-4
+
+
+def cycles(levels: Levels, oscillation: Oscillation) -> Iterator[Rung]:
+    """Ever better ones, until `BudgetExceeded`. Each starts from the last."""
+    level = levels.guess(oscillation.gradient(0.0), 1.0)
+    system = levels.system(level, 0)
+    state, rung = system.operators.isotropic(), 0
+    while True:
+        before, system = system, levels.system(level, rung)
+        state = system.operators.resized(state, before.operators)
+        cycle = _Cycle(system, oscillation, levels.time_tolerance(system, rung))
+        try:
+            state, lows, mismatch = cycle.settle(state, levels.problem.times)
+        except Unresolved:
+            level += 1
+            continue
+        result = levels.result(lows, level, rung)
+        floor = max(time_tolerance(levels.tolerance, rung), mismatch)
+        yield Rung(result.moments, result.degree, floor)
+        level, rung = level + 1, rung + 1
+
+
+class _Cycle:
+    def __init__(self, system: System, oscillation: Oscillation, tolerance: float) -> None:
+        self._system, self._tolerance = system, tolerance
+        peak = oscillation.gradient(0.0)
+        self._peak = system.lab.amounts(peak)[:, None, None]
+        # Without diffusion every state would return. With it, each of its modes loses about so
+        # much in a period, and a mismatch over that is the distance from the settled cycle.
+        self._losses = np.append(1, -np.expm1(-math.tau * system.decay_rates[1:]))
+        # Damping the last degrees any faster would outweigh a weak diffusion.
+        self._absorption = min(system.absorption(peak[None]), system.decay_rates.max())
+
+    def _around(self, state: Array, times: Array, tolerance: float) -> tuple[Array, Array, float]:
+        """The low unknowns at these times, the distance from the settled cycle, and the size."""
+        system, first = self._system, state
+        stepper = Stepper(system, max(tolerance * self._losses.min(), 1e-14))
+        lows, norm = [state[: system.low]], 0.0
+        for span in itertools.pairwise(times.tolist()):
+            state = stepper.advance(state, *span, self._amounts, self._absorption)
+            lows.append(state[: system.low].copy())
+            norm = max(norm, float(system.norm(state)))
+        return np.array(lows), system.damp(state - first, 1 / self._losses), norm
+
+    def _amounts(self, times: Array) -> Array:
+        return self._peak * np.cos(times)
+
+    def settle(self, state: Array, times: Array) -> tuple[Array, Array, float]:
+        """The state at t = 0, the low unknowns at `times`, and how far they may be from settled."""
+        system, quarters = self._system, np.linspace(0, math.tau, 5)
+        # The first period is rarely the last, so it need not stop at every time.
+        lows, distance, norm = self._around(state, quarters, self._tolerance)
+        mismatch = math.inf
+        for _ in range(_MOST_CORRECTIONS):
+            gain = self._tolerance * norm / (3 * float(system.norm(distance)) + 1e-300)
+            state = state + self._correction(distance, max(gain, _GAIN))
+            lows, distance, norm = self._around(state, times, self._tolerance)
+            earlier, mismatch = mismatch, float(system.norm(distance)) / (norm or 1)
+            if not self._tolerance < mismatch < earlier / 2:
+                break
+        return state, lows, mismatch
+
+    def _correction(self, distance: Array, gain: float) -> Array:
+        """The change of the first state that lowers its distance by the factor `gain`."""
+        system, period = self._system, np.array([0, math.tau])
+        if gain >= 1 or self._losses.min() > 1 - gain:
+            return distance
+        weights = system.weights[1:]
+
+        def response(change: Array) -> Array:
+            moved = self._around(np.append(0, change / weights), period, gain / 10)[1]
+            return -weights * moved[1:]
+
+        # A change is no density, and may be as sharp as it likes.
+        most_tail, system.most_tail = system.most_tail, np.inf
+        operator = LinearOperator((len(weights),) * 2, response, dtype=float)
+        change, _ = gmres(
+            operator, weights * distance[1:], rtol=gain, restart=_MOST_DIRECTIONS, maxiter=1
+        )
+        system.most_tail = most_tail
+        return np.append(0, change / weights)

@@ -1,0 +1,63 @@
+"""What the passes over one problem share: the equations at each degree, and what is asked."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from hpcsim.physics import Array
+from hpcsim.spectral.steady.budget import Budget
+from hpcsim.spectral.transient.cost import degree_at, expected_degrees, level_for
+from hpcsim.spectral.transient.problem import Problem
+from hpcsim.spectral.transient.system import System, moments_from
+from hpcsim.study import Case
+
+
+@dataclass(frozen=True, eq=False)
+class Rung:
+    """The result of one pass."""
+
+    moments: Array  # (time, 24)
+    degree: int
+    # A relative error that the next pass may share, so that their difference would not show it.
+    floor: float
+
+
+def time_tolerance(tolerance: float, rung: int) -> float:
+    return max(min(tolerance, 1e-3) / 5 ** (rung + 1), 1e-13)
+
+
+class Levels:
+    def __init__(self, case: Case, problem: Problem, budget: Budget) -> None:
+        self.case, self.problem, self._budget = case, problem, budget
+        self.tolerance = budget.limits.tolerance
+        # A moment feels the cut-off by way of the degrees between, there and back.
+        self.most_tail = 1.0 * min(self.tolerance, 1e-3) ** 0.5
+        self._systems: dict[int, System] = {}
+
+    def system(self, level: int, rung: int) -> System:
+        """Only the first pass watches for a density that is too sharp."""
+        if level not in self._systems:
+            degree = degree_at(level)
+            self._systems[level] = System(self.case, self.problem.lab, degree, self._budget)
+        system = self._systems[level]
+        system.most_tail = np.inf if rung else self.most_tail
+        return system
+
+    def guess(self, gradient: Array, duration: float) -> int:
+        """A level that is rather too low than too high, for a flow that lasts so long."""
+        degree = expected_degrees(self.case, gradient, duration, self.tolerance)
+        return level_for(0.8 * float(degree))
+
+    def time_tolerance(self, system: System, rung: int) -> float:
+        """The stress of a sharply aligned particle is a small difference of its unknowns."""
+        return max(time_tolerance(self.tolerance, rung) / (1 + (system.degree / 20) ** 2), 1e-13)
+
+    @cached_property
+    def _maps(self) -> tuple[Array, Array]:
+        amounts = self.problem.lab.amounts(self.problem.protocol.gradient(self.problem.times))
+        return next(iter(self._systems.values())).moment_maps(), amounts
+
+    def result(self, lows: Array, level: int, rung: int) -> Rung:
+        floor = time_tolerance(self.tolerance, rung)
+        return Rung(moments_from(*self._maps, lows), degree_at(level), floor)

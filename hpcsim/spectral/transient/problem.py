@@ -1,0 +1,69 @@
+"""What is to be followed in time."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from hpcsim.errors import InputError
+from hpcsim.physics import Array
+from hpcsim.physics.flow import Flow
+from hpcsim.physics.protocol import History, Oscillation, Protocol
+from hpcsim.physics.startup import automatic_every, automatic_until
+from hpcsim.physics.timescales import relaxation_time
+from hpcsim.spectral.frames import LabFrame
+from hpcsim.study import MAX_RECORDED_TIMES, Case, Study
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """A sample's components share all of this."""
+
+    protocol: Protocol
+    times: Array  # of the answer, from 0
+    start: Flow | None  # whose steady state is the first, or None for isotropy
+
+    @cached_property
+    def lab(self) -> LabFrame:
+        if isinstance(self.protocol, Oscillation):
+            return LabFrame.for_flow(self.protocol.flow)
+        first = np.zeros((3, 3)) if self.start is None else self.start.gradient
+        return LabFrame.for_gradients(np.concatenate([first[None], self.protocol.gradients]))
+
+
+def problem_of(study: Study, case: Case) -> Problem | None:
+    """None if only a steady state is asked for, or only that can be found."""
+    start = case.flow if study.initial == "steady" else None
+    if case.protocol is not None:
+        return Problem(case.protocol, case.protocol.output_times(case.times.every), start)
+    if not study.startup or isinstance(study.initial, tuple):
+        return None
+    times = _startup_times(case)
+    gradients = np.array([case.flow.gradient] * 2)
+    return Problem(History(np.array([0, times[-1]]), gradients), times, start)
+
+
+def _startup_times(case: Case) -> Array:
+    typed = case.times
+    relaxation = relaxation_time(case.shape, case.flow, case.peclet, isotropic=True)
+    until = typed.until or automatic_until(relaxation, typed.every, typed.duration)
+    every = typed.every or automatic_every(until, case.flow)
+    count = max(math.floor(until / every * (1 + 1e-9)), 1)
+    if count > MAX_RECORDED_TIMES:
+        raise InputError(
+            f"every: {case} would be recorded {count + 1:,} times, and the limit is "
+            f"{MAX_RECORDED_TIMES:,}. Raise 'every' or lower 'until'."
+        )
+    return every * np.arange(count + 1.0)
+
+
+@lru_cache(maxsize=4)
+def intervals(history: History) -> tuple[Array, Array]:
+    """The ends (interval, 2) of the spans in which the gradient is linear, and its values there."""
+    gradients = history.gradients
+    changes = (gradients[1:] != gradients[:-1]).any(axis=(1, 2))
+    knots = np.flatnonzero(np.concatenate([[True], changes[1:] | changes[:-1], [True]]))
+    pairs = np.column_stack([knots[:-1], knots[1:]])
+    pairs = pairs[np.diff(history.times[knots]) > 0]
+    return history.times[pairs], gradients[pairs]

@@ -1,0 +1,81 @@
+"""One curve from start to finish: when to stop, and what to tell the user."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from hpcsim.moments import Answer, Curve, Moments
+from hpcsim.physics import Array
+from hpcsim.physics.protocol import Oscillation
+from hpcsim.spectral.steady.budget import Budget, BudgetExceeded
+from hpcsim.spectral.transient.cycle import cycles
+from hpcsim.spectral.tolerance import relative_error, sizes
+from hpcsim.spectral.transient.history import HistoryLadder
+from hpcsim.spectral.transient.levels import Levels, Rung
+from hpcsim.spectral.transient.problem import Problem
+from hpcsim.study import Case, SolverLimits
+
+# Above this error the density is unresolved, and the changes no longer measure the error.
+_MEANINGLESS = 0.1
+# After so many passes that bring no gain, rounding has taken over.
+_PATIENCE = 3
+
+
+def add_curve(found: Answer, case: Case, problem: Problem, budget: Budget) -> Answer:
+    """The curve's numbers are NaN if not even their leading digits were found."""
+    limits = budget.limits
+    best, error, degree, limit = Moments.unknown(len(problem.times)), math.inf, 0, ""
+    # Unresolved degrees may overflow. That shows as an infinite error.
+    with np.errstate(all="ignore"):
+        try:
+            earlier, idle = None, 0
+            for rung in _results(case, problem, budget):
+                if earlier is not None:
+                    moments = _with_errors(rung, earlier)
+                    own = max(relative_error(rung.moments, moments.deviations[0]), rung.floor)
+                    idle = idle + 1 if 0.7 * error < own < 1e-3 else 0
+                    if own < error:
+                        error, degree = own, rung.degree
+                        best = moments if own <= _MEANINGLESS else best
+                    if error <= limits.tolerance or idle == _PATIENCE:
+                        break
+                earlier = rung
+        except BudgetExceeded as exceeded:
+            limit = str(exceeded)
+    converged = error <= limits.tolerance
+    warnings = () if converged else (_shortfall(error, degree, limits, limit),)
+    details = {
+        **found.details,
+        "degree": max(degree, found.details.get("degree", 0)),
+        "converged": converged and found.details.get("converged", True),
+    }
+    curves = {"transient" if case.protocol else "startup": Curve(problem.times, best)}
+    return replace(found, curves=curves, details=details, warnings=found.warnings + warnings)
+
+
+def _results(case: Case, problem: Problem, budget: Budget) -> Iterator[Rung]:
+    levels = Levels(case, problem, budget)
+    if isinstance(problem.protocol, Oscillation):
+        return cycles(levels, problem.protocol)
+    return HistoryLadder(levels, problem.protocol).results()
+
+
+def _with_errors(rung: Rung, earlier: Rung) -> Moments:
+    """The change from the last pass; and, as one number may rest by accident, its tensor's."""
+    change = rung.moments - earlier.moments
+    share: Array = np.minimum(sizes(change) / (sizes(rung.moments) + 1e-300), 1)
+    floor = np.maximum(share, rung.floor).repeat(6, axis=-1) * rung.moments
+    return Moments(rung.moments, np.array([change, floor]))
+
+
+def _shortfall(error: float, degree: int, limits: SolverLimits, limit: str) -> str:
+    goal = f"Not converged in time: solver.tolerance ({limits.tolerance:g}) is out of reach"
+    advice = "Raise that limit, loosen solver.tolerance, or use the walkers."
+    if not error <= _MEANINGLESS:
+        return f"{goal} within {limit}, which allows too low a degree for any value. {advice}"
+    reached = f"At degree {degree} the relative error of the curve is about {error:.1g}"
+    if not limit:
+        return f"{goal} because of rounding errors. {reached}. Loosen it, or use the walkers."
+    return f"{goal} within {limit}. {reached}. {advice}"

@@ -1,0 +1,159 @@
+"""A particle's equations at one degree, in the forms that the integrators need."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import SuperLU, splu
+
+from hpcsim.moments import HYDRODYNAMIC, MOMENT_COUNT
+from hpcsim.physics import Array
+from hpcsim.spectral.frames import UNIT_GRADIENTS, LabFrame
+from hpcsim.spectral.operators import STRESS_DEGREE, Operators
+from hpcsim.spectral.steady.budget import Budget
+from hpcsim.spectral.transient.cost import Size, slowest_decay
+from hpcsim.study import Case
+
+# Smaller matrices are quicker in full than through the calls that sparse ones take.
+_MOST_DENSE_ENTRIES = 20_000
+
+
+class Unresolved(Exception):
+    """The density has grown too sharp for the degree."""
+
+
+def factorise(matrix: sparse.sparray) -> SuperLU:
+    """The pattern is symmetric and diffusion keeps the diagonal strong, so few rows are swapped."""
+    options = {"SymmetricMode": True}
+    return splu(sparse.csc_array(matrix), "MMD_AT_PLUS_A", 1e-3, options=options)
+
+
+class System:
+    """dx/dt = (flow + diffusion) x, as in `Operators`.
+
+    While `most_tail` is finite, `watch` raises `Unresolved` if the last degrees hold more.
+    """
+
+    def __init__(self, case: Case, lab: LabFrame, degree: int, budget: Budget) -> None:
+        self.degree, self.budget, self._peclet = degree, budget, case.peclet
+        self.cost = Size(case.shape, lab, degree)
+        self.slowest_decay = slowest_decay(case)
+        budget.require(memory=self.cost.bytes)
+        self.operators = Operators(case.shape, lab, degree, budget.poll)
+        self.size, self.lab = self.operators.size, lab
+        self._is_spheroid = self.operators.body.is_spheroid
+        layout = self.operators.layout
+        self.degrees, self.low = layout.lattice[0], layout.size(STRESS_DEGREE)
+        # An error in a high degree reaches the moments only in part.
+        self.weights = np.minimum(STRESS_DEGREE / np.maximum(self.degrees, 1), 1) ** 2
+        self.weights[0] = 0
+        # The very last degrees of a triaxial particle are damped, and tell nothing.
+        last = degree if self._is_spheroid else int(0.92 * degree) // 2 * 2
+        self.tail = slice(layout.size(last - 2), None)
+        self.most_tail = np.inf
+
+    def norm(self, states: Array) -> Array:
+        """The size of the departure from isotropy of states (..., size)."""
+        return abs(states * self.weights).max(axis=-1)
+
+    def watch(self, tail: Array, norm: float) -> None:
+        """`tail` is the part `self.tail` of some states, whose size is `norm`."""
+        if abs(tail).max() > self.most_tail * norm:
+            raise Unresolved
+
+    def degree_needed(self, state: Array, most_tail: float) -> int:
+        return int(self.degrees[abs(state) >= most_tail * self.norm(state)].max(initial=0)) + 2
+
+    def absorption(self, gradients: Array) -> float:
+        """The strongest that these gradients call for."""
+        if self._is_spheroid:
+            return 0.0
+        return max(map(self.operators.absorption, gradients))
+
+    def matrix(self, gradient: Array) -> sparse.csr_array:
+        absorption = self.operators.absorption(gradient)
+        return self.operators.matrix(gradient, 1 / self._peclet, absorption)
+
+    def steady_state(self, gradient: Array) -> Array:
+        self.budget.require(self.cost.factor_seconds, self.cost.factor_bytes)
+        matrix = self.matrix(gradient)
+        return np.append(1, factorise(matrix[1:, 1:]).solve(-matrix[1:, [0]].toarray().ravel()))
+
+    @property
+    def _unit_gradients(self) -> Array:
+        return self.lab.axes @ UNIT_GRADIENTS[list(self.lab.present)] @ self.lab.axes.T
+
+    @cached_property
+    def _flows(self) -> sparse.csr_array | Array:
+        """The matrices of the unit gradients, side by side."""
+        flows = [self.operators.flow(unit) for unit in self._unit_gradients]
+        for flow in flows:
+            # Turning a unit gradient there and back leaves traces of the others.
+            flow.data[abs(flow.data) < 1e-14 * abs(flow.data).max(initial=0)] = 0
+            flow.eliminate_zeros()
+        stack = sparse.hstack(flows, format="csr")
+        return stack.toarray() if np.prod(stack.shape) <= _MOST_DENSE_ENTRIES else stack
+
+    def flow(self, amounts: Array, states: Array) -> Array:
+        """The flow's term for states (size, k), each with its own `LabFrame.amounts` (unit, k)."""
+        return self._flows @ (amounts[:, None] * states).reshape(-1, amounts.shape[1])
+
+    @cached_property
+    def _modes(self) -> tuple[Array, sparse.csr_array | None, sparse.csr_array | None]:
+        """The rates of diffusion's modes and, unless they are the unknowns, maps to and from."""
+        diffusion, layout = self.operators.diffusion, self.operators.layout
+        if self._is_spheroid:
+            return -diffusion.diagonal() / self._peclet, None, None
+        rates, blocks = [], []
+        for end, rows, width in zip(
+            layout.ends, layout.lab.counts, layout.body.counts, strict=True
+        ):
+            if rows * width:
+                last = slice(end - width, end)
+                values, vectors = np.linalg.eigh(diffusion[last, last].toarray())
+                rates.append(np.tile(-values / self._peclet, rows))
+                blocks.append(sparse.kron(sparse.eye_array(rows), vectors))
+        modes = sparse.block_diag(blocks, format="csr")
+        return np.concatenate(rates), sparse.csr_array(modes.T), modes
+
+    @property
+    def decay_rates(self) -> Array:
+        return self._modes[0]
+
+    @cached_property
+    def absorber(self) -> Array:
+        """What a unit of `Operators.absorption` adds to the `decay_rates`."""
+        return -self.operators.matrix(np.zeros((3, 3)), 0.0, 1.0).diagonal()
+
+    def damp(self, states: Array, factors: Array) -> Array:
+        """States (size, ...) with each of diffusion's modes multiplied by its factor."""
+        _, to_modes, from_modes = self._modes
+        if to_modes is None or from_modes is None:
+            return factors * states
+        return from_modes @ (factors * (to_modes @ states))
+
+    def rest(self, state: Array, times: Array) -> tuple[Array, Array]:
+        """The low unknowns (time, low) at these times without flow, and the state at the last."""
+        rates, to_modes, from_modes = self._modes
+        low = slice(self.low)
+        decay = np.exp(-np.outer(rates[low], times))
+        if to_modes is None or from_modes is None:
+            lows = decay * state[low, None]
+        else:
+            lows = from_modes[low, low] @ (decay * (to_modes @ state)[low, None])
+        return lows.T, self.damp(state, np.exp(-rates * times[-1]))
+
+    def moment_maps(self) -> Array:
+        """(1 + unit, 24, low): the map at rest, and what each unit gradient adds to it."""
+        gradients = [np.zeros((3, 3)), *self._unit_gradients]
+        maps = np.array([self.operators.moment_map(each, self._peclet) for each in gradients])
+        maps[1:, HYDRODYNAMIC.stop :] = 0
+        return maps
+
+
+def moments_from(maps: Array, amounts: Array, lows: Array) -> Array:
+    """(time, 24), from `System.moment_maps`, amounts (time, unit) and unknowns (time, low)."""
+    moments = np.zeros((len(lows), MOMENT_COUNT))
+    for matrix, amount in zip(maps, [np.ones(len(lows)), *amounts.T], strict=True):
+        moments += amount[:, None] * (lows @ matrix.T)
+    return moments
