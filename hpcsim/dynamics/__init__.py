@@ -4,7 +4,11 @@ from hpcsim.dynamics.periodic import PeriodicOrbit, periodic_orbits
 from hpcsim.dynamics.sections import Sections, surfaces_of_section
 from hpcsim.dynamics.spheroids import jeffery_viscosities, weak_noise_limit
 
+# The largest λ whose orbits are followed. A turn's steps grow as λ, and rounding errors as λ².
+MOST_SLENDER = 1000
+
 __all__ = [
+    "MOST_SLENDER",
     "PeriodicOrbit",
     "Sections",
     "jeffery_viscosities",

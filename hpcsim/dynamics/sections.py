@@ -1,7 +1,9 @@
 """Poincaré sections at constant φ, and the Lyapunov exponents of their orbits."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
+from numbers import Real
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -11,42 +13,67 @@ from hpcsim.errors import InputError
 from hpcsim.physics import Array
 from hpcsim.physics.ellipsoid import Ellipsoid
 from hpcsim.physics.grid import SECTION_ANGLES
-from hpcsim.physics.orientation import euler_from_quaternion, quaternion_from_euler
+from hpcsim.physics.orientation import (
+    euler_from_quaternion,
+    matrix_from_quaternion,
+    quaternion_from_euler,
+)
 
 # Along no symmetry axis, so that it has a part in the direction that grows fastest.
 _FIRST_TANGENT = np.array([2.0, 3.0, 6.0]) / 7
+_MOST_POINTS = 2e7  # of 40 bytes each
 
 
 @dataclass(frozen=True, eq=False)
 class Sections:
-    """Crossings of several orbits; their arrays have the axes [section, orbit, crossing].
+    """Where and when several orbits cross several sections.
 
     Half a turn about the vorticity leaves the flow as it is, so φ and φ + π are one section.
+
+    Attributes:
+        angles: [section] φ.
+        starts: [orbit, 3] φ, cos θ and ψ at time 0.
+        times: [section, orbit, crossing] In units of 1/s.
+        lyapunov: [orbit] ln(stretch of a tangent vector) / duration, in units of s.
     """
 
     shape: Ellipsoid
     angles: Array
-    starts: Array  # [orbit] = (φ, cos θ, ψ)
+    starts: Array
     quaternions: Array
     times: Array
-    lyapunov: Array  # [orbit] = ln(stretch of a tangent vector) / duration, per shear time
+    lyapunov: Array
+
+    def __repr__(self) -> str:
+        sections, orbits, crossings = self.times.shape
+        return (
+            f"<Sections of lam={self.shape.lam:g}, kappa={self.shape.kappa:g}: {sections} "
+            f"section(s), {orbits} orbit(s), {crossings} crossing(s); {self.chaotic.sum()} chaotic>"
+        )
+
+    @property
+    def axes(self) -> Array:
+        """[section, orbit, crossing, 3, 3] Rows are the short, middle and long axis in the lab."""
+        return matrix_from_quaternion(self.quaternions)
 
     @property
     def cos_theta(self) -> Array:
+        """[section, orbit, crossing] The long axis's component along z."""
         return euler_from_quaternion(self.quaternions)[1]
 
     @property
     def psi(self) -> Array:
-        """In [−π/2, π/2): half a turn about n³ leaves the particle as it is."""
+        """[section, orbit, crossing] In [−π/2, π/2), as half a roll changes nothing."""
         return (euler_from_quaternion(self.quaternions)[2] + np.pi / 2) % np.pi - np.pi / 2
 
     @property
     def duration(self) -> Array:
+        """[orbit] The time of the last crossing."""
         return self.times.max(axis=(0, 2))
 
     @property
     def threshold(self) -> Array:
-        """The exponent of a stretch by (λT)² in the duration T.
+        """[orbit] The exponent of a stretch by (λT)² in the duration T.
 
         Regular neighbours part only in proportion to T, and tumbling swings their distance by up
         to λ². Chaos weaker than this needs more crossings to be seen.
@@ -55,6 +82,7 @@ class Sections:
 
     @property
     def chaotic(self) -> NDArray[np.bool_]:
+        """[orbit] Whether `lyapunov` exceeds `threshold`."""
         return self.lyapunov > self.threshold
 
     def table(self) -> list[dict[str, float | bool]]:
@@ -80,6 +108,14 @@ def default_starts() -> Array:
     )
 
 
+def _numbers(given: ArrayLike) -> Array:
+    """A copy, or NaN for what is not an array of numbers."""
+    try:
+        return np.array(list(given) if isinstance(given, Iterator) else given, dtype=float)
+    except (TypeError, ValueError):
+        return np.array(np.nan)
+
+
 def surfaces_of_section(
     shape: Ellipsoid,
     angles: ArrayLike = SECTION_ANGLES,
@@ -87,16 +123,23 @@ def surfaces_of_section(
     crossings: int = 1000,
 ) -> Sections:
     """Follow each start (φ, cos θ, ψ) until it has crossed every section `crossings` times."""
-    phis = np.atleast_1d(np.asarray(angles, dtype=float))
-    rows = default_starts() if starts is None else np.atleast_2d(np.asarray(starts, dtype=float))
+    phis = np.atleast_1d(_numbers(angles))
+    rows = default_starts() if starts is None else np.atleast_2d(_numbers(starts))
     if phis.ndim != 1 or not phis.size or not np.isfinite(phis).all():
-        raise InputError("angles must be one or more finite values of φ")
-    if rows.shape[1:] != (3,) or not np.isfinite(rows).all() or (abs(rows[:, 1]) > 1).any():
-        raise InputError("each start must be a finite (φ, cos θ, ψ) with |cos θ| ≤ 1")
-    if crossings < 1:
-        raise InputError("crossings must be at least 1")
-    if not 1 <= shape.kappa <= shape.lam < np.inf:
-        raise InputError("the shape must have 1 ≤ kappa ≤ lambda")
+        raise InputError("angles: give one or more finite values of φ, in radians.")
+    is_table = rows.shape[1:] == (3,) and rows.size and np.isfinite(rows).all()
+    if not is_table or (abs(rows[:, 1]) > 1).any():
+        raise InputError("starts: give rows of three numbers (φ, cos θ, ψ), with |cos θ| ≤ 1.")
+    if max(abs(phis).max(), abs(rows).max()) > 4 * np.pi:
+        raise InputError("an angle is beyond ±4π. Give angles and starts in radians, not degrees.")
+    if not (isinstance(crossings, Real) and crossings >= 1 and crossings % 1 == 0):
+        raise InputError(f"crossings: give a whole number from 1, not {crossings!r}.")
+    crossings = int(crossings)
+    if len(phis) * len(rows) * crossings > _MOST_POINTS:
+        raise InputError(
+            f"{len(phis)} angle(s), {len(rows)} start(s) and {crossings} crossings make more than "
+            f"{_MOST_POINTS:,.0f} points. Ask for fewer at a time."
+        )
 
     records = np.empty((len(phis), len(rows), crossings, 5))
     growth = np.empty(len(rows))
@@ -115,8 +158,12 @@ def surfaces_of_section(
     return Sections(shape, phis, rows, records[..., :4], times, growth / times.max(axis=(0, 2)))
 
 
+def usual_crossings(shape: Ellipsoid) -> int:
+    """Rods roll some λ/κ times per crossing, so they get fewer."""
+    return int(np.clip(2e4 * shape.kappa / shape.lam, 100, 1000))
+
+
 @lru_cache(maxsize=8)
 def standard_sections(shape: Ellipsoid) -> Sections:
-    """The orbits of the figures. Rods roll some λ/κ times per crossing, so they get fewer."""
-    crossings = int(np.clip(2e4 * shape.kappa / shape.lam, 100, 1000))
-    return surfaces_of_section(shape, crossings=crossings)
+    """The orbits of the figures."""
+    return surfaces_of_section(shape, crossings=usual_crossings(shape))

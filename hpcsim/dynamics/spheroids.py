@@ -18,8 +18,15 @@ class JefferyViscosities(NamedTuple):
 
 
 class WeakNoiseLimit(NamedTuple):
+    """A spheroid's averages in shear as Pe → ∞.
+
+    Attributes:
+        eta: The intrinsic viscosity. It has no Brownian part in this limit.
+        sin_squared: ⟨sin²θ⟩ of the symmetry axis, with θ its angle from the vorticity.
+    """
+
     eta: float
-    sin_squared: float  # ⟨sin²θ⟩ of the symmetry axis, from the vorticity
+    sin_squared: float
 
 
 def _check(ratio: float) -> None:
