@@ -1,6 +1,7 @@
 """The environments that .ci/run builds for other MPI libraries."""
 
 import os
+from pathlib import Path
 
 from launching import ROOT, Install, require
 
@@ -19,3 +20,10 @@ INTEL_MPI = Install(
 def installed(install):
     require(install.python.exists(), f"needs {install.python.parents[1].name}, from .ci/run")
     return install
+
+
+def is_alive(pid):
+    try:
+        return Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[0] != "Z"
+    except OSError:
+        return False

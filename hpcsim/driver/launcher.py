@@ -100,18 +100,34 @@ def _in_interactive_step() -> bool:
     if "SLURM_PTY_PORT" not in os.environ or _number("SLURM_PROCID"):
         return False
     task = _process(_number("SLURM_TASK_PID") or 0)
-    return task is None or (task.has_terminal and task.pid != os.getpid())
-
-
-def _link_is_closed(launch: Launch) -> bool:
-    """Whether the socket to the launcher was lost on the way here, as in Python's subprocesses."""
-    descriptor = _number("PMI_FD")
-    if descriptor is None or _number("PMI_SIZE") != launch.size:
-        return False
-    try:
-        return not stat.S_ISSOCK(os.fstat(descriptor).st_mode)
-    except OSError:
+    if task is None:
         return True
+    # A shell that was given a script runs it in every task, --pty or not.
+    program, *words = _proc(task.pid, "cmdline").rstrip("\0").split("\0")
+    scripted = program.endswith("sh") and any(not word.startswith("-") for word in words)
+    return task.has_terminal and task.pid != os.getpid() and not scripted
+
+
+def _wrappers() -> Iterator[Process]:
+    """The programs between the launcher and this one."""
+    return takewhile(lambda process: not process.is_launcher, ancestors())
+
+
+def _is_socket(file: int | str) -> bool:
+    try:
+        return stat.S_ISSOCK(os.stat(file).st_mode)
+    except OSError:
+        return False
+
+
+def _link_was_withheld(launch: Launch, parent: str) -> bool:
+    """Whether a parent kept the socket to the launcher, as Python does from its subprocesses."""
+    descriptor = _number("PMI_FD")
+    if descriptor is None or _number("PMI_SIZE") != launch.size or _is_socket(descriptor):
+        return False
+    # Under srun, the variables may instead be left over from an outer step.
+    held = (_is_socket(f"/proc/{process.pid}/fd/{descriptor}") for process in _wrappers())
+    return parent != "slurmstepd" or any(held)
 
 
 def _has_mpi(pid: int) -> bool:
@@ -122,7 +138,7 @@ def _ancestor_is_the_rank() -> bool:
     """Whether a program between the launcher and this one has taken the place in the MPI job."""
     variables = [*_RANK_VARIABLES, *(rank for _, _, rank, _ in _LAUNCHERS)]
     marks = {f"{name}={os.environ[name]}" for name in variables if name in os.environ}
-    for process in takewhile(lambda process: not process.is_launcher, ancestors()):
+    for process in _wrappers():
         if marks <= set(_proc(process.pid, "environ").split("\0")) and _has_mpi(process.pid):
             return not _has_mpi(os.getpid())  # a library preloaded into all says nothing
     return False
@@ -135,7 +151,7 @@ def launched() -> Launch:
     if (
         launch.size == 1
         or (parent in ("", "slurmstepd") and _in_interactive_step())
-        or _link_is_closed(launch)
+        or _link_was_withheld(launch, parent)
         or _ancestor_is_the_rank()
     ):
         return _ALONE
@@ -145,7 +161,7 @@ def launched() -> Launch:
 def is_spent() -> bool:
     """Whether the launcher has hung up, as it does once a command has finished with MPI."""
     descriptor = _number("PMI_FD")
-    if descriptor is None:
+    if descriptor is None or not _is_socket(descriptor):
         return False
     watch = select.poll()
     watch.register(descriptor, select.POLLHUP)
@@ -153,7 +169,9 @@ def is_spent() -> bool:
 
 
 def would_abort(library: str) -> bool:
-    """Whether this is the `mpich` wheel under a PMIx launcher, which it cannot start from."""
+    """Whether MPI would call on a socket that is gone, or is the `mpich` wheel under PMIx."""
+    if (descriptor := _number("PMI_FD")) is not None and library != "Open MPI":
+        return not _is_socket(descriptor)
     if library != "MPICH" or "PMIX_RANK" not in os.environ or "PMI_SIZE" in os.environ:
         return False
     from importlib.metadata import distributions

@@ -4,11 +4,10 @@ import os
 import shlex
 import signal
 import subprocess
-from pathlib import Path
 
 import pytest
 from launching import HERE, LONG, MAIN, OPEN_MPI, finish, rank_pids, require, wait_for, write_card
-from mpi_installs import INTEL_MPI, installed
+from mpi_installs import INTEL_MPI, installed, is_alive
 
 from hpcsim import load
 
@@ -46,13 +45,6 @@ def in_shell(install, ranks, script):
     environment = os.environ | install.environment
     options = {"stdin": subprocess.DEVNULL, "capture_output": True, "text": True, "timeout": 100}
     return subprocess.run(words, env=environment, cwd=MAIN.parent, **options).stdout.splitlines()
-
-
-def is_alive(pid):
-    try:
-        return Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[0] != "Z"
-    except OSError:
-        return False
 
 
 @EACH_MPI

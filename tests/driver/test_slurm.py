@@ -1,7 +1,11 @@
 """The shipped job scripts on a real SLURM."""
 
 import os
+import pty
+import shlex
 import shutil
+import signal
+import subprocess
 import tempfile
 from pathlib import Path
 
@@ -10,6 +14,7 @@ import pytest
 from launching import (
     HERE,
     LONG,
+    MAIN,
     OPEN_MPI,
     ROOT,
     SMALL,
@@ -19,6 +24,7 @@ from launching import (
     wait_for,
     write_card,
 )
+from mpi_installs import INTEL_MPI, installed, is_alive
 from slurm import running_slurm
 
 pytestmark = pytest.mark.cluster
@@ -71,11 +77,12 @@ def test_job_is_warned_by_slurm_then_checkpoints_requeues_and_finishes(slurm, tm
     [
         ("generic.sbatch", HERE, "srun --mpi=pmi2"),
         ("vera.sbatch", OPEN_MPI, "mpirun.openmpi --oversubscribe"),
+        ("generic.sbatch", INTEL_MPI, "mpirun -n 2"),
     ],
-    ids=["srun", "open-mpi"],
+    ids=["srun", "open-mpi", "intel-mpi"],
 )
 def test_warning_reaches_the_ranks_under_each_launcher(slurm, tmp_path, script, install, launcher):
-    require(install.python.exists(), "needs .venv-mpio, which .ci/run builds")
+    installed(install)
     card = write_card(tmp_path, LONG, duration=3e7, checkpoint={"every": 0.2})
     options = ["--partition=debug"]
     job = submit(
@@ -106,6 +113,23 @@ def test_job_that_cannot_finish_does_not_loop(slurm, tmp_path, changes, env, sai
     assert (tmp_path / "log").read_text().count(said) == 1
 
 
+def test_ranks_that_outlive_their_launcher_save_and_end_with_the_job(slurm, tmp_path):
+    card = write_card(tmp_path, LONG, duration=1e11, checkpoint={"every": 0.2})
+    job = submit(slurm, tmp_path, "generic.sbatch", card, install=installed(INTEL_MPI))
+    wait_for((tmp_path / "card.h5").exists)
+    listed = slurm("scontrol", "listpids", job).splitlines()[1:]
+    names = {pid: Path(f"/proc/{pid}/comm") for pid in (int(row.split()[0]) for row in listed)}
+    names = {pid: name.read_text().strip() for pid, name in names.items() if name.exists()}
+    (launcher,) = (pid for pid, name in names.items() if name == "mpirun")
+    ranks = [pid for pid, name in names.items() if name == "python"]
+    os.kill(launcher, signal.SIGKILL)
+    slurm.run_to_end(job)
+    log = (tmp_path / "log").read_text()
+    assert "Stopped early by the end of" in log and "Failed" not in log
+    assert len(ranks) == 2 and not any(map(is_alive, ranks))
+    assert not list(tmp_path.glob(".hpcsim-*"))
+
+
 def test_cancelled_job_stays_cancelled(slurm, tmp_path):
     card = write_card(tmp_path, LONG, duration=1e9, checkpoint={"every": 0.2})
     job = submit(slurm, tmp_path, "generic.sbatch", card, HPCSIM_MIN_PROGRESS="0")
@@ -124,3 +148,37 @@ def test_array_runs_each_card(slurm, tmp_path):
     for task, card in enumerate(cards):
         assert slurm.run_to_end(f"{job}_{task}")["JobState"] == "COMPLETED"
         assert samples_in(card.with_suffix(".h5")).shape == (4, 9)
+
+
+def test_the_environment_wins_over_the_packages_of_modules(slurm, tmp_path):
+    (tmp_path / "modules").mkdir()
+    (tmp_path / "modules/numpy.py").write_text("raise ImportError('an old numpy')")
+    card = write_card(tmp_path, SMALL)
+    job = submit(slurm, tmp_path, "generic.sbatch", card, PYTHONPATH=str(tmp_path / "modules"))
+    assert slurm.run_to_end(job)["JobState"] == "COMPLETED"
+
+
+def test_steps_in_an_interactive_session_are_told_from_its_shell(slurm, tmp_path):
+    card = write_card(tmp_path, SMALL)
+    command = shlex.join([str(HERE.python), str(MAIN), str(card), "--fresh"])
+    inner = shlex.quote(f"{command}; true")
+    session = (
+        f"{command} 2>alone\n"
+        f"srun --overlap -n 2 --mpi=pmi2 {command} 2>together\n"
+        f"srun --overlap -n 2 --mpi=none bash -c {inner} 2>mismatched\n"
+    )
+
+    def with_terminal(*words, **env):
+        screen, terminal = pty.openpty()
+        with open(screen), open(terminal):
+            words = ["srun", "--pty", "-n", "2", "--mpi=pmi2", "bash", *words]
+            streams = {"stdin": terminal, "stdout": terminal}
+            subprocess.run(words, env=slurm.environment | env, cwd=tmp_path, timeout=100, **streams)
+
+    # Only an interactive shell runs this, and so only the first task.
+    with_terminal("--norc", PROMPT_COMMAND=f"{{ {session} }} >/dev/null; exit")
+    with_terminal("-c", f"{command} >/dev/null 2>>scripted; true")
+    assert "on 1 rank(s)" in (tmp_path / "alone").read_text()
+    assert "on 2 rank(s)" in (tmp_path / "together").read_text()
+    assert "on 2 rank(s)" in (tmp_path / "scripted").read_text()
+    assert (tmp_path / "mismatched").read_text().count("does not match the library") == 1
