@@ -135,8 +135,8 @@ def test_a_particle_given_by_sizes_knows_its_ratios():
 
 @pytest.mark.parametrize("kind", [list, iter, np.array, pd.Series, pd.Index, xr.DataArray])
 def test_any_iterable_serves_as_a_list(kind):
-    result = solve(Particle(kind([3, 2])), kind([1.0, 0.5]))
-    found = [(case["lambda"], case["peclet"]) for case in result.cases]
+    study = study_from_mapping(card_keys(Particle(kind([3, 2])), {"peclet": kind([1.0, 0.5])}))
+    found = [(case.lam, case.peclet) for case in study.cases]
     assert found == [(2, 0.5), (2, 1), (3, 0.5), (3, 1)]
     sizes = {"table": kind([10.0, 30.0, 20.0]), "unit": "nm"}
     assert Particle(length=sizes, diameter="2 nm").lam == 10

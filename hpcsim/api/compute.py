@@ -56,20 +56,20 @@ def _population(item: Any) -> Any:
     return item
 
 
+def _is_default(value: Any, default: Any) -> bool:
+    return type(value) is type(default) and value == default
+
+
 def compute(function: Callable[..., Result], arguments: Mapping[str, Any]) -> Result:
     """Run a call of `simulate` or `solve`. Only what differs from the defaults goes on the card."""
-    defaults = {
-        name: found.default for name, found in inspect.signature(function).parameters.items()
-    }
+    parameters = inspect.signature(function).parameters
     keys = {
         name: arguments[name]
-        for name, default in defaults.items()
-        if name == "method"
-        or type(arguments[name]) is not type(default)
-        or arguments[name] != default
+        for name, parameter in parameters.items()
+        if not _is_default(arguments[name], parameter.default)
     }
     particle, comm, fresh = (keys.pop(name, None) for name in ("particle", "comm", "fresh"))
-    keys["method"] = keys["method"] or defaults["method"]
+    keys["method"] = arguments["method"] or parameters["method"].default
 
     def read() -> Study:
         from hpcsim.card import study_from_mapping

@@ -5,7 +5,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from hpcsim.card.units import _registry
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
