@@ -4,8 +4,6 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
 from hpcsim.moments import Parts
 from hpcsim.observables.text import with_error
 from hpcsim.study import Case, Component, Study
@@ -43,13 +41,6 @@ def drowns(name: str, value: Any, error: Any) -> Any:
     """Whether a value is lost in a statistical error of that size."""
     limit = _NOISY_ANGLE if "angle" in name else abs(value) / _SIGNIFICANT
     return (error > limit) & (error > _ROUNDING)
-
-
-def is_noisy(fields: Mapping[str, Any], name: str) -> Any:
-    """Whether an estimate is mostly noise; for a curve or a tensor, element by element."""
-    # A curve does not name its method, but only the walkers have a spread.
-    by_walkers = fields.get("method") == "walkers" or np.isfinite(fields["eta_std"]).any()
-    return by_walkers & drowns(name, fields[name], fields.get(f"{name}_err", 0.0))
 
 
 def _noise(fields: Mapping[str, Any]) -> list[str]:

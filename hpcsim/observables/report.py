@@ -89,13 +89,13 @@ def _default_groups(result: Result, view: View) -> list[Sequence[str]]:
         return [[name for name in known if name.startswith("density")]]
     if "time" in view.within:
         return [_CHANGING, _ALIGNMENT]
-    leading = _OF_COMPONENTS if "component" in view.within else ("peclet",)
+    leading = _OF_COMPONENTS if "component" in view.within else ()
     method = ("method",) * (result.method == "auto")
     if "eta_prime" in known:
         is_linear = not any(view.column("strain"))
         return [leading + _HARMONICS[: -2 if is_linear else None] + method]
     rheology = _CHANGING if _has_steps(result) else _STEADY
-    return [leading + rheology + method, ("shear_over_diffusion", *_ALIGNMENT)]
+    return [leading + rheology + method, ("peclet", "shear_over_diffusion", *_ALIGNMENT)]
 
 
 def _keys(view: View) -> tuple[list[_Column], list[_Column]]:

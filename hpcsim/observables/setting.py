@@ -5,8 +5,8 @@ from typing import Any
 
 from hpcsim.moments import Parts
 from hpcsim.observables import mixing
-from hpcsim.observables.lab import peclet_number
 from hpcsim.physics.protocol import History
+from hpcsim.physics.thermal import peclet_number
 from hpcsim.study import Case, Study
 
 UNITS = {
@@ -34,10 +34,7 @@ def _brownian_time(study: Study, case: Case) -> float:
     for other in (case, *study.cases):
         if other.rate and (other.lam, other.kappa) == (case.lam, case.kappa):
             return other.peclet / abs(other.rate)
-    lab = study.lab
-    if lab and lab.semi_axes and lab.viscosity and lab.temperature:
-        return peclet_number(lab, 1.0)
-    return math.nan
+    return peclet_number(study.lab, 1.0) if study.lab else math.nan
 
 
 def rates(study: Study, case: Case) -> dict[str, Any]:

@@ -8,9 +8,9 @@ from observables.answers import made, moments
 from hpcsim.moments import Answer, Moments
 from hpcsim.observables.caveats import about_the_model
 from hpcsim.observables.fields import case_result
-from hpcsim.observables.lab import peclet_number
 from hpcsim.physics.flow import SHEAR, Flow
 from hpcsim.physics.jeffery import pack
+from hpcsim.physics.thermal import peclet_number
 from hpcsim.study import Case, Lab, Study
 
 KT = 1.380649e-23 * 300

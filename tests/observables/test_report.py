@@ -6,11 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from observables.answers import WATER, curve_answer, made, moments, result_for, walked
+from observables.answers import WATER, curve_answer, moments, result_for, walked
 
 from hpcsim import InputError
 from hpcsim.moments import Answer
-from hpcsim.observables import caveats, export, report, views
+from hpcsim.observables import export, report, views
 from hpcsim.observables.fields import case_result, result_of
 from hpcsim.observables.text import with_error
 from hpcsim.physics.flow import SHEAR
@@ -77,14 +77,14 @@ def test_noise_is_marked_with_its_remedy():
     assert " ?" not in report.table(quiet, columns=["eta_total"]) and not quiet.warnings()
     table = report.table(noisy, columns=["eta_total"])
     assert table.count(" ?") == 3 and "more realizations" in table
-    assert caveats.is_noisy(noisy[0], "eta_total") and not caveats.is_noisy(quiet[0], "eta_total")
     (warning,) = noisy.warnings()
     assert warning.startswith("all 3 cases: eta_total") and "mostly noise" in warning
 
 
 def test_a_zero_from_the_solver_is_not_called_noise():
-    case = made(Case(1, 1, 1.0), walked(moments(), 1e-9, "solver"))
-    assert not caveats.is_noisy(case, "n1")
+    study = Study((Case(1, 1, 1.0),), method="solver")
+    result = result_for(study, lambda case: walked(moments(), 1e-9, "solver"))
+    assert "?" not in report.table(result) and not result.warnings()
 
 
 def test_warnings_that_differ_in_their_numbers_are_not_repeated_either():
