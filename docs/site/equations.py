@@ -1,0 +1,24 @@
+"""A hook for mkdocs that typesets $…$ as MathML, which browsers draw with no script or web font."""
+
+import html
+import logging
+import re
+from typing import Any
+
+from latex2mathml.converter import convert
+
+log = logging.getLogger("mkdocs.hooks.equations")
+
+_EQUATION = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
+
+
+def on_page_content(content: str, *, page: Any, **_: Any) -> str:
+    def typeset(found: re.Match[str]) -> str:
+        tag, latex = found[1], html.unescape(found[2])
+        mathml = convert(latex, display="block" if tag == "div" else "inline")
+        # The converter passes on what it does not know.
+        for command in re.findall(r"\\[A-Za-z]+", mathml):
+            log.warning("%s: cannot typeset %s in %s", page.file.src_uri, command, latex)
+        return f'<{tag} class="equation">{mathml}</{tag}>'
+
+    return _EQUATION.sub(typeset, content)

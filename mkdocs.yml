@@ -1,0 +1,70 @@
+# `make docs` builds the manual in build/site. Nothing is fetched, in building it or reading it.
+site_name: hpcsim
+site_description: Orientation and rheology of Brownian ellipsoids in flow
+site_dir: build/site
+strict: true
+use_directory_urls: false
+
+nav:
+  - Overview: index.md
+  - Use:
+      - card.md
+      - results.md
+      - api.md
+      - figures.md
+      - noise-free.md
+      - cluster.md
+  - Physics and methods:
+      - theory.md
+      - method.md
+      - solver.md
+      - validation.md
+      - performance.md
+  - Reference:
+      - reference.md
+      - file-format.md
+      - development.md
+
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.footer, navigation.sections, search.highlight]
+extra:
+  generator: false
+extra_css: [site/style.css]
+
+hooks: [docs/site/equations.py]
+exclude_docs: |
+  site/*.py
+  __pycache__/
+
+markdown_extensions:
+  - pymdownx.arithmatex: {generic: true}
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+      toc_depth: 3
+      # The anchors that GitHub gives, so that links work in both places.
+      slugify: !!python/object/apply:pymdownx.slugs.slugify {kwds: {case: lower}}
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            docstring_section_style: list
+            filters: ["!^_"]
+            heading_level: 3
+            members_order: source
+            separate_signature: true
+            show_root_heading: true
+            show_source: false
