@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from hpcsim.card.clock import Clock
 from hpcsim.card.particles import Particles
 from hpcsim.card.protocols import Programme, Table
 from hpcsim.card.rates import Rates
@@ -13,7 +14,12 @@ _ROD_FROM = 5  # length over diameter
 
 
 def remarks(card: Card, particles: Particles, rates: Rates, programme: Programme) -> Iterator[str]:
-    lab, (lam, kappa), clock = rates.lab, particles.shapes[0], rates.clocks[0]
+    yield from _on_the_suspension(card, particles, rates)
+    yield from _on_the_protocol(card, programme, rates.clocks[0])
+
+
+def _on_the_suspension(card: Card, particles: Particles, rates: Rates) -> Iterator[str]:
+    lab, (lam, kappa) = rates.lab, particles.shapes[0]
     has_length = any(keys.length and keys.diameter for keys in card.mixture or [card.particle])
     if has_length and rates.key is None and lam / kappa >= _ROD_FROM:
         yield (
@@ -34,8 +40,20 @@ def remarks(card: Card, particles: Particles, rates: Rates, programme: Programme
             "interaction_coefficient stands for a rotary diffusion. The total stress includes its "
             "Brownian part, which colliding fibres need not have; eta leaves that out."
         )
+    if card.concentration and card.concentration.basis != "volume":
+        yield f"The concentration is a volume fraction of {lab.volume_fraction:.4g}."
     if card.optics and lab.volume_fraction is None:
         yield "There is no birefringence without a volume_fraction or a concentration."
+    if card.optics:
+        short, middle, long = card.optics.particle
+        if (kappa == 1 and short != middle) or (kappa == lam and middle != long):
+            yield (
+                "particle_index differs between two axes of equal length. Its order is short, "
+                "middle, long: a rod's own axis comes last, and a disk's first."
+            )
+
+
+def _on_the_protocol(card: Card, programme: Programme, clock: Clock) -> Iterator[str]:
     if clock.bare != "inverse rates":
         yield f"Pe and dimensionless stresses refer to the protocol's rate of {clock.rate:g} 1/s."
     elif programme.is_absolute and card.initial != "steady":

@@ -155,6 +155,12 @@ class PopulationKeys(Sizes):
         float, Key(fraction(*SHARE_RANGE), "Of the volume of all particles: `0.7` or `70%`")
     ]
 
+    @classmethod
+    def unknown(cls, key: str) -> Mistake:
+        if key not in Ratios.key_names():
+            return super().unknown(key)
+        return Mistake(f"in a mixture, each size sets its own Pe. {_FORMS_IN_WORDS}", key)
+
 
 @dataclass(frozen=True)
 class Particles:

@@ -10,7 +10,6 @@ from hpcsim.card.section import inside
 from hpcsim.card.sweeps import rounded
 from hpcsim.observables.lab import peclet_number
 from hpcsim.physics.ellipsoid import Ellipsoid
-from hpcsim.physics.flow import SHEAR
 from hpcsim.study import Lab
 
 DIMENSIONLESS = ("peclet", "shear_over_diffusion", "interaction_coefficient")
@@ -100,7 +99,8 @@ def rates_of(card: Card, lab: Lab, own_clock: Clock | None) -> Rates:
         return Rates(key, [card.rotational_diffusivity or math.nan], clocks, lab, path)
 
     numbers = getattr(card, key).values()
-    if key == "interaction_coefficient" and (card.protocol or card.flow != SHEAR or 0 in typed):
+    is_unit_shear = card.flow.is_simple_shear and math.isclose((card.flow.gradient**2).sum(), 1)
+    if key == "interaction_coefficient" and (card.protocol or not is_unit_shear or 0 in typed):
         raise Mistake("this holds in steady shear only. Give shear_over_diffusion instead.", key)
     # Where the rate does not set the noise, it may still set the units.
     if clocks and (key == "interaction_coefficient" or numbers == [math.inf]):

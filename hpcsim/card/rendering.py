@@ -47,8 +47,8 @@ def render(card: Mapping[str, Any]) -> tuple[str, dict[str, Columns]]:
         value, unit = _without_unit(value, unit)
         if isinstance(value, Mapping):
             return {str(k): plain(v, (*path, str(k))) for k, v in value.items() if v is not None}
-        if type(value) in (np.ndarray, np.matrix):
-            value = np.asarray(value) if value.ndim else value[()]
+        if _is_plain_array(value):
+            value = np.asarray(value)[()]
         if _is_list(value):
             return [plain(item, (*path, index), unit) for index, item in enumerate(value)]
         text = f"{_scalar(value, path)} {unit}" if unit else _scalar(value, path)
@@ -73,9 +73,16 @@ def _without_unit(value: Any, unit: str = "") -> tuple[Any, str]:
     return value, "" if unit == "1" else unit
 
 
+def _is_plain_array(value: Any) -> bool:
+    """Other subclasses of arrays carry units or masks, which must not be dropped."""
+    if isinstance(value, np.ndarray):
+        return type(value) in (np.ndarray, np.matrix, np.memmap)
+    return hasattr(value, "__array__") and getattr(value, "ndim", None) == 0
+
+
 def _is_list(value: Any) -> bool:
     if isinstance(value, np.ndarray):
-        return type(value) is np.ndarray  # its subclasses carry units or masks
+        return _is_plain_array(value)
     is_frame = hasattr(value, "columns")  # it would give its headers
     return isinstance(value, Iterable) and not (is_frame or isinstance(value, str | bytes))
 
@@ -106,7 +113,7 @@ def _columns(table: Any) -> Columns:
 
 def _column(value: Any) -> tuple[Any, str]:
     value, unit = _without_unit(value)
-    if isinstance(value, np.ndarray) and type(value) not in (np.ndarray, np.memmap, np.matrix):
+    if isinstance(value, np.ndarray) and not _is_plain_array(value):
         raise Mistake(f"a {type(value).__name__} cannot be used here. Give a plain array.")
     if _is_list(value) and not hasattr(value, "__array__"):
         value = listed(value)

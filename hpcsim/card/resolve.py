@@ -29,8 +29,8 @@ def resolve(card: Card, sources: Sources) -> Study:
     _check_reference_rate(card, programme, rates)
     typed = _cases(card, particles, rates, programme)
     combinations.check_cases(card, typed, *rates.path)
-    cases = sorted(dict.fromkeys(typed), key=_rank)
-    places = {case: place for place, case in enumerate(cases)}
+    cases = sorted({(_rank(case), case.path): case for case in typed}.values(), key=_rank)
+    places = {(_rank(case), case.path): place for place, case in enumerate(cases)}
     has_frequency = bool(card.protocol and card.protocol.oscillation and typed_rates(card)[0])
     return Study(
         cases=tuple(cases),
@@ -53,7 +53,7 @@ def resolve(card: Card, sources: Sources) -> Study:
         output=card.output,
         checkpoint_every=card.checkpoint.every if card.checkpoint else Study.checkpoint_every,
         stop_after=card.checkpoint.stop_after if card.checkpoint else None,
-        typed_order=tuple(places[case] for case in typed),
+        typed_order=tuple(places[_rank(case), case.path] for case in typed),
         notes=tuple(dict.fromkeys([*notes, *remarks(card, particles, rates, programme)])),
     )
 

@@ -61,7 +61,7 @@ def read_size(value: Any) -> float | LogNormal | Schulz | SizeKeys:
     """The size, or the keys of a table that is still to be read."""
     if isinstance(value, list):
         raise Mistake(
-            "a size cannot be swept. Give one; for measured sizes write {table: FILE}, and for "
+            "a size cannot be swept. Give one; for measured sizes give a 'table', and for "
             "several kinds of particle together, a mixture."
         )
     if not isinstance(value, dict):

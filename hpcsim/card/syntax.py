@@ -24,7 +24,7 @@ _DIAGNOSES = {
     r"\s*```": "this is a Markdown fence. Remove the lines with backticks.",
     r"\s*[\w.-]+\s*=": "'=' does not set a key. Write 'key: value'.",
     r"\s*[^\W\d][\w-]*:[^\s]": "the colon has no space after it. Write 'key: value'.",
-    r"[^#]*\] *[^\s#,\]}]|[^#]*\[[^\]]*\d *\[": (
+    r"[^#]*(?:\] *|\[[^\]]*\d *\[)(?:1?/|[^\W\d])": (
         "a unit is out of place. Give each item of a list its own, as in [1 1/s, 10 1/s]."
     ),
     r'[^#]*"[^"]*\\': "a backslash in double quotes is an escape. Use single quotes, or '/'.",

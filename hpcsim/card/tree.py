@@ -56,23 +56,29 @@ class Tree:
         """Apply one `key.path=value`."""
         place = f"--set {printable(argument, 200)}"
         keys, equals, text = argument.partition("=")
-        path = tuple(map(canonical_key, keys.split(".")))
+        path: KeyPath = tuple(map(canonical_key, keys.split(".")))
         if not equals or not all(path) or len(path) > MAX_DEPTH:
             message = "this does not set a key. Write it like --set particle.lambda=5."
             raise Mistake(message).at(place)
         text = text.strip()
-        node = compose(text, lambda _: f"{place}: {printable('.'.join(path))}")
+        node = compose(text, lambda _: f"{place}: {printable('.'.join(map(str, path)))}")
         if node is None:
             raise Mistake(_NO_VALUE, *path).at(place)
         if "#" in text[node.end_mark.index :]:
             message = "'#' would cut the value short. Put the value in quotes."
             raise Mistake(message, *path).at(place)
-        section = self.root
-        for depth, key in enumerate(path[:-1], 1):
-            old = section.get(key, "absent")
+        section: Any = self.root
+        for depth in range(1, len(path)):
+            key, inner = path[depth - 1 : depth + 1]
+            old = section[key] if isinstance(section, list) else section.get(key, "absent")
             # A word such as `true` gives way to keys. Numbers would be lost unnoticed.
             if isinstance(old, str) and old.isalpha():
                 section[key], self._places[path[:depth]] = {}, place
+            elif isinstance(old, list) and str(inner).isdecimal():
+                if float(inner) >= len(old):
+                    message = f"this list has {len(old)} items, counted from 0. Name one of them."
+                    raise Mistake(message, *path[:depth]).at(place)
+                path = (*path[:depth], int(inner), *path[depth + 1 :])
             elif not isinstance(old, dict):
                 message = f"this is {shown(old)} in the card, with no keys. Set it as a whole."
                 raise Mistake(message, *path[:depth]).at(place)

@@ -37,6 +37,11 @@ def test_steps_multiply_the_flow_of_the_card_or_their_own(read):
     assert (first.times, study.in_seconds) == (Times(every=0.5), False)
 
 
+def test_an_override_reaches_into_a_list(read, refused):
+    assert read(PLAIN + STEP, "protocol.steps.0.duration=7").cases[0].protocol.end == 7
+    assert "counted from 0" in refused(PLAIN + STEP, "protocol.steps.1.duration=7")
+
+
 def test_steps_in_seconds_follow_each_rate(read):
     steps = "[{duration: 0.1 s}, {duration: 3, rate: 50 1/s}]"
     text = f"shear_rate: [100 1/s, -10 1/s]\nprotocol: {{steps: {steps}, every: 10 ms}}"

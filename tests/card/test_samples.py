@@ -140,7 +140,7 @@ def test_optics(read):
     study = read(ROD + SOLVENT + "optics: {particle_index: 1.57, solvent_index: 1.33}")
     assert study.optics == Optics((1.57,) * 3, 1.33) and "no birefringence" in study.notes[-1]
     three = read(study.card_text, "optics.particle_index=[1.5, 1.6, 1.7]")
-    assert three.optics.particle == (1.5, 1.6, 1.7)
+    assert three.optics.particle == (1.5, 1.6, 1.7) and "equal length" in three.notes[-1]
 
 
 REFUSALS = [
@@ -177,7 +177,7 @@ REFUSALS = [
             "optics: {particle_index: 1.5}": "optics.solvent_index: .*missing",
         }.items()
     ),
-    ("peclet: 1\nmixture:\n- {lambda: 5, share: 1}", "3: mixture.lambda: unknown key"),
+    ("peclet: 1\nmixture:\n- {lambda: 5, share: 1}", "3: mixture.lambda: .*Give length"),
     ("peclet: 1\nmixture:\n- {length: 2 nm, diameter: 1 nm}", "3: mixture.share: .*missing"),
     (SPHERE + "rotational_diffusivity: 1 1/s", "1: shear_rate: .*missing"),
     (SPHERE + "interaction_coefficient: 0.01\nflow: planar", "2: .*steady shear only"),
