@@ -10,6 +10,11 @@ from latex2mathml.converter import convert
 log = logging.getLogger("mkdocs.hooks.equations")
 
 _EQUATION = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
+# As TeX has it: no space round a slash, and a little round the name of a function.
+_SPACING = {
+    "<mo>&#x0002F;</mo>": '<mo lspace="0" rspace="0">/</mo>',
+    "<mi>(sin|cos|tan|ln|log|exp)</mi>": r'<mo lspace="0.15em" rspace="0.15em">\1</mo>',
+}
 
 
 def on_page_content(content: str, *, page: Any, **_: Any) -> str:
@@ -19,6 +24,8 @@ def on_page_content(content: str, *, page: Any, **_: Any) -> str:
         # The converter passes on what it does not know.
         for command in re.findall(r"\\[A-Za-z]+", mathml):
             log.warning("%s: cannot typeset %s in %s", page.file.src_uri, command, latex)
+        for loose, spaced in _SPACING.items():
+            mathml = re.sub(loose, spaced, mathml)
         return f'<{tag} class="equation">{mathml}</{tag}>'
 
     return _EQUATION.sub(typeset, content)
