@@ -7,7 +7,7 @@ RANKS ?= $(shell n=$$(nproc 2>/dev/null || sysctl -n hw.ncpu); echo $$((n < 64 ?
 HPCSIM := $(BIN)/mpirun -n $(RANKS) $(BIN)/python main.py
 PAPER_CARDS := lambda5 lambda10 distributions
 
-.PHONY: run paper plateau test validate lint bench
+.PHONY: run paper plateau test validate lint docs bench
 
 run: $(READY)
 	$(HPCSIM) inputs/lambda10.yaml
@@ -33,6 +33,11 @@ lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+docs: $(READY)
+	$(BIN)/python -m pip install --quiet --editable '.[docs]'
+	$(BIN)/mkdocs build --strict
 
 bench: $(READY)
 	$(BIN)/python -m pip install --quiet --editable '.[bench]'

@@ -10,6 +10,7 @@ from hpcsim.errors import HpcsimError, InputError
 from hpcsim.version import __version__
 
 if TYPE_CHECKING:
+    from hpcsim import noise_free
     from hpcsim.api import Particle, load, simulate, solve
     from hpcsim.observables.result import CaseResult, Result
 
@@ -21,6 +22,7 @@ __all__ = [
     "Result",
     "__version__",
     "load",
+    "noise_free",
     "simulate",
     "solve",
 ]
@@ -30,6 +32,8 @@ def __getattr__(name: str) -> Any:
     # Imported on first use, so that the command line is listening for signals before numpy loads.
     if name not in __all__:
         raise AttributeError(f"module 'hpcsim' has no attribute {name!r}")
+    if name == "noise_free":
+        return importlib.import_module("hpcsim.noise_free")
     home = "hpcsim.observables.result" if name.endswith("Result") else "hpcsim.api"
     return getattr(importlib.import_module(home), name)
 

@@ -12,6 +12,8 @@ import h5py
 import pytest
 import yaml
 
+from hpcsim import Particle, simulate
+
 ROOT = Path(__file__).parents[1]
 MAIN = ROOT / "main.py"
 
@@ -24,6 +26,22 @@ SMALL = {
 }
 # Some seconds of work, in a small file.
 LONG = {"particle": {"lambda": 10, "kappa": 2}, "peclet": 3000, "realizations": 40, "duration": 1e7}
+# More walkers than keep time blocks, and than make one piece.
+WIDE = {
+    "particle": {"lambda": 5, "kappa": 2},
+    "peclet": 1,
+    "realizations": 20_011,
+    "startup": {"until": 5, "every": 0.5},
+}
+
+
+def simulate_card(output, base=SMALL, fresh=False, **changes):
+    """A card, run from Python."""
+    keys = base | changes
+    shape = {
+        "lam" if key == "lambda" else key: value for key, value in keys.pop("particle").items()
+    }
+    return simulate(Particle(**shape), **keys, output=output, fresh=fresh)
 
 
 def require(present, reason):

@@ -31,7 +31,7 @@ def _plan(walks: list[Walk]) -> dict[str, str]:
     return ({"components": str(len(walks))} if walks[0].case.grid_lam else {}) | {
         "dt": text.number(min(plan.dt for plan in plans), 6),
         "precision": "single" if all(plan.single for plan in plans) else "double",
-        "duration": text.number(max(plan.samples * plan.interval for plan in plans), 4),
+        "duration": text.number(max(walk.duration for walk in walks), 4),
         "burn_in": text.number(max(walk.plan.burn_in(walk.case) for walk in walks), 3),
         "steps": text.number(steps, 3),
     }

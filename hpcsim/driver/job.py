@@ -126,8 +126,6 @@ class _Job:
             )
         for note in study.notes:
             log.warning("%s", note)
-        if study.method == "solver" and study.trajectories:
-            log.warning("The solver has no trajectories: they need the walkers.")
         self._checkpoints.prepare(run)
         if run.walks or log.isEnabledFor(logging.INFO):
             cost = methods.price(run, self._waiting, share_left)

@@ -64,7 +64,7 @@ def is_for_solver(run: Run, index: int) -> bool:
         return True
     if study.method == "walkers":
         return False
-    obstacle = getattr(solver, "obstacle", lambda *_: None)(study, case)
+    obstacle = solver.obstacle(study, case)
     if study.method == "solver":
         if obstacle:
             raise InputError(obstacle)
@@ -144,7 +144,7 @@ def quicker_way(run: Run, cost: Price) -> list[str]:
     seconds = 0.0
     for case in study.cases:
         seconds += (
-            math.inf if getattr(solver, "obstacle", lambda *_: None)(study, case) else solver.estimated_seconds(study, case)
+            math.inf if solver.obstacle(study, case) else solver.estimated_seconds(study, case)
         )
         if seconds * _FAR_QUICKER > cost.shared:
             return []

@@ -182,7 +182,7 @@ class Continuation:
 
 
 def require_no_less(run: Run, key: Key, reached: int, path: Path | None) -> None:
-    plan = run.walks[key].plan
-    if reached > plan.samples:
-        time = f"{reached * plan.interval:g} for {run.study.cases[key[0]]}"
+    walk = run.walks[key]
+    if reached > walk.plan.samples:
+        time = f"{walk.timeline.time_after(reached):g} for {run.study.cases[key[0]]}"
         _refuse("duration", f"the file has reached {time} and the card asks for less", path)

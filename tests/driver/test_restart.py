@@ -15,6 +15,7 @@ from launching import (
     LONG,
     OPEN_MPI,
     SMALL,
+    WIDE,
     finish,
     numbers_in,
     rank_pids,
@@ -24,8 +25,9 @@ from launching import (
     wait_for,
     write_card,
 )
+from launching import simulate_card as run
 
-from hpcsim import InputError, Particle, load, simulate, solve
+from hpcsim import InputError, Particle, load, solve
 
 EVERYTHING = SMALL | {
     "burn_in": 100,
@@ -34,13 +36,6 @@ EVERYTHING = SMALL | {
     "duration": 3000,
 }
 OFTEN = {"every": 0.05}
-
-
-def run(output, base=SMALL, fresh=False, **changes):
-    keys = base | changes
-    particle = keys.pop("particle")
-    shape = Particle(particle["lambda"], particle["kappa"])
-    return simulate(shape, **keys, output=output, fresh=fresh)
 
 
 @pytest.fixture(scope="module")
@@ -261,6 +256,7 @@ def test_a_signal_does_not_wait_for_the_compiler(tmp_path):
     assert not list(cache.glob("*.kernel")) and not samples_in(tmp_path / "card.h5").any()
 
 
+@pytest.mark.validation
 def test_many_ranks_start_cold_without_a_writable_cache(tmp_path):
     card = LONG | {"duration": 1e4}
     HERE.run(write_card(tmp_path, card), ranks=6, env={"HPCSIM_CACHE_DIR": "/proc/nowhere"})
@@ -331,9 +327,9 @@ def test_an_exception_on_one_rank_ends_them_all(tmp_path):
     assert "ZeroDivisionError" in HERE.run(card, ranks=3, program=program, status=1).stderr
 
 
-def kill_repeatedly(folder, installs, kills, seed, duration):
+def kill_repeatedly(folder, installs, kills, seed, base):
     """Returns how many of the kills fell while a checkpoint was being written."""
-    card = write_card(folder, LONG, duration=duration, checkpoint={"every": 0.02})
+    card = write_card(folder, base, checkpoint={"every": 0.02})
     path, draft = folder / "card.h5", folder / "card.h5.tmp"
     rng, reached, mid_write = random.Random(seed), 0, 0
     for attempt in range(kills):
@@ -361,9 +357,11 @@ def kill_repeatedly(folder, installs, kills, seed, duration):
 
 
 @pytest.mark.cluster
-def test_sigkill_at_random_moments_loses_only_the_latest_work(tmp_path, open_mpi):
+@pytest.mark.parametrize("wide", [False, True], ids=["long", "wide start-up"])
+def test_sigkill_at_random_moments_loses_only_the_latest_work(tmp_path, open_mpi, wide):
     kills = int(os.environ.get("HPCSIM_KILLS", 8))
-    mid_write = kill_repeatedly(tmp_path, [HERE, open_mpi], kills, 1, duration=3e6 * kills)
+    card = WIDE | {"duration": 100 * kills} if wide else LONG | {"duration": 3e6 * kills}
+    mid_write = kill_repeatedly(tmp_path, [HERE, open_mpi], kills, 1, card)
     print(f"{kills} kills, {mid_write} of them in mid-write")
     assert mid_write
 
@@ -371,8 +369,13 @@ def test_sigkill_at_random_moments_loses_only_the_latest_work(tmp_path, open_mpi
 @pytest.mark.cluster
 @pytest.mark.parametrize(
     "card",
-    [LONG | {"realizations": 3, "duration": 1e4}, EVERYTHING, SMALL | {"target_error": "0.15%"}],
-    ids=["ranks without rows", "recorded", "target"],
+    [
+        LONG | {"realizations": 3, "duration": 1e4},
+        EVERYTHING,
+        SMALL | {"target_error": "0.15%"},
+        WIDE,
+    ],
+    ids=["ranks without rows", "recorded", "target", "wide start-up"],
 )
 def test_parallel_hdf5_writes_what_serial_writes(tmp_path, open_mpi, card):
     serial = HERE.run(write_card(tmp_path, card, "serial"), ranks=2)

@@ -1,0 +1,104 @@
+"""Which method a case gets, what a run says of its cost, and runs that mix methods."""
+
+import logging
+
+import h5py
+import numpy as np
+import pytest
+from launching import HERE, numbers_in, simulate_card, write_card
+
+from hpcsim import InputError, Particle, load, simulate, solve
+
+WATER = {"viscosity": "1 mPa s", "temperature": "295 K"}
+# The solver has the rod at once, and cannot have the lath within its limit.
+BOTH = {
+    "particle": {"lambda": 10, "kappa": [1, 5]},
+    "peclet": 1000,
+    "method": "auto",
+    "solver": {"max_memory": "12 MB"},
+    "realizations": 32,
+    "duration": 1e5,
+}
+SAMPLE = WATER | {
+    "particle": {"length": {"lognormal": {"mean": "60 nm", "std": "12 nm"}}, "diameter": "10 nm"},
+    "shear_rate": ["0 1/s", "-2e5 1/s"],
+    "realizations": 24,
+    "duration": 300,
+}
+STEPS = {
+    "particle": {"lambda": 5, "kappa": 2},
+    "peclet": [0.5, 2],
+    "protocol": {"steps": [{"duration": 4, "rate": 1}, {"duration": 2, "rate": 0}], "every": 1},
+    "realizations": 50,
+}
+
+
+def test_auto_falls_back_on_the_walkers_and_each_case_says_which(tmp_path):
+    rod, lath = simulate_card(path := tmp_path / "run.h5", BOTH).cases
+    assert (rod["method"], lath["method"]) == ("solver", "walkers")
+    assert rod["eta"] == solve(Particle(10), 1000).cases[0]["eta"]
+    assert lath["eta"] == simulate(Particle(10, 5), 1000, realizations=32, duration=1e5)[0]["eta"]
+    content = path.read_bytes()
+    assert [case["eta"] for case in simulate_card(path, BOTH)] == [rod["eta"], lath["eta"]]
+    assert path.read_bytes() == content
+    with h5py.File(path) as file:
+        assert list(file["estimates/eta"]) == [rod["eta"], lath["eta"]]
+        assert "walkers" not in file and list(file["components/cases/case"]) == [1]
+
+
+def test_auto_takes_the_walkers_where_they_meet_a_loose_target_sooner():
+    (case,) = simulate(Particle(10, 3), 3000, method="auto", target_error="1%", realizations=16)
+    assert case["method"] == "walkers" and case["eta_err"] < 0.01 * case["eta"]
+
+
+def test_auto_leaves_to_the_walkers_what_only_they_can_do():
+    result = simulate(Particle(5), [1, "inf"], method="auto", realizations=8, duration=100)
+    assert [case["method"] for case in result] == ["solver", "walkers"]
+
+
+@pytest.mark.parametrize("card", [SAMPLE, STEPS], ids=["sample", "steps"])
+def test_samples_and_protocols_grow_and_are_the_same_on_any_ranks(tmp_path, card):
+    simulate_card(tmp_path / "card.h5", card, realizations=9)
+    HERE.run(write_card(tmp_path, card), ranks=3)
+    straight = simulate_card(tmp_path / "straight.h5", card)
+    assert numbers_in(tmp_path / "card.h5") == numbers_in(tmp_path / "straight.h5")
+    np.testing.assert_equal(load(tmp_path / "card.h5").table(), straight.table())
+
+
+@pytest.mark.parametrize("method", ["walkers", "solver"])
+def test_a_changed_table_or_sample_is_noticed(tmp_path, method):
+    table, path = tmp_path / "path.csv", tmp_path / "run.h5"
+    card = STEPS | {"protocol": {"table": str(table)}, "method": method, "peclet": 0.5}
+    header = "t,dudx,dudy,dudz,dvdx,dvdy,dvdz,dwdx,dwdy,dwdz\n0,0,1,0,0,0,0,0,0,0\n"
+    table.write_text(header + "1,0,2,0,0,0,0,0,0,0\n")
+    simulate_card(path, card)
+    table.write_text(header + "1,0,2.001,0,0,0,0,0,0,0\n")
+    with pytest.raises(InputError, match=r"^protocol: .*table's content"):
+        simulate_card(path, card)
+    assert load(path).cases[0].transient["gradient"][-1, 0, 1] == 2
+    simulate_card(path, SAMPLE, fresh=True, method=method, duration=20)
+    wider = SAMPLE["particle"] | {"length": {"lognormal": {"mean": "60 nm", "std": "13 nm"}}}
+    with pytest.raises(InputError, match=r"^particle: the sample's sizes"):
+        simulate_card(path, SAMPLE, particle=wider, method=method, duration=20)
+
+
+def test_an_absurd_cost_is_told_before_the_work(caplog):
+    caplog.set_level(logging.INFO, "hpcsim")
+    keys = {"duration": 1e12, "realizations": 2000, "checkpoint": {"stop_after": 0.01}}
+    assert not simulate(Particle(10, 2), 3000, **keys).complete
+    (warning,) = [r.message for r in caplog.records if "will take about" in r.message]
+    assert "days" in warning or "years" in warning
+    assert "Estimated cost" in caplog.text
+
+
+def test_the_walkers_point_to_the_solver_only_where_it_is_far_quicker(tmp_path):
+    for kappa, is_hinted in ((1, True), (5, False)):
+        card = {"particle": {"lambda": 10, "kappa": kappa}, "peclet": 3000, "duration": 5e6}
+        assert ("far quicker" in HERE.run("check", write_card(tmp_path, card)).stdout) == is_hinted
+
+
+def test_the_drift_warning_catches_a_start_that_outlasts_its_estimated_relaxation(monkeypatch):
+    monkeypatch.setattr("hpcsim.walkers.durations.relaxation_of", lambda study, case: 20.0)
+    keys = {"realizations": 400, "duration": 2e4, "initial": [0, 0.01, 0]}
+    (case,) = simulate(Particle(10), 3000, **keys)
+    assert any("still drifting" in warning for warning in case["warnings"])
