@@ -1,13 +1,13 @@
 """Real combinations of the states |l, m⟩, for one index of Dˡ_mn: the lab's or the body's."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from hpcsim.physics import Array
+from hpcsim.spectral.frames import Symmetry
 from hpcsim.spectral.wigner import (
     Complex,
     Integers,
@@ -24,15 +24,6 @@ Poll = Callable[[], None]
 
 def carry_on() -> None:
     """The poll that never interrupts."""
-
-
-@dataclass(frozen=True)
-class Symmetry:
-    """The rotations that leave a flow or a particle as it is."""
-
-    half_turn_y: bool = False
-    half_turn_z: bool = False
-    any_turn_z: bool = False
 
 
 def ranges(counts: Integers) -> tuple[Integers, Integers]:

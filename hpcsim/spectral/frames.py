@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 from hpcsim.physics import Array
 from hpcsim.physics.ellipsoid import LAST, NEXT, Ellipsoid
 from hpcsim.physics.flow import Flow
-from hpcsim.spectral.basis import Symmetry
 
 # Parts of a gradient this much smaller than the whole are the rounding errors of a rotation.
 _NEGLIGIBLE = 1e-14
@@ -34,6 +33,15 @@ def amounts(gradient: Array) -> Array:
     return gradient.reshape(*gradient.shape[:-2], 9) @ _DUALS
 
 
+@dataclass(frozen=True)
+class Symmetry:
+    """The rotations that leave a flow or a particle as it is."""
+
+    half_turn_y: bool = False
+    half_turn_z: bool = False
+    any_turn_z: bool = False
+
+
 @dataclass(frozen=True, eq=False)
 class LabFrame:
     """The solver's axes, as the columns of `axes`, and the unit gradients that occur in them."""
@@ -54,6 +62,8 @@ class LabFrame:
         frames = []
         for axes in _candidate_axes(blend):
             found = abs(amounts(axes.T @ span @ axes)).max(axis=0) > _NEGLIGIBLE
+            # Axes that only permute the user's keep the zeros that symmetry demands.
+            axes[abs(axes) < _NEGLIGIBLE / 10] = 0
             frames.append(cls(axes, tuple(np.flatnonzero(found).tolist())))
         return min(frames, key=lambda frame: frame._expense)
 
@@ -83,6 +93,11 @@ class LabFrame:
     def amounts(self, gradient: Array) -> Array:
         """How much a gradient in the user's axes holds of each unit gradient that is present."""
         return amounts(self.axes.T @ gradient @ self.axes)[..., self.present]
+
+    def turned(self, gradient: Array) -> Array:
+        """A gradient in these axes, without the rounding errors of its zeros."""
+        turned = self.amounts(gradient) @ UNIT_GRADIENTS.reshape(8, 9)[list(self.present)]
+        return np.where(abs(turned) > _NEGLIGIBLE * abs(turned).max(), turned, 0).reshape(3, 3)
 
 
 def _candidate_axes(gradient: Array) -> Iterator[Array]:

@@ -8,8 +8,8 @@ from scipy import sparse
 
 from hpcsim.physics import Array
 from hpcsim.physics.ellipsoid import LAST, NEXT
-from hpcsim.spectral.basis import Basis, Poll, Symmetry, ranges, shared_pattern
-from hpcsim.spectral.frames import UNIT_GRADIENTS
+from hpcsim.spectral.basis import Basis, Poll, ranges, shared_pattern
+from hpcsim.spectral.frames import UNIT_GRADIENTS, Symmetry
 from hpcsim.spectral.wigner import Complex, Integers
 
 # Larger layouts take much memory, and far longer to solve than to build.

@@ -20,9 +20,9 @@ from hpcsim.physics.ellipsoid import Ellipsoid
 from hpcsim.physics.flow import Flow
 from hpcsim.physics.jeffery import pack, stresslet
 from hpcsim.physics.orientation import matrix_from_euler
-from hpcsim.spectral.basis import Poll, Symmetry, carry_on
-from hpcsim.spectral.frames import BodyFrame, LabFrame
-from hpcsim.spectral.layout import Layout, layout_for
+from hpcsim.spectral.basis import Poll, carry_on
+from hpcsim.spectral.frames import BodyFrame, LabFrame, Symmetry
+from hpcsim.spectral.layout import Layout, Pattern, layout_for
 from hpcsim.spectral.wigner import rotate, x_eigenvectors
 
 # The stresslet is of fourth order in the body axes.
@@ -44,6 +44,10 @@ class Operators:
         self.layout = layout_for(lab.symmetry, body.symmetry, degree, body.max_order(degree))
         self.size = self.layout.size(degree)
 
+    @property
+    def pattern(self) -> Pattern:
+        return self.layout.pattern(self.lab.present, self._poll)
+
     def isotropic(self) -> Array:
         return np.eye(1, self.size)[0]
 
@@ -57,20 +61,18 @@ class Operators:
     def entries(self, gradient: Array, noise: float, absorption: float = 0.0) -> Array:
         """The values of flow(gradient) + noise × diffusion − absorption × absorber.
 
-        They are those at the rows and columns of `layout.pattern`.
+        They are those at the rows and columns of `pattern`.
         """
         order = self.body.order
         # A cyclic change of the body axes keeps the form of the equations.
         coupling, mobility = self.shape.coupling[order], 1 / self.shape.resistance[order]
         damping = absorption * (np.arange(self.degree + 1) / self.degree) ** _ABSORBER_POWER
-        pattern = self.layout.pattern(self.lab.present, self._poll)
-        return pattern.values(self.lab.amounts(gradient), coupling, noise * mobility, damping)
+        return self.pattern.values(self.lab.amounts(gradient), coupling, noise * mobility, damping)
 
     def matrix(self, gradient: Array, noise: float, absorption: float = 0.0) -> sparse.csr_array:
         """`entries` as a matrix."""
-        places = self.layout.pattern(self.lab.present, self._poll).places
         values = self.entries(gradient, noise, absorption)
-        matrix = sparse.csr_array((values, places), shape=(self.size, self.size))
+        matrix = sparse.csr_array((values, self.pattern.places), shape=(self.size, self.size))
         matrix.eliminate_zeros()
         return matrix
 

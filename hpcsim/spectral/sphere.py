@@ -16,10 +16,11 @@ import numpy as np
 from scipy import sparse
 from scipy.special import sph_legendre_p_all
 
+from hpcsim.moments import ISOTROPIC
 from hpcsim.physics import Array
 from hpcsim.physics.ellipsoid import LAST, NEXT
-from hpcsim.spectral.basis import Basis, Symmetry, carry_on
-from hpcsim.spectral.frames import UNIT_GRADIENTS, amounts
+from hpcsim.spectral.basis import Basis, carry_on
+from hpcsim.spectral.frames import UNIT_GRADIENTS, Symmetry, amounts
 from hpcsim.spectral.wigner import clebsch_gordan
 
 _PANEL_NODES, _PANEL_WEIGHTS = np.polynomial.legendre.leggauss(10)
@@ -60,7 +61,6 @@ class Harmonics:
         degrees, orders = self._wider.degree, self._wider.full_order
         self._kept = np.flatnonzero((degrees <= degree) & ((orders % 2 == 0) | (not planar)))
         self.degrees, self.orders = degrees[self._kept], orders[self._kept]
-        self._tables: dict[int, tuple[Array, Array, Array]] = {}
 
     def size(self, degree: int) -> int:
         """The number of unknowns up to a degree."""
@@ -83,21 +83,27 @@ class Harmonics:
         terms = [w * matrix for w, matrix in zip(weights, self.matrices, strict=True) if w]
         return sum(terms, 0 * self.matrices[-1])
 
-    def _table(self, depth: int) -> tuple[Array, Array, Array]:
-        """sin θ and cos θ of a graded rule, and the weighted harmonics there, [m, l/2, node]."""
-        if depth not in self._tables:
-            sine, cosine, weights = graded_rule(self.degree, depth)
-            table = legendre_table(self.degree, np.arctan2(sine, cosine), self.planar)
-            self._tables[depth] = sine, cosine, table * weights
-        return self._tables[depth]
+    def alignment_map(self, stretch: Array) -> Array:
+        """The matrix (6, unknowns) that gives ⟨nn⟩ − I/3. Without a stretch it has no rounding
+        errors from other degrees than 2, which would swamp a weak alignment."""
+        if (stretch == 1).all():
+            return self._plain_alignment
+        matrix = self.axis_map(stretch)
+        matrix[:, 0] -= ISOTROPIC
+        return matrix
+
+    @cached_property
+    def _plain_alignment(self) -> Array:
+        return self.axis_map(np.ones(3)) * (self.degrees == 2)
 
     def axis_map(self, stretch: Array) -> Array:
         """The matrix (6, unknowns) that gives ⟨nn⟩, as xx, yy, zz, yz, zx, xy.
 
         The integral over φ is a geometric series: |S m|² = u² cos²φ + v² sin²φ.
         """
-        depth = int(np.log(stretch.max() / stretch.min()) / np.log(_PANEL_RATIO)) + 1
-        sine, cosine, table = self._table(depth)
+        depth = int(np.log(stretch.max() / stretch.min()) / np.log(_PANEL_RATIO))
+        # Many stretches share a table.
+        sine, cosine, table = _weighted_harmonics(self.degree, self.planar, depth + 4 - depth % 4)
         x, y, z = stretch[0] * sine, stretch[1] * sine, stretch[2] * cosine
         u, v = np.hypot(x, z), np.hypot(y, z)
         x, y, z = x / (u + v), y / (u + v), z / (u + v)
@@ -124,7 +130,14 @@ def weights(drift: Array, diffusivity: float, stretch: Array) -> Array:
     return np.concatenate([amounts(drift * stretch / stretch[:, None]), diffusivity * diffusion])
 
 
-def graded_rule(degree: int, depth: int) -> tuple[Array, Array, Array]:
+@lru_cache(maxsize=10)
+def _weighted_harmonics(degree: int, planar: bool, depth: int) -> tuple[Array, Array, Array]:
+    """sin θ and cos θ of a graded rule, and `legendre_table` there times the weights."""
+    sine, cosine, shares = _graded_rule(degree, depth)
+    return sine, cosine, legendre_table(degree, np.arctan2(sine, cosine), planar) * shares
+
+
+def _graded_rule(degree: int, depth: int) -> tuple[Array, Array, Array]:
     """sin θ, cos θ and weights for the mean over a hemisphere of a function of that degree.
 
     The function may also have layers at the pole and the equator, down to a width of 3⁻ᵈᵉᵖᵗʰ.

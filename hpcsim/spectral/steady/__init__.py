@@ -1,29 +1,26 @@
-"""The steady state of one particle."""
+"""The steady state of one particle. Asking for its cost imports no scipy."""
 
-import numpy as np
+from collections.abc import Callable
 
-from hpcsim.moments import ISOTROPIC, Answer, Moments
+from hpcsim.moments import Answer
 from hpcsim.physics.grid import Grid
-from hpcsim.spectral.basis import Poll, carry_on
-from hpcsim.spectral.solver import estimated_cost, solve_case
+from hpcsim.spectral.steady.cost import steady_seconds
 from hpcsim.study import Case, SolverLimits
 
-
-def steady_seconds(case: Case, limits: SolverLimits) -> float:
-    """Roughly the time that `solve_steady` takes on one core; infinite if it would give up."""
-    return 0.05 * estimated_cost(case, case.flow)
+__all__ = ["solve_steady", "steady_seconds"]
 
 
 def solve_steady(
-    case: Case, limits: SolverLimits, grid: Grid | None = None, poll: Poll = carry_on
+    case: Case,
+    limits: SolverLimits,
+    grid: Grid | None = None,
+    poll: Callable[[], None] = lambda: None,
 ) -> Answer:
-    solution = solve_case(case, case.flow, limits, grid, poll)
-    stresslet, short, long = np.split(solution.averages, 3)
-    short, long = short - ISOTROPIC, long - ISOTROPIC
-    b1, b2, b3 = case.shape.brownian_weights / case.peclet
-    mean = np.concatenate([stresslet, (b1 - b2) * short + (b3 - b2) * long, short, long])
-    moments = Moments(mean, np.diag(mean * float(solution.errors["n3n3"].max())))
-    details = {"degree": solution.degree, "converged": solution.converged}
-    if grid:
-        details["distribution_converged"] = solution.density_converged
-    return Answer("solver", moments, {}, details, solution.warnings, solution.density)
+    """Raise the degree until the tolerance is met or a budget ends.
+
+    The numbers are NaN if not even their leading digits were found. `poll` is called several times
+    a second, and may raise to interrupt.
+    """
+    from hpcsim.spectral.steady.solver import solve
+
+    return solve(case, limits, grid, poll)

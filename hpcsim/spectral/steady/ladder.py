@@ -1,0 +1,133 @@
+"""Any ellipsoid, solved in Wigner's functions at rising degrees."""
+
+import math
+import time
+from collections import deque
+from collections.abc import Iterator
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from hpcsim.physics import Array
+from hpcsim.physics.grid import Grid
+from hpcsim.spectral.frames import BodyFrame, LabFrame
+from hpcsim.spectral.layout import Pattern
+from hpcsim.spectral.operators import STRESS_DEGREE, Operators
+from hpcsim.spectral.steady.accuracy import COMPARED, Accuracy, Judge, density_error
+from hpcsim.spectral.steady.budget import Budget, BudgetExceeded
+from hpcsim.spectral.steady.cost import alignment, cost_exponent, expected_degree
+from hpcsim.spectral.steady.elimination import Elimination
+from hpcsim.spectral.steady.series import cell_densities, density_memory
+from hpcsim.study import Case
+
+# Bytes that setting up a degree takes, before the elimination can tell its own needs.
+_BYTES_PER_UNKNOWN = 2000
+# Timings shorter than this, in seconds, say more about the machine than about the next degree.
+_TELLING_TIME = 0.2
+# Above this error the peak is unresolved, and the changes no longer bound the error.
+MEANINGLESS = 0.1
+# The share of the time after which a case that is still meaningless may be given up.
+_PATIENCE = 0.03
+
+_plans: WeakKeyDictionary[Pattern, Elimination] = WeakKeyDictionary()
+
+
+class Ladder:
+    """Keeps the states of the last few degrees if `keep`, and while they fit."""
+
+    def __init__(self, case: Case, budget: Budget, keep: bool) -> None:
+        self._case, self._budget, self._keep = case, budget, keep
+        self._lab, body = LabFrame.for_flow(case.flow), BodyFrame(case.shape)
+        self._exponent = cost_exponent(self._lab, body)
+        self._expected = expected_degree(case)
+        self._seconds_per_work = 0.0
+        self._states: deque[tuple[int, Array]] = deque(maxlen=COMPARED + 1)
+        self._dropped: BudgetExceeded | None = None
+        self.degree = 0
+
+    def _following(self, degree: int) -> int:
+        """All cases climb the same degrees, and so share their operators and plans."""
+        return 2 * math.ceil(degree * (1.12 if self._exponent > 3 else 1.25) / 2)
+
+    def _next_degree(self) -> int:
+        if self.degree:
+            return self._following(self.degree)
+        degree, wanted = STRESS_DEGREE, min(self._expected / 2, 16 if self._exponent > 3 else 40)
+        while self._following(degree) <= wanted:
+            degree = self._following(degree)
+        return degree
+
+    def _operators(self, degree: int) -> Operators:
+        return Operators(self._case.shape, self._lab, degree, self._budget.poll)
+
+    def _climb(self) -> Array:
+        """The state at the next degree, or at least its first unknowns."""
+        case, budget = self._case, self._budget
+        operators = self._operators(self._next_degree())
+        budget.require(memory=_BYTES_PER_UNKNOWN * operators.size)
+        plan = _plan(operators, budget)
+        budget.require(plan.work * self._seconds_per_work, plan.memory(False))
+        if self._keep:
+            try:
+                budget.require(memory=plan.memory(True))
+            except BudgetExceeded as exceeded:
+                # The moments alone take less memory.
+                self._keep, self._dropped = False, exceeded.with_traceback(None)
+        began, gradient = time.monotonic(), case.flow.gradient
+        values = operators.entries(gradient, 1 / case.peclet, operators.absorption(gradient))
+        state = plan.solve(values, self._keep, budget.poll)
+        if (seconds := time.monotonic() - began) > _TELLING_TIME:
+            self._seconds_per_work = seconds / plan.work
+        self.degree = operators.degree
+        if self._keep:
+            self._states.append((self.degree, state))
+        return state
+
+    def results(self) -> Iterator[Accuracy]:
+        """Ever better ones, until `BudgetExceeded`."""
+        case = self._case
+        judge = Judge(case, alignment(case), trust=True)
+        to_moments = self._operators(STRESS_DEGREE).moment_map(case.flow.gradient, case.peclet)
+        history: list[Array] = []
+        while True:
+            history.append(to_moments @ self._climb()[: to_moments.shape[1]])
+            if len(history) > COMPARED:
+                accuracy = Accuracy(judge, history[-COMPARED - 1 :])
+                yield accuracy
+                if self._is_hopeless(accuracy.overall_error):
+                    raise self._budget.out_of_time()
+
+    def _is_hopeless(self, error: float) -> bool:
+        """Whether the time is too short even if the error now fell as a Gaussian's spectrum."""
+        spent = self._budget.spent
+        if spent < _PATIENCE or error <= MEANINGLESS:
+            return False
+        # The factor by which the remaining time could raise the degree.
+        headroom = spent ** (-1 / self._exponent)
+        # The error can stay large until the peak is resolved, and then drop at once.
+        if self.degree * headroom > 2 * self._expected:
+            return False
+        return min(error, 0.5) ** headroom**2 > self._budget.limits.tolerance
+
+    def densities(self, grid: Grid) -> Iterator[tuple[Array, float]]:
+        """Ever better cell averages with their errors, until `BudgetExceeded`."""
+        history: deque[Array] = deque(maxlen=COMPARED + 1)
+        while True:
+            while self._states:
+                degree, state = self._states.popleft()
+                self._budget.require(memory=density_memory(degree, grid))
+                operators = self._operators(degree)
+                history.append(cell_densities(operators, state, grid, self._budget.poll))
+            if len(history) > COMPARED:
+                yield history[-1], density_error(history, grid.weights)
+            if self._dropped:
+                raise self._dropped
+            self._climb()
+
+
+def _plan(operators: Operators, budget: Budget) -> Elimination:
+    layout, pattern = operators.layout, operators.pattern
+    if pattern not in _plans:
+        reach, last = np.array([2, operators.lab.reach, 2]), layout.size(STRESS_DEGREE)
+        _plans[pattern] = Elimination(pattern.places, layout.lattice, reach, last, budget.poll)
+    return _plans[pattern]

@@ -1,0 +1,163 @@
+"""A rod or a disk: in closed form where vorticity has no effect, else in stretched coordinates."""
+
+from collections import deque
+from collections.abc import Iterator
+from functools import cached_property, lru_cache
+
+import numpy as np
+from scipy.special import i0e, i1e
+
+from hpcsim.moments import ISOTROPIC
+from hpcsim.physics import Array
+from hpcsim.physics.flow import Flow
+from hpcsim.physics.grid import Grid
+from hpcsim.physics.jeffery import pack, unpack
+from hpcsim.spectral import sphere
+from hpcsim.spectral.frames import BodyFrame, LabFrame
+from hpcsim.spectral.steady.accuracy import COMPARED, Accuracy, Judge, density_error, density_target
+from hpcsim.spectral.steady.axis import AxisDensity
+from hpcsim.spectral.steady.budget import Budget
+from hpcsim.spectral.steady.cells import cells_memory, disk_cells, rod_cells
+from hpcsim.spectral.steady.cost import expected_degree
+from hpcsim.spectral.steady.ladder import Ladder
+from hpcsim.spectral.steady.nested import DEGREE_STEP, Nested
+from hpcsim.spectral.steady.stretch import Stretch, stretch_for
+from hpcsim.study import Case
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(64)
+# exp(−x²) is below rounding from here on.
+_GAUSSIAN_REACH = 6.5
+# Below this exponent the closed form would lose the digits of a weak alignment.
+_LEAST_EXPONENT = 0.03
+# Up to this degree, the exact cell averages of the plain series are the quicker for a disk.
+_BROAD_DEGREE = 130
+_FIRST_FINENESS = 128
+_IDENTITY = np.eye(3)
+# The six components of a tensor, and then none of them.
+_UNIT_TENSORS = unpack(np.eye(7, 6))
+
+
+@lru_cache(maxsize=64)
+def _frame(flow: Flow) -> tuple[Array, Array, bool, bool]:
+    """Axes, the gradient in them, whether half a turn about z keeps it, and whether spin is idle."""
+    lab = LabFrame.for_flow(flow)
+    has = lab.symmetry
+    order = [0, 1, 2] if has.half_turn_z else [2, 0, 1]
+    gradient = lab.turned(flow.gradient)[order][:, order]
+    is_strain = has.any_turn_z or min(lab.present) > 2
+    return lab.axes[:, order], gradient, has.half_turn_y or has.half_turn_z, is_strain
+
+
+def boltzmann_alignment(exponents: Array) -> Array:
+    """⟨nn⟩ − I/3 for a density ∝ exp(Σ exponents_i n_i²), with ascending exponents."""
+    steep, middle, _ = exponents[2] - exponents
+    x = (_NODES + 1) / 2 * min(_GAUSSIAN_REACH / np.sqrt(steep), 1)
+    # The mean over the angle about x is a Bessel function.
+    ring, weights = 1 - x * x, _WEIGHTS * np.exp(-steep * x * x)
+    mean, bias = i0e(middle * ring / 2), i1e(middle * ring / 2)
+    squares = np.array([x * x * mean, ring * (mean - bias) / 2, ring * (mean + bias) / 2]) @ weights
+    return np.append(squares / squares.sum(), np.zeros(3)) - ISOTROPIC
+
+
+class Spheroid:
+    def __init__(self, case: Case, budget: Budget) -> None:
+        self._case, self._budget = case, budget
+        self._axis = BodyFrame(case.shape).polar_axis
+        self._axes, self._gradient, self._planar, self._is_strain = _frame(case.flow)
+        self._drift = case.shape.drift(self._gradient, self._axis)
+        self._diffusivity = 1 / (case.peclet * case.shape.resistance[1])
+        self.degree = 0
+
+    @cached_property
+    def _stretch(self) -> Stretch:
+        return stretch_for(self._drift, self._diffusivity, self._planar)
+
+    def _solving(self, diffusivity: float) -> Nested:
+        axes, factors = self._stretch.axes, self._stretch.factors
+        weights = sphere.weights(axes.T @ self._drift @ axes, diffusivity, factors)
+        return Nested(weights, factors, self._planar, self._budget)
+
+    @cached_property
+    def _nested(self) -> Nested:
+        return self._solving(self._stretch.diffusivity)
+
+    def _moment_map(self, axes: Array) -> tuple[Array, Array]:
+        """The slope (24, 6) and the offset of the moments in ⟨nn⟩ − I/3, given in `axes`.
+
+        The steady equation for ⟨nn⟩ gives the only fourth moments that the stress needs.
+        """
+        shape, axis, diffusivity = self._case.shape, self._axis, self._diffusivity
+        strain, drift = (self._gradient + self._gradient.T) / 2, self._drift
+        coupling = shape.coupling[1] if axis else -shape.coupling[1]
+        aligned = axes @ _UNIT_TENSORS @ axes.T
+        constant = np.eye(7)[6, :, None, None]
+        turning = drift @ aligned
+        turning = turning + turning.swapaxes(1, 2) - 6 * diffusivity * aligned
+        fourth = turning / (2 * coupling or np.inf) + constant * strain / 3
+        second = strain @ (aligned + constant * _IDENTITY / 3)
+        stretching = np.trace(second, axis1=1, axis2=2)[:, None, None] * _IDENTITY
+        # The strain is split into the parts that change 0, 1 and 2 times in a turn about n.
+        axial = 1.5 * fourth - stretching / 2
+        tilting = second + second.swapaxes(1, 2) - 2 * fourth
+        stress = (2 * shape.normal_stiffness[axis] + shape.normal_stiffness[1]) * axial
+        stress += shape.shear_stiffness[1] * tilting
+        stress += shape.shear_stiffness[axis] * (constant * strain - axial - tilting)
+        short, long = (aligned if axis == end else -aligned / 2 for end in (0, 2))
+        tensors = np.array([stress, 3 * coupling / self._case.peclet * aligned, short, long])
+        rows = pack(self._axes @ tensors @ self._axes.T).swapaxes(1, 2).reshape(-1, 7)
+        return rows[:, :6], rows[:, 6]
+
+    def results(self) -> Iterator[Accuracy]:
+        """Ever better ones, until `BudgetExceeded`."""
+        if self._is_strain:
+            rates, axes = np.linalg.eigh(self._drift + self._drift.T)
+            exponents = rates / (4 * self._diffusivity)
+            if exponents[2] > _LEAST_EXPONENT:
+                slope, offset = self._moment_map(axes)
+                yield Accuracy(
+                    Judge(self._case, 0), [slope @ boltzmann_alignment(exponents) + offset]
+                )
+                return
+        stretch, nested = self._stretch, self._nested
+        judge = Judge(self._case, stretch.stiffness)
+        slope, offset = self._moment_map(stretch.axes)
+        # Where the noise is too weak to be solved for, ⟨nn⟩ is linear in it.
+        shortfall = 1 - self._diffusivity / stretch.diffusivity
+        noisier = self._solving(2 * stretch.diffusivity) if shortfall else None
+        history, bias = [], None
+        while True:
+            nested.climb()
+            self.degree, alignment = nested.degree, nested.alignment
+            if noisier:
+                noisier.climb()
+                step = shortfall * (alignment - noisier.alignment)
+                alignment, bias = alignment + step, slope @ step
+            history.append(slope @ alignment + offset)
+            if len(history) > COMPARED:
+                # Thin layers at the equator of S can leave an error that falls only as 1/L.
+                yield Accuracy(judge, history[-COMPARED - 1 :], bias, self.degree / DEGREE_STEP)
+
+    def densities(self, grid: Grid) -> Iterator[tuple[Array, float]]:
+        """Ever better cell averages with their errors, until `BudgetExceeded`."""
+        case, budget, nested = self._case, self._budget, self._nested
+        if self._axis == 0 and expected_degree(case) < _BROAD_DEGREE:
+            yield from Ladder(case, budget, keep=True).densities(grid)
+        stretch = self._axes @ self._stretch.axes * self._stretch.factors
+        state, change, fineness = nested.state(), np.inf, _FIRST_FINENESS
+        history: deque[Array] = deque(maxlen=2)
+        while True:
+            # The harmonics are orthonormal, so this change bounds the misplaced probability.
+            while change > density_target(budget.limits) / 4 and not nested.is_at_top:
+                nested.climb()
+                earlier, state = state, nested.state()
+                change = np.linalg.norm(state - np.pad(earlier, (0, len(state) - len(earlier))))
+            budget.require(memory=cells_memory(grid, fineness, is_rod=self._axis == 2))
+            axis = AxisDensity(nested.basis, state, stretch, budget.poll)
+            history.append((rod_cells if self._axis else disk_cells)(axis, grid, fineness))
+            if len(history) > 1 and self._axis:
+                yield history[-1], density_error(history, grid.weights)
+            elif len(history) > 1:
+                # A disk's density is a sheet or a thread, so a single cell is ill-conditioned.
+                # The misplaced probability falls fourfold with each step.
+                yield history[-1], (abs(history[1] - history[0]) * grid.weights).sum() / 2
+            change, fineness = np.inf, 2 * fineness

@@ -1,0 +1,78 @@
+"""The coordinates in which a spheroid's density is broad, whatever the shape, the flow and Pe."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lapack
+
+from hpcsim.physics import Array
+
+# S is made for this many times the true noise. A full stretch would squeeze the density's tails
+# into thin layers. `python -m benchmarks solver_stretch` shows the optimum.
+NOISE_FACTOR = 14.0
+# Without a stretch, a weak alignment keeps all its digits.
+_LEAST_STRETCH = 1.02
+# The noise is lowered in stages, each in the coordinates of the last, so that none loses digits.
+_STAGE = 1e-6
+# Beyond these, less noise changes the result less than rounding does.
+_MOST_STRETCH = 1e8
+_MOST_STIFFNESS = 1e8
+_IDENTITY = np.eye(3)
+
+
+@dataclass(frozen=True, eq=False)
+class Stretch:
+    """S = `axes` diag(`factors`), and the diffusivity at which to solve."""
+
+    axes: Array
+    factors: Array
+    # The true one, unless that is so small that the density has reached its limit.
+    diffusivity: float
+    # The flow's terms over diffusion's, in these coordinates.
+    stiffness: float
+
+
+def stretch_for(drift: Array, diffusivity: float, planar: bool) -> Stretch:
+    """S Sᵀ is the covariance C of a dumbbell in the drift K, whose spring holds its length.
+
+    K C + C Kᵀ + 2 D tr(C) I = 2 μ C, for the largest μ. In shear that gives the peak's width, ∛D
+    or 1/λ, and near a stable orientation √D. With `planar`, z remains an axis.
+    """
+    axes, factors, stretched = _IDENTITY, np.ones(3), drift
+    noise = rate = float(abs(drift).max())
+    while True:
+        noise = max(_STAGE * noise, diffusivity)
+        covariance = _covariance(stretched, NOISE_FACTOR * noise, factors)
+        axes, factors = _principal_axes(axes * factors @ np.linalg.cholesky(covariance), planar)
+        stretched = axes.T @ drift @ axes * factors / factors[:, None]
+        ratio, rate = factors.max() / factors.min(), float(abs(stretched).max())
+        # Diffusion in a plane is as quick as the stretch within it makes it.
+        least = rate / (_MOST_STIFFNESS * ratio**2)
+        if noise <= max(diffusivity, least) or ratio > _MOST_STRETCH:
+            break
+    noise = max(noise, least)
+    if ratio < _LEAST_STRETCH:
+        axes, factors = _IDENTITY, np.ones(3)
+    return Stretch(axes, factors, noise, rate / (noise * ratio**2))
+
+
+def _covariance(drift: Array, noise: float, factors: Array) -> Array:
+    """C in coordinates that are already stretched by `factors`."""
+    spreading = np.diag(2 * noise / factors**2).reshape(9, 1) * np.diag(factors**2).ravel()
+    one_side = drift[:, None, :, None] * _IDENTITY[:, None, :]
+    both_sides = (one_side + one_side.transpose(1, 0, 3, 2)).reshape(9, 9)
+    rates, phases, _, vectors, _ = lapack.dgeev(both_sides + spreading, compute_vl=False)
+    # In weak noise other rates come within rounding of the largest, but theirs are not covariances.
+    tensors = vectors.T.reshape(9, 3, 3)
+    tensors = (tensors + tensors.swapaxes(1, 2))[np.argmax(np.where(phases, -np.inf, rates))]
+    return tensors / np.trace(tensors)
+
+
+def _principal_axes(matrix: Array, planar: bool) -> tuple[Array, Array]:
+    if not planar:
+        axes, factors, _ = np.linalg.svd(matrix)
+        return axes, factors
+    plane, factors, _ = np.linalg.svd(matrix[:2, :2])
+    # Exactly orthogonal: the least skew would turn closed orbits into spirals.
+    cos, sin = plane[:, 0]
+    return np.array([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]]), np.append(factors, matrix[2, 2])
