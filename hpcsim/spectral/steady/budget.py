@@ -1,8 +1,8 @@
 """What a case may spend."""
 
 import time
+from collections.abc import Callable
 
-from hpcsim.spectral.basis import Poll
 from hpcsim.study import SolverLimits
 
 
@@ -11,7 +11,7 @@ class BudgetExceeded(Exception):
 
 
 class Budget:
-    def __init__(self, limits: SolverLimits, poll: Poll) -> None:
+    def __init__(self, limits: SolverLimits, poll: Callable[[], None]) -> None:
         self.limits, self._poll, self._began = limits, poll, time.monotonic()
         self.reserve = 0.0  # the share of the time that is kept for later work
 

@@ -39,7 +39,7 @@ _UNIT_TENSORS = unpack(np.eye(7, 6))
 
 @lru_cache(maxsize=64)
 def _frame(flow: Flow) -> tuple[Array, Array, bool, bool]:
-    """Axes, the gradient in them, whether half a turn about z keeps it, and whether spin is idle."""
+    """Axes, the gradient in them, whether half a turn about z keeps it, and if spin is idle."""
     lab = LabFrame.for_flow(flow)
     has = lab.symmetry
     order = [0, 1, 2] if has.half_turn_z else [2, 0, 1]
