@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from hpcsim.card.mistake import Mistake, shown
-from hpcsim.card.quantities import TIME_RANGE, Scalable
+from hpcsim.card.quantities import MAX_FACTOR, TIME_RANGE, Scalable
 from hpcsim.card.sweeps import rounded
 
 NEEDS_RATE = (
@@ -48,6 +48,7 @@ class Clock:
     def factor(self, typed: Scalable, *path: str | int) -> float:
         """What a step's rate multiplies its flow by."""
         if typed.has_unit:
+            self.check_reach(typed.amount, *path)
             return rounded(typed.amount / self._size(typed, path))
         if typed.amount and self.bare != "inverse rates":
             raise Mistake(
@@ -56,6 +57,15 @@ class Clock:
                 *path,
             )
         return self.sign * typed.amount
+
+    def check_reach(self, rate: float, *path: str | int) -> None:
+        """A protocol's own rate, in 1/s, must not dwarf the one that it is measured by."""
+        if self.rate and abs(rate) > MAX_FACTOR * abs(self.rate):
+            raise Mistake(
+                f"{rate:g} 1/s is over {MAX_FACTOR:g} times the card's rate, {self.rate:g} 1/s. "
+                "Raise that, or check the units.",
+                *path,
+            )
 
     def _size(self, typed: Scalable, path: tuple[str | int, ...]) -> float:
         if self.rate is None:

@@ -37,14 +37,16 @@ def check_keys(card: Card) -> None:
         )
 
 
-def check_cases(card: Card, cases: Sequence[Case], *rate_path: str | int) -> None:
-    recorded = card.given("protocol", "startup", "trajectories")
-    if recorded and any(case.peclet == 0 for case in cases):
+def check_rest(card: Card, *rate_path: str | int) -> None:
+    if recorded := card.given("protocol", "startup", "trajectories"):
         raise Mistake(
             f"a rate of 0 gives '{recorded[0]}' no flow and no unit of time. Leave it out; for "
             "diffusion alone, write flow: none, or a step with rate: 0.",
             *rate_path,
         )
+
+
+def check_cases(card: Card, cases: Sequence[Case], *rate_path: str | int) -> None:
     noiseless = [case for case in cases if case.peclet == math.inf]
     if not all(map(_has_flow, noiseless)):
         raise Mistake("with inf and no flow, nothing moves. Give a finite value.", *rate_path)

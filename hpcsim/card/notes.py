@@ -7,8 +7,8 @@ from hpcsim.card.particles import Particles
 from hpcsim.card.protocols import Programme, Table
 from hpcsim.card.rates import Rates
 from hpcsim.card.schema import Card
-from hpcsim.observables.lab import peclet_number
 from hpcsim.physics.ellipsoid import Ellipsoid
+from hpcsim.physics.thermal import peclet_number
 
 _ROD_FROM = 5  # length over diameter
 

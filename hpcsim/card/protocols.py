@@ -186,15 +186,16 @@ class Table(Programme):
 
     def __post_init__(self) -> None:
         self.is_absolute = self.in_seconds
+        self.largest = max(float(abs(path.gradients).max()) for path in self.paths)
 
     def own_clock(self) -> Clock | None:
-        largest = max(float(abs(path.gradients).max()) for path in self.paths)
-        return Clock(float(f"{largest:.3g}") or 1.0, "seconds") if self.in_seconds else None
+        return Clock(float(f"{self.largest:.3g}") or 1.0, "seconds") if self.in_seconds else None
 
     def protocols(self, clock: Clock) -> list[tuple[Protocol | None, str | None]]:
         if not self.in_seconds:
             scale, sign = 1.0, clock.sign
         elif clock.rate:
+            clock.check_reach(self.largest, "table")
             scale, sign = abs(clock.rate), 1.0
         else:
             raise Mistake(f"this table is in seconds, so {NEEDS_RATE}.", "table")

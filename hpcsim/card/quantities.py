@@ -85,6 +85,7 @@ density = Quantity("density", "kg/m^3", 1.0, 3e4, "'1.6 g/mL' or '1600 kg/m^3'")
 mass_concentration = Quantity("concentration", "kg/m^3", 1e-12, 3e4, "'2 mg/mL' or '0.5 wt%'")
 
 TIME_RANGE = (1e-12, 1e12)
+MAX_FACTOR = 1e9  # of a protocol's rate over the card's
 TIME_UNIT = "1/rate, or as typed"
 
 
@@ -119,4 +120,4 @@ burn_in = unless(("auto",), lambda value: time(value, 0))
 
 
 def step_rate(value: Any) -> Scalable:
-    return _scalable(value, rate, -1e6, 1e6)
+    return _scalable(value, rate, -MAX_FACTOR, MAX_FACTOR)

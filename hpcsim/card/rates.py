@@ -8,8 +8,8 @@ from hpcsim.card.mistake import KeyPath, Mistake
 from hpcsim.card.schema import MAX_PECLET, Card
 from hpcsim.card.section import inside
 from hpcsim.card.sweeps import rounded
-from hpcsim.observables.lab import peclet_number
 from hpcsim.physics.ellipsoid import Ellipsoid
+from hpcsim.physics.thermal import peclet_number
 from hpcsim.study import Lab
 
 DIMENSIONLESS = ("peclet", "shear_over_diffusion", "interaction_coefficient")
@@ -122,6 +122,8 @@ def _check_lab_form(card: Card, lab: Lab, has_rate: bool, path: KeyPath) -> None
     missing = f"the key is missing. {_FORMS}"
     if not has_rate:
         in_lab_units = card.given("viscosity", "temperature", "rotational_diffusivity")
+        if in_lab_units and path == ("angular_frequency",):
+            missing = "the key is missing. Give it in rad/s, or frequency in Hz."
         raise Mistake(missing, *(path if in_lab_units else ("peclet",)))
     if card.rotational_diffusivity:
         return

@@ -115,6 +115,8 @@ def _cases(card: Card, particles: Particles, rates: Rates, programme: Programme)
     cases: list[Case] = []
     for lam, kappa in particles.shapes:
         for peclet, clock in rates.of(lam, kappa):
+            if peclet == 0:
+                combinations.check_rest(card, *rates.path)
             if clock not in settings:
                 settings[clock] = at(clock)
             cases.extend(

@@ -203,6 +203,8 @@ REFUSALS = [
     (SOLVENT + STEP + "shear_rate: [0, 1 1/s]", "5: shear_rate: a rate of 0"),
     (SOLVENT + STEP.replace("4", "4 s") + "shear_rate: 0 1/s", "5: shear_rate: a rate of 0"),
     (SOLVENT + ABSOLUTE.replace("1 s", "1"), "4: protocol.steps.duration: .*Give it a unit"),
+    (SOLVENT + ABSOLUTE + "shear_rate: 0 1/s", "5: shear_rate: a rate of 0"),
+    (SOLVENT + TABLE + "shear_rate: 1e-9 1/s", "4: protocol.table: .*times the card's rate"),
     (SOLVENT + ABSOLUTE + "initial: steady", "5: initial: .*Give shear_rate"),
     (SOLVENT + ABSOLUTE + "shear_rate: [1 1/s, 2 1/s]", "5: shear_rate: .*the same"),
     (SOLVENT + "shear_rate: 9 1/s\nduration: 1 s\nburn_in: 10", "6: burn_in: 10 at 9 1/s leaves"),

@@ -1,1 +1,0 @@
-from hpcsim.physics.thermal import peclet_number as peclet_number
