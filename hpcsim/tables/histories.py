@@ -114,14 +114,14 @@ def _scales(
     with_unit = [column for column in tensor.columns.values() if column.unit not in bare]
     if not (has_time or with_unit or gradient_unit):
         return None
-    seconds = scale_to(clock, "s", time_unit, "time_unit: {}", "s") if has_time else None
+    seconds = scale_to(clock, "s", time_unit, "time_unit: {}") if has_time else None
     if gradient_unit is None and not with_unit and seconds == 1:
         gradient_unit = "1/s"
     rates = np.ones((3, 3))
     for index, column in tensor.columns.items():
-        rates[index] = scale_to(column, "1/s", gradient_unit, "gradient_unit: {}", "1/s")
+        rates[index] = scale_to(column, "1/s", gradient_unit, "gradient_unit: {}")
     if seconds is None:
-        seconds = scale_to(clock, "s", "s" if (rates == 1).all() else None, "time_unit: {}", "s")
+        seconds = scale_to(clock, "s", "s" if (rates == 1).all() else None, "time_unit: {}")
     return seconds, rates
 
 

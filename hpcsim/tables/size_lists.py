@@ -65,7 +65,7 @@ def sizes(
                     f"{rows.place(wrong[0])}: {size.label} is {values[wrong[0]]:g}, but a size must "
                     "be positive. Remove the row, or leave it out with `where`."
                 )
-            values = values * scale_to(size, "m", unit, "unit: {}", "nm")
+            values = values * scale_to(size, "m", unit, "unit: {}")
             parts.append(np.array([values, shares])[:, shares > 0])
             lines += (rows.lines[shares > 0] + (table.number << 32)).tolist()
     values, shares = np.concatenate(parts, axis=1)

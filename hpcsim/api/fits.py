@@ -1,0 +1,136 @@
+"""`fit`, for arrays in Python."""
+
+from __future__ import annotations
+
+import logging
+import time
+from collections.abc import Iterable, Mapping
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from hpcsim.api.arguments import Keys
+from hpcsim.api.compute import card_keys
+from hpcsim.api.particle import Particle
+from hpcsim.driver.ranks import World
+from hpcsim.driver.signals import deferred_signals
+from hpcsim.errors import InputError
+
+if TYPE_CHECKING:
+    from hpcsim.card import Document
+    from hpcsim.fitting.outcome import Fit
+
+log = logging.getLogger(__name__)
+
+# Keys of a data set whose lists are no columns.
+_LISTS = ("block", "range", "initial", "flow", "mixture")
+
+
+def fit(
+    particle: Particle | Keys | None = None,
+    data: Keys | Iterable[Keys] | str | PathLike[str] | None = None,
+    vary: str | Iterable[str] | Keys = (),
+    *,
+    starts: int | None = None,
+    output: str | PathLike[str] | None = None,
+    comm: Any = None,
+    **keys: Any,
+) -> Fit:
+    """Fit keys of a card to measurements, by least squares with the solver.
+
+    Lengths are those of ellipsoids. Real rods are nearer cylinders, so at aspect ratio 100 a length
+    fitted to alignment is about 7 % too long.
+
+        found = fit(
+            Particle(length="200 nm", diameter="7 nm"),
+            {"shear_rate": rates, "order_parameter": measured, "error": 0.003},
+            vary="particle.length",
+            viscosity="50 mPa s",
+            temperature="295 K",
+        )
+        found.parameters["particle.length"].value
+
+    Args:
+        particle: Its values are where the search starts. None with a `mixture`.
+        data: One data set or a list. Each is a dict with an array for `shear_rate`,
+            `angular_frequency`, `frequency` or `time`, and one for each measured field, such as
+            `viscosity`, `storage_modulus` or `order_parameter`. Arrays without units are in SI
+            units, with `frequency` in Hz and angles in degrees. `error` may be an array too. The
+            dict takes all the keys of an item of a card's `fit.data`, such as `scale="free"` and
+            conditions of its own; its `file` may be a data frame.
+        vary: The keys to fit, such as "particle.length.lognormal.mean". A dict gives each a `min`
+            and a `max`.
+        starts: How many points to start from. By default 2, and 1 more for each key.
+        output: Where to write the fitted card, the report and the figure. See `Fit.save`.
+        comm: An mpi4py communicator, over which the starts are spread. All its ranks must call.
+        **keys: The other keys of a card, as for `solve`: `viscosity`, `temperature`, `protocol`, …
+
+    Returns:
+        The values and their errors. Print it, and read its `warnings` before you quote them.
+
+    Raises:
+        InputError: A key or a data set is not valid.
+    """
+    from hpcsim.card import Document
+    from hpcsim.fitting.job import run_fit
+
+    def read() -> Document:
+        if data is None:
+            raise InputError("there is nothing to fit. Give data, like {'shear_rate': …, …}.")
+        is_one = isinstance(data, Mapping | str | PathLike) or hasattr(data, "columns")
+        items = [_data_set(item, keys) for item in ([data] if is_one else data)]  # type: ignore[misc]
+        section = {"vary": vary, "data": items, "starts": starts}
+        return Document.from_mapping(card_keys(particle, keys) | {"fit": section})
+
+    world = World(comm)
+    with world.abort_on_crash(), deferred_signals(world) as signals:
+        found, _ = run_fit(read, world, signals, time.monotonic(), output)
+        if world.is_root:
+            # After Ctrl-C the call raises, so the best values so far have to be shown here.
+            for text in found.warnings if found.complete else [found]:
+                log.warning("%s", text)
+    return found
+
+
+def _is_column(value: Any) -> bool:
+    values = getattr(value, "magnitude", value)
+    if isinstance(values, list | tuple):
+        return not any(isinstance(each, str | Mapping) for each in values)
+    return not isinstance(values, Mapping) and np.ndim(values) > 0
+
+
+def _data_set(item: Any, shared: Keys) -> dict[str, Any]:
+    """The arrays of a data set become its table, under their own names."""
+    from hpcsim.fitting.vocabulary import si_unit
+
+    if not isinstance(item, Mapping):
+        return {"table": item}
+    keys = {"table" if key == "file" else key: value for key, value in item.items()}
+    names = [
+        key for key in keys if key not in ("table", "error", *_LISTS) and _is_column(keys[key])
+    ]
+    if "table" in keys or not names:
+        return keys
+    table = {name: keys.pop(name) for name in names}
+    in_lab_units = any((shared | keys).get(key) for key in ("viscosity", "rotational_diffusivity"))
+    units = {
+        name: si_unit(name)
+        for name, array in table.items()
+        if not (hasattr(array, "units") or (name == "time" and not in_lab_units)) and si_unit(name)
+    }
+
+    def error(value: Any, name: str) -> Any:
+        if isinstance(value, Mapping):
+            return {field: error(own, f"error of {field}") for field, own in value.items()}
+        if _is_column(value):
+            table[name] = value
+        return name if _is_column(value) else value
+
+    keys["error"] = error(keys.get("error"), "error")
+    if len(lengths := {len(array) for array in table.values()}) > 1:
+        raise InputError(
+            f"data: the arrays {', '.join(table)} have the lengths {sorted(lengths)}. Give them one."
+        )
+    keys["units"] = units | dict(keys.get("units") or {})
+    return keys | {"table": table, "columns": {name: name for name in names}}

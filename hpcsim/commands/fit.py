@@ -1,0 +1,40 @@
+"""`fit`."""
+
+import logging
+from argparse import Namespace
+from pathlib import Path
+
+from hpcsim.card import Document
+from hpcsim.commands.compute import STOPPED_EARLY
+from hpcsim.driver.ranks import World
+from hpcsim.driver.signals import StopSignals
+from hpcsim.errors import InputError
+from hpcsim.fitting.job import run_fit
+
+log = logging.getLogger(__name__)
+
+
+def main(arguments: Namespace, signals: StopSignals, started: float) -> int:
+    if arguments.output == "":
+        raise InputError("--output is empty. Name a file, like fitted.yaml.")
+    world = World.from_launcher()
+    signals.listen()  # MPI's start-up may have taken a signal for itself
+    output = arguments.output or f"results/{Path(arguments.card).stem}.fit"
+    try:
+        with world.abort_on_crash():
+            fit, files = run_fit(
+                lambda: Document.read(arguments.card, arguments.set),
+                *(world, signals, started, output, arguments.card),
+            )
+    finally:
+        signals.ignore()
+    if world.is_root:
+        print(fit.to_json() if arguments.json else fit, flush=True)
+        for note in fit.notes if arguments.json else ():
+            log.info("note: %s", note)
+        for warning in fit.warnings if arguments.json else ():
+            log.warning("%s", warning)
+        log.info("Wrote %s.", ", ".join(map(str, files)))
+    # A launcher may kill the rest when one rank exits with a status.
+    world.barrier()
+    return 0 if fit.complete else STOPPED_EARLY

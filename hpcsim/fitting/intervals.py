@@ -1,0 +1,120 @@
+"""How sharp a minimum is: by its curvature, and by following χ² until it has risen enough."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import chdtrc, ndtri, stdtrit
+
+from hpcsim.fitting.objective import Objective, Point
+from hpcsim.physics import Array
+
+CONFIDENCE = 0.95
+FARTHEST = math.log(10)  # an interval that has not closed by then counts as open
+_MOST_PROBES = 8
+_CLOSE_ENOUGH = 0.15
+
+
+@dataclass(frozen=True)
+class End:
+    """One end of an interval, as a distance in x."""
+
+    distance: float
+    is_open: bool = False  # χ² has not risen enough here, where the bound or the search ends
+
+
+class Minimum:
+    def __init__(self, objective: Objective, point: Point) -> None:
+        self.objective, self.point = objective, point
+        keys = np.arange(len(point.x))
+        self.jacobian, self.scale_slopes = objective.slopes(point, keys, both_sides=True)
+        free_scales = sum(data.scale is None for data in objective.data)
+        self.freedom = len(point.residuals) - len(keys) - free_scales
+        self.reduced = point.cost / self.freedom if self.freedom else math.nan
+        self.chance = float(chdtrc(self.freedom, point.cost)) if self.freedom else 1.0
+        # Stated errors are believed, unless the residuals refute them.
+        self.variance, self.quantile = 1.0, float(ndtri((1 + CONFIDENCE) / 2))
+        if self.chance < 0.01 or not any(series.stated for series in objective.series):
+            self.variance = max(self.reduced, 0.25)
+            self.quantile = float(stdtrit(self.freedom, (1 + CONFIDENCE) / 2))
+        _, sizes, directions = np.linalg.svd(self.jacobian, full_matrices=False)
+        spans = directions.T / np.maximum(sizes, max(1e-6, 1e-10 * sizes.max()))
+        self.inverse = spans @ spans.T  # of JᵀJ
+        self.covariance = self.variance * self.inverse
+        self.errors = np.sqrt(self.covariance.diagonal())
+
+    @property
+    def correlations(self) -> Array:
+        return np.clip(self.covariance / np.outer(self.errors, self.errors), -1, 1)
+
+    def shift(self, change: Array) -> Array:
+        """How far the minimum moves if the residuals change by this."""
+        return -self.inverse @ (self.jacobian.T @ change)
+
+    def valley(self, key: int) -> Array:
+        """The direction in which the other keys best make up for a change of this one."""
+        return self.inverse[key] / self.inverse[key, key]
+
+    def rise(self, cost: float) -> float:
+        """1 at the ends of an interval, and in proportion to the distance if χ² is quadratic."""
+        return math.sqrt(max(cost - self.point.cost, 0) / self.variance) / self.quantile
+
+    def linear_ends(self, key: int) -> tuple[End, End]:
+        distance = self.quantile * self.errors[key]
+        low, high = (
+            End(min(distance, room), distance > room)
+            for room in map(self._room, (key, key), (-1, 1))
+        )
+        return low, high
+
+    def _room(self, key: int, side: int) -> float:
+        return min(abs(self.objective.bounds[int(side > 0), key] - self.point.x[key]), FARTHEST)
+
+    def profile_end(self, key: int, side: int) -> End:
+        """Where χ², least over the other keys, has risen to the edge of the interval."""
+        room = self._room(key, side)
+        distance = min(self.quantile * self.errors[key], math.log(2), room)
+        inner, inner_rise, outer, outer_rise = 0.0, 0.0, math.inf, math.inf
+        anchor, direction = self.point.x, self.valley(key)
+        for _ in range(_MOST_PROBES):
+            if distance < 1e-9:
+                return End(0.0, is_open=True)
+            x, cost = self._least_at(key, anchor, side * (distance - inner), direction)
+            rise = self.rise(cost)
+            if abs(rise - 1) < _CLOSE_ENOUGH:
+                return End(min(distance / rise, room), distance / rise > room)
+            if rise > 1:
+                outer, outer_rise = distance, rise
+            elif distance >= room:
+                return End(room, is_open=True)
+            else:
+                direction = (x - anchor) / (x - anchor)[key]
+                anchor, inner, inner_rise = x, distance, rise
+            if outer == math.inf:
+                distance = min(distance * min(4, 1.05 / max(rise, 1e-9)), room)
+            else:
+                share = (
+                    0.5 if outer_rise == math.inf else (1 - inner_rise) / (outer_rise - inner_rise)
+                )
+                distance = inner + (outer - inner) * min(max(share, 0.15), 0.85)
+        # Values that make no valid card end an interval as a bound does.
+        return End(distance, is_open=outer_rise == math.inf)
+
+    def _least_at(
+        self, key: int, anchor: Array, step: float, direction: Array
+    ) -> tuple[Array, float]:
+        """The best point one step further along a key. A straight valley takes one evaluation."""
+        objective = self.objective
+        alone = anchor + step * np.eye(len(anchor))[key]
+        guess = np.clip(anchor + np.clip(step * direction, -FARTHEST, FARTHEST), *objective.bounds)
+        point = objective(guess)
+        if len(anchor) == 1:
+            return guess, point.cost
+        if point.cost < math.inf:
+            others = np.delete(self.jacobian, key, axis=1)
+            gain = others @ np.linalg.lstsq(others, point.residuals, rcond=None)[0]
+            if gain @ gain < 0.2 * self.variance and abs(guess - self.point.x).max() < 0.3:
+                return guess, point.cost - gain @ gain
+        start = min(point, objective(alone), key=lambda each: each.cost)
+        found, _ = objective.minimise(start.x, key, precision=3e-3)
+        return found.x, found.cost

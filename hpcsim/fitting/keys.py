@@ -1,0 +1,129 @@
+"""The keys under `fit`."""
+
+from dataclasses import replace
+from typing import Annotated, Any
+
+from pydantic import Field
+
+from hpcsim.card import quantities, values
+from hpcsim.card.mistake import Mistake, shown
+from hpcsim.card.schema import Card
+from hpcsim.card.section import Key, Section, inside, several, under
+from hpcsim.card.sources import TableKeys
+from hpcsim.card.values import count, text, word
+
+MAX_PARAMETERS = 12
+# The keys of a card that a data set may have for itself.
+CONDITIONS = (
+    *("protocol", "flow", "initial", "startup", "shear_rate", "peclet", "shear_over_diffusion"),
+    *("viscosity", "temperature", "rotational_diffusivity", "interaction_coefficient"),
+    *("volume_fraction", "concentration", "particle_density", "solvent_density"),
+    *("particle", "mixture", "optics"),
+)
+
+Ends = tuple[str | None, str | None]
+
+
+def ends(value: Any) -> Ends:
+    if isinstance(value, list) and len(value) == 2:
+        value = dict(zip(("min", "max"), value, strict=True))
+    if not isinstance(value, dict) or set(value) - {"min", "max"}:
+        raise Mistake(f"{shown(value)} cannot be used here. Write it like {{min: …, max: …}}.")
+    low, high = (under(key, text, value[key]) if key in value else None for key in ("min", "max"))
+    return low, high
+
+
+def _vary(value: Any) -> dict[str, Ends]:
+    found: dict[str, Ends] = {}
+    for item in value if isinstance(value, list) else [value]:
+        for key, bounds in (item if isinstance(item, dict) else {text(item): {}}).items():
+            found[key] = under(key, ends, bounds)
+    if not 0 < len(found) <= MAX_PARAMETERS:
+        raise Mistake(f"name 1 to {MAX_PARAMETERS} keys of the card, as in [particle.length].")
+    return found
+
+
+def _by_field(value: Any) -> dict[str, str]:
+    if not isinstance(value, dict):
+        raise Mistake(f"{shown(value)} cannot be used here. Write it like {{shear_rate: …}}.")
+    return {key: under(key, text, item) for key, item in value.items()}
+
+
+def _error(value: Any) -> dict[str | None, tuple[str, ...]]:
+    """The terms of the error by field, or under None for every field."""
+
+    def terms(value: Any) -> tuple[str, ...]:
+        items = value if isinstance(value, list) else [value]
+        return several(text, "a number, a percentage or a column")(items)
+
+    if isinstance(value, dict):
+        return {key: under(key, terms, item) for key, item in value.items()}
+    return {None: terms(value)}
+
+
+def _scale(value: Any) -> float | None:
+    if word(value) in ("free", "auto", "fit", "vary", *values.ON):
+        return None
+    if not (scale := values.real(value, "a number, or the word free")):
+        raise Mistake("a scale of 0 leaves no model. Give another number, or the word free.")
+    return scale
+
+
+_shift = replace(quantities.seconds, low=-quantities.seconds.high)
+
+
+class DataKeys(TableKeys):
+    home = "in an item of 'fit.data'"
+    table: Annotated[str | None, Key(values.file_path, "The data file, relative to the card")] = (
+        Field(None, alias="file")
+    )
+    name: Annotated[str | None, Key(text, "For the report", default="the file's")] = None
+    columns: Annotated[Any, Key(_by_field, "The header for each field", default="found")] = None
+    units: Annotated[Any, Key(_by_field, "The unit for each field", default="the file's")] = None
+    error: Annotated[Any, Key(_error, "Absolute, a percentage or a column")] = None
+    range: Annotated[Any, Key(ends, "`min` and `max` of the rate, frequency or time")] = None
+    scale: Annotated[float | None, Key(_scale, "A factor on the model, or `free`")] = 1.0
+    time_shift: Annotated[float, Key(_shift, "Added to the file's times")] = 0.0
+
+    @classmethod
+    def _suggestion(cls, key: str) -> str:
+        if key in Card.key_names():
+            return "All data sets share it, so put it at the top level."
+        return f"{super()._suggestion(key)} A data set may also have its own conditions."
+
+
+def _data_set(value: Any) -> DataKeys:
+    own = (
+        {k: v for k, v in value.items() if k not in CONDITIONS}
+        if isinstance(value, dict)
+        else value
+    )
+    keys = DataKeys.read(own)
+    if keys.table is None:
+        with inside("file"):
+            raise Mistake("the key is missing. Name the file that has the data.")
+    return keys
+
+
+class FitKeys(Section):
+    home = "under 'fit'"
+    vary: Annotated[Any, Key(_vary, "The keys to fit, each with `min` and `max` if wanted")]
+    data: Annotated[Any, Key(several(_data_set, "items like {file: sweep.csv}"), "The data sets")]
+    starts: Annotated[
+        int | None, Key(count(1, 1000), "Points to start from", default="2, and 1 for each key")
+    ] = None
+
+
+def with_data_listed(section: Any) -> Any:
+    """`data` may be typed as one item, and an item as the name of its file."""
+    if not isinstance(section, dict) or "data" not in section:
+        return section
+    items = section["data"] if isinstance(section["data"], list) else [section["data"]]
+    return section | {"data": [_with_file(item) for item in items]}
+
+
+def _with_file(item: Any) -> Any:
+    """Elsewhere on a card, and for arrays, the key is `table`."""
+    if isinstance(item, dict) and "file" not in item:
+        return {"file" if key == "table" else key: value for key, value in item.items()}
+    return {"file": item} if isinstance(item, str) else item

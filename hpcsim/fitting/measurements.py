@@ -1,0 +1,232 @@
+"""From a table and the keys of its data set to measured curves in SI units."""
+
+import math
+import os
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from hpcsim.fitting import vocabulary
+from hpcsim.fitting.keys import DataKeys
+from hpcsim.fitting.vocabulary import AXES, canonical
+from hpcsim.observables.names import unit_of
+from hpcsim.physics import Array
+from hpcsim.tables import Column, Source, Table, selection
+from hpcsim.tables.conversion import factor, number_and_unit, scale_to
+from hpcsim.tables.table import TableError, listed, quoted
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """One field against the axis of its data set, in the order of the file."""
+
+    field: str
+    x: Array
+    y: Array
+    # Standard errors. If none are `stated`, only their proportions are known at first.
+    errors: Array
+    stated: bool
+    lines: np.ndarray
+
+    def take(self, rows: np.ndarray) -> "Series":
+        own = {name: getattr(self, name)[rows] for name in ("x", "y", "errors", "lines")}
+        return replace(self, **own)
+
+
+@dataclass(frozen=True, eq=False)
+class DataSet:
+    index: int
+    name: str
+    axis: str
+    axis_unit: str
+    series: tuple[Series, ...]
+    scale: float | None  # None if it is free
+
+    @cached_property
+    def _distinct(self) -> tuple[Array, np.ndarray]:
+        along = np.concatenate([series.x for series in self.series])
+        return np.unique([float(f"{each:.10g}") for each in along], return_inverse=True)
+
+    @property
+    def points(self) -> Array:
+        """The distinct values of x, rising."""
+        return self._distinct[0]
+
+    def at_rows(self, table: Array) -> list[Array]:
+        """From values (point, series) to those of each series at its own rows."""
+        places = np.split(self._distinct[1], np.cumsum([len(each.x) for each in self.series])[:-1])
+        return [table[rows, column] for column, rows in enumerate(places)]
+
+
+def data_set(
+    index: int, keys: DataKeys, source: Source, protocol: str | None, has_rate: bool
+) -> tuple[DataSet, tuple[str, ...]]:
+    """The data, and what to tell of their reading. Without `has_rate`, times are in 1/rate."""
+    remarks: list[str] = []
+    parts: dict[str, list[Series]] = {}
+    axes = set()
+    with source.blamed():
+        for table, (axis, along, fields) in selection.pick(
+            source, lambda table: vocabulary.assigned(table, keys.columns or {}, protocol)
+        ):
+            reader = _Reader(table, keys, remarks)
+            reader.check_keys(axis, fields)
+            unit = "" if axis == "time" and not has_rate and not along.unit else AXES[axis]
+            axes.add(("angular_frequency" if axis == "frequency" else axis, unit))
+            for series in reader.series(axis, along, unit, fields):
+                parts.setdefault(series.field, []).append(series)
+        if len(axes) > 1:
+            raise TableError("its tables are against different axes. Make each a data set.")
+        joined = tuple(_weighted(_joined(each), axis, remarks) for each in parts.values())
+    name = keys.name or os.path.basename(source.name).removeprefix("the ")
+    found = DataSet(index, name, *axes.pop(), joined, keys.scale)
+    return found, source.signed(remarks)
+
+
+def _joined(parts: list[Series]) -> Series:
+    names = ("x", "y", "errors", "lines")
+    return replace(parts[0], **{n: np.concatenate([getattr(p, n) for p in parts]) for n in names})
+
+
+def _weighted(series: Series, axis: str, remarks: list[str]) -> Series:
+    """Unstated errors are relative for a stress that keeps its sign, and otherwise all alike."""
+    if not series.stated:
+        moving = series.y * np.sign(series.x) if "stress_xy" in series.field else series.y
+        is_stress = unit_of(series.field).startswith("Pa") or series.field.startswith("eta")
+        if is_stress and axis != "time" and (moving[series.x != 0] > 0).all():
+            series = replace(series, errors=abs(series.y))
+        remarks.append(
+            f"{series.field} has no `error`, so it is estimated from the scatter, as the same "
+            f"{'amount' if np.ptp(series.errors) == 0 else 'percentage'} in every row."
+        )
+    if not (weighed := series.errors > 0).any():
+        raise TableError(f"the error of {series.field} is 0. Give one above that, or none.")
+    if not weighed.all():
+        lines = listed(series.lines[~weighed], 6)
+        remarks.append(f"skipped {(~weighed).sum()} of the rows, whose error would be 0 ({lines}).")
+    return series.take(weighed)
+
+
+class _Reader:
+    def __init__(self, table: Table, keys: DataKeys, remarks: list[str]) -> None:
+        self.table, self.keys, self.remarks = table, keys, remarks
+        self.units = {canonical(name): unit for name, unit in (keys.units or {}).items()}
+        self.errors = {name and canonical(name): own for name, own in (keys.error or {}).items()}
+
+    @staticmethod
+    def _entry(entries: dict, field: str) -> object:
+        spellings = [field, field.removeprefix("suspension_")]
+        if "frequency" in field:
+            spellings += ["frequency", "angular_frequency"]
+        return next((entries[name] for name in (*spellings, None) if name in entries), None)
+
+    def check_keys(self, axis: str, fields: dict[str, Column]) -> None:
+        for key, entries, names in (
+            ("units", self.units, [axis, *fields]),
+            ("error", self.errors, list(fields)),
+        ):
+            for name in filter(None, entries):
+                if not any(self._entry({name: True}, field) for field in names):
+                    raise TableError(f"{key}: {quoted(name)} is not among {listed(names)}.")
+        is_relative = all(term.endswith("%") for term in self.errors.get(None, ()))
+        if not is_relative and len({unit_of(field) for field in fields}) > 1:
+            raise TableError(
+                f"one error cannot serve {listed(fields)}, whose units differ. Give `error` one "
+                "for each field, or name the field to fit with `columns`."
+            )
+        if self.keys.time_shift and axis != "time":
+            raise TableError(f"these data are against {axis}, so remove `time_shift`.")
+
+    def _scale(self, field: str, column: Column, unit: str) -> float:
+        stated = self._entry(self.units, field)
+        if stated is None and factor(column.unit or "", unit) is None:
+            # A rate has no other unit, and this program's own names have theirs.
+            is_own = column.name in (field, "time_seconds") and column.name not in (
+                "frequency",
+                "time",
+            )
+            if column.unit is None and (field == "shear_rate" or is_own):
+                self.remarks.append(f"{column.label} has no unit, and is taken in {unit}.")
+                return 1.0
+            if field not in AXES and self.keys.scale is None and unit != "deg":
+                return 1.0
+            if field == "angular_frequency" and (per_second := factor(column.unit or "", "1/s")):
+                return per_second
+        name = {vocabulary.VISCOSITY: "viscosity", vocabulary.SHEAR_STRESS: "shear_stress"}
+        key = f"units: {{{{{name.get(field, field)}: {{}}}}}}"
+        return scale_to(column, unit, None if stated is None else str(stated), key)
+
+    def series(
+        self, axis: str, along: Column, unit: str, fields: dict[str, Column]
+    ) -> list[Series]:
+        to_x = self._scale(axis, along, unit)
+        x = along.numbers * to_x + self.keys.time_shift
+        inside = self._within_range(along.numbers * to_x, to_x, unit)
+        chosen = listed(f"{field} from {column.label}" for field, column in fields.items())
+        if len(self.keys.columns or ()) <= len(fields):
+            self.remarks.append(f"took {chosen}, against {along.label}.")
+        found = []
+        for field, column in fields.items():
+            to_y = self._scale(field, column, unit_of(field))
+            terms = self._entry(self.errors, field)
+            errors, sources = self._errors(terms, field, column, to_y)  # type: ignore[arg-type]
+            keep, skipped = selection.usable(self.table, [along, column, *sources])
+            self.remarks += skipped
+            if not (keep & inside).any():
+                raise TableError(
+                    f"range: no row is left. {along.label} runs from {along.numbers[keep].min():g} "
+                    f"to {along.numbers[keep].max():g}."
+                )
+            whole = Series(field, x, column.numbers * to_y, errors, bool(terms), self.table.lines)
+            found.append(whole.take(keep & inside))
+        return found
+
+    def _within_range(self, x: Array, scale: float, unit: str) -> np.ndarray:
+        """A bare end is in the column's own unit."""
+        ends = [-math.inf, math.inf]
+        for side, typed in enumerate(self.keys.range or ()):
+            if typed is not None:
+                ends[side] = _amount(typed, unit, scale, "range")
+        inside = selection.between(x, *ends)
+        if (left_out := int((~inside & ~np.isnan(x)).sum())) > 0:
+            self.remarks.append(f"`range` leaves out {left_out} of {len(x)} rows.")
+        return inside
+
+    def _errors(
+        self, terms: tuple[str, ...] | None, field: str, column: Column, scale: float
+    ) -> tuple[Array, list[Column]]:
+        """Several terms add in quadrature."""
+        if not terms:
+            return np.ones(len(column.numbers)), []
+        size, squares, sources = abs(column.numbers * scale), np.zeros(len(column.numbers)), []
+        for term in terms:
+            amount, unit = number_and_unit(term)
+            headers = [name for c in self.table.columns for name in (c.header, c.name)]
+            if amount is None or (unit and term in headers):
+                sources.append(source := selection.named(self.table, term, "error"))
+                if source.unit == "%" != column.unit:
+                    own = source.numbers / 100 * size
+                elif source.unit in (None, column.unit):
+                    own = source.numbers * scale
+                else:
+                    own = source.numbers * _amount(f"1 {source.unit}", unit_of(field), 1, "error")
+            elif unit == "%":
+                own = amount / 100 * size
+            else:
+                own = np.full(len(size), _amount(term, unit_of(field), scale, "error"))
+                if not unit and column.unit and scale != 1:
+                    self.remarks.append(f"took the error {term} in {column.unit}, like the data.")
+            if (own < 0).any():
+                raise TableError(f"error: {quoted(term)} is negative. Give a standard error.")
+            squares += own**2
+        return np.sqrt(squares), sources
+
+
+def _amount(typed: str, target: str, bare: float, key: str) -> float:
+    amount, unit = number_and_unit(typed)
+    size = factor(unit, target) if unit else bare
+    if amount is None or size is None or not math.isfinite(amount):
+        wanted = f"a number in {target} or a unit like it" if target else "a bare number"
+        raise TableError(f"{key}: cannot use {quoted(typed)}. Give {wanted}.")
+    return amount * size

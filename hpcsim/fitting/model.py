@@ -1,0 +1,169 @@
+"""What the solver predicts for a data set, at given values of the varied keys."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from hpcsim.card import Document
+from hpcsim.card.mistake import Mistake
+from hpcsim.card.numbers import replaced
+from hpcsim.card.values import word
+from hpcsim.errors import InputError
+from hpcsim.fitting.keys import CONDITIONS
+from hpcsim.fitting.measurements import DataSet
+from hpcsim.fitting.parameters import Variable
+from hpcsim.observables import names
+from hpcsim.observables.fields import plain_values
+from hpcsim.physics import Array
+from hpcsim.physics.protocol import History
+from hpcsim.spectral.basis import carry_on
+from hpcsim.spectral.method import answer
+from hpcsim.study import Case, SolverLimits, Study
+
+Tree = dict[str, Any]
+
+RATE_KEYS = ("shear_rate", "peclet", "shear_over_diffusion", "angular_frequency", "frequency")
+_OF_A_RUN = ("startup", "trajectories", "distribution", "target_error", "duration", "burn_in", "dt")
+_MERGED = ("particle", "optics")
+
+
+def conditions(root: Tree, index: int) -> Tree:
+    """The card with a data set's own keys in place. The word `none` removes one."""
+    tree = {key: value for key, value in root.items() if key != "fit"}
+    for key, value in root["fit"]["data"][index].items():
+        if key not in CONDITIONS:
+            continue
+        if word(value) == "none" and key != "flow":
+            tree.pop(key, None)
+        elif key in _MERGED and isinstance(value, dict) and isinstance(tree.get(key), dict):
+            tree[key] = tree[key] | value
+        else:
+            tree[key] = value
+    return tree
+
+
+def protocol_kind(tree: Tree) -> str | None:
+    """What data under these conditions are against, if the card settles that."""
+    protocol = tree.get("protocol")
+    if isinstance(protocol, dict):
+        return "frequency" if "oscillation" in protocol else "time"
+    return None if word(tree.get("startup", "none")) in ("none", "false", "no", "off") else "time"
+
+
+def tree_for(root: Tree, data: DataSet) -> Tree:
+    """A whole card for a data set, with its rates or frequencies."""
+    tree = conditions(root, data.index)
+    kind = protocol_kind(tree)
+    tree = {key: value for key, value in tree.items() if key not in _OF_A_RUN}
+    typed = [f"{point:.12g} {data.axis_unit}".strip() for point in data.points]
+    if data.axis == "time":
+        if kind != "time":
+            raise Mistake(
+                "data against time need protocol.steps or protocol.table, or `startup: true`."
+            )
+        return {"protocol": {"steps": [{"duration": typed[-1]}]}} | tree
+    tree = {key: value for key, value in tree.items() if key not in RATE_KEYS}
+    is_cycle = kind == "frequency" and isinstance(tree["protocol"]["oscillation"], dict)
+    if is_cycle:
+        tree = replaced(tree, {("protocol", "oscillation", key): None for key in RATE_KEYS})
+    if data.axis == "angular_frequency" and kind != "frequency":
+        tree["protocol"] = {"oscillation": {"strain": "linear"}}
+    if data.axis == "shear_rate" and kind == "frequency":
+        del tree["protocol"]
+    return tree | {data.axis: typed}
+
+
+@dataclass(frozen=True)
+class Prediction:
+    values: list[Array]  # for each series
+    study: Study
+    warnings: list[tuple[Case, str]]
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    document: Document
+    root: Tree  # the card, with its `fit` section
+    variables: tuple[Variable, ...]
+    poll: Callable[[], None] = carry_on
+    limits: SolverLimits | None = None  # in place of the card's
+    speed: float = 1.0  # a factor on every Péclet number, to see what depends on it
+
+    def root_at(self, x: Array, digits: int = 15) -> Tree:
+        pairs = zip(self.variables, x, strict=True)
+        return replaced(self.root, {v.number.path: v.typed(own, digits) for v, own in pairs})
+
+    def study(self, x: Array, data: DataSet) -> Study:
+        """Raises an `InputError` where the values make no valid card."""
+        with self.document.blame("fit", "data", data.index):
+            study = self.document.study(tree_for(self.root_at(x), data))
+        return replace(study, method="solver", solver=self.limits or study.solver)
+
+    def predict(self, x: Array, data: DataSet) -> Prediction:
+        study, curve = self.study(x, data), "transient" if data.axis == "time" else None
+        warnings, rows = [], []
+        with self.document.blame("fit", "data", data.index):
+            for case in _cases(study, data):
+                self.poll()
+                case = replace(case, peclet=case.peclet * self.speed)
+                parts = answer(study, case, self.poll)
+                warnings += [(case, text) for _, found in parts for text in found.warnings]
+                found = plain_values(study, case, parts, curve)
+                values = np.transpose([_field(found, each.field, curve) for each in data.series])
+                rows.append(values if curve is None else values[_rows_at(case)])
+        return Prediction(data.at_rows(np.vstack(rows)), study, warnings)
+
+    def try_predict(self, x: Array, data: DataSet) -> list[Array]:
+        """NaN where the values make no valid card, as with κ above λ."""
+        try:
+            return self.predict(x, data).values
+        except InputError:
+            return [np.full(len(series.x), np.nan) for series in data.series]
+
+
+def _cases(study: Study, data: DataSet) -> list[Case]:
+    """One for each point, or one whose curve has them all."""
+    cases, points = [study.cases[index] for index in study.typed_order], data.points
+    if len(cases) != (1 if data.axis == "time" else len(points)):
+        raise Mistake(
+            f"the card gives several cases for each {data.axis}. Give each key one value, on the "
+            "card or in this data set, and a table one path."
+        )
+    if any(case.peclet == np.inf for case in cases):
+        raise Mistake("a fit uses the solver, which needs some noise. Give a finite Pe.")
+    if data.axis != "time":
+        return cases
+    (case,) = cases
+    assert isinstance(history := case.protocol, History)
+    if data.axis_unit and not case.rate:
+        raise Mistake("the times are in seconds, but the card is dimensionless. Give lab units.")
+    rate = abs(case.rate or 1) if data.axis_unit else 1.0
+    times = points * rate - history.origin
+    if times[0] < -1e-9 * history.end or times[-1] > history.end * (1 + 1e-9):
+        begin, end = history.origin / rate, (history.origin + history.end) / rate
+        raise Mistake(
+            f"the data run from {points[0]:g} to {points[-1]:g}, but the protocol from {begin:g} "
+            f"to {end:g} {data.axis_unit or 'in 1/rate'}. Lengthen it, move the data with "
+            "`time_shift`, or cut them with `range`."
+        )
+    return [replace(case, protocol=replace(history, outputs=np.clip(times, 0, history.end)))]
+
+
+def _rows_at(case: Case) -> np.ndarray:
+    """Where the times asked for are in the curve, which also has both ends of the protocol."""
+    assert isinstance(case.protocol, History) and case.protocol.outputs is not None
+    times = case.protocol.output_times(None)
+    return np.searchsorted((times[1:] + times[:-1]) / 2, case.protocol.outputs)
+
+
+def _field(found: dict[str, Any], name: str, curve: str | None) -> Any:
+    if curve and not found:
+        raise Mistake("the solver gave no curve. Raise solver.max_time, or shorten the protocol.")
+    rank = int(curve is not None)
+    if name not in found or np.ndim(found[name]) != rank:
+        found = names.flat(found, rank)
+    if name not in found or name.endswith("_err") or np.asarray(found[name]).dtype.kind != "f":
+        raise Mistake(str(names.unknown(name, (each for each in found if each != name))), "columns")
+    return found[name]

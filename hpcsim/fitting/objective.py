@@ -1,0 +1,136 @@
+"""The residuals of all data sets as a function of the varied keys, and its local minima."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from hpcsim.fitting.measurements import DataSet, Series
+from hpcsim.fitting.model import Model
+from hpcsim.physics import Array
+
+_MOST_STEPS = 50
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    x: Array
+    residuals: Array  # (data − model)/error, series after series
+    scales: Array  # one for each data set
+
+    @property
+    def cost(self) -> float:
+        """χ², and infinite where there is no model."""
+        cost = float(self.residuals @ self.residuals)
+        return cost if math.isfinite(cost) else math.inf
+
+
+def is_angle(series: Series) -> bool:
+    return "angle" in series.field
+
+
+class Objective:
+    """A free scale is linear, so each evaluation solves for it."""
+
+    def __init__(
+        self,
+        model: Model,
+        data: tuple[DataSet, ...],
+        tolerance: float,
+        predictions: dict[bytes, list[list[Array]]] | None = None,
+    ) -> None:
+        self.model, self.data, self.tolerance = model, data, tolerance
+        self.series = [series for each in data for series in each.series]
+        self.errors = np.concatenate([series.errors for series in self.series])
+        self.bounds = np.array([(each.low, each.high) for each in model.variables]).T
+        self.best: Point | None = None
+        self._predictions = {} if predictions is None else predictions
+
+    def with_errors(self, errors: list[Array]) -> "Objective":
+        """The same predictions serve, since only the weights change."""
+        new = iter(errors)
+        data = tuple(
+            replace(each, series=tuple(replace(s, errors=next(new)) for s in each.series))
+            for each in self.data
+        )
+        return Objective(self.model, data, self.tolerance, self._predictions)
+
+    def split(self, rows: Array) -> list[Array]:
+        return np.split(rows, np.cumsum([len(series.x) for series in self.series])[:-1])
+
+    def __call__(self, x: Array) -> Point:
+        if (key := (x + 0.0).tobytes()) not in self._predictions:
+            self._predictions[key] = [self.model.try_predict(x, each) for each in self.data]
+        residuals, scales = [], []
+        for data, predicted in zip(self.data, self._predictions[key], strict=True):
+            scales.append(scale := data.scale or _best_scale(data, predicted))
+            for series, values in zip(data.series, predicted, strict=True):
+                # An axis has no head, so angles half a turn apart are the same.
+                miss = (
+                    (series.y - values + 90) % 180 - 90
+                    if is_angle(series)
+                    else series.y - scale * values
+                )
+                residuals.append(miss / series.errors)
+        point = Point(x.copy(), np.concatenate(residuals), np.array(scales))
+        is_allowed = (self.bounds[0] <= x).all() and (x <= self.bounds[1]).all()
+        if is_allowed and point.cost < (self.best.cost if self.best else math.inf):
+            self.best = point
+        return point
+
+    def slopes(
+        self, point: Point, keys: np.ndarray, both_sides: bool = False
+    ) -> tuple[Array, Array]:
+        """The derivatives of the residuals and of the scales along these keys.
+
+        The solver's answer jumps by up to its tolerance where its degree or its quadrature changes.
+        The steps are wide enough to make that negligible.
+        """
+        step = min(0.05, 0.5 * self.tolerance ** (1 / 3) if both_sides else self.tolerance**0.5)
+        columns = []
+        for shift in step * np.eye(len(point.x))[keys]:
+            ends = [self(point.x + shift)]
+            if both_sides or ends[0].cost == math.inf:
+                ends.append(self(point.x - shift))
+            first, second, *_ = [*(end for end in ends if end.cost < math.inf), point, point]
+            rise = np.append(first.residuals - second.residuals, first.scales - second.scales)
+            columns.append(rise / ((first.x - second.x).sum() or 1))
+        residuals, scales = np.split(np.transpose(columns), [len(point.residuals)])
+        return residuals, scales
+
+    def minimise(
+        self, x: Array, fixed: int | None = None, precision: float = 1e-4
+    ) -> tuple[Point, bool]:
+        """The minimum that lies downhill from `x`, and whether it was reached."""
+        free = np.array([key for key in range(len(x)) if key != fixed], int)
+        x = np.clip(x, *self.bounds)
+        if not len(free) or self(x).cost == math.inf:
+            return self(x), True
+
+        def at(shifted: Array) -> Point:
+            moved = x.copy()
+            moved[free] += shifted - 1
+            return self(moved)
+
+        # Starting from ones makes scipy's first step and its tolerance both relative to the values.
+        found = least_squares(
+            lambda shifted: at(shifted).residuals,
+            np.ones(len(free)),
+            lambda shifted: self.slopes(at(shifted), free)[0],
+            bounds=tuple((self.bounds - x + 1)[:, free]),
+            ftol=precision,
+            xtol=precision,
+            gtol=1e-12,
+            max_nfev=_MOST_STEPS,
+        )
+        return at(found.x), found.status > 0
+
+
+def _best_scale(data: DataSet, predicted: list[Array]) -> float:
+    scaled = [
+        (s, values) for s, values in zip(data.series, predicted, strict=True) if not is_angle(s)
+    ]
+    overlap = sum(float((values / s.errors) @ (s.y / s.errors)) for s, values in scaled)
+    norm = sum(float(np.sum((values / s.errors) ** 2)) for s, values in scaled)
+    return overlap / norm if norm else 1.0

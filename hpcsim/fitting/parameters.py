@@ -1,0 +1,62 @@
+"""The keys that a fit varies. Each is handled as x = ln(value/start), so it keeps its sign."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from hpcsim.card.mistake import Mistake, shown
+from hpcsim.card.numbers import Number, number_at, replaced
+from hpcsim.card.schema import Kept, Method
+from hpcsim.card.section import inside
+from hpcsim.fitting.keys import CONDITIONS, Ends
+
+REACH = 100  # how far from its start a key is sought, unless it has bounds of its own
+
+
+@dataclass(frozen=True)
+class Variable:
+    key: str
+    number: Number
+    low: float  # bounds on x
+    high: float
+
+    def value(self, x: float) -> float:
+        return self.number.value * math.exp(x)
+
+    def typed(self, x: float, digits: int = 15) -> str:
+        return self.number.typed(self.value(x), digits)
+
+
+def variables_of(root: dict[str, Any], vary: dict[str, Ends]) -> tuple[Variable, ...]:
+    found: dict[tuple[str | int, ...], Variable] = {}
+    for key, bounds in vary.items():
+        number = number_at(root, key)
+        own = number.path[3:] if number.path[:2] == ("fit", "data") else number.path
+        is_setting = own[0] in (*Method.key_names(), *Kept.key_names()) or own[-1] == "every"
+        if is_setting or (number.path[0] == "fit" and own[0] not in CONDITIONS):
+            raise Mistake(f"{key} says how to compute, and is no part of the model. Remove it.")
+        if not number.value:
+            raise Mistake(f"{key} cannot start at 0. Give a rough guess on the card.")
+        with inside(key):
+            found[number.path] = Variable(key, number, *_bounds(root, key, number, bounds))
+    return tuple(found.values())
+
+
+def _bounds(root: dict[str, Any], key: str, number: Number, typed: Ends) -> tuple[float, float]:
+    start = number.value
+    ends = sorted((start / REACH, start * REACH))
+    for side, bound in enumerate(typed):
+        if bound is not None:
+            given = number_at(replaced(root, {number.path: bound}), key)
+            if given.unit != number.unit and given.value:
+                raise Mistake(f"{shown(bound)} needs a unit like that of {number.typed(start)}.")
+            ends[side] = given.value
+    low, high = max(ends[0], number.low), min(ends[1], number.high)
+    # A bound of 0 or beyond is as far as the logarithm needs to go.
+    least, most = sorted(math.log(max(end / start, REACH**-3)) for end in (low, high))
+    if not (low < high and least <= 1e-12 and most >= -1e-12 and most - least > 1e-6):
+        raise Mistake(
+            f"its start, {number.typed(start, 6)}, must lie between its bounds, "
+            f"{number.typed(low, 6)} and {number.typed(high, 6)}. Change one of them."
+        )
+    return min(least, 0.0), max(most, 0.0)

@@ -1,0 +1,164 @@
+"""The files of a fit. Above all, a card with the fitted values that runs where it is written."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpcsim.card import read_card
+from hpcsim.card.rendering import as_text
+from hpcsim.driver.job import run_study
+from hpcsim.errors import InputError, option
+from hpcsim.fitting import report
+from hpcsim.fitting.keys import CONDITIONS
+from hpcsim.fitting.model import RATE_KEYS, Tree, tree_for
+from hpcsim.fitting.outcome import Fit
+from hpcsim.fitting.problem import Problem
+from hpcsim.physics import Array
+
+_ALWAYS = (".yaml", ".json", ".csv", ".pdf", ".png")
+_KINDS = {kind: kind for kind in (*_ALWAYS, ".svg", ".h5")} | {".yml": ".yaml", ".hdf5": ".h5"}
+_DIGITS = 8
+
+
+def targets(
+    problem: Problem, output: str | os.PathLike[str], card: str | None = None
+) -> dict[str, Path]:
+    """The file of each kind. The others have `.fit` in their names, to keep clear of the inputs."""
+    name = os.path.expanduser(output)
+    path = Path(name)
+    if name.endswith(("/", os.sep)) or path.is_dir():
+        path /= f"{Path(card).stem}.fit" if card else "result"
+    kind = _KINDS.get(path.suffix.lower())
+    stem = (path.stem if kind else path.name).removesuffix(".fit")
+    found = {each: path.with_name(f"{stem}.fit{each}") for each in _ALWAYS}
+    if kind in (".pdf", ".png"):
+        found |= {each: path.with_suffix(each) for each in (".pdf", ".png")}
+    elif kind:
+        found[kind] = path
+    inputs = [card, *_files(problem.model.root, problem.model.document.sources.folder)]
+    for target in found.values():
+        # A fit that goes on from a fitted card may replace it.
+        is_own = target.name.endswith(".fit.yaml")
+        if not is_own and any(each and _is_same(target, each) for each in inputs):
+            raise InputError(
+                f"{target} is an input of this fit. Choose another {option('output')}."
+            )
+    existing = next(folder for folder in path.absolute().parents if folder.exists())
+    if not (existing.is_dir() and os.access(existing, os.W_OK)):
+        raise InputError(f"cannot write in {existing}. Choose another {option('output')}.")
+    return found
+
+
+def _is_same(first: Path, second: str) -> bool:
+    return first.exists() and os.path.exists(second) and first.samefile(second)
+
+
+def _with_files(branch: Any, change: Any) -> Any:
+    """A copy in which `change` has been applied to each name of a data file."""
+    if isinstance(branch, list):
+        return [_with_files(item, change) for item in branch]
+    if not isinstance(branch, dict):
+        return branch
+    return {
+        key: change(value)
+        if key in ("table", "file") and isinstance(value, str)
+        else value
+        if key == "where"
+        else _with_files(value, change)
+        for key, value in branch.items()
+    }
+
+
+def _files(root: Tree, folder: str) -> list[str]:
+    names: list[str] = []
+    _with_files(root, names.append)
+    return [os.path.join(folder, os.path.expanduser(name)) for name in names]
+
+
+def _runnable(problem: Problem, x: Array) -> Tree:
+    """The card with the fitted values. Where it leaves the rates to the data, the first set's.
+
+    It keeps its `fit` section, unless that would change what the section means.
+    """
+    root, document = problem.model.root_at(x, _DIGITS), problem.model.document
+    # A result of the starting values may lie at `output`, and a fit's time limit is not a run's.
+    root = {key: value for key, value in root.items() if key not in ("output", "checkpoint")}
+    root.setdefault("method", "solver")
+    section = root.pop("fit")
+    first, *others = problem.data
+    whole = tree_for(root | {"fit": section}, first)
+    lacking = {key: value for key, value in whole.items() if key not in root}
+    items = list(section["data"])
+    for data in others:
+        inherited = [key for key in lacking if key in CONDITIONS]
+        stray = [key for key in inherited if data.axis == "time" or key not in RATE_KEYS]
+        items[data.index] = items[data.index] | {
+            k: "none" for k in stray if k not in items[data.index]
+        }
+    clashes = "angular_frequency" in lacking and any(data.axis == "time" for data in others)
+    for tree, fit in ((root, section), (root | lacking, section | {"data": items})):
+        try:
+            document.study(tree)
+        except InputError:
+            continue
+        return tree if clashes and tree is not root else tree | {"fit": fit}
+    return whole
+
+
+def keywords(problem: Problem, x: Array) -> Tree:
+    """The fitted card as the arguments of a Python call."""
+    sources = problem.model.document.sources
+    tree = {
+        key: value for key, value in _runnable(problem, x).items() if key not in ("fit", "method")
+    }
+    return _with_files(
+        tree, lambda name: sources.arrays.get(name) or os.path.join(sources.folder, name)
+    )
+
+
+def _card_text(fit: Fit, path: Path) -> str:
+    """Arrays from Python are written beside the card, so that it stands alone."""
+    sources, folder = fit._problem.model.document.sources, path.parent.resolve()
+    written: dict[str, str] = {}
+
+    def moved(name: str) -> str:
+        if name in sources.arrays:
+            own = written.setdefault(name, f"{path.stem}.data{len(written)}.npz")
+            arrays = {key: np.asarray(value) for key, value in sources.arrays[name].items()}
+            np.savez(
+                folder / own,
+                **{k: a.astype(str) if a.dtype == object else a for k, a in arrays.items()},
+            )
+            return own
+        file = Path(sources.folder, os.path.expanduser(name)).resolve()
+        return str(file.relative_to(folder) if file.is_relative_to(folder) else file)
+
+    heading = "".join(f"# {line}".rstrip() + "\n" for line in report.text(fit).splitlines())
+    return f"{heading}\n{as_text(_with_files(_runnable(fit._problem, fit._x), moved))}"
+
+
+def save(fit: Fit, paths: dict[str, Path]) -> list[Path]:
+    """Write the files of `targets`. After a stop there is only time for the card and the report."""
+    paths = {kind: path for kind, path in paths.items() if fit.complete or kind in _ALWAYS[:2]}
+    try:
+        paths[".yaml"].parent.mkdir(parents=True, exist_ok=True)
+        paths[".yaml"].write_text(_card_text(fit, paths[".yaml"]), encoding="utf-8")
+        paths[".json"].write_text(fit.to_json() + "\n", encoding="utf-8")
+        if fit.complete:
+            from hpcsim import plotting
+
+            paths[".csv"].write_text(report.rows_as_csv(fit), encoding="utf-8")
+            plotting.save(figure := fit.plot(), paths[".png"].with_suffix(""))
+            if ".svg" in paths:
+                figure.savefig(paths[".svg"])
+    except OSError as error:
+        raise InputError(
+            f"cannot write {error.filename}: {error.strerror}. Choose another {option('output')}."
+        ) from None
+    if ".h5" in paths:
+        study = replace(read_card(paths[".yaml"]), method="solver")
+        run_study(lambda: study).save(paths[".h5"])
+    return list(paths.values())

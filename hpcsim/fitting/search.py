@@ -1,0 +1,73 @@
+"""Finding the minima: a scan, and descents from its best points, all on a rough model."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from hpcsim.fitting.measurements import DataSet
+from hpcsim.fitting.objective import Objective, Point
+from hpcsim.fitting.parameters import Variable
+from hpcsim.physics import Array
+
+SCAN_FOR_EACH_START = 3
+ROUGH_PRECISION = 1e-2
+_TOGETHER, _APART, _ALONE = math.log(20), math.log(2), math.log(10)
+_DISTINCT = 0.15  # in x
+
+
+def thinned(data: DataSet, variables: int) -> DataSet:
+    """A few rates spread over the whole curve, since each costs a solution. Times come free."""
+    points = data.points
+    count = 6 + 2 * variables
+    if data.axis == "time" or len(points) <= count:
+        return data
+    kept = points[np.linspace(0, len(points) - 1, count).round().astype(int)]
+    masks = [np.isclose(series.x[:, None], kept, 1e-9, 0).any(axis=1) for series in data.series]
+    pairs = zip(data.series, masks, strict=True)
+    return replace(data, series=tuple(s.take(m) if 2 * m.sum() > count else s for s, m in pairs))
+
+
+def scan(variables: tuple[Variable, ...], count: int) -> list[Array]:
+    """The card's own values, and points spread evenly around them.
+
+    Sizes move mostly together: that shifts a curve by decades and keeps the shape plausible.
+    """
+    # An additive recurrence on the generalised golden ratio fills a cube evenly at any count.
+    dimensions, ratio = len(variables) + 1, 2.0
+    for _ in range(40):
+        ratio = (1 + ratio) ** (1 / (dimensions + 1))
+    is_size = np.array([each.number.unit == "m" for each in variables])
+    lows, highs = np.array([(each.low, each.high) for each in variables]).T
+    points = [np.zeros(len(variables))]
+    for index in range(1, count):
+        common, *own = 2 * ((0.5 + index * ratio ** -np.arange(1.0, dimensions + 1)) % 1) - 1
+        x = np.where(is_size, _TOGETHER * common + _APART * np.array(own), _ALONE * np.array(own))
+        # Narrow bounds are spanned, not crowded at their ends.
+        reach = np.where(is_size, _TOGETHER + _APART, _ALONE)
+        points.append(x * np.minimum(1, np.where(x < 0, -lows, highs) / reach))
+    return points
+
+
+def best_starts(points: list[Array], costs: list[float], count: int) -> list[Array]:
+    """The card's own values are always among them, if they give a model."""
+    order = sorted(range(len(points)), key=lambda index: (index > 0, costs[index]))
+    return [points[index] for index in order if costs[index] < math.inf][:count]
+
+
+def contenders(objective: Objective, minima: list[Point], most: int = 3) -> list[Array]:
+    """The distinct minima that the full data and the exact model may yet prefer, best first."""
+    minima = sorted(minima, key=lambda point: point.cost)
+    best = minima[0].cost
+    freedom = max(1, len(objective.errors) - len(minima[0].x))
+    is_stated = any(series.stated for series in objective.series)
+    limit = best + 25 * max(best / freedom, float(is_stated), 1e-2)
+    kept: list[Array] = []
+    for point in minima:
+        if point.cost <= limit and all(are_distinct(point.x, x) for x in kept):
+            kept.append(point.x)
+    return kept[:most]
+
+
+def are_distinct(first: Array, second: Array) -> bool:
+    return bool(abs(first - second).max() > _DISTINCT)
