@@ -130,7 +130,7 @@ def _data_set(item: Any, shared: Keys) -> dict[str, Any]:
     keys["error"] = error(keys.get("error"), "error")
     if len(lengths := {len(array) for array in table.values()}) > 1:
         raise InputError(
-            f"data: the arrays {', '.join(table)} have the lengths {sorted(lengths)}. Give them one."
+            f"data: the arrays {', '.join(table)} differ in length, {sorted(lengths)}."
         )
     keys["units"] = units | dict(keys.get("units") or {})
     return keys | {"table": table, "columns": {name: name for name in names}}

@@ -136,7 +136,8 @@ def _cases(study: Study, data: DataSet) -> list[Case]:
     if data.axis != "time":
         return cases
     (case,) = cases
-    assert isinstance(history := case.protocol, History)
+    history = case.protocol
+    assert isinstance(history, History)
     if data.axis_unit and not case.rate:
         raise Mistake("the times are in seconds, but the card is dimensionless. Give lab units.")
     rate = abs(case.rate or 1) if data.axis_unit else 1.0

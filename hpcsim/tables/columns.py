@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
-from itertools import zip_longest
+from itertools import product, zip_longest
 
 import numpy as np
 
@@ -25,10 +25,13 @@ def tables_in(grid: Grid, stated_mark: str | None) -> list[Table]:
         for block in blocks
     ]
     shown = [[cells.marks_shown(column) for column in columns] for columns in contents]
-    in_file = [marks for table in shown for marks in table]
+    alike: dict[tuple[str, ...], list[set[str]]] = {}
+    for block, marks in zip(blocks, shown, strict=True):
+        alike.setdefault(tuple(block.names), []).extend(marks)
     tables = []
     for block, columns, marks in zip(blocks, contents, shown, strict=True):
-        mark = stated_mark or _usual(marks, columns) or _usual(in_file, [])
+        # Where its own numbers do not tell, those of a table with the same header may.
+        mark = stated_mark or _usual(marks, columns) or _usual(alike[tuple(block.names)], [])
         tables.append(_table(grid, block, columns, marks, mark or _assumed(grid, block, columns)))
     return tables
 
@@ -44,18 +47,19 @@ def _usual(shown: list[set[str]], columns: Sequence[Cells]) -> str | None:
 
 def _assumed(grid: Grid, block: Block, columns: Sequence[Cells]) -> str:
     """A point, unless a cell is in doubt. Semicolons come from lands that group with points."""
-    for column in columns:
-        whole = any(re.fullmatch("[1-9][0-9]{0,2}", str(cell)) for cell in column)
-        grouped = grid.separator == ";" or (whole and grid.separator != ",")
-        for mark in ",." if grouped else ",":
-            if (row := cells.doubtful(column, mark)) is not None:
-                cell = str(column[row])
-                point, comma = cell.replace(",", ""), cell.replace(".", "").replace(",", ".")
-                raise TableError(
-                    f"{_row_word(grid)} {grid.lines[block.rows[row]]}: {quoted(cell)} may be "
-                    f"{comma} or {point}, and no other number tells. Give `decimal: comma` for "
-                    "the first, or `decimal: point` for the second."
-                )
+    for column, mark in product(columns, "," if grid.separator == "," else ",."):
+        if (row := cells.doubtful(column, mark)) is None:
+            continue
+        cell = str(column[row])
+        has_whole = any(re.fullmatch("[1-9][0-9]{0,2}", str(each)) for each in column)
+        if mark == "," or grid.separator == ";" or has_whole:
+            point, comma = cell.replace(",", ""), cell.replace(".", "").replace(",", ".")
+            raise TableError(
+                f"{_row_word(grid)} {grid.lines[block.rows[row]]}: {quoted(cell)} may be {comma} "
+                f"or {point}, and no other number tells. Give `decimal: comma` for the first, or "
+                "`decimal: point` for the second."
+            )
+        block.remarks.append("took points for decimal marks. If they are not, give `decimal`.")
     return "."
 
 
@@ -67,14 +71,15 @@ def _table(
     grid: Grid, block: Block, contents: Sequence[Cells], shown: list[set[str]], mark: str
 ) -> Table:
     columns: list[Column] = []
-    remarks = [*grid.remarks, *block.remarks]
+    remarks = [*grid.remarks, *dict.fromkeys(block.remarks)]
+    sound = [n for n, row in enumerate(block.rows) if row not in block.unusable] or [0]
     other = "," if mark == "." else "."
     for index in range(max(len(contents), len(block.names))):
         content = contents[index] if index < len(contents) else [""] * len(block.rows)
         header, under = (
             row[index] if index < len(row) else "" for row in (block.names, block.units)
         )
-        is_empty = all(cell == "" for cell in content)
+        is_empty = all(content[row] == "" for row in sound)
         if (is_empty and not header) or (index == 0 and _holds_labels(header, under, content)):
             continue
         mixed = index < len(shown) and other in shown[index]
@@ -83,7 +88,9 @@ def _table(
         if under:
             name, unit = header, as_unit(under) if as_unit(under) is not None else under
         if not mixed and texts is None and (row := cells.doubtful(content, other)) is not None:
-            remarks.append(f"took {quoted(content[row])} for {numbers[row]:g}, and others like it.")
+            remarks.append(
+                f"took {quoted(content[row])} for {numbers[row]:g}. If that is wrong, give `decimal`."
+            )
         columns.append(Column(len(columns) + 1, name, unit or None, numbers, texts, header))
     lines = np.array([grid.lines[index] for index in block.rows])
     unusable = {grid.lines[index]: reason for index, reason in block.unusable.items()}

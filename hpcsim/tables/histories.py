@@ -14,7 +14,10 @@ from hpcsim.tables.tensors import Components, components
 GRADIENT_KEYS = ("order", "path", "time", "gradient", "time_unit", "gradient_unit")
 MAX_TRACE = 0.05  # of the gradient's norm
 
-_PATH = "(?:path(?:line)?|streamline|trajectory|track|particle|tracer|seed|line)s?(?:ids?|no|name|number|index)?|id"
+_PATH = (
+    "(?:path(?:line)?|streamline|trajectory|track|particle|tracer|seed|line)s?"
+    "(?:ids?|no|name|number|index)?|id"
+)
 # Along a streamline, ParaView's `Time` is that of the snapshot.
 _TIMES = ("integrationtime", "t|times?|timestamp", "(?:flow|physical|particle|residence)time|age")
 
@@ -183,12 +186,13 @@ def _traceless(
     shares = abs(traces) / np.maximum(norms, max(0.1 * typical, 1e-300))
     if shares.max() > MAX_TRACE:
         row = np.argmax(shares > MAX_TRACE)
+        share = abs(traces[row]) / norms[row]
         hint = "Check the columns and their order."
         if len(plane) == 2:
             hint = "If the flow is axisymmetric, add the third diagonal component."
         raise TableError(
-            f"{table.place(rows[row])}: the gradient's trace is {100 * abs(traces[row]) / norms[row]:.3g} % "
-            f"of its size, but the flow must be incompressible to {100 * MAX_TRACE:g} %. {hint}"
+            f"{table.place(rows[row])}: the gradient's trace is {100 * share:.3g} % of its "
+            f"size, but the flow must be incompressible to {100 * MAX_TRACE:g} %. {hint}"
         )
     mended = values.copy()
     mended[:, plane, plane] -= traces[:, None] / len(plane)

@@ -62,8 +62,8 @@ def sizes(
                 by_volume = _is_by_volume(heights)
             if (wrong := np.flatnonzero((values <= 0) & (shares > 0))).size:
                 raise TableError(
-                    f"{rows.place(wrong[0])}: {size.label} is {values[wrong[0]]:g}, but a size must "
-                    "be positive. Remove the row, or leave it out with `where`."
+                    f"{rows.place(wrong[0])}: {size.label} is {values[wrong[0]]:g}, but a size "
+                    "must be positive. Remove the row, or leave it out with `where`."
                 )
             values = values * scale_to(size, "m", unit, "unit: {}")
             parts.append(np.array([values, shares])[:, shares > 0])

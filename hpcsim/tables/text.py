@@ -3,7 +3,6 @@
 import codecs
 import csv
 import re
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 from hpcsim.tables.cells import Row, is_number
@@ -144,26 +143,28 @@ def _span(lines: list[str], separator: str) -> int:
 
 
 def _separator(lines: list[str], mark: str | None) -> str:
-    """The one that leaves the most digits in cells that are numbers."""
+    """The one that leaves the most digits in cells that are numbers. A single column has tabs."""
     spread = lines[_SAMPLE :: max(1, len(lines) // _SAMPLE)]
     sample = [line[:5000] for line in lines[:_SAMPLE] + spread]
+    present = [sign for sign in ";|," if any(sign in line for line in sample)]
+    digits = {s: sum(_digits(line, s) for line in sample) for s in ("\t", *present, SPACES)}
+    whole = [line for line in sample if is_number(line.strip())]
+    is_narrow = 2 * sum(_digits(line, "\t") for line in whole) > max(digits.values())
+    if is_narrow and any("," in line for line in whole):
+        return "," if _commas_part_columns(sample, whole, mark) else "\t"
+    return max(digits, key=digits.__getitem__)
 
-    def numbers(separator: str) -> Iterator[str]:
-        cells = (cell for line in sample for cell in split(line, separator))
-        return (cell for cell in cells if " " not in cell and is_number(cell))
 
-    present = [s for s in ";|," if any(s in line for line in sample)]
-    digits = {s: sum(map(str.isdigit, "".join(numbers(s)))) for s in ("\t", *present, SPACES)}
-    # Spaces also set free the numbers within titles, so they have to win clearly.
-    digits[SPACES] //= 1.5  # type: ignore[assignment]
-    comma = digits.pop(",", 0)
-    best = max(digits, key=digits.__getitem__)
-    if best == "\t" and not any("\t" in line.strip() for line in sample):
-        whole = [line for line in sample if is_number(line.strip())]
-        if comma and any("," in line for line in whole) and digits[best] > 0.8 * comma:
-            return "," if _commas_part_columns(sample, whole, mark) else best
-    # In a file parted by another sign, commas in titles set numbers free as well.
-    return "," if comma > digits[best] * (1 if best == "\t" else 1.1) else best
+def _digits(line: str, separator: str) -> float:
+    """Those in a line of text count for little: commas and spaces set them free in titles too."""
+    cells = [cell for cell in split(line, separator) if cell]
+    numbers = [cell for cell in cells if " " not in cell and is_number(cell)]
+    digits = sum(map(str.isdigit, "".join(numbers)))
+    if len(numbers) == len(cells) or separator in "\t;|":
+        return digits
+    if separator == SPACES:
+        return 0.2 * digits * (not re.search("[\t;]", line))
+    return 0.9 * digits
 
 
 def _commas_part_columns(sample: list[str], whole: list[str], mark: str | None) -> bool:
