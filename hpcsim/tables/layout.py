@@ -73,7 +73,9 @@ def _runs(rows: Rows) -> Iterator[list[int]]:
         least = usual[1:].count(NUMBER) / (2 if usual[0] == TEXT else 1)
         labelled = [i for i in run if rows.kinds[i][0] == TEXT and not rows.is_invalid(i)]
         odd = {index for index in labelled if rows.kinds[index].count(NUMBER) < least}
-        if labelled == run[:1] and usual[0] != TEXT:
+        above = next((i for i in reversed(range(run[0])) if not rows.is_blank(i)), None)
+        has_header = above is not None and len(rows.filled(above)) >= usual.count(NUMBER)
+        if labelled == run[:1] and usual[0] != TEXT and not has_header:
             odd.add(run[0])  # a header with numbers for names
         kept = [index for index in run if index not in odd]
         yield list(range(kept[0], kept[-1] + 1))

@@ -9,8 +9,7 @@ from hpcsim.tables.headers import as_unit
 from hpcsim.tables.table import check_size
 from hpcsim.tables.text import SPACES, Grid, split
 
-# Neither a spreadsheet's #N/A nor a column called # or % is a comment.
-_COMMENT = re.compile(r"(?!#[A-Z/0]+[!?]?$|#N/A)(?:#+|%+|//) ?(?=.)")
+_COMMENT = re.compile(r"(?:#+|%+|//) ?(?=.)")
 _INVALID = re.compile(r"\b(?:invalid[eoa]?|ungültig\w*|inválid[oa]|non valid[eo]?)\b", re.I)
 
 
@@ -35,7 +34,10 @@ class Rows:
         return not kind.strip(EMPTY) or not re.search(r"[^\W_]|[%°]", "".join(self.filled(index)))
 
     def is_comment(self, index: int) -> bool:
-        return bool(_COMMENT.match(" ".join(self.filled(index)[:2]))) and bool(self.first(index))
+        """Neither a spreadsheet's #N/A nor a label such as #3 is one."""
+        first = self.first(index)
+        is_label = self.kinds[index][:1] != TEXT or first[1:].isdigit()
+        return first.startswith(("#", "%", "//")) and not is_label
 
     def is_setting(self, index: int) -> bool:
         return self.first(index).endswith(":")
@@ -49,10 +51,8 @@ class Rows:
             return NUMBER in kind
         if self.grid.separator == SPACES and kind.count(TEXT) > kind.count(NUMBER):
             return False  # a sentence with a number in it
-        if self.is_setting(index) or self.first(index).startswith(("# ", "% ", "//")):
+        if self.is_setting(index) or self.is_comment(index):
             return False
-        if self.first(index).startswith("#") and not self.first(index)[1:].isdigit():
-            return not self.is_comment(index)
         # Among units, a 1 stands for none.
         return not ("1" in self.filled(index) and all(map(as_unit, self.filled(index))))
 

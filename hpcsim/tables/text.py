@@ -19,6 +19,7 @@ _MARKS = {
 }
 _WESTERN = ("cp1252", "mac_roman", "cp850")
 _LIKELY = "µ°·²³¹±×Åäöüßéèàçñíóã\u00a0"
+_FULL_WIDTH = str.maketrans("０１２３４５６７８９．－＋", "0123456789.-+")
 _SAMPLE = 400
 _MAX_LINES = 3_000_000
 SPACES = " "
@@ -45,6 +46,8 @@ def grid_of(data: bytes, encoding: str | None, mark: str | None) -> Grid:
         )
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     text = text.replace("\ufeff", "").rstrip("\0\x1a")
+    if re.search("[０-９]", text):
+        text = text.translate(_FULL_WIDTH)
     if text.count("\n") > _MAX_LINES:
         raise TableError(f"a file may have at most {_MAX_LINES:,} lines. Keep those needed.")
     lines = text.split("\n")
@@ -86,6 +89,9 @@ def _decoded(data: bytes, encoding: str | None) -> tuple[str, tuple[str, ...]]:
 def _code_page(data: bytes) -> str:
     """A few symbols among numbers are too little for statistics, which only words can feed."""
     sample = b"\n".join([line[:2000] for line in data.splitlines() if not line.isascii()][:200])
+    text = sample.decode(errors="replace")
+    if sum(not letter.isascii() for letter in text) > 2 * text.count("\ufffd"):
+        return "utf-8"  # with a stray byte
     if re.search(rb"[\x80-\xff]{4}", sample):
         from charset_normalizer import from_bytes
 

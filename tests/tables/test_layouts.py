@@ -236,6 +236,12 @@ def test_a_bad_row_is_counted_aloud_and_takes_no_other_with_it(read, line, remar
     assert remarks == [f"skipped {remark}."]
 
 
+@pytest.mark.parametrize("cell", ["#DIV/0!", "inf", "about 3"])
+def test_a_bad_cell_at_the_start_does_not_pass_for_a_comment_or_a_header(read, cell):
+    (found,) = read(f"a,b\n{cell},0.5\n2,0.25\n3,0.125\n")
+    assert found.columns[1].cells == [0.5, 0.25, 0.125]
+
+
 def test_names_are_not_matched_to_rows_that_are_wider(read):
     (found,) = read("rate,S\n1,10,0.5\n2,20,0.75\n")
     assert [column.name for column in found.columns] == ["", "", ""]
