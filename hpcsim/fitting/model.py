@@ -19,7 +19,7 @@ from hpcsim.observables.fields import plain_values
 from hpcsim.physics import Array
 from hpcsim.physics.protocol import History
 from hpcsim.spectral.basis import carry_on
-from hpcsim.spectral.method import answer
+from hpcsim.spectral.method import answer, obstacle
 from hpcsim.study import Case, SolverLimits, Study
 
 Tree = dict[str, Any]
@@ -131,8 +131,8 @@ def _cases(study: Study, data: DataSet) -> list[Case]:
             f"the card gives several cases for each {data.axis}. Give each key one value, on the "
             "card or in this data set, and a table one path."
         )
-    if any(case.peclet == np.inf for case in cases):
-        raise Mistake("a fit uses the solver, which needs some noise. Give a finite Pe.")
+    if reason := obstacle(study, cases[-1]):
+        raise Mistake(f"a fit uses the solver. {reason}")
     if data.axis != "time":
         return cases
     (case,) = cases

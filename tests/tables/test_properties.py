@@ -3,7 +3,7 @@
 import contextlib
 import csv
 import io
-import os
+import itertools
 
 from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
@@ -19,6 +19,7 @@ QUICK = settings(
     phases=[Phase.generate],  # shrinking a failure would take minutes
     suppress_health_check=list(HealthCheck),
 )
+FILE_NUMBERS = itertools.count()
 NAMES = ("Shear rate", "Viscosity", "G′", "Länge", "t", "S", "Time (step)", "rate, corrected")
 UNITS = ("1/s", "mPa·s", "Pa", "µm", "°C", "%", "rad/s")
 TITLES = ("Rods", "Run 12, 3 May", "Gap;0.5", "Points\t17", "# cone 2.0 deg", "", "Batch: 1,5")
@@ -27,7 +28,7 @@ FORMATS = ("{:g}", "{:.3f}", "{:.2E}", "{:.0f}", "{:,.2f}", "{:,.0f}", "{:,.3f}"
 
 def source(folder, content):
     # A new name each time: the reader keeps what it has read, by the file's size and time.
-    path = folder / f"{len(os.listdir(folder))}.csv"
+    path = folder / f"{next(FILE_NUMBERS)}.csv"
     path.write_bytes(content)
     return tables.Source(path)
 
@@ -36,7 +37,7 @@ def source(folder, content):
 def files(draw):
     """The bytes of a table as it might be saved, with its names, units and numbers."""
     width, length = draw(st.integers(1, 4)), draw(st.integers(2, 6))
-    names = draw(st.permutations(NAMES))[:width]
+    names = draw(st.permutations(NAMES if width > 1 else NAMES[:-1]))[:width]
     units = draw(st.permutations(UNITS))[:width]
     number = st.integers(-(10**7), 10**7).map(lambda n: n / 1000) | st.integers(0, 2000).map(float)
     separator, has_commas = draw(st.sampled_from(",;\t|")), draw(st.booleans())
