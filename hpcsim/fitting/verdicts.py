@@ -25,10 +25,9 @@ _STEP = 0.02
 
 
 def _of_stress(series: Series) -> bool:
-    return (
-        unit_of(series.field).startswith("Pa")
-        or (series.field.startswith(("eta", "stress", "n1", "n2"))
-        and not series.field.startswith(("n1n1", "n2n2")))
+    return unit_of(series.field).startswith("Pa") or (
+        series.field.startswith(("eta", "stress", "n1", "n2"))
+        and not series.field.startswith(("n1n1", "n2n2"))
     )
 
 
