@@ -1,5 +1,6 @@
 """What all ranks know of a run. The walkers themselves are with the ranks that hold them."""
 
+import math
 from dataclasses import dataclass, field
 
 from hpcsim.moments import Parts
@@ -24,7 +25,7 @@ class Run:
         """Roughly the size of its file."""
         study = self.study
         grids = [study.grid(case) for case in study.cases] if study.distribution else []
-        densities = sum(8 * grid.weights.size for grid in grids if grid)
+        densities = sum(8 * math.prod(grid.shape) for grid in grids if grid)
         answers = sum(
             moments.deviations.nbytes + moments.mean.nbytes
             for parts in self.solved.values()

@@ -65,7 +65,8 @@ def test_a_wide_start_up_agrees_with_the_solver_and_is_the_same_on_three_ranks(t
     HERE.run(write_card(tmp_path, WIDE), ranks=3)
     assert numbers_in(tmp_path / "card.h5") == numbers_in(tmp_path / "alone.h5")
     assert load(tmp_path / "card.h5").table() == load(tmp_path / "alone.h5").table()
-    assert (tmp_path / "card.h5").stat().st_size < 15e6 + 100 * WIDE["realizations"]
+    kept, sums = 2000 * 33 * 24 * 8, 4e6
+    assert (tmp_path / "card.h5").stat().st_size < kept + sums + 80 * WIDE["realizations"]
 
 
 def test_a_run_grows_past_the_walkers_that_are_kept(tmp_path):
