@@ -15,9 +15,11 @@ import pytest
 from launching import HERE, LONG, ROOT, SMALL, finish, numbers_in, shown, wait_for, write_card
 from references import steady_row
 
-from hpcsim import load
+from hpcsim import InputError, load
 from hpcsim.card import read_card
-from hpcsim.walkers.plan import make_plans
+from hpcsim.cli import _parse
+from hpcsim.driver import methods
+from hpcsim.runs import Run
 
 ESTIMATES = ("eta", "eta_brownian", "eta_total", "n1", "n2", "n3n3")
 
@@ -30,7 +32,7 @@ def finished(tmp_path_factory):
 
 def test_results_go_to_stdout_and_the_rest_to_stderr_once(finished):
     path, run = finished
-    assert run.stdout.count(" ± ") == 4 * 4 + 1
+    assert run.stdout.count(" ± ") == 4 * 6 + 1
     assert run.stderr.count("Starting") == 1
     assert HERE.run("show", path).stdout == run.stdout
 
@@ -57,7 +59,7 @@ def test_csv_matches_json(finished):
 def test_the_file_reads_with_plain_h5py(finished):
     path = finished[0]
     with h5py.File(path) as file:
-        assert file.attrs["format_version"] == 1
+        assert file.attrs["format_version"] == 2
         assert file["card/typed"][()].decode() == path.with_suffix(".yaml").read_text()
         assert json.loads(file["card/resolved"][()])["realizations"] == 37
         assert {"hpcsim", "numba", "h5py", "mpi"} <= set(json.loads(file["versions"][()])[0])
@@ -85,17 +87,22 @@ def test_check_computes_and_writes_nothing(tmp_path):
 )
 def test_shipped_cards_can_be_planned(card):
     study = read_card(card)
-    assert len(make_plans(study)) == len(study.cases) > 0
+    run = Run(study)
+    for_solver = methods.assign(run)
+    assert sorted({index for index, _ in run.walks} | set(for_solver)) == list(
+        range(len(study.cases))
+    )
+    assert study.cases
 
 
 @pytest.mark.parametrize(
     ("words", "said"),
     [
         (["CARD", "--set", "pecelt=3"], "Did you mean 'peclet'"),
-        (["CARD", "--set", "realizations=9e6"], "the limit is 8 GB"),
+        (["CARD", "--set", "realizations=1e10"], "GB"),
         (["CARD", "--set", "dt=1e-12"], "steps"),
         (["CARD", "--frsh"], "unrecognized"),
-        (["solve", "CARD", "--set", "peclet=inf"], "no steady state"),
+        (["solve", "CARD", "--set", "peclet=inf"], "the solver needs noise"),
         (["missing.yaml"], "missing.yaml"),
         (["chek", "CARD"], "Try 'check'"),
         (["show", "CARD"], "not an HDF5 file"),
@@ -109,6 +116,29 @@ def test_a_mistake_gets_one_message_and_status_two(tmp_path, words, said):
     (line,) = run.stderr.splitlines()
     assert line.startswith("error: ") and said in line
     assert list(tmp_path.iterdir()) == [card]
+
+
+@pytest.mark.parametrize(
+    ("line", "expected"),
+    [
+        ("--set a=1 b=2 card.yaml", {"command": "run", "card": "card.yaml", "set": ["a=1", "b=2"]}),
+        ("fit --set a=b.yaml card.yaml", {"card": "card.yaml", "set": ["a=b.yaml"]}),
+        ("plot --label A B a.h5 b.h5", {"results": ["a.h5", "b.h5"], "label": ["A", "B"]}),
+        ("plot a.h5 b.h5 --label a.h5 b.h5", {"label": ["a.h5", "b.h5"]}),
+        ("show --columns eta,n1 n2 a.h5", {"result": "a.h5", "columns": ["eta", "n1", "n2"]}),
+    ],
+)
+def test_a_file_may_follow_a_list_of_values(line, expected):
+    assert expected.items() <= vars(_parse(line.split())).items()
+
+
+@pytest.mark.parametrize(("words", "said"), [([], "example"), (["show"], "--columns")])
+def test_help_is_a_command(capsys, words, said):
+    with pytest.raises(SystemExit) as end:
+        _parse(["help", *words])
+    assert end.value.code == 0 and said in capsys.readouterr().out
+    with pytest.raises(InputError, match="Try 'solve'"):
+        _parse(["help", "slove"])
 
 
 def test_a_terminal_gets_a_bar_with_the_time_left(tmp_path):
