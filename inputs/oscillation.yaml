@@ -2,12 +2,12 @@
 particle:
   length: 880 nm                # full lengths; real rods are nearer cylinders
   diameter: 6.6 nm
-viscosity: 50 mPa s             # of the solvent
+viscosity: 10 mPa s             # of the solvent
 temperature: 20 degC
 volume_fraction: 5e-6           # for the moduli in Pa
 # Or `frequency` in Hz. Without lab units, `peclet` is μVω/kT.
-angular_frequency: {from: 0.1 rad/s, to: 100 rad/s, points: 13, spacing: log}
+angular_frequency: {from: 1 rad/s, to: 100 rad/s, points: 9, spacing: log}
 protocol:
   oscillation:
-    strain: [linear, 3]         # `linear` is the limit of small strain
+    strain: [linear, 2]         # `linear` is the limit of small strain
 method: auto                    # the cheaper of the solver and the walkers

@@ -113,13 +113,13 @@ def simulate(
             - `table`: A data file, relative to the card; in Python, arrays.
             - `block`: Of several tables or sheets: a number or name, a list, or `all`.
             - `where`: Rows to keep: a header with a value, a list, or `min` and `max`.
-            - `decimal`: `point` or `comma` (default found).
-            - `encoding`: Such as `cp1252` (default found).
+            - `decimal`: `point` or `comma` (default detected).
+            - `encoding`: Such as `cp1252` (default detected).
             - `order`: `dui/dxj` (`paraview`), or its transpose `duj/dxi` (`openfoam`) (default
-                found).
-            - `path`: The column that names each row's path (default found).
-            - `time`: The column or array of times (default found).
-            - `gradient`: The array of gradients, or its columns' name (default found).
+                detected).
+            - `path`: The column that names each row's path (default detected).
+            - `time`: The column or array of times (default detected).
+            - `gradient`: The array of gradients, or its columns' name (default detected).
             - `time_unit`: Such as `ms` (default from the file).
             - `gradient_unit`: Such as `1/s` (default from the file).
         method: `walkers`, `solver`, or `auto` for the cheaper in each case (default `walkers`).
@@ -271,13 +271,13 @@ def solve(
             - `table`: A data file, relative to the card; in Python, arrays.
             - `block`: Of several tables or sheets: a number or name, a list, or `all`.
             - `where`: Rows to keep: a header with a value, a list, or `min` and `max`.
-            - `decimal`: `point` or `comma` (default found).
-            - `encoding`: Such as `cp1252` (default found).
+            - `decimal`: `point` or `comma` (default detected).
+            - `encoding`: Such as `cp1252` (default detected).
             - `order`: `dui/dxj` (`paraview`), or its transpose `duj/dxi` (`openfoam`) (default
-                found).
-            - `path`: The column that names each row's path (default found).
-            - `time`: The column or array of times (default found).
-            - `gradient`: The array of gradients, or its columns' name (default found).
+                detected).
+            - `path`: The column that names each row's path (default detected).
+            - `time`: The column or array of times (default detected).
+            - `gradient`: The array of gradients, or its columns' name (default detected).
             - `time_unit`: Such as `ms` (default from the file).
             - `gradient_unit`: Such as `1/s` (default from the file).
         method: `walkers`, `solver`, or `auto` for the cheaper in each case (default `solver`).

@@ -57,11 +57,11 @@ class Particle:
             - `table`: A data file, relative to the card; in Python, arrays.
             - `block`: Of several tables or sheets: a number or name, a list, or `all`.
             - `where`: Rows to keep: a header with a value, a list, or `min` and `max`.
-            - `decimal`: `point` or `comma` (default found).
-            - `encoding`: Such as `cp1252` (default found).
-            - `column`: The header of the sizes (default found).
+            - `decimal`: `point` or `comma` (default detected).
+            - `encoding`: Such as `cp1252` (default detected).
+            - `column`: The header of the sizes (default detected).
             - `unit`: Of that column (default from the file).
-            - `weights`: The header of a histogram's heights, or `none` (default found).
+            - `weights`: The header of a histogram's heights, or `none` (default detected).
     """
 
     lam: Any = None

@@ -72,7 +72,7 @@ class OscillationKeys(Frequencies):
     ]
 
 
-def _column(meaning: str, default: str = "found") -> Key:
+def _column(meaning: str, default: str = "detected") -> Key:
     return Key(text, meaning, default=default)
 
 

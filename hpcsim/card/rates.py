@@ -13,6 +13,7 @@ from hpcsim.physics.thermal import peclet_number
 from hpcsim.study import Lab
 
 DIMENSIONLESS = ("peclet", "shear_over_diffusion", "interaction_coefficient")
+_AS_GOOD_AS_REST = 1e-100  # below this Pe, products of diffusivities would overflow
 _FREQUENCIES = ("angular_frequency", "frequency")
 _FORMS = (
     "Give peclet or shear_over_diffusion; or a rate in lab units, with rotational_diffusivity or "
@@ -40,6 +41,7 @@ class Rates:
         for number in self.numbers:
             for clock in self.clocks:
                 peclet = self._peclet(number, abs(clock.rate or 0), float(resistance))
+                peclet = peclet if peclet >= _AS_GOOD_AS_REST else 0.0
                 if MAX_PECLET < peclet < math.inf:
                     raise Mistake(
                         f"{clock.rate or number:g} gives Pe = {peclet:.3g}, above {MAX_PECLET:g}. "
@@ -112,9 +114,8 @@ def rates_of(card: Card, lab: Lab, own_clock: Clock | None) -> Rates:
     if typed or (solvent and (not gives_rate or math.inf in numbers)):
         if typed and len(solvent) == 2:
             raise Mistake(f"this cannot be mixed with {path[-1]}. {_FORMS}", key)
-        raise Mistake(
-            f"this cannot be mixed with {key}. {_FORMS}", *(path if typed else solvent[:1])
-        )
+        stray = path if typed else solvent[:1]
+        raise Mistake(f"this cannot be mixed with {key}. {_FORMS}", *stray)
     return Rates(key, numbers, [Clock(None)], lab, (key,))
 
 

@@ -46,10 +46,10 @@ class Families(Section):
 
 
 class SizeColumns(Section):
-    column: Annotated[str | None, Key(text, "The header of the sizes", default="found")] = None
+    column: Annotated[str | None, Key(text, "The header of the sizes", default="detected")] = None
     unit: Annotated[str | None, Key(text, "Of that column", default="from the file")] = None
     weights: Annotated[
-        str | None, Key(text, "The header of a histogram's heights, or `none`", default="found")
+        str | None, Key(text, "The header of a histogram's heights, or `none`", default="detected")
     ] = None
 
 

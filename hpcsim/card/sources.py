@@ -34,8 +34,8 @@ class TableKeys(Section):
     where: Annotated[
         Any, Key(_where, "Rows to keep: a header with a value, a list, or `min` and `max`")
     ] = None
-    decimal: Annotated[str | None, Key(text, "`point` or `comma`", default="found")] = None
-    encoding: Annotated[str | None, Key(text, "Such as `cp1252`", default="found")] = None
+    decimal: Annotated[str | None, Key(text, "`point` or `comma`", default="detected")] = None
+    encoding: Annotated[str | None, Key(text, "Such as `cp1252`", default="detected")] = None
 
     def check_has_table(self, *own_keys: str) -> None:
         if self.table is None and (stray := self.given(*own_keys, *TableKeys.key_names())):

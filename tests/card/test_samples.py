@@ -117,6 +117,7 @@ def test_a_measured_diffusivity_replaces_the_computed_one(read):
 
 def test_no_rate_is_too_small(read):
     assert 0 < read(ROD + SOLVENT, "shear_rate=1e-30 1/s").cases[0].peclet < 1e-35
+    assert read(ROD + SOLVENT, "shear_rate=1e-200 1/s").cases[0].is_linear
 
 
 @pytest.mark.parametrize(
