@@ -55,5 +55,11 @@ def series(study: Study, case: Case, parts: Parts, name: str, realizations: floa
 
 
 def cycle_sums(moments: Moments, time: Array) -> Moments:
-    weights = estimates.cycle_weights(time)
-    return Moments(weights @ moments.mean, weights @ moments.deviations)
+    """(5, 24): the mean over a cycle, and the coefficients of cos t, sin t, cos 3t and sin 3t."""
+    waves = [2 * wave(harmonic * time) for harmonic in (1, 3) for wave in (np.cos, np.sin)]
+    weights = np.array([np.ones_like(time), *waves]) / (len(time) - 1)
+    weights[:, [0, -1]] /= 2
+    sums = weights @ moments.mean
+    # A harmonic that is absent leaves rounding, which would pass for a result.
+    sums[abs(sums) < 1e-14 * abs(moments.mean).max(axis=0)] = 0
+    return Moments(sums, weights @ moments.deviations)

@@ -159,16 +159,8 @@ def orientation(study: Study, moments: Moments) -> Estimates:
     return found
 
 
-def cycle_weights(time: Array) -> Array:
-    """(5, time), for a cycle's mean and its coefficients of cos t, sin t, cos 3t and sin 3t."""
-    weights = np.full(len(time), 1 / (len(time) - 1))
-    weights[[0, -1]] /= 2
-    waves = [2 * wave(harmonic * time) for harmonic in (1, 3) for wave in (np.cos, np.sin)]
-    return weights * np.array([np.ones_like(time), *waves])
-
-
 def oscillation(study: Study, case: Case, sums: Moments) -> tuple[Estimates, Estimates]:
-    """From the sums of `cycle_weights`: the cycle's mean rheology, and its harmonics."""
+    """From `curves.cycle_sums`: the cycle's mean rheology, and its harmonics."""
     assert isinstance(case.protocol, Oscillation)
     peak = case.protocol.gradient(0.0)
     each = rheology(study, case, sums, peak)

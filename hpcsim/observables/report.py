@@ -16,7 +16,7 @@ _NOTEBOOK_ROWS = 60
 
 # What a table shows unless told otherwise, as far as the result has it. A group stays together.
 _STEADY = ("eta_total", "eta", "eta_extensional", "suspension_viscosity", "n1", "n2")
-_CHANGING = ("eta_total", "stress_xy", "suspension_stress_xy", "n1", "n2")
+_CHANGING = ("eta_total", "eta_extensional", "stress_xy", "suspension_stress_xy", "n1", "n2")
 _HARMONICS = (
     "eta_prime",
     "eta_double_prime",
@@ -98,17 +98,19 @@ def _default_groups(result: Result, view: View) -> list[Sequence[str]]:
     return [leading + rheology + method, ("peclet", "shear_over_diffusion", *_ALIGNMENT)]
 
 
-def _keys(view: View) -> tuple[list[_Column], list[_Column]]:
+def _keys(result: Result, view: View) -> tuple[list[_Column], list[_Column]]:
     """The columns that tell the rows apart, and those that are the same in all."""
     known = view.names
     rate = next(name for name in views.RATES if name in known)
     shape = () if "component" in view.within else ("lambda", "kappa")
     wanted = [name for name in (*shape, "path", rate, "strain", *view.within) if name in known]
-    keys, constants = [], []
+    kept = view.within or (() if _has_steps(result) else (rate,))
+    keys: list[_Column] = []
+    constants: list[_Column] = []
     for column in (_column(view, name) for name in wanted):
         if column.name == "strain":
             column.cells[:] = ["linear" if cell == "0" else cell for cell in column.cells]
-        is_kept = column.name in (view.within or (rate,)) or len(set(column.cells)) > 1
+        is_kept = column.name in kept or len(set(column.cells)) > 1
         (keys if is_kept else constants).append(column)
     return keys, constants
 
@@ -133,7 +135,7 @@ def _content(
     result: Result, view: View, wanted: Sequence[str]
 ) -> tuple[str, list[_Column], list[list[_Column]]]:
     """The heading, the key columns, and the other columns in their groups."""
-    keys, constants = _keys(view)
+    keys, constants = _keys(result, view)
     known = set(view.names) - {column.name for column in keys + constants * (not wanted)}
     groups = []
     for group in [view.pick(wanted)] if wanted else _default_groups(result, view):
@@ -144,7 +146,7 @@ def _content(
 
 def _heading(result: Result, view: View, constants: list[_Column]) -> str:
     fixed = [f"{each.name} = {each.cells[0]} {each.unit}".strip() for each in constants]
-    flow = "changes in time" if _has_steps(result) else result.flow
+    flow = "changes in time, in multiples of the rate" if _has_steps(result) else result.flow
     sentences = ["; ".join([f"Flow: {flow}", *fixed])]
     by_walkers = any(case.get("method", result.method) == "walkers" for case in result)
     if "angle" not in view.within:

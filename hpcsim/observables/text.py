@@ -16,16 +16,17 @@ def number(value: float, digits: int = _DIGITS) -> str:
 
 
 def with_error(value: float, error: float) -> str:
-    """The value down to the second digit of its error, or to five digits if they all hold."""
+    """To the second digit of the error, but at most six; five, and no error, if they all hold."""
     if not (math.isfinite(value) and math.isfinite(error)):
         return number(value)
     if error < _ROUNDING and abs(value) <= 3 * error:
         return "0"
-    if value and error < 0.5 * 10 ** (math.floor(math.log10(abs(value))) + 1 - _DIGITS):
+    size = math.floor(math.log10(max(abs(value), error)))
+    if error < 0.5 * 10 ** (size + 1 - _DIGITS):
         return f"{value:#.{_DIGITS}g}".rstrip(".") if 1e-3 <= abs(value) < 1e4 else number(value)
-    power = math.floor(math.log10(max(abs(value), error)))
-    power = 0 if -3 <= power < _DIGITS else power
-    decimals = max(0, power + 1 - int(f"{error:.1e}".partition("e")[2]))
+    power = 0 if -3 <= size < _DIGITS else size
+    last = max(int(f"{error:.1e}".partition("e")[2]) - 1, size - _DIGITS)
+    decimals = max(0, power - last)
     value, error = (round(each / 10.0**power, decimals) + 0.0 for each in (value, error))
     both = f"{value:.{decimals}f} ± {error:.{decimals}f}"
     return f"({both})e{power}" if power else both

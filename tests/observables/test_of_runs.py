@@ -3,12 +3,14 @@
 import csv
 import io
 import json
+import logging
+from argparse import Namespace
 
 import numpy as np
 import pytest
-from launching import HERE
 
 from hpcsim import Particle, simulate, solve
+from hpcsim.commands import show
 
 WATER = {"viscosity": "1 mPa s", "temperature": "295 K", "volume_fraction": 1e-5}
 OPTICS = {"optics": {"particle_index": 1.57, "solvent_index": 1.33}}
@@ -36,18 +38,23 @@ def test_projected_angles_have_the_direction_of_the_alignment():
     assert np.degrees(np.angle(wave)) / 2 == pytest.approx(case["alignment_angle"], abs=0.1)
 
 
-def test_show_exports_curves_and_components_and_says_what_it_leaves_out(tmp_path):
+def test_show_exports_curves_and_components_and_says_what_it_leaves_out(tmp_path, capsys, caplog):
+    def shown(*flags):
+        options = ("json", "csv", "series", "components", "angles", "units")
+        show.main(Namespace(result=path, columns=[], **{name: name in flags for name in options}))
+        return capsys.readouterr().out
+
     path = tmp_path / "run.h5"
+    caplog.set_level(logging.INFO, "hpcsim")
     mixture = [(Particle(length="90 nm", diameter="30 nm"), 0.6)]
     mixture += [(Particle(diameter="60 nm", thickness="20 nm"), 0.4)]
     steps = {"steps": [{"duration": "0.2 ms"}], "every": "0.1 ms"}
     solve(mixture=mixture, shear_rate="1e4 1/s", protocol=steps, output=path, **WATER, **OPTICS)
-    plain = HERE.run("show", path, "--csv")
-    assert len(plain.stdout.splitlines()) == 2 and "--series" in plain.stderr
-    curves = HERE.run("show", path, "--csv", "--series", "--units").stdout
-    rows = list(csv.DictReader(io.StringIO(curves)))
+    assert len(shown("csv").splitlines()) == 2 and "--series" in caplog.text
+    assert len(shown("csv", "components").splitlines()) == 3
+    rows = list(csv.DictReader(io.StringIO(shown("csv", "series", "units"))))
     assert [float(row["time [s]"]) for row in rows] == pytest.approx([0, 1e-4, 2e-4])
-    (case,) = json.loads(HERE.run("show", path, "--json").stdout)["cases"]
+    (case,) = json.loads(shown("json"))["cases"]
     assert case["transient"]["birefringence"] == [float(row["birefringence"]) for row in rows]
     total = sum(each["share"] * each["eta_total"] for each in case["components"])
     assert total == pytest.approx(case["eta_total"])
