@@ -81,7 +81,8 @@ def error_ratios(case: Case) -> list[tuple[float, int, bool]]:
     for tolerance in TOLERANCES:
         fields = _fields(case, tolerance)
         ratios = [
-            abs(fields[name] - truth[name]) / (fields[f"{name}_err"] + truth[f"{name}_err"] + 1e-300)
+            abs(fields[name] - truth[name])
+            / (fields[f"{name}_err"] + truth[f"{name}_err"] + 1e-300)
             for name in FIELDS
         ]
         found.append((max(map(np.max, ratios)), fields["degree"], fields["converged"]))

@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -12,15 +13,14 @@ from hpcsim.physics import Array
 from hpcsim.physics.flow import Flow
 from hpcsim.physics.grid import Grid
 from hpcsim.physics.jeffery import pack, unpack
-from hpcsim.spectral import sphere
 from hpcsim.spectral.frames import BodyFrame, LabFrame
 from hpcsim.spectral.steady.accuracy import COMPARED, Accuracy, Judge, density_error, density_target
 from hpcsim.spectral.steady.axis import AxisDensity
-from hpcsim.spectral.steady.budget import Budget
+from hpcsim.spectral.steady.budget import Budget, BudgetExceeded
 from hpcsim.spectral.steady.cells import cells_memory, disk_cells, rod_cells
 from hpcsim.spectral.steady.cost import expected_degree
 from hpcsim.spectral.steady.ladder import Ladder
-from hpcsim.spectral.steady.nested import DEGREE_STEP, Nested
+from hpcsim.spectral.steady.nested import DEGREE_STEP, HIGHEST_DEGREE, Nested
 from hpcsim.spectral.steady.stretch import Stretch, stretch_for
 from hpcsim.study import Case
 
@@ -32,6 +32,8 @@ _LEAST_EXPONENT = 0.03
 # Up to this degree, the exact cell averages of the plain series are the quicker for a disk.
 _BROAD_DEGREE = 130
 _FIRST_FINENESS = 128
+# At the first of these degrees other stretches are tried, and are compared at the second.
+_PATIENCE, _TRIAL_DEGREE = 96, 64
 _IDENTITY = np.eye(3)
 # The six components of a tensor, and then none of them.
 _UNIT_TENSORS = unpack(np.eye(7, 6))
@@ -70,16 +72,12 @@ class Spheroid:
 
     @cached_property
     def _stretch(self) -> Stretch:
-        return stretch_for(self._drift, self._diffusivity, self._planar)
+        tolerance = self._budget.limits.tolerance
+        return stretch_for(self._drift, self._diffusivity, self._planar, tolerance)
 
-    def _solving(self, diffusivity: float) -> Nested:
-        axes, factors = self._stretch.axes, self._stretch.factors
-        weights = sphere.weights(axes.T @ self._drift @ axes, diffusivity, factors)
-        return Nested(weights, factors, self._planar, self._budget)
-
-    @cached_property
-    def _nested(self) -> Nested:
-        return self._solving(self._stretch.diffusivity)
+    def _nested(self, stretch: Stretch, top: int = 0) -> Nested:
+        drift = stretch.axes.T @ self._drift @ stretch.axes
+        return Nested(drift, stretch, self._planar, self._budget, top)
 
     def _moment_map(self, axes: Array) -> tuple[Array, Array]:
         """The slope (24, 6) and the offset of the moments in ⟨nn⟩ − I/3, given in `axes`.
@@ -118,28 +116,49 @@ class Spheroid:
                     Judge(self._case, 0), [slope @ boltzmann_alignment(exponents) + offset]
                 )
                 return
-        stretch, nested = self._stretch, self._nested
+        for self.degree, reached in self._results(self._stretch, _PATIENCE):
+            yield reached
+        best = min(self._stretch.alternatives(self._drift, self._planar), key=self._trial_error)
+        if not best.absorption:
+            self._stretch = best
+        for degree, accuracy in self._results(best, HIGHEST_DEGREE):
+            if accuracy.overall_error <= reached.overall_error:
+                self.degree = degree
+                yield accuracy
+        raise BudgetExceeded(f"degree {HIGHEST_DEGREE}, the highest for a spheroid")
+
+    def _trial_error(self, stretch: Stretch) -> float:
+        *_, (_, accuracy) = self._results(stretch, _TRIAL_DEGREE)
+        return accuracy.overall_error
+
+    def _alignments(self, stretch: Stretch, highest: int) -> Iterator[tuple[int, Array]]:
+        if stretch.absorption:
+            for degree in range(2 * DEGREE_STEP, highest + 1, 2 * DEGREE_STEP):
+                yield degree, self._nested(stretch, degree).reach(degree)
+        else:
+            nested = self._nested(stretch)
+            for degree in range(DEGREE_STEP, highest + 1, DEGREE_STEP):
+                yield degree, nested.reach(degree)
+
+    def _results(self, stretch: Stretch, highest: int) -> Iterator[tuple[int, Accuracy]]:
         judge = Judge(self._case, stretch.stiffness)
         slope, offset = self._moment_map(stretch.axes)
         # Where the noise is too weak to be solved for, ⟨nn⟩ is linear in it.
         shortfall = 1 - self._diffusivity / stretch.diffusivity
-        noisier = self._solving(2 * stretch.diffusivity) if shortfall else None
+        noisier = self._alignments(replace(stretch, diffusivity=2 * stretch.diffusivity), highest)
         history, bias = [], None
-        while True:
-            nested.climb()
-            self.degree, alignment = nested.degree, nested.alignment
-            if noisier:
-                noisier.climb()
-                step = shortfall * (alignment - noisier.alignment)
-                alignment, bias = alignment + step, slope @ step
+        for degree, alignment in self._alignments(stretch, highest):
             history.append(slope @ alignment + offset)
+            if shortfall:
+                bias = shortfall * slope @ (alignment - next(noisier)[1])
+                history[-1] += bias
             if len(history) > COMPARED:
                 # Thin layers at the equator of S can leave an error that falls only as 1/L.
-                yield Accuracy(judge, history[-COMPARED - 1 :], bias, self.degree / DEGREE_STEP)
+                yield degree, Accuracy(judge, history[-COMPARED - 1 :], bias, degree / DEGREE_STEP)
 
     def densities(self, grid: Grid) -> Iterator[tuple[Array, float]]:
         """Ever better cell averages with their errors, until `BudgetExceeded`."""
-        case, budget, nested = self._case, self._budget, self._nested
+        case, budget, nested = self._case, self._budget, self._nested(self._stretch)
         if self._axis == 0 and expected_degree(case) < _BROAD_DEGREE:
             yield from Ladder(case, budget, keep=True).densities(grid)
         stretch = self._axes @ self._stretch.axes * self._stretch.factors
@@ -147,8 +166,8 @@ class Spheroid:
         history: deque[Array] = deque(maxlen=2)
         while True:
             # The harmonics are orthonormal, so this change bounds the misplaced probability.
-            while change > density_target(budget.limits) / 4 and not nested.is_at_top:
-                nested.climb()
+            while change > density_target(budget.limits) / 4 and nested.degree < HIGHEST_DEGREE:
+                nested.reach(nested.degree + DEGREE_STEP)
                 earlier, state = state, nested.state()
                 change = np.linalg.norm(state - np.pad(earlier, (0, len(state) - len(earlier))))
             budget.require(memory=cells_memory(grid, fineness, is_rod=self._axis == 2))

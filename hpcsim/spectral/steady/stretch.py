@@ -1,6 +1,7 @@
 """The coordinates in which a spheroid's density is broad, whatever the shape, the flow and Pe."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import lapack
@@ -16,7 +17,9 @@ _LEAST_STRETCH = 1.02
 _STAGE = 1e-6
 # Beyond these, less noise changes the result less than rounding does.
 _MOST_STRETCH = 1e8
-_MOST_STIFFNESS = 1e8
+_STIFFNESS_PER_TOLERANCE, _STIFFNESS_RANGE = 5e14, (1e8, 1e11)
+_OTHER_FACTORS = 0.25, 2, 4, 16, 64, 256
+_ABSORPTION = 100
 _IDENTITY = np.eye(3)
 
 
@@ -30,16 +33,36 @@ class Stretch:
     diffusivity: float
     # The flow's terms over diffusion's, in these coordinates.
     stiffness: float
+    # The rate at which the highest degree is damped.
+    absorption: float = 0.0
+
+    def alternatives(self, drift: Array, planar: bool) -> Iterator["Stretch"]:
+        """This and others, for a density with structure on many scales, unlike the dumbbell's."""
+        yield self
+        thinnest, middle, _ = np.argsort(self.factors)
+        for axis in (2,) if planar else (thinnest, middle):
+            for factor in _OTHER_FACTORS:
+                yield replace(
+                    self, factors=self.factors * np.where(np.arange(3) == axis, factor, 1)
+                )
+        # A thin ring whose width varies can be left unresolved, if what the flow carries to high
+        # degrees is absorbed there.
+        factors = np.maximum(self.factors, self.factors[middle])
+        rate = abs(self.axes.T @ drift @ self.axes * factors / factors[:, None]).max()
+        yield replace(self, factors=factors, absorption=_ABSORPTION * rate)
 
 
-def stretch_for(drift: Array, diffusivity: float, planar: bool) -> Stretch:
+def stretch_for(drift: Array, diffusivity: float, planar: bool, tolerance: float) -> Stretch:
     """S Sᵀ is the covariance C of a dumbbell in the drift K, whose spring holds its length.
 
     K C + C Kᵀ + 2 D tr(C) I = 2 μ C, for the largest μ. In shear that gives the peak's width, ∛D
     or 1/λ, and near a stable orientation √D. With `planar`, z remains an axis.
     """
     axes, factors, stretched = _IDENTITY, np.ones(3), drift
-    noise = rate = float(abs(drift).max())
+    noise = speed = float(abs(drift).max())
+    stiffest = min(
+        max(_STIFFNESS_PER_TOLERANCE * tolerance, _STIFFNESS_RANGE[0]), _STIFFNESS_RANGE[1]
+    )
     while True:
         noise = max(_STAGE * noise, diffusivity)
         covariance = _covariance(stretched, NOISE_FACTOR * noise, factors)
@@ -47,13 +70,14 @@ def stretch_for(drift: Array, diffusivity: float, planar: bool) -> Stretch:
         stretched = axes.T @ drift @ axes * factors / factors[:, None]
         ratio, rate = factors.max() / factors.min(), float(abs(stretched).max())
         # Diffusion in a plane is as quick as the stretch within it makes it.
-        least = rate / (_MOST_STIFFNESS * ratio**2)
+        least = rate / (stiffest * ratio**2)
         if noise <= max(diffusivity, least) or ratio > _MOST_STRETCH:
             break
     noise = max(noise, least)
     if ratio < _LEAST_STRETCH:
         axes, factors = _IDENTITY, np.ones(3)
-    return Stretch(axes, factors, noise, rate / (noise * ratio**2))
+    # In general axes, the stretched flow has the rounding errors of the whole flow.
+    return Stretch(axes, factors, noise, (rate if planar else speed) / (noise * ratio**2))
 
 
 def _covariance(drift: Array, noise: float, factors: Array) -> Array:
@@ -62,10 +86,8 @@ def _covariance(drift: Array, noise: float, factors: Array) -> Array:
     one_side = drift[:, None, :, None] * _IDENTITY[:, None, :]
     both_sides = (one_side + one_side.transpose(1, 0, 3, 2)).reshape(9, 9)
     rates, phases, _, vectors, _ = lapack.dgeev(both_sides + spreading, compute_vl=False)
-    # In weak noise other rates come within rounding of the largest, but theirs are not covariances.
-    tensors = vectors.T.reshape(9, 3, 3)
-    tensors = (tensors + tensors.swapaxes(1, 2))[np.argmax(np.where(phases, -np.inf, rates))]
-    return tensors / np.trace(tensors)
+    covariance = vectors[:, np.argmax(np.where(phases, -np.inf, rates))].reshape(3, 3)
+    return covariance / covariance.trace()
 
 
 def _principal_axes(matrix: Array, planar: bool) -> tuple[Array, Array]:
