@@ -17,7 +17,8 @@ from hpcsim.spectral.wigner import Integers
 
 _LEAF_SIZE = 128
 _PANEL = 256
-_CHUNK_ENTRIES = 2**20
+_CHUNK_ENTRIES, _CACHED_ENTRIES = 2**20, 2**14
+_LONG_RUN = 40
 # Moving one entry of a front, and handling one front, take as long as so many operations.
 _WORK_PER_ENTRY = 150
 _WORK_PER_FRONT = 1e7
@@ -69,31 +70,20 @@ def _dissect(
     ]
 
 
-def _copy(square: Array, poll: Poll) -> Array:
-    """A copy, made in pieces: just touching a gigabyte of fresh memory takes a second."""
-    copy = np.empty(square.shape)
-    step = max(_CHUNK_ENTRIES // len(square), 1)
-    for top in range(0, len(square), step):
-        poll()
-        copy[top : top + step] = square[top : top + step]
-    return copy
-
-
 def _add_update(front: Array, places: Integers, update: Array, poll: Poll) -> None:
-    """front[places, places] += update, by runs of consecutive places: slices are much faster."""
-    edges = [0, *(np.flatnonzero(np.diff(places) != 1) + 1).tolist(), len(places)]
-    if len(places) < 12 * len(edges) and update.size < _CHUNK_ENTRIES:
-        front.reshape(-1)[(places[:, None] * len(front) + places).ravel()] += update.ravel()
+    """front[places, places] += update. Long runs of consecutive places are faster as slices."""
+    edges = [0, *(np.flatnonzero(places[1:] - places[:-1] != 1) + 1).tolist(), len(places)]
+    if len(places) < _LONG_RUN * (len(edges) - 1):
+        step = max(_CACHED_ENTRIES // len(places), 1)
+        for top in range(0, len(places), step):
+            flat = places[top : top + step, None] * len(front) + places
+            np.add.at(front.reshape(-1), flat.ravel(), update[top : top + step].ravel())
         return
-    step = max(_CHUNK_ENTRIES // (4 * len(front)), 1)
-    runs = [(a, b, int(places[a])) for a, b in pairwise(edges)]
-    for top in range(0, len(places), step):
+    runs = [(slice(a, b), slice(places[a], places[a] + b - a)) for a, b in pairwise(edges)]
+    for source, rows in runs:
         poll()
-        chosen, source = places[top : top + step], update[top : top + step]
-        rows = front[chosen]
-        for a, b, place in runs:
-            rows[:, place : place + b - a] += source[:, a:b]
-        front[chosen] = rows
+        for part, columns in runs:
+            front[rows, columns] += update[source, part]
 
 
 def inverse(square: Array) -> Array:
@@ -105,14 +95,14 @@ def inverse(square: Array) -> Array:
     return inverted
 
 
-def _eliminate_panel(front: Array, start: int, stop: int, poll: Poll) -> Array:
-    """Update the rest of the front in place; return X in x[start:stop] = −X x[stop:]."""
-    solved = inverse(front[start:stop, start:stop]) @ front[start:stop, stop:]
+def _eliminate_panel(front: Array, count: int, rest: Array, poll: Poll) -> Array:
+    """Write what remains of the front into `rest`; return X in x[:count] = −X x[count:]."""
+    solved = inverse(front[:count, :count]) @ front[:count, count:]
     step = max(_CHUNK_ENTRIES // len(front), 2 * _PANEL)
-    for top in range(stop, len(front), step):
+    for top in range(0, len(rest), step):
         poll()
-        rows = front[top : top + step]
-        rows[:, stop:] -= rows[:, start:stop] @ solved
+        rows = front[count + top : count + top + step]
+        np.subtract(rows[:, count:], rows[:, :count] @ solved, out=rest[top : top + step])
     return solved
 
 
@@ -193,19 +183,22 @@ class Elimination:
         factors: list[tuple[Integers, Integers, Array]] = []
         for front in self._fronts:
             unknowns, pivots = front.unknowns, front.pivots
-            dense = _copy(np.broadcast_to(0.0, (len(unknowns),) * 2), poll)
+            dense = np.zeros((len(unknowns),) * 2)
             dense.reshape(-1)[front.positions] = values[front.entries]
             for places in front.children:
+                poll()
                 _add_update(dense, places, updates.pop(), poll)
             panels = -(-pivots // _PANEL)
             for start, stop in pairwise(pivots * i // max(panels, 1) for i in range(panels + 1)):
-                solved = _eliminate_panel(dense, start, stop, poll)
+                # The last panel leaves a compact update, so that the front can be freed.
+                rest = dense[stop - start :, stop - start :]
+                rest = np.empty(rest.shape) if stop == pivots else rest
+                solved, dense = _eliminate_panel(dense, stop - start, rest, poll), rest
                 if everything or front is self._fronts[-1]:
                     factors.append((unknowns[start:stop], unknowns[stop:], solved))
-            updates.append(_copy(dense[pivots:, pivots:], poll))
-            del dense
+            updates.append(dense)
         solution = np.eye(1, self._size)[0]
-        for eliminated, rest, solved in reversed(factors):
+        for eliminated, later, solved in reversed(factors):
             poll()
-            solution[eliminated] = -solved @ solution[rest]
+            solution[eliminated] = -solved @ solution[later]
         return solution if everything else solution[: self._last]
