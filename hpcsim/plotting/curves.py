@@ -21,7 +21,9 @@ _PARTICLES_SHARE = {
     "suspension_stress_xy": "stress_xy",
     "loss_modulus": "eta_prime",
 }
-_BOUNDED = ("order_parameter", "alignment_angle", "extinction_angle", "anisotropy", "axis_")
+# Bounded, or of either sign.
+_ALWAYS_LINEAR = ("order_", "alignment_", "extinction_", "anisotropy", "axis_", "eta_prime_3")
+_ROUNDING = 1e-9
 _WRAP = 60  # degrees between neighbours, beyond which a line would cross angles never taken
 
 
@@ -59,10 +61,11 @@ def break_at_wraps(quantity: Quantity, x: Array, *ys: Array) -> list[Array]:
 
 def fit_ordinate(axes: Axes, quantity: Quantity, series: Sequence[Array], whole: bool) -> None:
     """`series` hold values and errors. Each one's peak must show, or all its values if `whole`."""
-    if quantity.startswith(_BOUNDED) or not series:
+    if quantity.startswith(_ALWAYS_LINEAR) or not series:
         return
     sure = [abs(values[abs(values) > 2 * np.nan_to_num(errors)]) for values, errors in series]
-    telling = np.concatenate(sure) if whole else [sizes.max(initial=0) for sizes in sure]
+    peaks = np.array([sizes.max(initial=0) for sizes in sure])
+    telling = np.concatenate(sure) if whole else peaks[peaks > _ROUNDING * peaks.max()]
     fit_scale(axes, "y", np.concatenate([values for values, _ in series]), telling)
 
 
@@ -132,5 +135,4 @@ class Curves:
         series = group(self.entries, self._palette.series).values()
         pairs = [np.array(columns(members, name)) for members in series for name in quantities]
         # These rise from zero, and are read near their peaks.
-        whole = not quantities[0].startswith(("n1", "n2", "eta_prime_3"))
-        fit_ordinate(axes, quantities[0], pairs, whole)
+        fit_ordinate(axes, quantities[0], pairs, whole=quantities[0] not in ("n1", "n2"))

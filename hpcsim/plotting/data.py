@@ -22,7 +22,8 @@ from hpcsim.study import Case
 Key = TypeVar("Key")
 
 # A field, or a tensor and its component: "eta", "n3n3_xy". The tensor "axis" is that of the
-# particle's own axis: the long one, or a disk's normal.
+# particle's own axis: the long one, or a disk's normal. "particle_n1" and the like are the
+# particles' share of the suspension's stress, in Pa.
 Quantity = str
 
 
@@ -89,6 +90,8 @@ class Entry:
 
     def read(self, quantity: Quantity, curve: Mapping[str, Any] | None = None) -> Array:
         """The value and the error, in the case or along one of its curves; NaN if there is none."""
+        if quantity.startswith("particle_"):
+            return self._pascals * self.read(quantity.removeprefix("particle_"), curve)
         fields = self.case if curve is None else curve
         name, index = self._locate(quantity)
         if name not in fields:
@@ -102,7 +105,15 @@ class Entry:
         return -self.case[name] if is_reversed else self.case[name]
 
     def has(self, quantity: Quantity) -> bool:
-        return self._locate(quantity)[0] in self.case
+        return self._locate(quantity.replace("particle_", "suspension_"))[0] in self.case
+
+    @property
+    def _pascals(self) -> float:
+        """φμs, the unit of the intrinsic stresses."""
+        study = self.source.result._study
+        if not (study and study.lab and study.lab.volume_fraction and study.lab.viscosity):
+            return math.nan
+        return study.lab.volume_fraction * study.lab.viscosity * abs(self.asked.rate or 0)
 
     def _locate(self, quantity: Quantity) -> tuple[str, tuple[Any, ...]]:
         name, _, suffix = quantity.rpartition("_")

@@ -27,7 +27,7 @@ def angles(data: Data) -> Drawn:
     sheet.define("alignment_angle", traces.entries)
     planes = _PLANES[: sheet.room()]
     for axes, plane in zip(sheet.panels(len(planes)), planes, strict=True):
-        curves = {e: binned[e].projected(_own_axis(sheet, e), plane, 180) for e in traces.entries}
+        curves = {e: binned[e].projected(_own_axis(sheet, e), plane) for e in traces.entries}
         traces.lines(axes, curves)
         for entry in traces.coloured:
             if entry.converged and not density_converged(entry.case):

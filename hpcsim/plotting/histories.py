@@ -25,7 +25,7 @@ def steady_line(
 ) -> list[Entry]:
     """The steady value from any solver's result for the same case, which is returned."""
     # A viscosity in Pa s depends on more than the dimensionless case.
-    exact = quantity.startswith(("suspension_", "birefringence"))
+    exact = quantity.startswith(("suspension_", "particle_", "birefringence"))
     solved = [
         other
         for other in data.steady
@@ -40,10 +40,13 @@ def steady_line(
 
 
 def _in_pascals(sheet: Sheet, curves: Recorded, quantities: Sequence[Quantity]) -> list[Quantity]:
-    """The suspension's stresses in place of the intrinsic ones, if that leaves out no result."""
+    """Stresses in Pa in place of the intrinsic ones, if that leaves out no result."""
     lacking = [entry for entry in curves if not entry.has("suspension_n1")]
     if not lacking:
-        return [f"suspension_{name.replace('eta_total', 'viscosity')}" for name in quantities]
+        return [
+            "suspension_viscosity" if name == "eta_total" else f"particle_{name}"
+            for name in quantities
+        ]
     if len(lacking) < len(curves):
         sheet.note(labels.absence("suspension_n1", names(sources(lacking))))
         sheet.note("So all stresses are intrinsic.")
@@ -75,7 +78,9 @@ def _flow(entry: Entry, series: Series, time: Array, in_seconds: bool) -> tuple[
 def _flow_measures(gradients: Sequence[Array]) -> dict[str, list[Array]]:
     """A few components of the gradient if they say it all, and otherwise its two sizes."""
     used = np.any([gradient.any(axis=0) for gradient in gradients], axis=0)
-    used[2, 2] = False  # the trace is zero
+    # The trace is zero, so the last of the diagonal follows from the others.
+    for last in np.flatnonzero(used.diagonal())[-1:]:
+        used[last, last] = False
     if used.sum() <= _MOST_COMPONENTS:
         return {
             rf"$\partial u_{'xyz'[i]}/\partial {'xyz'[j]}$": [each[:, i, j] for each in gradients]
@@ -134,12 +139,15 @@ def against_time(
             panels[index - len(columns)].tick_params(labelbottom=True)
             panels[index - len(columns)].set_xlabel(time_label)
             continue
+        sheet.claim(axes, time_label)
         if cell == "protocol":
             _draw_protocol(sheet, axes, traces, curves, times)
         else:
             for entry in traces.coloured:
                 shown += steady_line(sheet, axes, data, entry, cell, traces.colour(entry))
             traces.draw(axes, cell, curves, times)
+        if axes.get_xscale() == "linear":
+            axes.ticklabel_format(axis="x", scilimits=(-2, 5), useMathText=True)
         if sheet.given or index >= len(cells) - len(columns):
             axes.set_xlabel(time_label)
     spans = [time[-1] for time in times.values()]
@@ -204,8 +212,7 @@ def lissajous(data: Data) -> Drawn:
         if scaled:
             name += r"$\gamma_0$" if wave == "rate" else r"$\,/\,\gamma_0$"
             y_label = (
-                labels.symbol(f"suspension_{quantity.removeprefix('suspension_')}")
-                + " / peak stress"
+                labels.symbol(f"suspension_{quantity.removeprefix('particle_')}") + " / peak stress"
             )
         axes.set(xlabel=name, ylabel=y_label)
     yield "lissajous", sheet.finish(traces.entries)

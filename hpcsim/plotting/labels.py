@@ -1,6 +1,7 @@
 """What fields are called in a figure, what they mean, and what a card needs to have them."""
 
 import math
+import re
 
 from hpcsim.observables.names import unit_of
 
@@ -22,6 +23,8 @@ _SYMBOLS = {
     "n2": r"$N_2\,/\,\phi\mu s$",
     "suspension_n1": "$N_1$",
     "suspension_n2": "$N_2$",
+    "particle_n1": "particles' $N_1$",
+    "particle_n2": "particles' $N_2$",
     "eta_prime": "$η′$",
     "eta_double_prime": "$η″$",
     "eta_prime_3": "$η′_3$",
@@ -32,15 +35,19 @@ _SYMBOLS = {
 for _i, _j in COMPONENTS:
     _SYMBOLS[f"stress_{_i}{_j}"] = rf"$\sigma_{{{_i}{_j}}}\,/\,\phi\mu s$"
     _SYMBOLS[f"suspension_stress_{_i}{_j}"] = rf"$\sigma_{{{_i}{_j}}}$"
+    _SYMBOLS[f"particle_stress_{_i}{_j}"] = rf"particles' $\sigma_{{{_i}{_j}}}$"
     _SYMBOLS[f"axis_{_i}{_j}"] = rf"$\langle n_{_i} n_{_j}\rangle$"
 
-# These two go by the start of a name; the first match counts.
+# By name, or by its first word.
 _MEANINGS = {
-    "eta_total": "With the Brownian stress: the viscosity is μ (1 + φ η_total).",
+    "eta": "η is the paper's intrinsic viscosity, without the Brownian stress.",
+    "eta_total": "η_total includes the Brownian stress: the viscosity is μ (1 + φ η_total).",
     "eta_prime": "η′ and η″ are the particles' stress in phase with the rate and with the strain.",
     "loss_modulus": "G″ includes the solvent's μω.",
-    "suspension_": "Values in Pa include the solvent.",
+    "suspension_": "These are the suspension's values, solvent included.",
+    "particle_": "The solvent's stress, which would hide the particles', is left out.",
 }
+# By the start of a name.
 _NEEDS = {
     ("suspension_", "storage_", "loss_"): ("values in Pa", "volume_fraction, in lab units"),
     ("birefringence",): ("birefringence", "optics and volume_fraction"),
@@ -68,7 +75,8 @@ def number(value: float) -> str:
     if math.isinf(value):
         return "∞"
     typed = math.isclose(float(f"{value:.6g}"), value, rel_tol=1e-10)
-    return f"{value:.6g}" if typed else f"{float(f'{value:.4g}'):g}"
+    text = f"{value if typed else float(f'{value:.4g}'):g}"
+    return re.sub(r"e\+?(-?)0*", r"e\1", text)
 
 
 def symbol(field: str) -> str:
@@ -77,15 +85,13 @@ def symbol(field: str) -> str:
 
 def label(*fields: str) -> str:
     """Of an axis that shows these fields, which share a unit."""
-    unit = unit_of(fields[0])
+    unit = unit_of(fields[0].replace("particle_", "suspension_"))
     return ", ".join(map(symbol, fields)) + (f" ({unit})" if unit else "")
 
 
 def meaning(field: str) -> str:
     """A sentence for the footnote, where a field's name could mislead."""
-    if field == "eta":
-        return "η is the paper's intrinsic viscosity, without the Brownian stress."
-    return next((text for start, text in _MEANINGS.items() if field.startswith(start)), "")
+    return _MEANINGS.get(field) or _MEANINGS.get(field.partition("_")[0] + "_", "")
 
 
 def need(field: str) -> tuple[str, str] | None:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from hpcsim.dynamics import PeriodicOrbit, jeffery_viscosities
+from hpcsim.dynamics import MOST_SLENDER, PeriodicOrbit, jeffery_viscosities
 from hpcsim.dynamics.periodic import stability_ranges
 from hpcsim.physics.ellipsoid import Ellipsoid
 from hpcsim.plotting.curves import Curves
@@ -16,7 +16,6 @@ from hpcsim.plotting.shapes import by_lambda
 from hpcsim.plotting.style import Drawn, Look, Sheet, key
 from hpcsim.plotting.traits import SHAPE
 
-MOST_SLENDER = 1000  # the largest λ whose noise-free motion is drawn
 # Dashes as in the paper: P1 dot-dashed, P2 solid, P3 dashed.
 _DASHES = ("-.", "-", "--")
 _AXES = ("short", "middle", "long")

@@ -69,3 +69,7 @@ def fit_scale(axes: Axes, which: str, values: ArrayLike, telling: ArrayLike | No
     ticks = [sign * 10.0**power for sign in signs for power in range(first, last + 1, stride)]
     (axes.xaxis if which == "x" else axes.yaxis).set_major_locator(FixedLocator([0, *ticks]))
     axes.autoscale_view()
+    if len(signs) == 1:
+        # One error bar across zero would otherwise double the axis.
+        beyond = -signs[0] * max(0.3 * 10.0**first, 2 * (-signs[0] * drawn).max())
+        axes.set(**{f"{which}lim": (beyond, None)[:: signs[0]]})

@@ -6,6 +6,7 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
 
+from hpcsim.dynamics import MOST_SLENDER
 from hpcsim.dynamics.periodic import periodic_orbits
 from hpcsim.dynamics.sections import standard_sections
 from hpcsim.physics import Array
@@ -15,7 +16,6 @@ from hpcsim.physics.grid import SECTION_ANGLES, Distribution
 from hpcsim.physics.jeffery import stresslet
 from hpcsim.physics.orientation import matrix_from_euler
 from hpcsim.plotting.data import Data, Entry, density_converged
-from hpcsim.plotting.orbits import MOST_SLENDER
 from hpcsim.plotting.palette import captions
 from hpcsim.plotting.scales import label_log_axis
 from hpcsim.plotting.style import COLOURS, Drawn, Look, Sheet, key

@@ -10,6 +10,7 @@ import textwrap
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, TypeVar, cast
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from matplotlib import rc_context
@@ -35,6 +36,7 @@ GREY = "#666666"
 ALARM = "#B00020"
 MOST_PANELS = 20
 
+_ABSCISSAE: WeakKeyDictionary[Axes, str] = WeakKeyDictionary()
 _OF_OWN_AXIS = ("order_parameter", "alignment_angle", "anisotropy")
 _AXES = {
     "long": "the long axis",
@@ -99,6 +101,7 @@ class Sheet:
         self._keys: dict[str, Artist] = {}
         self._notes: list[str] = []
         self._panels: list[Axes] = []
+        self._excused: set[Source] = set()
 
     def room(self, most: int = MOST_PANELS) -> int:
         """How many panels there may be."""
@@ -123,6 +126,16 @@ class Sheet:
             panel.tick_params(which="both", direction="in", top=True, right=True)
         return self._panels
 
+    def claim(self, axes: Axes, abscissa: str) -> None:
+        """Refuse to put Pe and 1/s, or the like, on one axis of the user's."""
+        earlier = _ABSCISSAE.get(axes)
+        if earlier not in (None, abscissa) and axes.has_data():
+            raise errors.InputError(
+                f"these axes have a result against '{earlier}', and this one would be against "
+                f"'{abscissa}'. Use other axes, or for rates the same against= for both."
+            )
+        _ABSCISSAE[axes] = abscissa
+
     def grow(self, inches: float) -> None:
         if not self.given:
             self.figure.set_figheight(self.figure.get_figheight() + inches)
@@ -141,6 +154,7 @@ class Sheet:
             axes = {entry.case.get("alignment_axis", "long") for entry in entries}
             self.note(f"Alignment is that of {_AXES.get(' '.join(axes), _AXES['both'])}.")
         lacking = sources(entry for entry in entries if not entry.has(quantity))
+        self._excused.update(lacking)
         if lacking and (text := labels.absence(quantity, names(lacking))) not in self._notes:
             self.note(text)
             logging.getLogger(__name__).warning("%s", text)
@@ -177,7 +191,8 @@ class Sheet:
         if self._data and shown:
             present = sources(shown)
             self._data.drawn.update(present)
-            if absent := [each for each in sources(self._data.entries) if each not in present]:
+            known = self._excused.union(present)
+            if absent := [each for each in sources(self._data.entries) if each not in known]:
                 self.note(f"Not in this figure: {names(absent)}.")
 
     def _add_to_legend(self, footnote: str) -> None:

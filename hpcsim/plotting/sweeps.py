@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
+from hpcsim.errors import InputError
 from hpcsim.observables.report import leads_with_total
 from hpcsim.plotting import labels
 from hpcsim.plotting.curves import Curves, draw_values, fit_ordinate
@@ -50,9 +51,9 @@ def rate_field(data: Data, entries: Sequence[Entry]) -> str:
 
 
 def _has_values(entries: Sequence[Entry], quantity: Quantity) -> bool:
-    values = columns(entries, quantity)[0]
-    # A linear response has no third harmonic.
-    return bool((np.isfinite(values) & ((values != 0) | (not quantity.endswith("_3")))).any())
+    if quantity.endswith("_3"):  # a linear response has no third harmonic
+        entries = [entry for entry in entries if entry.case.get("strain")]
+    return bool(np.isfinite(columns(entries, quantity)[0]).any())
 
 
 def sweep(
@@ -62,7 +63,7 @@ def sweep(
     sheet = Sheet(data)
     placed = [entry for entry in entries if entry.has(x) and math.isfinite(entry.case[x])]
     if not placed:
-        raise Unsuited(f"a card in lab units, to be drawn against {x}")
+        raise InputError(f"to be drawn against {x}, a result needs a card in lab units.")
     sheet.define(x, entries)
     if any(entry.has(x) and math.isinf(entry.case[x]) for entry in entries):
         sheet.note("Pe = ∞ is not shown.")
@@ -74,14 +75,15 @@ def sweep(
         sheet.define(quantities[0], placed)
     placed = [entry for entry in placed if any(entry.has(each[0]) for each in panels)]
     curves = Curves(sheet, data, placed, spent)
+    x_label = _FREQUENCY_LABELS.get(x, "") * ("strain" in placed[0].case) or labels.label(x)
+    if x == "shear_rate" and not data.is_shear:
+        x_label = "rate of the flow (1/s)"
     for axes, quantities in zip(sheet.panels(len(panels)), panels, strict=True):
+        sheet.claim(axes, x_label)
         curves.draw(axes, curves.entries, x, *quantities)
-        fit_scale(axes, "x", [entry.position(x) for entry in curves.entries])
+        axes.set_xlabel(x_label)
+        fit_scale(axes, "x", [e.position(x) for e in curves.entries if e.has(quantities[0])])
         curves.fit_ordinate(axes, *quantities)
-        if "strain" in placed[0].case and x in _FREQUENCY_LABELS:
-            axes.set_xlabel(_FREQUENCY_LABELS[x])
-        elif x == "shear_rate" and not data.is_shear:
-            axes.set_xlabel("rate of the flow (1/s)")
     return sheet.finish(curves.entries)
 
 

@@ -4,11 +4,11 @@ import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
+from hpcsim.dynamics import MOST_SLENDER
 from hpcsim.physics import Array
 from hpcsim.physics.grid import SECTION_ANGLES
 from hpcsim.plotting.data import Data, Entry, Unsuited, group
 from hpcsim.plotting.labels import number
-from hpcsim.plotting.orbits import MOST_SLENDER
 from hpcsim.plotting.sections import (
     ANGLE_LABELS,
     DIRECTIONS,
