@@ -127,8 +127,8 @@ def main() -> None:
     header("κ", "Code", "δt", "ns per step", "ns per shear time", "Times ours")
     for kappa in KAPPAS:
         shape = Ellipsoid(LAMBDA, kappa)
-        ours, plan = production(kappa)
-        entries = {"hpcsim": (ours, plan.dt)}
+        ours = production(kappa, duration=2e5)
+        entries = {"hpcsim": (ours.time, ours.plan.dt)}
         entries["Heun, as an SDE"] = (
             _contestant(shape, _SPLIT["Heun"], steps["Heun"], split=False),
             steps["Heun"],

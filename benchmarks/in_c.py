@@ -18,7 +18,7 @@ from hpcsim.walkers.kernel.processor import host
 from hpcsim.walkers.kernel.runge_kutta import STRIDES
 from hpcsim.walkers.kernel.tile import aligned
 from hpcsim.walkers.plan import Plan
-from hpcsim.walkers.state import start
+from hpcsim.walkers.state import starts
 
 LANES = 16 if "+avx512f" in host().features else 8 if "+avx2" in host().features else 4
 
@@ -43,12 +43,12 @@ class Walkers:
     def __init__(self, kappa: float, plan: Plan, registers: int) -> None:
         self._plan, self._library, self.width = plan, _library(registers), LANES * registers
         case = Case(LAMBDA, kappa, PECLET)
-        starts = [start(1, case, n, None) for n in range(self.width)]
+        first, generators = starts(1, case, range(self.width), None)
         table = aligned((coefficients.ROWS, self.width), np.float32)
-        table.T[:] = coefficients.coefficients(case.shape, SHEAR, PECLET, plan.dt, "rk4-split")
+        diffusivity = case.shape.diffusivity(PECLET)
+        table.T[:] = coefficients.coefficients(case.shape, SHEAR, diffusivity, plan.dt, "rk4-split")
         orientation, generator = (aligned((4, self.width), t) for t in (np.float32, np.uint64))
-        orientation.T[:] = [first for first, _ in starts]
-        generator.T[:] = np.array([second for _, second in starts], np.uint64)
+        orientation.T[:], generator.T[:] = first, generators
         self.sums = aligned((len(AVERAGED), self.width), np.float64)
         self._arrays = table, orientation, generator, self.sums
 

@@ -41,18 +41,16 @@ def main() -> None:
     print(f"CPU: {host().name}. Nanoseconds per walker.\n")
     header("κ", "Code", "δt", "per step", "per shear time", "Times the default")
     for kappa in KAPPAS:
-        ours, plan = production(kappa)
+        ours = production(kappa, duration=2e5)
+        plan = ours.plan
         _check_baseline(kappa, plan)
         euler = {"scheme": "euler-maruyama", "dt": PAPER_STEP, "precision": "single"}
         others = {
             "Euler–Maruyama, single": production(kappa, duration=40, **euler),
             "double precision": production(kappa, precision="double", duration=1e5),
             "16 walkers on the rank": production(kappa, realizations=NARROW, duration=2e6),
-            "a general flow": production(
-                kappa, flow=[[0, 0, 0], [1, 0, 0], [0, 0, 0]], duration=1e5
-            ),
         }
-        entries = {"default": (ours, plan)} | others
+        entries = {name: (run.time, run.plan) for name, run in ({"default": ours} | others).items()}
         entries |= {f"C, {n} registers": (in_c.Walkers(kappa, plan, n), plan) for n in _REGISTERS}
         costs = race({name: entry[0] for name, entry in entries.items()} | {"fma": in_c.fma_peak()})
         for name, (_, its_plan) in entries.items():
@@ -65,7 +63,7 @@ def main() -> None:
                 f"{cost:.4g}",
                 f"{cost / costs['default']:.4g}",
             )
-        variant = Variant("rk4-split", "single", shear=True, gentle=True, width=WIDE)
+        variant = Variant("rk4-split", "single", shear=True, newton_norm=True, width=WIDE)
         issued = _multiplications(variant, plan.steps_per_sample)
         share = issued * costs["fma"] / (costs["default"] * plan.dt)
         row(

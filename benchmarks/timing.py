@@ -4,14 +4,16 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from hpcsim.driver.goals import goals
-
 from hpcsim.card import study_from_mapping
-from hpcsim.driver.resume import walker_run
-from hpcsim.walkers.kernel.cache import machine_code
+from hpcsim.study import Component, Study
+from hpcsim.walkers.holdings import Holdings
+from hpcsim.walkers.kernel.compilation import machine_code
 from hpcsim.walkers.kernel.processor import host
-from hpcsim.walkers.plan import Plan
+from hpcsim.walkers.plan import make_plan
 from hpcsim.walkers.runner import Runner
+from hpcsim.walkers.state import Span, Walkers
+from hpcsim.walkers.timeline import Schedule
+from hpcsim.walkers.walk import KEPT_REALIZATIONS, Walk
 
 # Does some work, and returns its amount: simulated time, or operations.
 Contestant = Callable[[], float]
@@ -27,26 +29,45 @@ def race(contestants: dict[str, Contestant], rounds: int = 21) -> dict[str, floa
     costs: dict[str, list[float]] = {name: [] for name in contestants}
     for _ in range(rounds):
         for name, contestant in contestants.items():
-            start = time.perf_counter_ns()
+            start = time.process_time_ns()
             work = contestant()
-            costs[name].append((time.perf_counter_ns() - start) / work)
+            costs[name].append((time.process_time_ns() - start) / work)
     return {name: min(values) for name, values in costs.items()}
 
 
-def production(kappa: float, **keys: Any) -> tuple[Contestant, Plan]:
-    """One rank's work as in a real run: scheduling, all observables and time blocks."""
-    card = {"particle": {"lambda": LAMBDA, "kappa": kappa}, "peclet": PECLET, "realizations": 192}
-    study = study_from_mapping(card | {"duration": 2e5} | keys)
-    run = walker_run(study, None, None)
-    (plan,), wanted = run.plans, goals(run)
+class Production:
+    """One rank's work on a case as in a real run: scheduling, all observables and their sums."""
 
-    def contestant() -> float:
-        runner = Runner(study, run.plans, run.walkers.take(run.walkers.rows), wanted)
-        for _ in runner.slices({v: machine_code(v, host()) for v in runner.variants}):
+    def __init__(self, study: Study) -> None:
+        (case,) = study.cases
+        self._study, self.plan = study, make_plan(study, case)
+        self._walk = Walk.of(study, Component(case), self.plan, KEPT_REALIZATIONS)
+        timeline = self._walk.timeline
+        changing = isinstance(timeline, Schedule)
+        self._steps = timeline.steps / timeline.legs if changing else self.plan.steps_per_sample
+        self.price = self.plan.cost_per_sample(study, case) / self._steps  # ns for a step
+
+    def _run(self) -> int:
+        walk, key = self._walk, (0, 0)
+        spans = Span(key, 0, walk.realizations).pieces(walk)
+        holdings = Holdings([Walkers.blank(walk, span) for span in spans])
+        runner = Runner(self._study, {key: walk}, holdings, {key: self.plan.samples})
+        for _ in runner.slices({each: machine_code(each, host()) for each in runner.variants}):
             pass
-        return study.realizations * plan.samples * plan.interval
+        return walk.realizations
 
-    return contestant, plan
+    def steps(self) -> float:
+        """A contestant that counts steps."""
+        return self._run() * self.plan.samples * self._steps
+
+    def time(self) -> float:
+        """A contestant that counts simulated time."""
+        return self._run() * self._walk.duration
+
+
+def production(kappa: float, **keys: Any) -> Production:
+    card = {"particle": {"lambda": LAMBDA, "kappa": kappa}, "peclet": PECLET, "realizations": 192}
+    return Production(study_from_mapping(card | keys))
 
 
 def row(*cells: Any) -> None:

@@ -14,8 +14,9 @@ from hpcsim.walkers import spin
 from hpcsim.walkers.holdings import Holdings
 from hpcsim.walkers.kernel import native
 from hpcsim.walkers.kernel.blocks import block_length
+from hpcsim.walkers.kernel.processor import host
 from hpcsim.walkers.kernel.tile import MAX_TRACE, Tallying, Tile
-from hpcsim.walkers.kernel.variant import NARROW, QUANTITIES, WIDE, Variant
+from hpcsim.walkers.kernel.variant import QUANTITIES, WIDE, Variant, best_width
 from hpcsim.walkers.state import Walkers, starts
 from hpcsim.walkers.tally import MAX_TERMS, Integers
 from hpcsim.walkers.timeline import Schedule
@@ -89,11 +90,8 @@ class Runner:
 
     def _widened(self, variant: Variant, pieces: list[Walkers]) -> Variant:
         left = [self._left(piece) for piece in pieces]
-        fills = sum(int(part.sum(dtype=float)) for part in left) >= WIDE * int(
-            max(map(np.max, left))
-        )
-        # Double precision fills two registers with a narrow tile already.
-        return replace(variant, width=WIDE if variant.precision == "single" and fills else NARROW)
+        fills = sum(part.sum(dtype=float) for part in left) >= WIDE * float(max(map(np.max, left)))
+        return replace(variant, width=best_width(variant, host().has_avx512, fills))
 
     @property
     def variants(self) -> set[Variant]:

@@ -116,9 +116,8 @@ class Schedule(Timeline):
         """At the last landing."""
         cycles, legs = divmod(samples, self.legs)
         edges = self._edges - self._edges[0]
-        return float(
-            cycles * edges[-1] + edges[np.searchsorted(self._first_legs, legs, "right") - 1]
-        )
+        landing = np.searchsorted(self._first_legs, legs, side="right") - 1
+        return float(cycles * edges[-1] + edges[landing])
 
     def rows(self, first: int, count: int, diffusivity: Array, scheme: str) -> Array:
         """The kernel's entries for `count` legs, from the one that follows the sample `first`."""

@@ -15,6 +15,10 @@ class Processor:
     name: str
     features: str
 
+    @property
+    def has_avx512(self) -> bool:
+        return "+avx512f" in self.features or "avx512" in self.name
+
     def machine(self) -> llvm.TargetMachine:
         llvm.initialize_all_targets()
         llvm.initialize_all_asmprinters()
