@@ -9,7 +9,7 @@ from hpcsim.physics.orientation import matrix_from_quaternion
 from hpcsim.physics.protocol import Oscillation
 from hpcsim.study import Study
 from hpcsim.walkers import cautions, spin
-from hpcsim.walkers.averages import Blocks, TimeAverages, blocks_of, spread
+from hpcsim.walkers.averages import Blocks, TimeAverages, blocks_of, is_steady, spread
 from hpcsim.walkers.brownian import cycle_moments, to_moments
 from hpcsim.walkers.state import Walkers
 from hpcsim.walkers.totals import Harvest
@@ -29,7 +29,8 @@ def _convergence(walk: Walk, lengths: list[Blocks]) -> dict[str, Curve]:
     edges, first = blocks.edges, blocks.first
     each = to_moments(walk.case, *spread(blocks.sums, blocks.counts), steady=False)
     summed = (np.cumsum(part[:, first:], axis=1) for part in (blocks.sums, blocks.counts))
-    so_far, ends = to_moments(walk.case, *spread(*summed), steady=True), edges[first + 1 :]
+    steady, ends = is_steady(walk, edges[first], edges[-1]), edges[first + 1 :]
+    so_far = to_moments(walk.case, *spread(*summed), steady)
     return {
         "blocks": Curve((edges[1:] + edges[:-1]) / 2, _spun(walk, each, edges[:-1], edges[1:])),
         "running": Curve(ends, _spun(walk, so_far, edges[first], ends)),

@@ -104,6 +104,15 @@ def blocks_of(walk: Walk, harvest: Harvest) -> list[Blocks]:
     return [blocks(most, pooled, pooled_sizes, amount)]
 
 
+def is_steady(walk: Walk, begin: float, end: float) -> bool:
+    """Whether a mean over these times may leave out the d⟨T⟩/dt of the indirect Brownian stress.
+
+    That term's share is what is left of the start, over the relaxation times in the mean.
+    """
+    relaxation = walk.plan.relaxation_time
+    return relaxation > 0 and math.exp(-begin / relaxation) < 2e-3 * (end - begin) / relaxation
+
+
 @dataclass(frozen=True)
 class TimeAverages:
     moments: Moments
@@ -129,11 +138,13 @@ class TimeAverages:
             middle = (blocks.first + len(blocks.edges) - 1) // 2
             if middle > blocks.first:
                 changes.append(blocks.means(middle) - blocks.means(blocks.first, middle))
+        burn_in = min((float(blocks.edges[blocks.first]) for blocks in lengths), default=0.0)
+        duration = min((float(blocks.edges[-1]) for blocks in lengths), default=0.0)
         return cls(
-            to_moments(walk.case, *spread(sums, counts), steady=True),
+            to_moments(walk.case, *spread(sums, counts), is_steady(walk, burn_in, duration)),
             sum(blocks.realizations for blocks in lengths),
-            min((float(blocks.edges[blocks.first]) for blocks in lengths), default=0.0),
-            min((float(blocks.edges[-1]) for blocks in lengths), default=0.0),
+            burn_in,
+            duration,
             walk.case.flow.viscosity(unpack(np.concatenate(changes)[:, :6])),
         )
 

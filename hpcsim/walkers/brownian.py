@@ -11,16 +11,19 @@ That serves in a steady state, and in a settled cycle, whose harmonics give the 
 
 import numpy as np
 
-from hpcsim.moments import BROWNIAN, HYDRODYNAMIC, ISOTROPIC, LONG_AXIS, SHORT_AXIS, Moments
+from hpcsim.moments import BROWNIAN, ISOTROPIC, LONG_AXIS, SHORT_AXIS, Moments
 from hpcsim.physics import Array
 from hpcsim.physics.ellipsoid import Ellipsoid
-from hpcsim.physics.flow import REST
+from hpcsim.physics.flow import REST, Flow
 from hpcsim.physics.jeffery import pack, unpack
 from hpcsim.physics.timescales import flow_rate, relaxation_time
 from hpcsim.study import ENOUGH_REALIZATIONS, Case
+from hpcsim.walkers.kernel.variant import QUANTITIES
 
-# In A:B of packed tensors, the last three components count twice.
-_METRIC = np.array([1, 1, 1, 2, 2, 2])
+# N1, N2 and the three shear stresses of a packed tensor, and its trace.
+_MEASURES = np.array(
+    [[1.0, -1, 0, 0, 0, 0], [0, 1, -1, 0, 0, 0], *np.eye(6)[3:], [1, 1, 1, 0, 0, 0]]
+)
 
 
 def _differences(shape: Ellipsoid) -> Array:
@@ -50,40 +53,51 @@ def _indirect(tensor: Array, gradient: Array, first_term: Array) -> Array:
     return first_term + pack(vorticity @ whole - whole @ vorticity)
 
 
-def _quietest_share(total: Array, change: Array) -> float:
-    """The x in [0, 1] that minimises |total + x change|²."""
-    size = (change * change) @ _METRIC
-    overlap = (total * change) @ _METRIC
-    return float(np.clip(-overlap.sum() / size.sum(), 0, 1)) if size.sum() > 0 else 1.0
+def _measures(flow: Flow) -> Array:
+    """`_MEASURES`, with the viscosity in place of the one that it is most like."""
+    viscosity, measures = flow.viscosity(unpack(np.eye(6))), _MEASURES.copy()
+    measures[abs(np.linalg.solve(_MEASURES.T, viscosity)).argmax()] = viscosity
+    return measures
+
+
+def _quietest_shares(base: Array, change: Array) -> Array:
+    """For each column, the x in [0, 1] that minimises |base + x change|²."""
+    size = np.maximum((change * change).sum(axis=0), 1e-300)
+    return np.clip(-(base * change).sum(axis=0) / size, 0, 1)
+
+
+def _blend(flow: Flow, hydrodynamic: Array, direct: Array, indirect: Array) -> Array:
+    """The arrays hold the mean and then the deviations. Each measure has a blend of its own.
+
+    It moves away from the direct form only while both the Brownian and the total stress gain.
+    """
+    if len(direct) <= ENOUGH_REALIZATIONS:
+        return indirect
+    measures = _measures(flow)
+    change = (direct - indirect) @ measures.T
+    # A curve of running averages takes the blend of its last.
+    last = (slice(1, None),) + (-1,) * (direct.ndim - 2)
+    alone, total = (
+        _quietest_shares(base[last] @ measures.T, change[last])
+        for base in (indirect, indirect + hydrodynamic)
+    )
+    return indirect + (np.maximum(alone, total) * change) @ np.linalg.inv(measures).T
 
 
 def to_moments(case: Case, mean: Array, deviations: Array, steady: bool) -> Moments:
     """From the kernel's quantities: the stresslet, n¹n¹, n³n³, and maybe the first term above.
 
-    With that term a `steady` average blends the two forms. The viscosity has a blend of its own,
-    and the rest of the stress another.
+    With that term a `steady` average blends the two forms.
     """
     both = np.concatenate([mean[None], deviations])
     stresslet, short, long = (both[..., 6 * n : 6 * n + 6] for n in range(3))
     short[0] -= ISOTROPIC
     long[0] -= ISOTROPIC
-    moments = np.concatenate([stresslet, _direct(case, short, long), short, long], axis=-1)
-    if steady and both.shape[-1] > 18:
-        indirect = _indirect(_tensor(case, moments), case.flow.gradient, both[..., 18:])
-        strain = pack(case.flow.strain)
-        dual = _METRIC * strain / ((strain * strain) @ _METRIC)
-        total = moments[..., HYDRODYNAMIC] + indirect
-        change = moments[..., BROWNIAN] - indirect
-        total_along, change_along = ((part @ dual)[..., None] * strain for part in (total, change))
-        moments[..., BROWNIAN] = indirect
-        if len(deviations) >= ENOUGH_REALIZATIONS:
-            for whole, step in (
-                (total_along, change_along),
-                (total - total_along, change - change_along),
-            ):
-                # A curve of running averages takes the blend of its last.
-                last = (slice(1, None),) + (-1,) * (both.ndim - 2)
-                moments[..., BROWNIAN] += _quietest_share(whole[last], step[last]) * step
+    direct = _direct(case, short, long)
+    moments = np.concatenate([stresslet, direct, short, long], axis=-1)
+    if steady and both.shape[-1] > QUANTITIES:
+        indirect = _indirect(_tensor(case, moments), case.flow.gradient, both[..., QUANTITIES:])
+        moments[..., BROWNIAN] = _blend(case.flow, stresslet, direct, indirect)
     return Moments(moments[0], moments[1:])
 
 
@@ -95,11 +109,11 @@ def cycle_moments(case: Case, times: Array, mean: Array, deviations: Array) -> M
     less where the flow is fast, since that form's other terms then bring more noise.
     """
     direct = to_moments(case, mean, deviations, steady=False)
-    if mean.shape[-1] == 18:
+    if mean.shape[-1] == QUANTITIES:
         return direct
     assert case.protocol is not None
     moments = np.concatenate([direct.mean[None], direct.deviations])
-    first_term = np.concatenate([mean[None], deviations])[..., 18:]
+    first_term = np.concatenate([mean[None], deviations])[..., QUANTITIES:]
     tensor = _tensor(case, moments)
     change = _indirect(tensor, case.protocol.gradient(times), first_term) - moments[..., BROWNIAN]
     harmonic = np.fft.rfftfreq(len(times), 1 / len(times))[:, None]

@@ -7,6 +7,7 @@ import numpy as np
 from hpcsim.errors import InputError
 from hpcsim.physics.flow import REST
 from hpcsim.physics.protocol import Oscillation
+from hpcsim.physics.startup import automatic_every, automatic_until
 from hpcsim.physics.timescales import flow_rate, is_stretching, relaxation_time
 from hpcsim.study import MAX_RECORDED_TIMES, Case, Study
 
@@ -28,12 +29,6 @@ def whole(ratio: float) -> int:
     return math.ceil(ratio * (1 - 1e-12))
 
 
-def _round_down(time: float) -> float:
-    """To 1, 2 or 5 times a power of ten."""
-    power = math.floor(math.log10(time) + 1e-9)
-    return max(t for digit in (1, 2, 5) if (t := float(f"{digit}e{power}")) <= time * (1 + 1e-8))
-
-
 def _default_duration(study: Study, case: Case, relaxation: float) -> float:
     rate = flow_rate(case.flow) or 1.0
     if math.isinf(case.peclet):
@@ -48,10 +43,10 @@ def _default_duration(study: Study, case: Case, relaxation: float) -> float:
 def _record_span(study: Study, case: Case, relaxation: float) -> float:
     if case.times.until is not None:
         return case.times.until
-    span = 12 * relaxation
-    if math.isinf(span) or not study.startup:
-        span = min(span, max(200, 4 * math.pi * case.lam) / (flow_rate(case.flow) or 1.0))
-    return min(max(float(f"{span:.2g}"), case.times.every or 0), case.times.duration or math.inf)
+    longest = math.inf
+    if math.isinf(relaxation) or not study.startup:
+        longest = max(200, 4 * math.pi * case.lam) / (flow_rate(case.flow) or 1.0)
+    return automatic_until(relaxation, case.times.every, case.times.duration, longest)
 
 
 def duration(study: Study, case: Case, relaxation: float) -> float:
@@ -84,8 +79,7 @@ def sampling(study: Study, case: Case, dt: float, relaxation: float) -> tuple[fl
     if not study.is_recorded(case):
         return dt, steps, 1, 0
     span = _record_span(study, case, relaxation)
-    half_radian = 0.5 / (flow_rate(case.flow) or 1e-300)
-    every = case.times.every or _round_down(min(span / 200, max(half_radian, span / 2000)))
+    every = case.times.every or automatic_every(span, case.flow)
     if case.times.dt is None:
         steps = study.steps_per_sample or min(steps, whole(every / dt))
         record_every = whole(every / (dt * steps))

@@ -16,7 +16,7 @@ from hpcsim.walkers.kernel import native
 from hpcsim.walkers.kernel.blocks import block_length
 from hpcsim.walkers.kernel.processor import host
 from hpcsim.walkers.kernel.tile import MAX_TRACE, Tallying, Tile
-from hpcsim.walkers.kernel.variant import QUANTITIES, WIDE, Variant, best_width
+from hpcsim.walkers.kernel.variant import QUANTITIES, WIDE, Variant
 from hpcsim.walkers.state import Walkers, starts
 from hpcsim.walkers.tally import MAX_TERMS, Integers
 from hpcsim.walkers.timeline import Schedule
@@ -91,7 +91,7 @@ class Runner:
     def _widened(self, variant: Variant, pieces: list[Walkers]) -> Variant:
         left = [self._left(piece) for piece in pieces]
         fills = sum(part.sum(dtype=float) for part in left) >= WIDE * float(max(map(np.max, left)))
-        return replace(variant, width=best_width(variant, host().has_avx512, fills))
+        return replace(variant, width=host().best_width(variant, fills))
 
     @property
     def variants(self) -> set[Variant]:

@@ -20,6 +20,8 @@ from hpcsim.walkers.kernel.variant import Variant
 
 _PACKAGE = Path(__file__).parents[2]
 _SOURCES = ("jit.py", "physics/formulas.py", "walkers/kernel/*.py")
+# These only handle the code, and have no say in it.
+_HANDLERS = ("cache", "compilation", "native", "processor", "tile", "trial")
 _unwritten: dict[Path, bytes] = {}  # entries that the folder would not take
 
 
@@ -28,7 +30,7 @@ def _toolchain() -> bytes:
     digest = hashlib.sha256(llvmlite.__version__.encode())
     for pattern in _SOURCES:
         for source in sorted(_PACKAGE.glob(pattern)):
-            digest.update(source.read_bytes())
+            digest.update(b"" if source.stem in _HANDLERS else source.read_bytes())
     # Importing numba for its version would take longer than the rest of the start-up.
     numba = importlib.util.find_spec("numba")
     if numba and numba.origin:

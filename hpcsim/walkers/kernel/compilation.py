@@ -5,6 +5,7 @@ The rank that asks stays free to hear a signal, and never holds the compiler's m
 """
 
 import contextlib
+import gc
 import os
 import pickle
 import subprocess
@@ -103,6 +104,7 @@ def machine_code(variant: Variant, processor: Processor) -> bytes:
 
 
 def _serve(requests: list[Request]) -> None:
+    gc.disable()  # this process is short-lived, and numba makes a great many objects
     from hpcsim.walkers.kernel.codegen import checked_code
 
     for index, request in enumerate(requests):

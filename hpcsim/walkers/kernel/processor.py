@@ -6,6 +6,8 @@ from functools import cache
 
 import llvmlite.binding as llvm
 
+from hpcsim.walkers.kernel.variant import NARROW, WIDE, Variant
+
 CPU_VARIABLES = ("NUMBA_CPU_NAME", "NUMBA_CPU_FEATURES")
 
 
@@ -15,9 +17,14 @@ class Processor:
     name: str
     features: str
 
-    @property
-    def has_avx512(self) -> bool:
-        return "+avx512f" in self.features or "avx512" in self.name
+    def best_width(self, variant: Variant, fills_wide: bool) -> int:
+        """Two registers' worth of walkers hide the latency of each other's instructions.
+
+        More than that spill to memory. Shear has few enough values at a time to bear it.
+        """
+        if not (variant.shear or "+avx512f" in self.features or "avx512" in self.name):
+            return NARROW if variant.precision == "single" else NARROW // 2
+        return WIDE if variant.precision == "single" and fills_wide else NARROW
 
     def machine(self) -> llvm.TargetMachine:
         llvm.initialize_all_targets()

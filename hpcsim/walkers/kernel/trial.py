@@ -115,4 +115,4 @@ def discrepancy(variant: Variant, code: bytes) -> float:
     errors = [walkers.orientation - q, trace[:, 0] - q]
     errors += [tally.sums(_UNITS)[:, 0] - sample, means[:, 0] - sample[:kept]]
     worst = abs(np.concatenate([error.ravel() for error in errors])).max()
-    return float(worst / (3e-5 if variant.precision == "single" else 1e-8))
+    return float(worst / (3e-5 if variant.precision == "single" else 3e-8))

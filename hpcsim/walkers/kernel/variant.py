@@ -28,13 +28,3 @@ class Variant:
     @property
     def real(self) -> type[np.floating]:
         return np.float32 if self.precision == "single" else np.float64
-
-
-def best_width(variant: Variant, has_avx512: bool, fills_wide: bool) -> int:
-    """Two registers' worth hide the latency of each other's instructions.
-
-    More than that spill to memory. Shear has few enough values at a time to bear it.
-    """
-    if not (variant.shear or has_avx512):
-        return NARROW if variant.precision == "single" else NARROW // 2
-    return WIDE if variant.precision == "single" and fills_wide else NARROW
