@@ -12,6 +12,7 @@ from hpcsim.version import __version__
 if TYPE_CHECKING:
     from hpcsim import noise_free
     from hpcsim.api import Particle, load, simulate, solve
+    from hpcsim.api.fits import fit
     from hpcsim.observables.result import CaseResult, Result
 
 __all__ = [
@@ -21,11 +22,17 @@ __all__ = [
     "Particle",
     "Result",
     "__version__",
+    "fit",
     "load",
     "noise_free",
     "simulate",
     "solve",
 ]
+_HOMES = {
+    "CaseResult": "hpcsim.observables.result",
+    "Result": "hpcsim.observables.result",
+    "fit": "hpcsim.api.fits",
+}
 
 
 def __getattr__(name: str) -> Any:
@@ -34,8 +41,7 @@ def __getattr__(name: str) -> Any:
         raise AttributeError(f"module 'hpcsim' has no attribute {name!r}")
     if name == "noise_free":
         return importlib.import_module("hpcsim.noise_free")
-    home = "hpcsim.observables.result" if name.endswith("Result") else "hpcsim.api"
-    return getattr(importlib.import_module(home), name)
+    return getattr(importlib.import_module(_HOMES.get(name, "hpcsim.api")), name)
 
 
 def __dir__() -> list[str]:

@@ -69,6 +69,7 @@ def main(arguments: Namespace) -> None:
     for hint in methods.quicker_way(run, cost):
         print(hint)
     sys.stdout.flush()
-    warnings = [*study.notes, *methods.about_the_cost(run, cost, 1)]
+    methods.tell_notes(study)
+    warnings = methods.about_the_cost(run, cost, 1)
     for warning in warnings + once_each(methods.foreseen(run), len(study.cases)):
         log.warning("%s", warning)

@@ -124,8 +124,7 @@ class _Job:
                 *(len(self._waiting) - curves, len(study.cases), ranks),
                 f", and the start-up curves of {curves} solved before" if curves else "",
             )
-        for note in study.notes:
-            log.warning("%s", note)
+        methods.tell_notes(study)
         self._checkpoints.prepare(run)
         if run.walks or log.isEnabledFor(logging.INFO):
             cost = methods.price(run, self._waiting, share_left)

@@ -1,9 +1,11 @@
 """Which method answers each case, and what is said about that before the work."""
 
+import logging
 import math
 from collections.abc import Iterable
 from dataclasses import replace
 
+from hpcsim import errors
 from hpcsim.components import components_of
 from hpcsim.driver.cost import Price, spoken
 from hpcsim.errors import InputError
@@ -15,6 +17,8 @@ from hpcsim.study import Case, SolverLimits, Study
 from hpcsim.walkers import cautions
 from hpcsim.walkers.plan import make_plan
 from hpcsim.walkers.walk import Key, Walk
+
+log = logging.getLogger(__name__)
 
 # Longer than most clusters let a job run.
 _ABSURD = 7 * 86400
@@ -111,6 +115,12 @@ def price(run: Run, waiting: Iterable[int], share_left: float = 1.0) -> Price:
     """Of the cases `waiting` for the solver, and of what is left of the walks."""
     seconds = [solver_seconds(run.study, run.study.cases[index]) for index in waiting]
     return Price.of_tasks(seconds) + Price.of_walks(run.study, run.walks.values(), share_left)
+
+
+def tell_notes(study: Study) -> None:
+    """A Python program sees only warnings, unless it asks for more."""
+    for note in study.notes:
+        log.log(logging.INFO if errors.on_command_line else logging.WARNING, "note: %s", note)
 
 
 def foreseen(run: Run) -> list[tuple[Case, str]]:
