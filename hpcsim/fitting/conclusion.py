@@ -15,8 +15,10 @@ from hpcsim.fitting.parameters import Variable
 from hpcsim.fitting.problem import Problem
 from hpcsim.observables import caveats
 from hpcsim.physics import Array
+from hpcsim.study import Study
 
 _LOPSIDED = 1.6  # the ratio of an interval's two sides
+_NEAR = 0.01  # within this, the defect of the interpolation is as good as constant
 _NOWHERE = (math.nan, math.nan)
 
 
@@ -40,6 +42,13 @@ class Refinement:
         (point, reached), *others = sorted(found, key=lambda pair: pair[0].cost)
         if point.cost == math.inf:
             raise unsolvable(self.problem, point.x)
+        for _ in range(3):
+            self.objective, anchor = self.objective.anchored(point.x), point.x
+            if not any(each.is_interpolated for each in self.objective.defects or ()):
+                break
+            point, reached = self.objective.minimise(anchor)
+            if abs(point.x - anchor).max() < _NEAR:
+                break
         series = self.objective.series
         if not all(each.stated for each in series):
             # With several series, their estimated errors move the minimum.
@@ -85,10 +94,10 @@ def _judged(
     reached: bool,
 ) -> Fit:
     model, x = minimum.objective.model, minimum.point.x
-    predictions = [model.predict(x, data) for data in problem.data]
-    judge = verdicts.Judge(minimum, predictions[0].study, rivals)
+    studies = [model.study(x, data) for data in problem.data]
+    judge = verdicts.Judge(minimum, studies[0], rivals)
     warnings = misfits or verdicts.scatter(minimum)
-    notes = [*problem.notes, *(note for each in predictions for note in each.study.notes)]
+    notes = [*problem.notes, *(note for study in studies for note in study.notes)]
     doubt = "model does not fit" if misfits else "" if reached else "not converged"
     if not reached:
         warnings = [*warnings, "The search did not converge. Start again from the fitted card."]
@@ -99,7 +108,7 @@ def _judged(
         parameters[variable.key] = parameter
         warnings = [*warnings, judgement.warning]
         notes += [judgement.note, _lopsidedness(variable, parameter)]
-    warnings += _about_the_model(problem, predictions, notes)
+    warnings += _about_the_model(problem, studies, minimum.objective.defects or [], notes)
     return Fit(
         parameters,
         minimum.correlations,
@@ -107,7 +116,7 @@ def _judged(
         minimum.freedom,
         tuple(dict.fromkeys(filter(None, warnings))),
         tuple(dict.fromkeys(filter(None, notes))),
-        _fitted_series(minimum, predictions),
+        _fitted_series(minimum),
         True,
         problem,
         x,
@@ -140,17 +149,17 @@ def _lopsidedness(variable: Variable, parameter: Parameter) -> str:
 
 
 def _about_the_model(
-    problem: Problem, predictions: list[Prediction], notes: list[str]
+    problem: Problem, studies: list[Study], solved: list[Prediction], notes: list[str]
 ) -> list[str]:
     warnings = []
-    for data, found in zip(problem.data, predictions, strict=True):
-        study, where = found.study, f"{data.name}: " if len(predictions) > 1 else ""
+    for data, study, found in zip(problem.data, studies, solved, strict=True):
+        where = f"{data.name}: " if len(studies) > 1 else ""
         warnings += [where + text for text in caveats.about_the_model(study, study.cases[0])]
         for group in caveats.alike(found.warnings):
             warnings.append(f"{where}At {group[0][0]}: {group[0][1]}")
         if not (study.lab and study.lab.volume_fraction):
             notes.append("With no volume_fraction, it is not checked that the sample is dilute.")
-    before, after = problem.study.cases[0], predictions[0].study.cases[0]
+    before, after = problem.study.cases[0], studies[0].cases[0]
     if (before.kappa, after.kappa) in (
         (1, after.lam),
         (before.lam, 1),
@@ -161,12 +170,12 @@ def _about_the_model(
     return warnings
 
 
-def _fitted_series(minimum: Minimum, predictions: list[Prediction]) -> tuple[FittedSeries, ...]:
+def _fitted_series(minimum: Minimum) -> tuple[FittedSeries, ...]:
     objective, point = minimum.objective, minimum.point
     residuals = iter(objective.split(point.residuals))
     found = []
     for index, data in enumerate(objective.data):
-        scale, error = float(point.scales[index]), _scale_error(minimum, data, predictions[index])
+        scale, error = float(point.scales[index]), _scale_error(minimum, data)
         for series in data.series:
             fitted = series.y - next(residuals) * series.errors
             rows = (series.x, series.y, series.errors, fitted)
@@ -177,9 +186,9 @@ def _fitted_series(minimum: Minimum, predictions: list[Prediction]) -> tuple[Fit
     return tuple(found)
 
 
-def _scale_error(minimum: Minimum, data: DataSet, prediction: Prediction) -> float:
+def _scale_error(minimum: Minimum, data: DataSet) -> float:
     """Its own noise, and what it takes over from the keys."""
-    pairs = zip(data.series, prediction.values, strict=True)
+    pairs = zip(data.series, minimum.objective.values(minimum.point.x)[data.index], strict=True)
     norm = sum(float(np.sum((values / s.errors) ** 2)) for s, values in pairs if not is_angle(s))
     if data.scale is not None or not norm:
         return 0.0

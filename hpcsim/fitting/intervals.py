@@ -21,6 +21,7 @@ class End:
 
     distance: float
     is_open: bool = False  # χ² has not risen enough here, where the bound or the search ends
+    is_held: bool = False  # χ² rose only because some key had reached the end of its search
 
 
 class Minimum:
@@ -81,6 +82,10 @@ class Minimum:
                 return End(0.0, is_open=True)
             x, cost = self._least_at(key, anchor, side * (distance - inner), direction)
             rise = self.rise(cost)
+            others = zip(self.objective.model.variables, x, strict=True)
+            is_held = any(each.is_out_of_reach(own) for each, own in others)
+            if is_held and (abs(rise - 1) < _CLOSE_ENOUGH or (rise > 1 and inner > 0.7 * distance)):
+                return End(distance, is_open=True, is_held=True)
             if abs(rise - 1) < _CLOSE_ENOUGH:
                 return End(min(distance / rise, room), distance / rise > room)
             if rise > 1:

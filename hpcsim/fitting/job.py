@@ -15,6 +15,7 @@ from hpcsim.driver.signals import StopSignals
 from hpcsim.driver.threads import one_blas_thread
 from hpcsim.errors import HpcsimError
 from hpcsim.fitting import conclusion, saving, scatter, search
+from hpcsim.fitting.lattice import FINE
 from hpcsim.fitting.objective import Objective, Point
 from hpcsim.fitting.outcome import Fit
 from hpcsim.fitting.problem import Problem, problem_of
@@ -87,7 +88,7 @@ def run_fit(
 def _fit(problem: Problem, world: World, control: Control) -> Fit:
     crew, count = _Crew(world, control), len(problem.model.variables)
     exact = Objective(
-        replace(problem.model, poll=crew.poll), problem.data, problem.study.solver.tolerance
+        replace(problem.model.on(FINE), poll=crew.poll), problem.data, problem.study.solver.tolerance
     )
     exact = exact.with_errors(scatter.first_errors(exact))
     model = replace(problem.rough_model, poll=crew.poll)

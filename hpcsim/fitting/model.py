@@ -1,7 +1,8 @@
 """What the solver predicts for a data set, at given values of the varied keys."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from hpcsim.card.numbers import replaced
 from hpcsim.card.values import word
 from hpcsim.errors import InputError
 from hpcsim.fitting.keys import CONDITIONS
+from hpcsim.fitting.lattice import Lattice, answers
 from hpcsim.fitting.measurements import DataSet
 from hpcsim.fitting.parameters import Variable
 from hpcsim.observables import names
@@ -78,8 +80,8 @@ def tree_for(root: Tree, data: DataSet) -> Tree:
 @dataclass(frozen=True)
 class Prediction:
     values: list[Array]  # for each series
-    study: Study
-    warnings: list[tuple[Case, str]]
+    warnings: Sequence[tuple[Case, str]] = ()
+    is_interpolated: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,6 +91,7 @@ class Model:
     variables: tuple[Variable, ...]
     poll: Callable[[], None] = carry_on
     limits: SolverLimits | None = None  # in place of the card's
+    lattice: Lattice | None = None  # takes the place of the solver where it can
     speed: float = 1.0  # a factor on every Péclet number, to see what depends on it
 
     def root_at(self, x: Array, digits: int = 15) -> Tree:
@@ -105,22 +108,28 @@ class Model:
         study, curve = self.study(x, data), "transient" if data.axis == "time" else None
         warnings, rows = [], []
         with self.document.blame("fit", "data", data.index):
-            for case in _cases(study, data):
+            cases = [replace(c, peclet=c.peclet * self.speed) for c in _cases(study, data)]
+            ready = answers(self.lattice, study, cases, self.poll) if self.lattice else []
+            for case, parts in zip_longest(cases, ready):
                 self.poll()
-                case = replace(case, peclet=case.peclet * self.speed)
-                parts = answer(study, case, self.poll)
+                parts = parts or answer(study, case, self.poll)
                 warnings += [(case, text) for _, found in parts for text in found.warnings]
                 found = plain_values(study, case, parts, curve)
                 values = np.transpose([_field(found, each.field, curve) for each in data.series])
                 rows.append(values if curve is None else values[_rows_at(case)])
-        return Prediction(data.at_rows(np.vstack(rows)), study, warnings)
+        return Prediction(data.at_rows(np.vstack(rows)), warnings, any(ready))
 
-    def try_predict(self, x: Array, data: DataSet) -> list[Array]:
+    def try_predict(self, x: Array, data: DataSet) -> Prediction:
         """NaN where the values make no valid card, as with κ above λ."""
         try:
-            return self.predict(x, data).values
+            return self.predict(x, data)
         except InputError:
-            return [np.full(len(series.x), np.nan) for series in data.series]
+            return Prediction([np.full(len(series.x), np.nan) for series in data.series])
+
+    def on(self, lattice: Lattice) -> "Model":
+        """A flow that is varied would need a new lattice at each step."""
+        varies_flow = any("flow" in each.number.path for each in self.variables)
+        return self if varies_flow else replace(self, lattice=lattice)
 
 
 def _cases(study: Study, data: DataSet) -> list[Case]:

@@ -1,13 +1,13 @@
 """The residuals of all data sets as a function of the varied keys, and its local minima."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.optimize import least_squares
 
 from hpcsim.fitting.measurements import DataSet, Series
-from hpcsim.fitting.model import Model
+from hpcsim.fitting.model import Model, Prediction
 from hpcsim.physics import Array
 
 _MOST_STEPS = 50
@@ -30,40 +30,58 @@ def is_angle(series: Series) -> bool:
     return "angle" in series.field
 
 
+@dataclass(eq=False)
 class Objective:
     """A free scale is linear, so each evaluation solves for it."""
 
-    def __init__(
-        self,
-        model: Model,
-        data: tuple[DataSet, ...],
-        tolerance: float,
-        predictions: dict[bytes, list[list[Array]]] | None = None,
-    ) -> None:
-        self.model, self.data, self.tolerance = model, data, tolerance
-        self.series = [series for each in data for series in each.series]
-        self.errors = np.concatenate([series.errors for series in self.series])
-        self.bounds = np.array([(each.low, each.high) for each in model.variables]).T
+    model: Model
+    data: tuple[DataSet, ...]
+    tolerance: float  # the solver's
+    # For each data set, the solver's values less the interpolated ones, near the minimum.
+    defects: list[Prediction] | None = None
+    known: dict[bytes, list[Prediction]] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.series = [series for each in self.data for series in each.series]
+        self.bounds = np.array([(each.low, each.high) for each in self.model.variables]).T
         self.best: Point | None = None
-        self._predictions = {} if predictions is None else predictions
 
     def with_errors(self, errors: list[Array]) -> "Objective":
-        """The same predictions serve, since only the weights change."""
         new = iter(errors)
         data = tuple(
             replace(each, series=tuple(replace(s, errors=next(new)) for s in each.series))
             for each in self.data
         )
-        return Objective(self.model, data, self.tolerance, self._predictions)
+        return replace(self, data=data)
+
+    def anchored(self, x: Array) -> "Objective":
+        """One that agrees with the solver itself at `x`, and takes only its slopes from a lattice."""
+        solver, defects = replace(self.model, lattice=None), []
+        for data, own in zip(self.data, self._predictions(x), strict=True):
+            exact = solver.try_predict(x, data) if own.is_interpolated else own
+            gaps = [a - b for a, b in zip(exact.values, own.values, strict=True)]
+            # Where only the solver gives up, its warning is passed on.
+            defects.append(replace(own, values=[*map(np.nan_to_num, gaps)], warnings=exact.warnings))
+        return replace(self, defects=defects)
+
+    def _predictions(self, x: Array) -> list[Prediction]:
+        if (key := (x + 0.0).tobytes()) not in self.known:
+            self.known[key] = [self.model.try_predict(x, each) for each in self.data]
+        return self.known[key]
+
+    def values(self, x: Array) -> list[list[Array]]:
+        """The model without its scales, by data set and series."""
+        found = [each.values for each in self._predictions(x)]
+        for index, defect in enumerate(self.defects or ()):
+            found[index] = [*map(np.add, found[index], defect.values)]
+        return found
 
     def split(self, rows: Array) -> list[Array]:
         return np.split(rows, np.cumsum([len(series.x) for series in self.series])[:-1])
 
     def __call__(self, x: Array) -> Point:
-        if (key := (x + 0.0).tobytes()) not in self._predictions:
-            self._predictions[key] = [self.model.try_predict(x, each) for each in self.data]
         residuals, scales = [], []
-        for data, predicted in zip(self.data, self._predictions[key], strict=True):
+        for data, predicted in zip(self.data, self.values(x), strict=True):
             scales.append(scale := data.scale or _best_scale(data, predicted))
             for series, values in zip(data.series, predicted, strict=True):
                 # An axis has no head, so angles half a turn apart are the same.

@@ -20,6 +20,11 @@ class Variable:
     low: float  # bounds on x
     high: float
 
+    def is_out_of_reach(self, x: float) -> bool:
+        """Whether the search ends here only because it has to end somewhere."""
+        reach = math.log(REACH)
+        return any(math.isclose(abs(b), reach) and abs(x - b) < 0.3 for b in (self.low, self.high))
+
     def value(self, x: float) -> float:
         return self.number.value * math.exp(x)
 

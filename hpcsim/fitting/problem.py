@@ -10,6 +10,7 @@ from hpcsim.card.mistake import Mistake
 from hpcsim.card.section import inside
 from hpcsim.errors import InputError
 from hpcsim.fitting.keys import DataKeys, FitKeys, with_data_listed
+from hpcsim.fitting.lattice import COARSE
 from hpcsim.fitting.measurements import DataSet, Series, data_set
 from hpcsim.fitting.model import Model, conditions, protocol_kind
 from hpcsim.fitting.parameters import variables_of
@@ -34,7 +35,7 @@ class Problem:
 
     @property
     def rough_model(self) -> Model:
-        return _rough(self.model, self.study)
+        return _rough(self.model, self.study).on(COARSE)
 
 
 def _rough(model: Model, study: Study) -> Model:

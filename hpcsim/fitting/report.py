@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hpcsim.errors import InputError
+from hpcsim.fitting.lattice import FINE
 from hpcsim.fitting.measurements import DataSet
 from hpcsim.fitting.objective import is_angle
 from hpcsim.fitting.outcome import Fit, Parameter
@@ -104,7 +105,7 @@ def _curves(fit: Fit, data: DataSet, scale: float) -> list[tuple[Array, Array] |
         return [None] * len(data.series)
     x = _denser(data.points, data.axis)
     dense = replace(data, series=tuple(replace(series, x=x) for series in data.series))
-    values = fit._problem.rough_model.try_predict(fit._x, dense)
+    values = fit._problem.rough_model.on(FINE).try_predict(fit._x, dense).values
     return [(x, y if is_angle(s) else scale * y) for s, y in zip(data.series, values, strict=True)]
 
 

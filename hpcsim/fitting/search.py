@@ -59,7 +59,7 @@ def contenders(objective: Objective, minima: list[Point], most: int = 3) -> list
     """The distinct minima that the full data and the exact model may yet prefer, best first."""
     minima = sorted(minima, key=lambda point: point.cost)
     best = minima[0].cost
-    freedom = max(1, len(objective.errors) - len(minima[0].x))
+    freedom = max(1, len(minima[0].residuals) - len(minima[0].x))
     is_stated = any(series.stated for series in objective.series)
     limit = best + 25 * max(best / freedom, float(is_stated), 1e-2)
     kept: list[Array] = []

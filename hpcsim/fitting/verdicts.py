@@ -8,7 +8,7 @@ import numpy as np
 
 from hpcsim.fitting.intervals import End, Minimum
 from hpcsim.fitting.measurements import DataSet, Series
-from hpcsim.fitting.objective import Objective, Point
+from hpcsim.fitting.objective import Point
 from hpcsim.fitting.parameters import Variable
 from hpcsim.fitting.scatter import chance_of_trend
 from hpcsim.observables.names import unit_of
@@ -120,7 +120,7 @@ class Judge:
         objective, point = minimum.objective, minimum.point
         self.variables = objective.model.variables
         faster = replace(objective.model, speed=math.exp(_STEP))
-        change = Objective(faster, objective.data, objective.tolerance)(point.x).residuals
+        change = replace(objective, model=faster, known={})(point.x).residuals
         self.leverage = minimum.shift(np.nan_to_num(change - point.residuals)) / _STEP
         absolute = [
             series.y / series.errors * (data.scale is not None and _has_solvent(series))
@@ -132,7 +132,7 @@ class Judge:
         variable, x = self.variables[key], self.minimum.point.x[key]
         name, (low, high) = variable.key, ends
         width = low.distance + high.distance
-        is_wide = width > _WIDEST or (low.is_open and high.is_open)
+        is_wide = width > _WIDEST or (low.is_open and high.is_open) or low.is_held or high.is_held
         is_wide |= (low.is_open or high.is_open) and width > _WIDEST / 2
         nearest = min(x - variable.low, variable.high - x)
         if is_wide:
