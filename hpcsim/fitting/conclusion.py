@@ -38,16 +38,15 @@ class Refinement:
         self.objective(x)
 
     def _descend(self, starts: list[Array]) -> tuple[Minimum, list[Point], bool]:
-        found = [self.objective.minimise(x) for x in starts]
+        found = [self.objective.minimise(x, precision=_NEAR) for x in starts]
         (point, reached), *others = sorted(found, key=lambda pair: pair[0].cost)
         if point.cost == math.inf:
             raise unsolvable(self.problem, point.x)
         for _ in range(3):
             self.objective, anchor = self.objective.anchored(point.x), point.x
-            if not any(each.is_interpolated for each in self.objective.defects or ()):
-                break
             point, reached = self.objective.minimise(anchor)
-            if abs(point.x - anchor).max() < _NEAR:
+            is_interpolated = any(each.is_interpolated for each in self.objective.defects or ())
+            if not is_interpolated or abs(point.x - anchor).max() < _NEAR:
                 break
         series = self.objective.series
         if not all(each.stated for each in series):
