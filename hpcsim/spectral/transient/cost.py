@@ -1,26 +1,27 @@
 """The degree, the time and the memory that a transient will take, told without solving for it."""
 
+import bisect
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
 from hpcsim.physics import Array
 from hpcsim.physics.ellipsoid import Ellipsoid
+from hpcsim.physics.protocol import History, Oscillation
 from hpcsim.spectral.frames import BodyFrame, LabFrame
-from hpcsim.study import Case
+from hpcsim.spectral.transient.problem import Problem, intervals
+from hpcsim.study import Case, SolverLimits
 
-_LEAST_DEGREE = 6
-
-
-def degree_at(level: int) -> int:
-    """6, 8, … 16, and from there a fifth more at each level."""
-    return _LEAST_DEGREE + 2 * level if level < 6 else 2 * round(8 * 1.2 ** (level - 5))
+# A degree's place in this list is its level.
+DEGREES = [6, 8, 10, 12, 14, *(2 * round(8 * 1.2**level) for level in range(45))]
+_MOVING_DEGREES = 16, 22, 28, 36, 46, 58, 72, 90, 112
 
 
 def level_for(degree: float) -> int:
-    return next(level for level in range(200) if degree_at(level) >= degree)
+    return bisect.bisect_left(DEGREES, degree)
 
 
 @dataclass(frozen=True)
@@ -69,18 +70,22 @@ class Size:
         return 5e-4 + 1e-7 * self._fill + 3e-10 * self._fill**2 / self.unknowns
 
     @property
-    def krylov_seconds(self) -> float:
-        return 5e-3 + self.factor_seconds + 60 * 3e-9 * self._fill
+    def building_seconds(self) -> float:
+        return 2e-3 + 1e-4 * self.degree + 3e-7 * self.entries
+
+    def krylov_seconds(self, restarts: Array | float = 1.0) -> Array | float:
+        restarts = restarts + (self.degree / 60) ** 1.5  # while the peak sharpens
+        return self.factor_seconds + restarts * (5e-3 + 1e-5 * self.unknowns + 1e-7 * self._fill)
 
     def step_seconds(self, order: int) -> float:
         return 4e-5 + 2e-5 * order + order * (order + 1) / 2 * 1.2e-9 * self.entries
 
-    def stepping_seconds(self, strain: float, stops: int) -> float:
+    def stepping_seconds(self, strain: Array | float, stops: Array | int) -> Array | float:
         return (stops + strain * (2 + self.degree / 6)) * self.step_seconds(6)
 
     def prefers_exponential(self, strain: float, stops: int, max_memory: float) -> bool:
         """Whether a constant flow is quicker by a factorisation than by steps."""
-        is_quicker = self.krylov_seconds < self.stepping_seconds(strain, stops)
+        is_quicker = self.krylov_seconds() < self.stepping_seconds(strain, stops)
         return is_quicker and self.factor_bytes <= max_memory
 
 
@@ -89,21 +94,126 @@ def slowest_decay(case: Case) -> float:
     return 6 / (case.peclet * float(case.shape.resistance.max()))
 
 
-def expected_degrees(
-    case: Case, gradients: Array, duration: Array | float, tolerance: float
-) -> Array:
-    """Roughly those that resolve the density after gradients (..., 3, 3) have acted so long."""
-    strain = (gradients + gradients.swapaxes(-1, -2)) / 2
-    rate = math.sqrt(2) * np.linalg.norm(strain, axis=(-2, -1)) * abs(case.shape.coupling).max()
+def _strain_rates(gradients: Array) -> Array:
+    return np.linalg.norm(gradients + gradients.swapaxes(-1, -2), axis=(-2, -1)) / math.sqrt(2)
+
+
+def expected_degrees(case: Case, gradients: Array, duration: ArrayLike, tolerance: float) -> Array:
+    """Roughly those that resolve the density after gradients (..., 3, 3) have acted so long.
+
+    The peak narrows as 1/t² in shear and exponentially in extension, until diffusion holds it.
+    """
+    rate = _strain_rates(gradients) * abs(case.shape.coupling).max()
     strength = 6 * rate / slowest_decay(case)
-    total = np.minimum(rate * np.minimum(duration, 1e100), strength)
-    squares = np.einsum("...ij,...ji", gradients, gradients)
-    is_stretching = squares > 0.1 * (strain**2).sum(axis=(-2, -1))
-    stretching = np.minimum(0.6 * np.sqrt(strength), np.exp(np.minimum(total, 30)))
-    shearing = np.minimum(np.minimum(np.cbrt(strength), 2 * case.lam), 1 + total**1.5)
-    digits = math.log(min(tolerance, 1e-3)) / math.log(1e-5)
-    return digits * (4 + 4 * np.where(is_stretching, stretching, shearing))
+    strain = np.minimum(rate * np.minimum(duration, 1e100), strength)
+    stretching = np.minimum(4 * np.sqrt(strength), 6 * np.exp(np.minimum(strain, 30)))
+    shearing = np.minimum(np.minimum(4.6 * strength**0.38, 14 * case.lam), 3 + 4 * strain**1.5)
+    is_stretching = np.einsum("...ij,...ji", gradients, gradients) > 0.05 * rate**2
+    digits = math.log(min(tolerance, 1e-2)) / math.log(1e-5)
+    return digits * (3 + np.where(is_stretching, stretching, shearing))
 
 
-def curve_seconds(case, problem, limits) -> float:
-    return 0.05
+def moving_degrees(tolerance: float) -> list[int]:
+    """Those of the passes in moving coordinates."""
+    least = min(-2 - 2.4 * math.log(tolerance), _MOVING_DEGREES[-3])
+    return [degree for degree in _MOVING_DEGREES if degree >= least]
+
+
+@dataclass(frozen=True, eq=False)
+class _Spans:
+    """A protocol as spans of roughly constant flow."""
+
+    gradients: Array
+    durations: Array
+    stops: Array  # how often each must be interrupted, for an output or its end
+    is_constant: NDArray[np.bool_]
+    coherence: Array | float  # the time for which the flow keeps aligning the particle
+
+    @classmethod
+    def of(cls, problem: Problem) -> "_Spans":
+        if isinstance(problem.protocol, Oscillation):
+            mean, stops = problem.protocol.gradient([math.acos(2 / math.pi)]), len(problem.times)
+            return cls(mean, np.array([math.tau]), np.array([stops / 3]), np.array([False]), 1.0)
+        ends, gradients = intervals(problem.protocol)
+        stops = 1 + np.diff(np.searchsorted(problem.times, ends, side="right"))[:, 0]
+        is_constant = (gradients[:, 0] == gradients[:, 1]).all(axis=(1, 2))
+        stronger = np.argmax(abs(gradients).sum(axis=(2, 3)), axis=1)
+        gradients, durations = gradients[np.arange(len(ends)), stronger], np.diff(ends)[:, 0]
+        # A flow that keeps changing its direction undoes much of its own work.
+        lasting = ends[:, 1] * (1.0 if len(problem.lab.present) <= 2 else 0.15)
+        return cls(
+            gradients, durations, stops, is_constant, np.where(is_constant, durations, lasting)
+        )
+
+    @cached_property
+    def strains(self) -> Array:
+        return np.linalg.norm(self.gradients, axis=(1, 2)) * self.durations
+
+    def tumbles(self, case: Case) -> Array:
+        """Half turns of the density's peak, before diffusion has evened out their phases."""
+        coupling, squares = abs(case.shape.coupling).max(), _strain_rates(self.gradients) ** 2
+        spins = (self.gradients**2).sum(axis=(1, 2)) - squares / 2
+        frequency = np.sqrt(np.maximum(spins / 2 - coupling**2 * squares / 4, 0))
+        memory = 60 / (slowest_decay(case) * case.lam**2)
+        return frequency / math.pi * np.minimum(self.durations, memory)
+
+
+_spans = lru_cache(maxsize=4)(_Spans.of)
+
+
+def _plain_seconds(case: Case, problem: Problem, limits: SolverLimits) -> float:
+    spans, lab = _spans(problem), problem.lab
+    degrees = expected_degrees(case, spans.gradients, spans.coherence, limits.tolerance)
+    if not spans.is_constant.all() and len(lab.present) > 2:
+        degrees = np.where(spans.is_constant, degrees, 0.6 * degrees)
+    if problem.start is not None and isinstance(problem.protocol, History):
+        first = expected_degrees(case, problem.start.gradient, math.inf, limits.tolerance)
+        degrees[0] = max(degrees[0], float(first))
+    levels = np.searchsorted(DEGREES, degrees)
+    if levels.max() + 2 >= len(DEGREES):
+        return math.inf
+    if Size(case.shape, lab, DEGREES[levels.max() + 1]).bytes > limits.max_memory:
+        return math.inf
+    seconds, restarts = 0.0, 1 + spans.tumbles(case) / 4
+    for level in np.unique(levels).tolist():
+        chosen = (levels == level) & (spans.strains > 0)
+        # The first pass starts too low, and a third is needed about half of the time.
+        for rung, share in enumerate([1.3, 1.0, 0.5]):
+            size = Size(case.shape, lab, DEGREES[level + rung])
+            each = size.stepping_seconds(spans.strains[chosen], spans.stops[chosen])
+            if size.factor_bytes <= limits.max_memory:
+                quicker = np.minimum(each, size.krylov_seconds(restarts[chosen]))
+                each = np.where(spans.is_constant[chosen], quicker, each)
+            seconds += share * (size.building_seconds + each.sum())
+    if isinstance(problem.protocol, Oscillation):
+        # Periods, counting those of the shooting.
+        loss, strain = math.tau * slowest_decay(case), float(spans.strains[0]) / 4
+        seconds *= 2 + min(12 / loss, 8 + 6 * strain) * (1 + max(-math.log10(loss), 0) / 4)
+    return seconds
+
+
+def _moving_seconds(case: Case, problem: Problem, limits: SolverLimits) -> float:
+    if not BodyFrame(case.shape).is_spheroid or abs(case.shape.coupling).max() < 0.3:
+        return math.inf
+    spans, has = _spans(problem), problem.lab.symmetry
+    slopes = np.where(
+        spans.is_constant,
+        800 + 300 * spans.tumbles(case),
+        25 + 150 * np.minimum(spans.strains, 3 * spans.strains**0.3),
+    ).sum()
+    if isinstance(problem.protocol, Oscillation):
+        slopes *= 3 + 2 / (slowest_decay(case) * (1 + spans.strains[0] ** 2 / 200))
+    seconds = 0.0
+    for degree in moving_degrees(limits.tolerance)[:3]:
+        unknowns = degree**2 / (4 if has.half_turn_y or has.half_turn_z else 2)
+        seconds += slopes * (1.5e-4 + 1.5e-7 * degree**2 + 3e-10 * unknowns**2)
+        seconds += len(problem.times) * (3e-4 + 4e-7 * degree**2)
+    return float(seconds)
+
+
+def prefers_moving(case: Case, problem: Problem, limits: SolverLimits) -> bool:
+    return _moving_seconds(case, problem, limits) < _plain_seconds(case, problem, limits)
+
+
+def curve_seconds(case: Case, problem: Problem, limits: SolverLimits) -> float:
+    return min(_moving_seconds(case, problem, limits), _plain_seconds(case, problem, limits))

@@ -8,7 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from hpcsim.physics import Array
-from hpcsim.spectral.transient.system import System, factorise
+from hpcsim.spectral.steady.budget import BudgetExceeded
+from hpcsim.spectral.transient.system import PRECISION, System, factorise
 
 _DIMENSIONS = 4, 12, 18, 24, 31, 39, 48, 58, 70
 _PROBES = 48
@@ -20,9 +21,7 @@ class _Projection:
 
     def __init__(self, hessenberg: Array, shift: float) -> None:
         values, vectors = np.linalg.eig(hessenberg)
-        rates = (1 - 1 / values.astype(complex)) / shift
-        # No true mode grows.
-        self._rates = np.minimum(rates.real, 0) + 1j * rates.imag
+        self._rates = (1 - 1 / values.astype(complex)) / shift
         self._modes = vectors * np.linalg.solve(vectors, np.eye(len(values))[0])
 
     def at(self, times: Array) -> Array:
@@ -52,6 +51,8 @@ class Exponential:
             ahead = times[done:] - now
             reach, basis, motion = self._project(state, ahead[0], ahead[-1])
             if not reach:
+                if self._shift * self._rate < 1e-5 and self._shift < 1e-3 * ahead[-1]:
+                    raise BudgetExceeded(PRECISION)
                 self._shift_by(self._shift / 4)
                 continue
             ahead = ahead[ahead <= reach]

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from hpcsim.physics import Array
-from hpcsim.spectral.steady.budget import Budget
-from hpcsim.spectral.transient.cost import degree_at, expected_degrees, level_for
+from hpcsim.spectral.steady.budget import Budget, BudgetExceeded
+from hpcsim.spectral.transient.cost import DEGREES, expected_degrees, level_for
 from hpcsim.spectral.transient.problem import Problem
 from hpcsim.spectral.transient.system import System, moments_from
 from hpcsim.study import Case
@@ -21,6 +21,8 @@ class Rung:
     degree: int
     # A relative error that the next pass may share, so that their difference would not show it.
     floor: float
+    # The error over the change from the pass before, at worst.
+    margin: float = 1.0
 
 
 def time_tolerance(tolerance: float, rung: int) -> float:
@@ -32,14 +34,15 @@ class Levels:
         self.case, self.problem, self._budget = case, problem, budget
         self.tolerance = budget.limits.tolerance
         # A moment feels the cut-off by way of the degrees between, there and back.
-        self.most_tail = 1.0 * min(self.tolerance, 1e-3) ** 0.5
+        self.most_tail = min(self.tolerance, 1e-3) ** 0.5
         self._systems: dict[int, System] = {}
 
     def system(self, level: int, rung: int) -> System:
         """Only the first pass watches for a density that is too sharp."""
         if level not in self._systems:
-            degree = degree_at(level)
-            self._systems[level] = System(self.case, self.problem.lab, degree, self._budget)
+            if level >= len(DEGREES):
+                raise BudgetExceeded(f"degree {DEGREES[-1]}, the highest")
+            self._systems[level] = System(self.case, self.problem.lab, DEGREES[level], self._budget)
         system = self._systems[level]
         system.most_tail = np.inf if rung else self.most_tail
         return system
@@ -47,7 +50,7 @@ class Levels:
     def guess(self, gradient: Array, duration: float) -> int:
         """A level that is rather too low than too high, for a flow that lasts so long."""
         degree = expected_degrees(self.case, gradient, duration, self.tolerance)
-        return level_for(0.8 * float(degree))
+        return level_for(0.85 * float(degree))
 
     def time_tolerance(self, system: System, rung: int) -> float:
         """The stress of a sharply aligned particle is a small difference of its unknowns."""
@@ -60,4 +63,4 @@ class Levels:
 
     def result(self, lows: Array, level: int, rung: int) -> Rung:
         floor = time_tolerance(self.tolerance, rung)
-        return Rung(moments_from(*self._maps, lows), degree_at(level), floor)
+        return Rung(moments_from(*self._maps, lows), DEGREES[level], floor)

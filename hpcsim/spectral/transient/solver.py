@@ -10,6 +10,7 @@ from hpcsim.moments import Answer, Curve, Moments
 from hpcsim.physics import Array
 from hpcsim.physics.protocol import Oscillation
 from hpcsim.spectral.steady.budget import Budget, BudgetExceeded
+from hpcsim.spectral.transient.cost import prefers_moving
 from hpcsim.spectral.transient.cycle import cycles
 from hpcsim.spectral.tolerance import relative_error, sizes
 from hpcsim.spectral.transient.history import HistoryLadder
@@ -56,6 +57,10 @@ def add_curve(found: Answer, case: Case, problem: Problem, budget: Budget) -> An
 
 
 def _results(case: Case, problem: Problem, budget: Budget) -> Iterator[Rung]:
+    if prefers_moving(case, problem, budget.limits):
+        from hpcsim.spectral.transient.slender import Slender  # scipy's integrators load slowly
+
+        return Slender(case, problem, budget).results()
     levels = Levels(case, problem, budget)
     if isinstance(problem.protocol, Oscillation):
         return cycles(levels, problem.protocol)
@@ -64,7 +69,7 @@ def _results(case: Case, problem: Problem, budget: Budget) -> Iterator[Rung]:
 
 def _with_errors(rung: Rung, earlier: Rung) -> Moments:
     """The change from the last pass; and, as one number may rest by accident, its tensor's."""
-    change = rung.moments - earlier.moments
+    change = rung.margin * (rung.moments - earlier.moments)
     share: Array = np.minimum(sizes(change) / (sizes(rung.moments) + 1e-300), 1)
     floor = np.maximum(share, rung.floor).repeat(6, axis=-1) * rung.moments
     return Moments(rung.moments, np.array([change, floor]))

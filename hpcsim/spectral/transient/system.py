@@ -14,6 +14,7 @@ from hpcsim.spectral.steady.budget import Budget
 from hpcsim.spectral.transient.cost import Size, slowest_decay
 from hpcsim.study import Case
 
+PRECISION = "the precision of the arithmetic"
 # Smaller matrices are quicker in full than through the calls that sparse ones take.
 _MOST_DENSE_ENTRIES = 20_000
 
@@ -26,6 +27,10 @@ def factorise(matrix: sparse.sparray) -> SuperLU:
     """The pattern is symmetric and diffusion keeps the diagonal strong, so few rows are swapped."""
     options = {"SymmetricMode": True}
     return splu(sparse.csc_array(matrix), "MMD_AT_PLUS_A", 1e-3, options=options)
+
+
+def steady_state(matrix: sparse.csr_array) -> Array:
+    return np.append(1, factorise(matrix[1:, 1:]).solve(-matrix[1:, [0]].toarray().ravel()))
 
 
 class System:
@@ -76,8 +81,7 @@ class System:
 
     def steady_state(self, gradient: Array) -> Array:
         self.budget.require(self.cost.factor_seconds, self.cost.factor_bytes)
-        matrix = self.matrix(gradient)
-        return np.append(1, factorise(matrix[1:, 1:]).solve(-matrix[1:, [0]].toarray().ravel()))
+        return steady_state(self.matrix(gradient))
 
     @property
     def _unit_gradients(self) -> Array:
