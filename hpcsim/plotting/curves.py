@@ -40,8 +40,8 @@ def mark_doubts(
     sheet: Sheet, axes: Axes, x: Array, y: Array, entries: Sequence[Entry], quantity: Quantity
 ) -> None:
     """Cross out the points that did not converge, and ring those that are mostly noise."""
-    failed = np.array([not entry.converged for entry in entries]) & np.isfinite(y)
-    noisy = np.array([is_noisy(entry, quantity) for entry in entries])
+    failed = np.isfinite(y) & [not entry.converged for entry in entries]
+    noisy = np.array([is_noisy(entry, quantity) for entry in entries], dtype=bool)
     for chosen, look, text in (
         (failed, UNCONVERGED, "solver, not converged"),
         (noisy, _NOISY, "mostly noise"),
@@ -55,7 +55,7 @@ def mark_doubts(
 
 def break_at_wraps(quantity: Quantity, x: Array, *ys: Array) -> list[Array]:
     """An angle jumps from 90° to −90°. Put a gap there."""
-    jumps = np.flatnonzero(abs(np.diff(ys[0])) > _WRAP) + 1 if "angle" in quantity else []
+    jumps = np.flatnonzero(("angle" in quantity) & (abs(np.diff(ys[0])) > _WRAP)) + 1
     return [np.insert(np.asarray(each, float), jumps, np.nan) for each in (x, *ys)]
 
 
@@ -76,9 +76,9 @@ def draw_values(
     values, errors = columns(entries, quantity)
     trusted = np.where([entry.converged for entry in entries], values, np.nan)
     walkers = entries[0].layer.method == "walkers"
-    barred = walkers and bool(np.isfinite(errors).any())
-    points = break_at_wraps(quantity, x, trusted, *[errors] * barred)
-    axes.errorbar(*points, elinewidth=1, capsize=2, **look)
+    barred = walkers and np.isfinite(errors).any()
+    across, up, bars = break_at_wraps(quantity, x, trusted, errors)
+    axes.errorbar(across, up, bars if barred else None, elinewidth=1, capsize=2, **look)
     if barred:
         sheet.note("Bars are one standard error.")
     if walkers and (np.isfinite(values) & np.isnan(errors)).any():

@@ -29,8 +29,7 @@ def steady_line(
     solved = [
         other
         for other in data.steady
-        if (other.layer.method, other.converged, other.case.startup) == ("solver", True, None)
-        and other.key == entry.key
+        if (other.layer.method, other.converged, other.key) == ("solver", True, entry.key)
         and not (exact and other.identity("label") != entry.identity("label"))
     ]
     for other in solved:
@@ -84,7 +83,7 @@ def _flow_measures(gradients: Sequence[Array]) -> dict[str, list[Array]]:
     if used.sum() <= _MOST_COMPONENTS:
         return {
             rf"$\partial u_{'xyz'[i]}/\partial {'xyz'[j]}$": [each[:, i, j] for each in gradients]
-            for i, j in np.argwhere(used).tolist() or [(0, 1)]
+            for i, j in np.argwhere(used).tolist() or [[0, 1]]
         }
     return {
         name: [np.linalg.norm(g + sign * g.swapaxes(1, 2), axis=(1, 2)) / 2**0.5 for g in gradients]
@@ -126,13 +125,14 @@ def against_time(
     ]
     heights, has_protocol = [3] * depth, any(entry.asked.protocol for entry in curves)
     if sheet.given:
-        cells = ["protocol"] * (has_protocol and sheet.room() > 1) + [c for c in cells if c]
+        cells = [*["protocol"] * (has_protocol and sheet.room() > 1), *filter(None, cells)]
         cells = cells[: sheet.room()]
     elif has_protocol:
         cells, heights = ["protocol"] * len(columns) + cells, [2, *heights]
     size = (3.5 if len(columns) > 2 else 4.6, 1.9 if len(heights) > 1 else 3)
     panels = sheet.panels(len(cells), len(columns), size, sharex=True, height_ratios=heights)
     shown = list(traces.entries)
+    without_curves = data.only(entry for entry in data.entries if entry not in curves)
     for index, (axes, cell) in enumerate(zip(panels, cells, strict=True)):
         if cell is None:
             axes.set_visible(False)
@@ -144,7 +144,7 @@ def against_time(
             _draw_protocol(sheet, axes, traces, curves, times)
         else:
             for entry in traces.coloured:
-                shown += steady_line(sheet, axes, data, entry, cell, traces.colour(entry))
+                shown += steady_line(sheet, axes, without_curves, entry, cell, traces.colour(entry))
             traces.draw(axes, cell, curves, times)
         if axes.get_xscale() == "linear":
             axes.ticklabel_format(axis="x", scilimits=(-2, 5), useMathText=True)

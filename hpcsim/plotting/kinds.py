@@ -1,6 +1,7 @@
 """The kinds of figure, and the choice among them."""
 
 import difflib
+import importlib
 import itertools
 import logging
 from collections.abc import Callable, Iterable, Sequence
@@ -16,17 +17,20 @@ from hpcsim.plotting import (
     comparison,
     distributions,
     histories,
-    orbits,
-    sections,
     shapes,
     sweeps,
-    torus,
     walkers,
 )
 from hpcsim.plotting.data import Data, Source, Unsuited, distinct, sources, sweep_length
 from hpcsim.plotting.labels import COMPONENTS, absence, need, shortened
 from hpcsim.plotting.style import Drawn, Figures, Sheet, names
 from hpcsim.plotting.traits import BARE_RATES
+
+
+def _with_dynamics(name: str) -> Callable[[Data], Drawn]:
+    """Imported when it is needed: with numba and scipy, that takes longer than most figures."""
+    return lambda data: getattr(importlib.import_module(f"hpcsim.plotting.{name}"), name)(data)
+
 
 _DRAWERS: dict[str, Callable[[Data], Drawn]] = {
     "kappa": shapes.kappa,
@@ -36,9 +40,9 @@ _DRAWERS: dict[str, Callable[[Data], Drawn]] = {
     "compare": comparison.compare,
     "startup": histories.startup,
     "trajectories": walkers.trajectories,
-    "sections": sections.sections,
-    "orbits": orbits.orbits,
-    "torus": torus.torus,
+    "sections": _with_dynamics("sections"),
+    "orbits": _with_dynamics("orbits"),
+    "torus": _with_dynamics("torus"),
     "cases": sweeps.cases,
     "alignment": sweeps.alignment,
     "angles": distributions.angles,
@@ -75,9 +79,8 @@ def _quick_kinds(data: Data) -> list[str]:
     if not cycles or any(entry.case["strain"] for entry in data.oscillating):
         kinds.append("lissajous")
     kinds.append("trajectories")
-    if sum(e.case.distribution is not None for e in data.steady_particles) in range(
-        1, _MOST_UNASKED_SECTIONS + 1
-    ):
+    binned = [entry for entry in data.entries if entry.case.distribution is not None]
+    if 0 < len(binned) <= _MOST_UNASKED_SECTIONS and not any(e.asked.sample for e in binned):
         kinds.append("sections")
     kappas = sweep_length(data.steady_particles, "kappa", "rate")
     rates = sweep_length(data.steady, "rate")

@@ -32,7 +32,7 @@ _SYMBOLS = {
     "storage_modulus": "$G$′",
     "loss_modulus": "$G$″",
 }
-for _i, _j in COMPONENTS:
+for _i, _j in map(tuple, COMPONENTS):
     _SYMBOLS[f"stress_{_i}{_j}"] = rf"$\sigma_{{{_i}{_j}}}\,/\,\phi\mu s$"
     _SYMBOLS[f"suspension_stress_{_i}{_j}"] = rf"$\sigma_{{{_i}{_j}}}$"
     _SYMBOLS[f"particle_stress_{_i}{_j}"] = rf"particles' $\sigma_{{{_i}{_j}}}$"

@@ -40,11 +40,11 @@ def captions(
         every[0], (name for name in every[0] if name not in [*varying, "label"])
     )
     if sheet.given:  # which get no title
-        varying = list(dict.fromkeys([*entries[0].traits, *varying]))
+        varying += entries[0].traits
     layered = with_layers and len({entry.layer for entry in entries}) > 1
     texts = []
     for entry, traits in zip(entries, every, strict=True):
-        names = varying
+        names = [name for name in traits if name in varying]
         if label := traits.get("label"):
             names = ["label", *differing(other for other in every if other.get("label") == label)]
         texts.append(_joined(describe(traits, names), str(entry.layer) * layered))

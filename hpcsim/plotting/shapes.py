@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.colors import LogNorm, Normalize
 
-from hpcsim.dynamics.spheroids import weak_noise_limit
 from hpcsim.physics import Array
 from hpcsim.plotting.curves import Curves, mark_doubts
 from hpcsim.plotting.data import Data, Entry, Unsuited, columns, distinct, group
@@ -45,6 +44,8 @@ def kappa(data: Data) -> Drawn:
     for axes, (quantity, lam) in zip(sheet.panels(len(places), across), places, strict=True):
         curves.draw(axes, groups[lam], "kappa", quantity)
         if data.is_shear:
+            from hpcsim.dynamics import weak_noise_limit
+
             axes.plot([1, lam], [weak_noise_limit(r).eta for r in (lam, 1 / lam)], **_LIMIT)
             sheet.explain(key("rod and disk, Pe → ∞", **_LIMIT))
         fit_scale(axes, "x", distinct(groups[lam], "kappa"))

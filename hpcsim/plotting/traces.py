@@ -1,6 +1,7 @@
 """Whole curves, one for each case: walkers with a band of one standard error."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -76,7 +77,7 @@ class Traces:
         oscillating = all("strain" in entry.case for entry in self.entries)
         return label(quantity).replace(r"\mu s", r"\mu\omega" if oscillating else r"\mu s")
 
-    def lines(self, axes: Axes, curves: Mapping[Entry, Sequence[Array]], **extra: object) -> None:
+    def lines(self, axes: Axes, curves: Mapping[Entry, Sequence[Array]], **extra: Any) -> None:
         """`curves` hold x and y, and the error of y if it has one."""
         if behind := [np.column_stack(curves[entry][:2]) for entry in self._behind]:
             look: Look = {"colors": "0.8", "linewidths": 0.5, "zorder": 1, "rasterized": True}

@@ -17,6 +17,7 @@ from hpcsim.observables.result import CaseResult, Result
 from hpcsim.physics.flow import Flow
 from hpcsim.physics.grid import UNIFORM_DENSITY, Distribution, Grid
 from hpcsim.plotting import KINDS, draw, save
+from hpcsim.plotting.style import Sheet
 
 
 def made_up_eta(lam, kappa, peclet):
@@ -246,12 +247,19 @@ def test_a_large_sweep_is_thinned_openly():
 
 def test_save_keeps_dots_in_the_stem_and_changes_no_setting(tmp_path):
     before = dict(matplotlib.rcParams)
-    pdf, png = save(draw([result(sweep(kappas=(1, 2)))])["kappa"], tmp_path / "new" / "pe0.5")
+    sheet = Sheet()
+    sheet.panels(1, size=(1, 1))[0].set_axis_off()
+    pdf, png = save(sheet.finish(title="λ"), tmp_path / "new" / "pe0.5")
     assert (pdf.name, png.name) == ("pe0.5.pdf", "pe0.5.png")
     assert pdf.read_bytes().startswith(b"%PDF") and png.read_bytes().startswith(b"\x89PNG")
     assert dict(matplotlib.rcParams) == before
 
 
+@pytest.mark.validation
 def test_pyplot_is_never_imported():
-    code = "import sys, hpcsim.plotting; sys.exit('matplotlib.pyplot' in sys.modules)"
+    code = (
+        "import sys, hpcsim, hpcsim.plotting.torus;"
+        "hpcsim.solve(hpcsim.Particle(2), peclet=1).plot()._repr_html_();"
+        "sys.exit('matplotlib.pyplot' in sys.modules)"
+    )
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

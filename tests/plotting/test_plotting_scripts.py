@@ -33,6 +33,7 @@ def files(tmp_path_factory):
     return folder / "sweep.h5", folder / "binned.h5"
 
 
+@pytest.mark.validation
 def test_the_integral_of_the_stress_tends_to_eta_at_second_order():
     cases = [solve_distribution(bins).cases[0] for bins in (16, 32)]
     coarse, fine = (
