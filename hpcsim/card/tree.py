@@ -70,7 +70,7 @@ class Tree:
         section: Any = self.root
         for depth in range(1, len(path)):
             key, inner = path[depth - 1 : depth + 1]
-            old = section[key] if isinstance(section, list) else section.get(key, "absent")
+            old = section.get(key, "absent") if isinstance(section, dict) else section[key]
             # A word such as `true` gives way to keys. Numbers would be lost unnoticed.
             if isinstance(old, str) and old.isalpha():
                 section[key], self._places[path[:depth]] = {}, place
