@@ -1,29 +1,57 @@
-"""The spectral solver."""
+"""The steady solver through `hpcsim.solve` in a warm process, against the first release."""
 
-import time
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
 
-import hpcsim
+import numpy as np
+
+from benchmarks import released
 from benchmarks.timing import header, row
+from hpcsim.physics.ellipsoid import Ellipsoid
 
-FLOW_CURVE = {"from": 0.01, "to": 1e5, "points": 30, "spacing": "log"}
+_ROD_RATES = np.geomspace(0.1, 1e4, 30) / Ellipsoid(10, 1).resistance[0]
+# λ, κ, the values of Pe, and the speed-up that is aimed at.
+WORK = {
+    "Rod, λ = 10, 30 values of s/D from 0.1 to 10⁴": (10, 1, _ROD_RATES.tolist(), 30),
+    "Rod, λ = 100, Pe = 10⁵": (100, 1, [1e5], 100),
+    "λ = 8, κ = 2, 30 values of Pe from 0.01 to 10": (8, 2, np.geomspace(0.01, 10, 30).tolist(), 5),
+}
+
+_SCRIPT = """
+import json, sys, time
+import hpcsim
+lam, kappa, peclet, repeats = json.loads(sys.argv[1])
+hpcsim.solve(hpcsim.Particle(2), 1)
+seconds = []
+for _ in range(repeats):
+    began = time.perf_counter()
+    result = hpcsim.solve(hpcsim.Particle(lam, kappa), peclet)
+    seconds.append(time.perf_counter() - began)
+    assert result.array("converged").all()
+print(json.dumps([seconds, result.array("eta_total").tolist()]))
+"""
 
 
-CASES = [(5, 2, 1), (10, 1, 3000), (10, 1, FLOW_CURVE), (100, 1, 1e5)]
-CASES += [(5, 2, 2000), (10, 2, 200), (10, 5, 3000)]
+def _timed(folder: Path, *arguments: object) -> list[list[float]]:
+    """The seconds of each repeat, and the viscosities."""
+    command = [sys.executable, "-c", _SCRIPT, json.dumps(arguments)]
+    environment = os.environ | {"PYTHONPATH": str(folder)}
+    return json.loads(subprocess.check_output(command, cwd=folder, env=environment))
 
 
 def main() -> None:
-    hpcsim.solve(hpcsim.Particle(2), 1)
-    header("λ, κ", "Pe", "Seconds", "L", "η at the highest Pe", "Converged")
-    for lam, kappa, peclet in CASES:
-        start = time.perf_counter()
-        result = hpcsim.solve(hpcsim.Particle(lam, kappa), peclet)
-        last = result.cases[-1]
+    header(
+        *("Work", f"{released.COMMIT}, s", "First call, s", "Later calls, s"),
+        *("Times faster, first", "Times faster, later", "Aim", "Largest relative difference"),
+    )
+    for name, (*work, aim) in WORK.items():
+        (before,), old = _timed(released.checkout(), *work, 1)
+        (first, *later), new = _timed(Path(__file__).parents[1], *work, 4)
         row(
-            f"{lam}, {kappa}",
-            "30 values, 0.01 to 1e5" if peclet is FLOW_CURVE else f"{peclet:g}",
-            f"{time.perf_counter() - start:.1f}",
-            last["degree"],
-            f"{last['eta']:.6f} ± {last['eta_err']:.6f}",
-            "yes" if result.array("converged").all() else "no",
+            *(name, f"{before:.3g}", f"{first:.3g}", f"{min(later):.3g}"),
+            *(f"{before / first:.1f}", f"{before / min(later):.1f}", aim),
+            f"{abs(np.divide(new, old) - 1).max():.0e}",
         )

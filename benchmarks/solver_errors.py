@@ -67,7 +67,7 @@ def random_cases(count: int, triaxial: bool, seed: int = 0) -> Iterator[tuple[st
 
 
 def _fields(case: Case, tolerance: float) -> dict[str, Array]:
-    study = Study((case,), case.flow, "solver", solver=SolverLimits(tolerance, max_time=20))
+    study = Study((case,), case.flow, "solver", solver=SolverLimits(tolerance))
     return dict(case_result(study, case, answer(study, case)))
 
 

@@ -13,6 +13,8 @@ from hpcsim.physics.flow import Flow
 
 # Parts of a gradient this much smaller than the whole are the rounding errors of a rotation.
 _NEGLIGIBLE = 1e-14
+# Below this ratio of its turning to its diffusion, the spin's spectrum is that of a diffusive peak.
+_NOISY_SPIN = 100
 
 
 def _unit_gradients() -> Array:
@@ -148,13 +150,19 @@ class BodyFrame:
     def largest_coupling(self) -> float:
         return float(abs(self.shape.coupling).max())
 
-    def max_order(self, degree: int) -> int:
-        """The largest |n| kept. Nearly round particles need few.
+    def max_order(self, degree: int, strength: float = np.inf) -> int:
+        """The largest |n| kept, where Pe times the strain rate is at most `strength`.
 
-        It must grow with the degree even for them, or comparing degrees would miss its error.
+        Nearly round particles need few, and so do those whose spin about z diffuses quickly. It
+        must grow with the degree even for them, or comparing degrees would miss its error.
         """
         if self.is_spheroid:
             return 0
-        asymmetry = abs(self.shape.coupling[self.polar_axis]) / self.largest_coupling
-        wanted = max(1.2 * np.sqrt(asymmetry) * degree, 4, 4 + 9 * np.log(degree / 8))
-        return min(degree, int(wanted))
+        coupling, resistance = abs(self.shape.coupling), self.shape.resistance
+        asymmetry = coupling[self.polar_axis] / self.largest_coupling
+        share = 1.2 * np.sqrt(asymmetry)
+        if strength * (coupling * resistance)[self.polar_axis] < _NOISY_SPIN:
+            share = min(share, np.cbrt(asymmetry * resistance[self.polar_axis] / resistance.max()))
+        wanted = max(share * degree, 4, 4 + 9 * np.log(degree / 8))
+        # Only even orders occur.
+        return min(degree, int(wanted)) // 2 * 2

@@ -35,13 +35,23 @@ class Operators:
 
     x is real and sorted by degree. x[0] is always 1, and in isotropy the rest is 0. Gradients and
     moments are in the user's axes; gradients are combinations of those that `lab` was made for.
-    `poll` is called while large operators are built, and may raise.
+    `poll` is called while large operators are built, and may raise. A bound on Pe times the strain
+    rate, as `strength`, can save unknowns.
     """
 
-    def __init__(self, shape: Ellipsoid, lab: LabFrame, degree: int, poll: Poll = carry_on) -> None:
+    def __init__(
+        self,
+        shape: Ellipsoid,
+        lab: LabFrame,
+        degree: int,
+        poll: Poll = carry_on,
+        strength: float = np.inf,
+    ) -> None:
         self.shape, self.lab, self.degree, self._poll = shape, lab, degree, poll
         self.body = body = BodyFrame(shape)
-        self.layout = layout_for(lab.symmetry, body.symmetry, degree, body.max_order(degree))
+        self.layout = layout_for(
+            lab.symmetry, body.symmetry, degree, body.max_order(degree, strength)
+        )
         self.size = self.layout.size(degree)
 
     @property

@@ -8,19 +8,23 @@ from hpcsim.spectral.frames import BodyFrame, LabFrame
 from hpcsim.study import Case, SolverLimits
 
 
+def strength(case: Case) -> float:
+    """Pe times the strain rate √(2 E:E), which is 1 in simple shear."""
+    return case.peclet * math.sqrt(2) * float(np.linalg.norm(case.flow.strain))
+
+
 def alignment(case: Case) -> float:
     """The rate at which the strain turns the particle, over its slowest diffusion."""
-    shape, strain_rate = case.shape, math.sqrt(2) * np.linalg.norm(case.flow.strain)
-    return float(strain_rate * abs(shape.coupling).max() * shape.resistance.max() * case.peclet)
+    return strength(case) * float(abs(case.shape.coupling).max() * case.shape.resistance.max())
 
 
 def expected_degree(case: Case) -> float:
     """Roughly the degree that resolves the density's peak without a stretch."""
-    strength, flow = alignment(case), case.flow
+    aligning, flow = alignment(case), case.flow
     # Near a stable orientation the width goes as √D. In shear it is 1/λ or, if larger, ∛D.
     if np.linalg.norm(flow.spin) < 0.49 * math.sqrt(2) * np.linalg.norm(flow.strain):
-        return 8 + 2 * math.sqrt(strength)
-    return 8 + min(3 * strength ** (1 / 3), 8 * case.lam)
+        return 8 + 2 * math.sqrt(aligning)
+    return 8 + min(3 * aligning ** (1 / 3), 8 * case.lam)
 
 
 def cost_exponent(lab: LabFrame, body: BodyFrame) -> float:

@@ -15,7 +15,7 @@ from hpcsim.spectral.layout import Pattern
 from hpcsim.spectral.operators import STRESS_DEGREE, Operators
 from hpcsim.spectral.steady.accuracy import COMPARED, Accuracy, Judge, density_error
 from hpcsim.spectral.steady.budget import Budget, BudgetExceeded
-from hpcsim.spectral.steady.cost import alignment, cost_exponent, expected_degree
+from hpcsim.spectral.steady.cost import alignment, cost_exponent, expected_degree, strength
 from hpcsim.spectral.steady.elimination import Elimination
 from hpcsim.spectral.steady.series import cell_densities, density_memory
 from hpcsim.study import Case
@@ -58,7 +58,9 @@ class Ladder:
         return degree
 
     def _operators(self, degree: int) -> Operators:
-        return Operators(self._case.shape, self._lab, degree, self._budget.poll)
+        return Operators(
+            self._case.shape, self._lab, degree, self._budget.poll, strength(self._case)
+        )
 
     def _climb(self) -> Array:
         """The state at the next degree, or at least its first unknowns."""
