@@ -1,6 +1,8 @@
 """The solver's true errors over its `_err`, for random shapes, flows and Pe."""
 
+import time
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -10,7 +12,7 @@ from hpcsim.observables.fields import case_result
 from hpcsim.physics import Array
 from hpcsim.physics.ellipsoid import Ellipsoid
 from hpcsim.physics.flow import SHEAR, Flow
-from hpcsim.spectral.method import answer
+from hpcsim.spectral.method import answer, estimated_seconds
 from hpcsim.study import Case, SolverLimits, Study
 
 Random = np.random.Generator
@@ -55,52 +57,53 @@ FLOWS: dict[str, Callable[[Random], Array]] = {
 
 
 def random_cases(count: int, triaxial: bool, seed: int = 0) -> Iterator[tuple[str, Case]]:
-    """Rods and disks up to λ = 10⁵ and far into weak noise, or triaxial ones to s/D = 500."""
+    """Rods and disks up to λ = 10⁵ and far into weak noise, or triaxial ones to s/D = 300."""
     for index in range(count):
         random = np.random.default_rng([seed, index])
         name = list(FLOWS)[index % len(FLOWS)]
         lam = 1 + _decades(random, -1, 1.3 if triaxial else 5)
         kappa = lam ** (random.uniform() if triaxial else random.integers(2))
-        strength = _decades(random, -1, 2.7 if triaxial else 6 + 3 * np.log10(lam))
+        strength = _decades(random, -1, 2.5 if triaxial else 6 + 3 * np.log10(lam))
         peclet = strength / Ellipsoid(lam, kappa).resistance.max()
         yield name, Case(lam, kappa, peclet, Flow.from_gradient(FLOWS[name](random)))
 
 
-def _fields(case: Case, tolerance: float) -> dict[str, Array]:
+def solved(case: Case, tolerance: float) -> dict[str, Any]:
+    """The fields of the result, and the true time over the estimated one."""
     study = Study((case,), case.flow, "solver", solver=SolverLimits(tolerance))
-    return dict(case_result(study, case, answer(study, case)))
+    began = time.process_time()
+    parts = answer(study, case)
+    slowness = (time.process_time() - began) / estimated_seconds(study, case)
+    return {**case_result(study, case, parts), "slowness": slowness}
 
 
-def error_ratios(case: Case) -> list[tuple[float, int, bool]]:
-    """For each tolerance: the worst field's error over its `_err`, the degree, and convergence.
-
-    The error is the distance to a solution that is a hundred times finer, with its `_err` added to
-    the allowance.
-    """
-    truth, found = _fields(case, min(TOLERANCES) / 100), []
-    for tolerance in TOLERANCES:
-        fields = _fields(case, tolerance)
-        ratios = [
-            abs(fields[name] - truth[name])
-            / (fields[f"{name}_err"] + truth[f"{name}_err"] + 1e-300)
-            for name in FIELDS
-        ]
-        found.append((max(map(np.max, ratios)), fields["degree"], fields["converged"]))
-    return found
+def error_ratio(fields: dict[str, Any], finer: dict[str, Any]) -> float:
+    """The worst field's distance to a finer solution, over the sum of the two `_err`."""
+    ratios = [
+        abs(fields[name] - finer[name]) / (fields[f"{name}_err"] + finer[f"{name}_err"] + 1e-300)
+        for name in FIELDS
+    ]
+    return float(np.max([np.max(ratio) for ratio in ratios]))
 
 
 def main() -> None:
     header(
         *("Particles", "Cases", "Tolerance", "Converged", "Median L", "Highest L"),
-        *("Median error / `_err`", "Largest", "Above 1"),
+        *("Median error / `_err`", "Largest", "Above 1", "Time / estimate, 10 % to 90 %"),
     )
-    for name, count, triaxial in ("Spheroids", 400, False), ("Triaxial", 64, True):
-        found = np.array([error_ratios(case) for _, case in random_cases(count, triaxial)])
-        for tolerance, (ratios, degrees, converged) in zip(
-            TOLERANCES, found.transpose(1, 2, 0), strict=True
-        ):
+    for name, count, triaxial in ("Spheroids", 240, False), ("Triaxial", 48, True):
+        cases = [case for _, case in random_cases(count, triaxial)]
+        truths = [solved(case, min(TOLERANCES) / 100) for case in cases]
+        for tolerance in TOLERANCES:
+            found = [solved(case, tolerance) for case in cases]
+            ratios = np.array(list(map(error_ratio, found, truths)))
+            converged, degrees, slowness = (
+                np.array([fields[key] for fields in found])
+                for key in ("converged", "degree", "slowness")
+            )
             row(
-                *(name, count, f"{tolerance:g}", int(converged.sum())),
-                *(f"{np.median(degrees):.0f}", f"{degrees.max():.0f}"),
-                *(f"{np.median(ratios):.1g}", f"{ratios.max():.2g}", (ratios > 1).sum()),
+                *(name, count, f"{tolerance:g}", converged.sum()),
+                *(f"{np.median(degrees):.0f}", degrees.max()),
+                *(f"{np.nanmedian(ratios):.1g}", f"{np.nanmax(ratios):.2g}", (ratios > 1).sum()),
+                "{:.1f} to {:.1f}".format(*np.percentile(slowness, [10, 90])),
             )

@@ -150,6 +150,11 @@ class BodyFrame:
     def largest_coupling(self) -> float:
         return float(abs(self.shape.coupling).max())
 
+    @property
+    def asymmetry(self) -> float:
+        """How strongly strain turns a triaxial particle about z, against its other axes."""
+        return float(abs(self.shape.coupling[self.polar_axis])) / self.largest_coupling
+
     def max_order(self, degree: int, strength: float = np.inf) -> int:
         """The largest |n| kept, where Pe times the strain rate is at most `strength`.
 
@@ -158,11 +163,10 @@ class BodyFrame:
         """
         if self.is_spheroid:
             return 0
-        coupling, resistance = abs(self.shape.coupling), self.shape.resistance
-        asymmetry = coupling[self.polar_axis] / self.largest_coupling
-        share = 1.2 * np.sqrt(asymmetry)
-        if strength * (coupling * resistance)[self.polar_axis] < _NOISY_SPIN:
-            share = min(share, np.cbrt(asymmetry * resistance[self.polar_axis] / resistance.max()))
+        coupling, resistance = self.shape.coupling[self.polar_axis], self.shape.resistance[self.polar_axis]
+        share = 1.2 * np.sqrt(self.asymmetry)
+        if strength * abs(coupling) * resistance < _NOISY_SPIN:
+            share = min(share, np.cbrt(self.asymmetry * resistance / self.shape.resistance.max()))
         wanted = max(share * degree, 4, 4 + 9 * np.log(degree / 8))
         # Only even orders occur.
         return min(degree, int(wanted)) // 2 * 2

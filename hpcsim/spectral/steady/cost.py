@@ -4,8 +4,14 @@ import math
 
 import numpy as np
 
+from hpcsim.physics.grid import Grid
 from hpcsim.spectral.frames import BodyFrame, LabFrame
 from hpcsim.study import Case, SolverLimits
+
+# What setting up a degree takes, before the elimination can tell its own needs.
+BYTES_PER_UNKNOWN = 2000
+# Up to this degree, a disk's distribution is the exact cell averages of the plain series.
+BROAD_DEGREE = 130
 
 
 def strength(case: Case) -> float:
@@ -18,23 +24,43 @@ def alignment(case: Case) -> float:
     return strength(case) * float(abs(case.shape.coupling).max() * case.shape.resistance.max())
 
 
-def expected_degree(case: Case) -> float:
+def expected_degree(case: Case, saturating: bool = True) -> float:
     """Roughly the degree that resolves the density's peak without a stretch."""
     aligning, flow = alignment(case), case.flow
     # Near a stable orientation the width goes as √D. In shear it is 1/λ or, if larger, ∛D.
     if np.linalg.norm(flow.spin) < 0.49 * math.sqrt(2) * np.linalg.norm(flow.strain):
         return 8 + 2 * math.sqrt(aligning)
-    return 8 + min(3 * aligning ** (1 / 3), 8 * case.lam)
+    return 8 + min(3 * aligning ** (1 / 3), 8 * case.lam if saturating else math.inf)
 
 
-def cost_exponent(lab: LabFrame, body: BodyFrame) -> float:
-    """p in cost ∝ degreeᵖ. The unknowns fill a lattice of one, two or three dimensions."""
-    return (5.5, 2.5, 1.0)[lab.symmetry.any_turn_z + body.is_spheroid]
+def _triaxial_degree(case: Case, tolerance: float) -> float:
+    """Where the ladder ends. Past the peak's own width, chaos leaves layers that thin with Pe."""
+    body, aligning = BodyFrame(case.shape), alignment(case)
+    layers = 1.5 * body.asymmetry * aligning ** (1 / 3)
+    degree = min(expected_degree(case) + layers, expected_degree(case, saturating=False))
+    return 8 + (degree - 8) * 1.15 * math.log(min(tolerance, 0.01)) / math.log(1e-5)
 
 
-def steady_seconds(case: Case, limits: SolverLimits) -> float:
-    """Roughly the time that `solve_steady` takes on one core; infinite if it would give up."""
-    lab, body = LabFrame.for_flow(case.flow), BodyFrame(case.shape)
+def steady_seconds(case: Case, limits: SolverLimits, grid: Grid | None = None) -> float:
+    """Roughly the time that `solve_steady` takes on one core; infinite if it would give up.
+
+    `python -m benchmarks solver_errors` holds it against the true time.
+    """
+    symmetry, body = LabFrame.for_flow(case.flow).symmetry, BodyFrame(case.shape)
+    halvings = symmetry.half_turn_y + symmetry.half_turn_z
+    cells = math.prod(grid.shape) if grid else 0
     if body.is_spheroid:
-        return 0.003
-    return 0.02 * (1 + (expected_degree(case) / 20) ** cost_exponent(lab, body))
+        is_sharp_disk = body.polar_axis == 0 and expected_degree(case) > BROAD_DEGREE / 2
+        return (0.002 if halvings else 0.005) + cells * (1e-5 if is_sharp_disk else 1e-6)
+    degree = min(_triaxial_degree(case, limits.tolerance), 1e6)
+    order = body.max_order(math.ceil(degree), strength(case)) + 2
+    if symmetry.any_turn_z:
+        unknowns = order * (degree - order / 2) / 2
+        seconds, memory = 4e-5 * unknowns, BYTES_PER_UNKNOWN * unknowns
+    else:
+        unknowns = order * (degree**2 - order**2 / 3) / 2 ** (1 + halvings)
+        # Where m changes by 2, the separators are twice as thick.
+        size = unknowns / 1e5 * (1 if halvings == 1 else 1.5)
+        seconds, memory = 15 * size**1.7 + 1.0 * size, 5e8 * size ** (4 / 3)
+    seconds += 0.004 + cells * 1e-6 * (1 + (degree / 40) ** 3)
+    return seconds if seconds <= limits.max_time and memory <= limits.max_memory else math.inf

@@ -15,13 +15,11 @@ from hpcsim.spectral.layout import Pattern
 from hpcsim.spectral.operators import STRESS_DEGREE, Operators
 from hpcsim.spectral.steady.accuracy import COMPARED, Accuracy, Judge, density_error
 from hpcsim.spectral.steady.budget import Budget, BudgetExceeded
-from hpcsim.spectral.steady.cost import alignment, cost_exponent, expected_degree, strength
+from hpcsim.spectral.steady.cost import BYTES_PER_UNKNOWN, alignment, expected_degree, strength
 from hpcsim.spectral.steady.elimination import Elimination
 from hpcsim.spectral.steady.series import cell_densities, density_memory
 from hpcsim.study import Case
 
-# Bytes that setting up a degree takes, before the elimination can tell its own needs.
-_BYTES_PER_UNKNOWN = 2000
 # Timings shorter than this, in seconds, say more about the machine than about the next degree.
 _TELLING_TIME = 0.2
 # Above this error the peak is unresolved, and the changes no longer bound the error.
@@ -38,7 +36,8 @@ class Ladder:
     def __init__(self, case: Case, budget: Budget, keep: bool) -> None:
         self._case, self._budget, self._keep = case, budget, keep
         self._lab, body = LabFrame.for_flow(case.flow), BodyFrame(case.shape)
-        self._exponent = cost_exponent(self._lab, body)
+        # p in cost ∝ degreeᵖ. The unknowns fill a lattice of three, two or one dimensions.
+        self._exponent = (5.5, 2.5, 1.0)[self._lab.symmetry.any_turn_z + body.is_spheroid]
         self._expected = expected_degree(case)
         self._seconds_per_work = 0.0
         self._states: deque[tuple[int, Array]] = deque(maxlen=COMPARED + 1)
@@ -66,7 +65,7 @@ class Ladder:
         """The state at the next degree, or at least its first unknowns."""
         case, budget = self._case, self._budget
         operators = self._operators(self._next_degree())
-        budget.require(memory=_BYTES_PER_UNKNOWN * operators.size)
+        budget.require(memory=BYTES_PER_UNKNOWN * operators.size)
         plan = _plan(operators, budget)
         budget.require(plan.work * self._seconds_per_work, plan.memory(False))
         if self._keep:

@@ -20,7 +20,11 @@ _MEANINGLESS_DENSITY = 0.5
 _DENSITY_SHARE = 0.2  # of the time
 # Below this the response is linear to the last digit, and D might overflow.
 _LEAST_PECLET = 1e-100
-_ADVICE = "Raise that limit, loosen solver.tolerance, or use the walkers."
+
+
+def _advice(limit: str) -> str:
+    first = "Raise that limit, loosen" if limit.startswith("solver.") else "Loosen"
+    return f"{first} solver.tolerance, or use the walkers."
 
 
 def solve(case: Case, limits: SolverLimits, grid: Grid | None, poll: Poll) -> Answer:
@@ -66,7 +70,7 @@ def _converge(method: Ladder | Spheroid, tolerance: float) -> tuple[Accuracy | N
 def _shortfall(degree: int, accuracy: Accuracy | None, limits: SolverLimits, limit: str) -> str:
     goal = f"Not converged: solver.tolerance ({limits.tolerance:g}) is out of reach"
     if accuracy is None:
-        return f"{goal} within {limit}, which allows too few degrees for a result. {_ADVICE}"
+        return f"{goal} within {limit}, which allows too few degrees for a result. {_advice(limit)}"
     reached = (
         f"At degree {degree} the error is about {accuracy.viscosity_error:.1g} in the viscosity "
         f"(relative) and {accuracy.moment_error:.1g} in the second moments"
@@ -75,12 +79,12 @@ def _shortfall(degree: int, accuracy: Accuracy | None, limits: SolverLimits, lim
         reached += ", too large to report any value"
     if not limit:
         return f"{goal} because of rounding errors. {reached}. Loosen it, or use the walkers."
-    return f"{goal} within {limit}. {reached}. {_ADVICE}"
+    return f"{goal} within {limit}. {reached}. {_advice(limit)}"
 
 
 def _none(grid: Grid, limit: str) -> tuple[Array, str]:
     limit = limit or "the precision of the arithmetic"
-    warning = f"No distribution: it cannot be resolved within {limit}. {_ADVICE}"
+    warning = f"No distribution: it cannot be resolved within {limit}. {_advice(limit)}"
     return np.full(grid.shape, np.nan), warning
 
 
@@ -100,6 +104,6 @@ def _density(method: Ladder | Spheroid, grid: Grid, limits: SolverLimits) -> tup
     density /= (density * grid.weights).sum()
     warning = (
         f"The distribution is not converged within {limit}: its relative error is about "
-        f"{error:.1g}. {_ADVICE}"
+        f"{error:.1g}. {_advice(limit)}"
     )
     return density, warning if limit else ""

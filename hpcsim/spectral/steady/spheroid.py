@@ -18,7 +18,7 @@ from hpcsim.spectral.steady.accuracy import COMPARED, Accuracy, Judge, density_e
 from hpcsim.spectral.steady.axis import AxisDensity
 from hpcsim.spectral.steady.budget import Budget, BudgetExceeded
 from hpcsim.spectral.steady.cells import cells_memory, disk_cells, rod_cells
-from hpcsim.spectral.steady.cost import expected_degree
+from hpcsim.spectral.steady.cost import BROAD_DEGREE, expected_degree
 from hpcsim.spectral.steady.ladder import Ladder
 from hpcsim.spectral.steady.nested import DEGREE_STEP, HIGHEST_DEGREE, Nested
 from hpcsim.spectral.steady.stretch import Stretch, stretch_for
@@ -29,8 +29,6 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(64)
 _GAUSSIAN_REACH = 6.5
 # Below this exponent the closed form would lose the digits of a weak alignment.
 _LEAST_EXPONENT = 0.03
-# Up to this degree, the exact cell averages of the plain series are the quicker for a disk.
-_BROAD_DEGREE = 130
 _FIRST_FINENESS = 128
 # At the first of these degrees other stretches are tried, and are compared at the second.
 _PATIENCE, _TRIAL_DEGREE = 96, 64
@@ -159,7 +157,7 @@ class Spheroid:
     def densities(self, grid: Grid) -> Iterator[tuple[Array, float]]:
         """Ever better cell averages with their errors, until `BudgetExceeded`."""
         case, budget, nested = self._case, self._budget, self._nested(self._stretch)
-        if self._axis == 0 and expected_degree(case) < _BROAD_DEGREE:
+        if self._axis == 0 and expected_degree(case) < BROAD_DEGREE:
             yield from Ladder(case, budget, keep=True).densities(grid)
         stretch = self._axes @ self._stretch.axes * self._stretch.factors
         state, change, fineness = nested.state(), np.inf, _FIRST_FINENESS

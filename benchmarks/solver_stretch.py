@@ -1,0 +1,22 @@
+"""The degree that spheroids need, against the multiple of the noise that the stretch is made for."""
+
+import numpy as np
+
+from benchmarks.solver_errors import random_cases
+from benchmarks.timing import header, row
+from hpcsim.spectral.steady import solve_steady, stretch
+from hpcsim.study import SolverLimits
+
+FACTORS = 1, 4, 8, 14, 24, 40, 100
+
+
+def main() -> None:
+    cases = [case for name, case in random_cases(160, False) if name in ("shear", "general")]
+    header("Noise factor", "Mean L", "L of the worst tenth")
+    chosen = stretch.NOISE_FACTOR
+    try:
+        for stretch.NOISE_FACTOR in FACTORS:
+            degrees = [solve_steady(case, SolverLimits()).details["degree"] for case in cases]
+            row(stretch.NOISE_FACTOR, f"{np.mean(degrees):.1f}", f"{np.percentile(degrees, 90):.0f}")
+    finally:
+        stretch.NOISE_FACTOR = chosen
