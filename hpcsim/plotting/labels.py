@@ -8,6 +8,7 @@ from hpcsim.observables.names import unit_of
 _LONGEST_TEXT = 60
 COMPONENTS = ("xx", "yy", "zz", "xy", "xz", "yz")
 
+PAPERS_ETA = r"intrinsic viscosity $\eta$"
 _SYMBOLS = {
     "lambda": r"$\lambda$",
     "kappa": r"$\kappa$",

@@ -10,7 +10,7 @@ from hpcsim.dynamics.periodic import stability_ranges
 from hpcsim.physics.ellipsoid import Ellipsoid
 from hpcsim.plotting.curves import Curves
 from hpcsim.plotting.data import Data, Unsuited
-from hpcsim.plotting.labels import number
+from hpcsim.plotting.labels import PAPERS_ETA, number
 from hpcsim.plotting.scales import use_log_scale
 from hpcsim.plotting.shapes import by_lambda
 from hpcsim.plotting.style import Drawn, Look, Sheet, key
@@ -55,6 +55,7 @@ def orbits(data: Data) -> Drawn:
     curves = Curves(sheet, data, [entry for lam in lambdas for entry in groups[lam]], SHAPE)
     for axes, lam in zip(panels, lambdas, strict=True):
         curves.draw(axes, [e for e in curves.entries if e.case["lambda"] == lam], "kappa", "eta")
+        axes.set_ylabel(PAPERS_ETA)
         for which in "xy" * (lam > 20):
             use_log_scale(axes, which)
     yield "orbits", sheet.finish(curves.entries)

@@ -8,7 +8,7 @@ from matplotlib.colors import LogNorm, Normalize
 from hpcsim.physics import Array
 from hpcsim.plotting.curves import Curves, mark_doubts
 from hpcsim.plotting.data import Data, Entry, Unsuited, columns, distinct, group
-from hpcsim.plotting.labels import label, number, plain
+from hpcsim.plotting.labels import PAPERS_ETA, label, number, plain
 from hpcsim.plotting.palette import captions
 from hpcsim.plotting.scales import fit_scale, is_geometric, label_log_axis, use_log_scale
 from hpcsim.plotting.style import MOST_PANELS, Drawn, Look, Sheet, key
@@ -50,6 +50,8 @@ def kappa(data: Data) -> Drawn:
             sheet.explain(key("rod and disk, Pe → ∞", **_LIMIT))
         fit_scale(axes, "x", distinct(groups[lam], "kappa"))
         fit_scale(axes, "y", columns(groups[lam], quantity)[0])
+        if quantities == ["eta"]:
+            axes.set_ylabel(PAPERS_ETA)
         axes.set_title(f"λ = {number(lam)}", size=10)
     yield "kappa", sheet.finish(curves.entries)
 

@@ -248,8 +248,14 @@ def save(figure: Figure, stem: Path) -> list[Path]:
     """Write `stem`.pdf and `stem`.png, making the folder if need be."""
     stem.parent.mkdir(parents=True, exist_ok=True)
     paths = [stem.with_name(f"{stem.name}.{extension}") for extension in ("pdf", "png")]
-    # Journals refuse the default Type 3 fonts.
-    with rc_context({"pdf.fonttype": 42}):
-        figure.savefig(paths[0], dpi=300, metadata={"CreationDate": None})
     figure.savefig(paths[1], dpi=200)
+    # The layout takes longer than the drawing, and is the same for both.
+    engine = figure.get_layout_engine()
+    figure.set_layout_engine("none")
+    try:
+        # Journals refuse the default Type 3 fonts.
+        with rc_context({"pdf.fonttype": 42}):
+            figure.savefig(paths[0], dpi=300, metadata={"CreationDate": None})
+    finally:
+        figure.set_layout_engine(engine)
     return paths

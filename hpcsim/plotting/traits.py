@@ -72,24 +72,25 @@ def typed_rate(cases: Sequence[CaseResult]) -> str:
     return min((name for name in BARE_RATES if name in cases[0]), key=clutter)
 
 
-def _rate(case: CaseResult, measure: str) -> Trait:
+def _rate(case: CaseResult, asked: Case, measure: str) -> Trait:
     if "angular_frequency" in case:
         return _setting("ω", case["angular_frequency"], "rad/s")
     if "shear_rate" in case:
-        return _setting("s", case["shear_rate"], "1/s")
+        name = "reference rate s" if asked.protocol else "s"
+        return _setting(name, case["shear_rate"], "1/s")
     name = "Pe" if measure == "peclet" else "ω/D" if "strain" in case else "s/D"
     return _setting(name, case[measure])
 
 
-def of_case(case: CaseResult, asked: Case | None, study: Study | None, measure: str) -> Traits:
+def of_case(case: CaseResult, asked: Case, study: Study | None, measure: str) -> Traits:
     """What may vary within one result. `measure` is the field that stands for a bare rate."""
-    if asked and asked.sample:
+    if asked.sample:
         traits = {"size": Trait(asked.sample, _sample(asked.sample))}
     elif axes := study and study.lab and study.lab.semi_axes:
         traits = {"size": Trait(axes, _sizes([2 * axis for axis in axes[::-1]], 2 * axes[2]))}
     else:
         traits = {"lambda": _setting("λ", case["lambda"]), "kappa": _setting("κ", case["kappa"])}
-    traits["rate"] = _rate(case, measure)
+    traits["rate"] = _rate(case, asked, measure)
     if "strain" in case:
         traits["strain"] = _setting("γ₀", case["strain"]) if case["strain"] else Trait(0, "linear")
     if "path" in case:
