@@ -14,6 +14,7 @@ def _rows(name):
 
 SINGLE_PARTICLE = json.loads((FOLDER / "single_particle.json").read_text())
 STEADY_SHEAR = _rows("steady_shear.csv")
+SLENDER_RODS = _rows("slender_rods.csv")
 SPHEROID_ALIGNMENT = _rows("spheroid_alignment.csv")
 
 

@@ -1,29 +1,25 @@
 """The solver's results, against reference values, exact solutions and the equation itself."""
 
+import json
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 from references import SPHEROID_ALIGNMENT, STEADY_SHEAR, label
 from scipy.integrate import quad
-from scipy.spatial.transform import Rotation
+from steady_cases import FLOWS, TURN, UNIAXIAL, slow, solve, turned
 
+from benchmarks.solver_errors import error_ratio, random_cases
+from hpcsim.moments import ISOTROPIC
 from hpcsim.physics.flow import NAMED_GRADIENTS, SHEAR, Flow
 from hpcsim.physics.grid import UNIFORM_DENSITY, Grid
 from hpcsim.physics.jeffery import angular_velocity
 from hpcsim.physics.orientation import matrix_from_euler
-from hpcsim.physics.rheology import observe, rheology
-from hpcsim.spectral import estimated_cost, solve_case
+from hpcsim.physics.rheology import observe
+from hpcsim.spectral.steady import solve_steady, steady_seconds
 from hpcsim.study import Case, SolverLimits
 
-UNIAXIAL = Flow.named("uniaxial-extension")
-TURN = Rotation.from_rotvec([0.4, -0.9, 1.3]).as_matrix()
-# One flow for each kind of symmetry that the solver exploits, and one without any.
-FLOWS = {
-    "shear": SHEAR,
-    "planar-extension": Flow.named("planar-extension"),
-    "swirling-uniaxial": Flow.from_gradient([[-0.5, 0.7, 0], [-0.7, -0.5, 0], [0, 0, 1]]),
-    "half-turn": Flow.from_gradient([[0.3, 1, 0], [-0.2, 0.1, 0], [0, 0, -0.4]]),
-    "general": Flow.from_gradient([[0.3, 1, -0.4], [-0.2, 0.1, 0.5], [0.6, 0, -0.4]]),
-}
 # Rows that take too long at the default tolerance, and the one they get.
 SLOW_ROWS = {
     "5-3-2000": 1e-4,
@@ -32,19 +28,6 @@ SLOW_ROWS = {
     "10-2-3000": 3e-3,
     "10-5-3000": 3e-3,
 }
-
-
-def solve(case, flow=SHEAR, grid=None, **limits):
-    solution = solve_case(case, flow, SolverLimits(**limits), grid)
-    return solution, rheology(case.shape, flow, case.peclet, solution.averages)
-
-
-def slow(value):
-    return pytest.param(value, marks=pytest.mark.validation)
-
-
-def turned(flow):
-    return Flow.from_gradient(TURN @ flow.gradient @ TURN.T)
 
 
 def reference_rows():
@@ -59,54 +42,57 @@ def test_steady_shear_matches_the_reference(row):
     case = Case(row["lambda"], row["kappa"], row["peclet"])
     tolerance = SLOW_ROWS.get(label(row), 1e-5)
     solution, values = solve(case, tolerance=tolerance)
-    assert solution.converged and not solution.warnings
+    assert values["converged"] and not solution.warnings
     relative = 1e-6 + row["eta_change"]
     for name in ("eta", "eta_total"):
         assert values[name] == pytest.approx(row[name], rel=relative + tolerance / 5)
     for name in ("eta_brownian", "n1", "n2"):
-        slack = solution.errors[name] + 10 * relative * abs(row[name])
+        slack = values[f"{name}_err"] + 10 * relative * abs(row[name])
         assert abs(values[name] - row[name]) <= slack, name
     for name, index in {"xx": (0, 0), "xy": (0, 1), "zz": (2, 2)}.items():
         assert values["n3n3"][index] == pytest.approx(row[f"n3n3_{name}"], abs=relative + tolerance)
 
 
-@pytest.mark.parametrize("lam", [2, slow(5), slow(10)])
+@pytest.mark.parametrize("lam", [2, 5, 10])
 def test_rods_align_as_published(lam):
     resistance = Case(lam, 1, 1).shape.resistance[0]
     for row in SPHEROID_ALIGNMENT:
-        solution, values = solve(Case(lam, 1, row["shear_over_diffusion"] / resistance))
-        assert solution.converged
+        _, values = solve(Case(lam, 1, row["shear_over_diffusion"] / resistance))
+        assert values["converged"]
         assert 1 - values["n3n3"][2, 2] == pytest.approx(row[f"lambda_{lam}"], abs=2e-6)
 
 
-@pytest.mark.parametrize("kappa", [1, 2.5, slow(6)])
+@pytest.mark.parametrize("kappa", [1, 2.5, 6])
 @pytest.mark.parametrize("flow", ["shear", "general"])
 def test_weak_flow_has_the_zero_shear_viscosity(kappa, flow):
     case = Case(6, kappa, 1e-7)
-    solution, values = solve(case, FLOWS[flow])
-    assert solution.converged
+    _, values = solve(case, FLOWS[flow])
+    assert values["converged"]
     assert values["eta"] == pytest.approx(case.shape.isotropic_viscosity, rel=1e-6)
     assert values["eta_total"] == pytest.approx(case.shape.zero_shear_viscosity, rel=1e-6)
 
 
-def test_cancellation_in_a_very_weak_flow_is_reported():
-    case = Case(6, 1, 1e-11)
-    solution, values = solve(case)
-    assert not solution.converged
-    assert "rounding" in solution.warnings[0]
-    assert abs(values["eta_total"] - case.shape.zero_shear_viscosity) < solution.errors["eta_total"]
+@pytest.mark.parametrize("kappa", [1, 2.5, 6])
+@pytest.mark.parametrize("peclet", [1e-11, 1e-30, 1e-310])
+@pytest.mark.parametrize("flow", ["shear", "planar-extension"])
+def test_the_brownian_stress_keeps_its_digits_in_a_very_weak_flow(kappa, peclet, flow):
+    case = Case(6, kappa, peclet)
+    _, values = solve(case, FLOWS[flow])
+    assert values["converged"]
+    assert values["eta_total"] == pytest.approx(case.shape.zero_shear_viscosity, rel=1e-10)
+    assert values["eta_total_err"] < 1e-9
 
 
 @pytest.mark.parametrize("flow", [*map(Flow.named, NAMED_GRADIENTS), FLOWS["general"]])
 def test_a_sphere_has_five_times_the_strain_as_its_stress(flow):
-    solution, values = solve(Case(1, 1, 1e9), flow)
-    assert solution.converged
+    _, values = solve(Case(1, 1, 1e9), flow)
+    assert values["converged"]
     np.testing.assert_allclose(values["stress"], 5 * flow.strain, atol=1e-12)
 
 
 def test_without_flow_the_density_is_uniform_and_there_is_no_viscosity():
     solution, values = solve(Case(4, 2, 10), Flow.named("none"), Grid.for_shape(4, 8, 4, 4))
-    assert solution.converged and not solution.warnings
+    assert values["converged"] and not solution.warnings
     assert np.isnan(values["eta"])
     np.testing.assert_allclose(solution.density, UNIFORM_DENSITY, rtol=1e-12)
 
@@ -121,8 +107,8 @@ def test_a_spheroid_in_uniaxial_extension_has_the_boltzmann_moments(kappa, axis,
     def moment(power):
         return quad(lambda x: x**power * np.exp(strength * x * x - max(strength, 0)), 0, 1)[0]
 
-    solution, values = solve(case, UNIAXIAL, tolerance=1e-9)
-    assert solution.converged
+    _, values = solve(case, UNIAXIAL, tolerance=1e-9)
+    assert values["converged"]
     assert values[axis][0, 0] == pytest.approx(moment(2) / moment(0), abs=1e-9)
 
 
@@ -161,11 +147,14 @@ def test_the_density_is_stationary_and_has_the_averages(kappa, flow):
     turn = np.linspace(0, np.pi, 33)
     grid = Grid(turn, np.cos(turn[::-1]), turn - np.pi / 2)
     solution, _ = solve(case, flow, grid, tolerance=1e-3)
+    averages = (
+        np.delete(solution.steady.mean.reshape(4, 6), 1, axis=0) + [[0], [1], [1]] * ISOTROPIC
+    )
     probability = (solution.density * grid.weights).ravel()
     angles = np.ix_(grid.phi, np.arccos(grid.cos_theta), grid.psi)
     axes = matrix_from_euler(*angles).reshape(-1, 3, 3)
     np.testing.assert_allclose(
-        probability @ observe(case.shape, flow, axes), solution.averages, rtol=3e-3, atol=3e-3
+        probability @ observe(case.shape, flow, axes), averages.ravel(), rtol=3e-3, atol=3e-3
     )
     omega = np.einsum("pi,pia->pa", angular_velocity(case.shape, flow, axes), axes)
     drift = np.einsum("p,pia,pib->iab", probability, np.cross(omega[:, None], axes), axes)
@@ -191,28 +180,26 @@ def test_using_a_symmetry_of_the_flow_changes_nothing(flow):
     case = Case(3, 2, 0.3)
     nudged = Flow.from_gradient(FLOWS[flow].gradient + 1e-9 * FLOWS["general"].gradient)
     np.testing.assert_allclose(
-        solve(case, nudged)[0].averages, solve(case, FLOWS[flow])[0].averages, atol=1e-7
+        solve(case, nudged)[0].steady.mean, solve(case, FLOWS[flow])[0].steady.mean, atol=1e-7
     )
 
 
 @pytest.mark.parametrize("kappa, nearly", [(1, 1 + 1e-9), (4, 4 - 1e-9)])
 def test_a_near_spheroid_agrees_with_the_spheroid(kappa, nearly):
     np.testing.assert_allclose(
-        solve(Case(4, nearly, 5))[0].averages, solve(Case(4, kappa, 5))[0].averages, atol=1e-6
+        solve(Case(4, nearly, 5))[0].steady.mean, solve(Case(4, kappa, 5))[0].steady.mean, atol=1e-6
     )
 
 
 def assert_errors_are_honest(case, flow, tolerance):
-    rough, values = solve(case, flow, tolerance=tolerance)
-    fine, truth = solve(case, flow, tolerance=tolerance / 100)
-    assert rough.converged and fine.converged
-    assert rough.errors.keys() == values.keys()
-    for name, value in values.items():
-        assert np.shape(rough.errors[name]) == value.shape
-        assert (abs(value - truth[name]) <= rough.errors[name] + fine.errors[name]).all(), name
+    (_, rough), (_, fine) = (solve(case, flow, tolerance=t) for t in (tolerance, tolerance / 100))
+    assert rough["converged"] and fine["converged"]
+    assert error_ratio(rough, fine) <= 1
 
 
-@pytest.mark.parametrize("case", [slow(Case(20, 1, 300)), Case(8, 8, 1e4), Case(4, 2, 10)], ids=str)
+@pytest.mark.parametrize(
+    "case", [Case(20, 1, 300), Case(8, 8, 1e4), Case(200, 200, 1e7), Case(4, 2, 10)], ids=str
+)
 def test_errors_cover_the_distance_to_a_finer_solution(case):
     assert_errors_are_honest(case, SHEAR, 1e-3)
 
@@ -225,32 +212,54 @@ def test_errors_are_honest_for_random_cases(seed):
     assert_errors_are_honest(Case(lam, lam**width, 10 * 40**noise / lam), SHEAR, 1e-3)
 
 
+@pytest.mark.parametrize("case", [case for _, case in random_cases(16, False, seed=2)], ids=str)
+def test_errors_are_honest_for_random_spheroids_in_random_flows(case):
+    assert_errors_are_honest(case, case.flow, 1e-3)
+
+
 def test_too_little_memory_gives_a_flagged_value_with_an_honest_error():
     (row,) = (row for row in STEADY_SHEAR if label(row) == "10-5-200")
     solution, values = solve(Case(10, 5, 200), max_memory=3e7)
-    assert not solution.converged
+    assert not values["converged"]
     assert "solver.max_memory" in solution.warnings[0] and "walkers" in solution.warnings[0]
-    assert 1e-5 < abs(values["eta"] - row["eta"]) < solution.errors["eta"]
+    assert 1e-5 < abs(values["eta"] - row["eta"]) < values["eta_err"]
 
 
-@pytest.mark.parametrize("kappa", [slow(1), 30])
-def test_an_unresolved_case_has_no_numbers(kappa):
-    solution, _ = solve(Case(1000, kappa, 1e5), grid=Grid.for_shape(10, 8, 4, 4), max_memory=1.5e7)
-    assert not solution.converged and len(solution.warnings) == 2
-    assert np.isnan(solution.averages).all() and np.isnan(solution.errors["eta"])
-    assert np.isnan(solution.density).all()
+@pytest.mark.parametrize("kappa", [1, 30])
+def test_the_solver_gives_up_on_an_unresolved_case_and_reports_no_numbers(kappa):
+    case, grid = Case(1000, kappa, 1e5), Grid.for_shape(10, 8, 4, 4)
+    solution, values = solve(case, grid=grid, max_memory=1e7)
+    assert not values["converged"] and len(solution.warnings) == 2
+    assert "solver.max_memory" in solution.warnings[0]
+    assert np.isnan(solution.steady.mean).all() and np.isnan(values["eta_err"])
+    assert np.isnan(solution.density).all() and not solution.details["distribution_converged"]
 
 
-def test_no_time_gives_no_numbers():
-    solution, _ = solve(Case(5, 2, 1), max_time=1e-9)
-    assert not solution.converged and np.isnan(solution.averages).all()
+def test_the_solver_gives_up_early_on_a_hopeless_case(monkeypatch):
+    # A twentieth of the time is gone, however long the work takes.
+    monkeypatch.setattr("hpcsim.spectral.steady.budget.Budget.spent", 0.05)
+    solution, values = solve(Case(1000, 30, 1e5))
+    assert values["degree"] < 30 and np.isnan(values["eta"])
+    assert "solver.max_time" in solution.warnings[0] and "walkers" in solution.warnings[0]
+
+
+@pytest.mark.parametrize("kappa", [1, 2])
+def test_the_solver_gives_up_without_time(kappa):
+    solution, values = solve(Case(5, kappa, 1), max_time=1e-9)
+    assert not values["converged"] and np.isnan(solution.steady.mean).all()
     assert "solver.max_time" in solution.warnings[0]
+
+
+def test_the_solver_gives_up_on_a_tolerance_below_rounding():
+    solution, values = solve(Case(5, 1, 1), tolerance=1e-15)
+    assert not values["converged"] and "rounding" in solution.warnings[0]
+    assert values["eta"] == pytest.approx(solve(Case(5, 1, 1))[1]["eta"], rel=1e-6)
 
 
 @pytest.mark.validation
 def test_a_density_that_does_not_fit_is_flagged_and_spares_the_averages():
-    solution, _ = solve(Case(5, 2, 20), grid=Grid.for_shape(5, 96, 64, 64), max_memory=5.5e7)
-    assert solution.converged
+    solution, values = solve(Case(5, 2, 20), grid=Grid.for_shape(5, 96, 64, 64), max_memory=5.5e7)
+    assert values["converged"]
     (warning,) = solution.warnings
     assert "distribution" in warning and "solver.max_memory" in warning
 
@@ -263,7 +272,7 @@ def test_poll_can_interrupt():
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
-        solve_case(Case(10, 5, 3000), SHEAR, SolverLimits(), poll=poll)
+        solve_steady(Case(10, 5, 3000), SolverLimits(), poll=poll)
 
 
 def test_noiseless_particles_are_refused():
@@ -271,6 +280,25 @@ def test_noiseless_particles_are_refused():
         solve(Case(2, 1, np.inf))
 
 
-def test_estimated_cost_ranks_cases():
-    cases = [Case(10, 1, 1), Case(10, 1, 3000), Case(5, 2, 2000), Case(10, 5, 3000)]
-    assert (np.diff([estimated_cost(case, SHEAR) for case in cases]) > 0).all()
+def test_estimated_seconds_rank_cases_and_foresee_giving_up():
+    cases = [Case(1e5, 1, 1e9), Case(8, 2, 1), Case(8, 2, 10), Case(10, 2, 200), Case(10, 5, 3000)]
+    seconds = [steady_seconds(case, SolverLimits()) for case in cases]
+    assert (np.diff(seconds) > 0).all() and np.isinf(seconds[-1])
+    assert np.isinf(steady_seconds(cases[3], SolverLimits(max_time=0.1)))
+    assert np.isinf(steady_seconds(cases[3], SolverLimits(max_memory=1e7)))
+    assert steady_seconds(cases[3], SolverLimits(1e-2)) < seconds[3]
+
+
+@pytest.mark.validation
+def test_an_answer_does_not_depend_on_what_was_solved_before():
+    cases = [(8, 2, 0.3), (100, 1, 10), (100, 100, 1e4), (4, 3, 1), (9, 1, 1e-3)]
+    script = (
+        "import json, sys; from hpcsim.spectral.steady import *; from hpcsim.study import *\n"
+        "cases = [Case(*each) for each in json.loads(sys.argv[1])]\n"
+        "print([solve_steady(case, SolverLimits()).steady.mean.tolist() for case in cases])"
+    )
+    forward, backward = (
+        json.loads(subprocess.check_output([sys.executable, "-c", script, json.dumps(order)]))
+        for order in (cases, cases[::-1])
+    )
+    assert forward == backward[::-1]
