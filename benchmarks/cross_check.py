@@ -1,17 +1,25 @@
-"""Walkers against the solver on random shapes and Péclet numbers, as z-scores."""
+"""Walkers against the solver on random shapes and Péclet numbers, as z-scores.
+
+A step's error would shift their mean. It is too small to see in them, so each case also runs with
+a longer step, whose shift is scaled back. Redraws docs/images/cross-check.png.
+"""
 
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
 from scipy import stats
 
 import hpcsim
+from benchmarks.default_accuracy import IMAGES, Problem
 from benchmarks.timing import header, row
+from hpcsim.physics import Array
 
 SCALARS = ("eta", "eta_brownian", "eta_total", "n1", "n2")
 COMPONENTS = {"xx": (0, 0), "xy": (0, 1), "zz": (2, 2)}
 COLUMNS = (*SCALARS, *(f"n3n3_{name}" for name in COMPONENTS))
+_CASES = 60
 
 
 def random_cases(count: int, seed: int, highest_peclet: float) -> Iterator[tuple[float, ...]]:
@@ -22,28 +30,51 @@ def random_cases(count: int, seed: int, highest_peclet: float) -> Iterator[tuple
         yield tuple(float(f"{value:.3g}") for value in case)
 
 
-def z_scores(lam: float, kappa: float, peclet: float, **keys: Any) -> list[float]:
-    """One for each of `COLUMNS`."""
-    particle = hpcsim.Particle(lam, kappa)
-    solved = hpcsim.solve(particle, peclet, **keys)
-    if not solved.cases[0]["converged"]:
-        raise RuntimeError(solved.cases[0]["warnings"][0])
-    (exact,), (walked,) = solved.table(), hpcsim.simulate(particle, peclet, **keys).table()
+def _scores(exact: hpcsim.Result, walked: hpcsim.Result) -> list[float]:
+    if not exact.cases[0]["converged"]:
+        raise RuntimeError(exact.cases[0]["warnings"][0])
+    (known,), (found,) = exact.table(), walked.table()
     return [
-        (walked[name] - exact[name]) / np.hypot(walked[f"{name}_err"], exact[f"{name}_err"])
+        (found[name] - known[name]) / np.hypot(found[f"{name}_err"], known[f"{name}_err"])
         for name in COLUMNS
     ]
 
 
+def z_scores(lam: float, kappa: float, peclet: float, **keys: Any) -> list[float]:
+    """One for each of `COLUMNS`."""
+    particle = hpcsim.Particle(lam, kappa)
+    return _scores(*(run(particle, peclet, **keys) for run in (hpcsim.solve, hpcsim.simulate)))
+
+
+def _draw(z: Array) -> None:
+    figure = Figure(figsize=(8, 3.6), layout="constrained")
+    axes, places = figure.subplots(), np.arange(len(COLUMNS))
+    for width, shade in ((2, "0.95"), (1, "0.88")):
+        axes.axhspan(-width, width, color=shade)
+    axes.plot(places + np.linspace(-0.3, 0.3, len(z))[:, None], z, ".", color="C0", markersize=4)
+    axes.errorbar(places, z.mean(axis=0), len(z) ** -0.5, fmt="_", color="k", markersize=30)
+    axes.set_xticks(places, COLUMNS)
+    axes.set(ylabel="(walkers − solver) / standard error", ylim=(-4, 4))
+    axes.set_xlabel("Pe rises from left to right within each field; the bar is the mean")
+    figure.savefig(IMAGES / "cross-check.png", dpi=110)
+
+
 def main() -> None:
-    header("λ", "κ", "Pe", *(f"`{name}`" for name in COLUMNS))
-    scores = []
-    for case in sorted(random_cases(30, seed=1, highest_peclet=1000), key=lambda case: case[2]):
-        scores.append(z_scores(*case))
-        row(*(f"{value:g}" for value in case), *(f"{z:+.1f}" for z in scores[-1]))
-    z = np.array(scores)
-    row("mean", "", "", *(f"{value:+.2f}" for value in z.mean(axis=0)))
-    row("rms", "", "", *(f"{value:.2f}" for value in np.sqrt((z**2).mean(axis=0))))
-    row("KS p", "", "", *(f"{stats.kstest(column, 'norm').pvalue:.2f}" for column in z.T))
+    scores, shifts = [], []
+    for lam, kappa, peclet in sorted(random_cases(_CASES, 3, 300), key=lambda case: case[2]):
+        particle = hpcsim.Particle(lam, kappa)
+        exact, default = hpcsim.solve(particle, peclet), hpcsim.simulate(particle, peclet)
+        scores.append(_scores(exact, default))
+        dt, gain = Problem(lam, kappa, peclet).magnified_step()
+        longer = hpcsim.simulate(particle, peclet, dt=dt, seed=2)
+        shifts.append(np.array(_scores(exact, longer)) / gain)
+    z, shift = np.array(scores), np.array(shifts)
+    header(f"{_CASES} cases", *(f"`{name}`" for name in COLUMNS))
+    row("Mean", *(f"{value:+.2f}" for value in z.mean(axis=0)))
+    row("Root mean square", *(f"{value:.2f}" for value in np.sqrt((z**2).mean(axis=0))))
+    row("KS p", *(f"{stats.kstest(column, 'norm').pvalue:.2f}" for column in z.T))
+    errors = shift.std(axis=0) / len(shift) ** 0.5
+    row("The step's shift", *map("{:+.2f} ± {:.2f}".format, shift.mean(axis=0), errors))
     within = (abs(z) < 1).mean(), (abs(z) < 2).mean()
     print(f"\nWithin 1: {within[0]:.0%}; within 2: {within[1]:.0%}; largest: {abs(z).max():.1f}.")
+    _draw(z)

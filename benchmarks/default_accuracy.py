@@ -1,34 +1,112 @@
-"""The walkers with their default step and precision against the solver: the error in η."""
+"""The error in η that the walkers' default step causes in shear, against the solver.
+
+Sampling would take hours to resolve so small an error. So it is measured at a longer step, and
+scaled back by the square of the step, which is the slowest that it falls. A step that is near the
+longest already is measured as it is. Redraws docs/images/step-error.png.
+"""
 
 import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
 
 import hpcsim
 from benchmarks.timing import header, row
+from hpcsim.card import study_from_mapping
+from hpcsim.physics.ellipsoid import Ellipsoid
+from hpcsim.physics.timescales import flow_rate
+from hpcsim.study import Study
+from hpcsim.walkers import accuracy
+from hpcsim.walkers.plan import make_plan
 
-SHAPES = [(1.2, 1.1), (2, 1), (2, 1.4), (3, 2), (5, 2), (10, 1), (10, 2), (10, 5), (10, 10)]
-SHAPES += [(30, 1), (30, 5), (100, 1), (100, 10), (100, 100)]
-PECLETS = (0.1, 1, 10, 100, 1e3, 1e4, 1e5)
-_REALIZATIONS = 64
-_STEPS = 1.5e9  # for each case
+IMAGES = Path(__file__).parents[1] / "docs" / "images"
+SHAPES = [(2, 1), (10, 1), (100, 1), (1000, 1), (10, 10), (100, 100), (3, 2), (10, 2), (30, 5)]
+RATIOS = (0.1, 3, 30, 300, 3e3, 3e4, 3e5)  # s/D
+_LONGEST_TURN, _MOST_MAGNIFIED = 1.25, 6
+_REALIZATIONS, _FEWEST_STEPS, _MOST_STEPS = 64, 1e7, 5e8
+_NOISE_AIM = 1e-4
+
+
+@dataclass(frozen=True)
+class Problem:
+    lam: float
+    kappa: float
+    peclet: float
+    flow: Any = "shear"
+    scheme: str = "rk4-split"
+
+    @property
+    def study(self) -> Study:
+        card = {"particle": {"lambda": self.lam, "kappa": self.kappa}, "peclet": self.peclet}
+        return study_from_mapping(card | {"flow": self.flow, "scheme": self.scheme})
+
+    def solved(self) -> hpcsim.CaseResult | None:
+        particle, limits = hpcsim.Particle(self.lam, self.kappa), {"tolerance": 3e-5, "max_time": 5}
+        (case,) = hpcsim.solve(particle, self.peclet, flow=self.flow, solver=limits).cases
+        return case if case["converged"] else None
+
+    def walked(self, **keys: Any) -> hpcsim.CaseResult:
+        particle = hpcsim.Particle(self.lam, self.kappa)
+        keys |= {"flow": self.flow, "scheme": self.scheme}
+        return hpcsim.simulate(particle, self.peclet, **keys).cases[0]
+
+    def magnified_step(self) -> tuple[float, float]:
+        """A longer step than the default, and by how much at least it magnifies the error."""
+        study = self.study
+        (case,) = study.cases
+        dt = accuracy.automatic_step(study, case)
+        kick = 0.1 / case.shape.diffusivity(case.peclet)[1]
+        longer = max(dt, min(_MOST_MAGNIFIED * dt, _LONGEST_TURN / flow_rate(case.flow), kick))
+        return longer, (longer / dt) ** 2
+
+    def error(self, exact: float, dt: float, noise: float) -> tuple[float, float]:
+        """The relative error in η, and its standard error: `noise` if that is affordable."""
+        study = self.study
+        wait = 10 * make_plan(study, study.cases[0]).relaxation_time
+        keys = {"dt": dt, "realizations": _REALIZATIONS, "steps_per_sample": 2, "burn_in": wait}
+
+        def run(steps: float, seed: int) -> tuple[float, float]:
+            case = self.walked(duration=wait + steps / _REALIZATIONS * dt, seed=seed, **keys)
+            return case["eta"] / exact - 1, case["eta_err"] / exact
+
+        first = run(_FEWEST_STEPS, 1)
+        needed = min(_FEWEST_STEPS * (first[1] / noise) ** 2, _MOST_STEPS)
+        return first if needed < _FEWEST_STEPS else run(needed, 2)
+
+
+def _draw(errors: dict[tuple[float, float], list[tuple[float, float]]]) -> None:
+    figure = Figure(figsize=(8, 4), layout="constrained")
+    axes, limit = figure.subplots(), 100 * accuracy.STEP_ERROR_LIMIT
+    axes.axhspan(-limit, limit, color="0.93")
+    axes.axhline(0, color="0.6", linewidth=0.8)
+    for index, (shape, points) in enumerate(errors.items()):
+        error, noise = 100 * np.array(points).T
+        shifted = np.array(RATIOS) * 1.17 ** (index - len(errors) / 2)
+        marker = "o" if shape[1] == 1 else "s" if shape[0] == shape[1] else "^"
+        axes.errorbar(
+            shifted, error, noise, fmt=marker, markersize=4, label="{}, {}".format(*shape)
+        )
+    axes.set(xscale="log", xlabel="$s/D$", ylabel=r"step error in $\eta$ (%)", ylim=(-0.2, 0.2))
+    figure.legend(title=r"$\lambda$, $\kappa$", loc="outside right center", frameon=False)
+    figure.savefig(IMAGES / "step-error.png", dpi=110)
 
 
 def main() -> None:
-    print("In per cent, ± the standard error. A dash: the solver did not converge.\n")
-    header("λ, κ", *(f"Pe = {peclet:g}" for peclet in PECLETS))
+    print("In per cent, ± the standard error. A dash: the solver did not converge in 5 s.\n")
+    header("λ, κ", *(f"s/D = {ratio:g}" for ratio in RATIOS))
+    errors: dict[tuple[float, float], list[tuple[float, float]]] = {}
     for shape in SHAPES:
-        particle, cells = hpcsim.Particle(*shape), []
-        for peclet in PECLETS:
-            (exact,) = hpcsim.solve(
-                particle, peclet, solver={"tolerance": 5e-5, "max_time": 15}
-            ).cases
-            if not exact["converged"]:
-                cells.append("–")
-                continue
-            dt = hpcsim.simulate(particle, peclet, realizations=1, duration=1).cases[0]["dt"]
-            # Where noise is strong, fewer steps give a small error already.
-            steps = _STEPS * min(1, 0.3 * math.sqrt(max(peclet, 1)))
-            keys = {"realizations": _REALIZATIONS, "duration": steps / _REALIZATIONS * dt}
-            (case,) = hpcsim.simulate(particle, peclet, **keys).cases
-            error, noise = case["eta"] / exact["eta"] - 1, case["eta_err"] / exact["eta"]
-            cells.append(f"{100 * error:+.3f} ± {100 * noise:.3f}")
-        row(f"{shape[0]:g}, {shape[1]:g}", *cells)
+        points = errors[shape] = [(math.nan, math.nan)] * len(RATIOS)
+        for index, ratio in enumerate(RATIOS):
+            problem = Problem(*shape, ratio / Ellipsoid(*shape).resistance[1])
+            if (exact := problem.solved()) is None:
+                break
+            dt, gain = problem.magnified_step()
+            error, noise = problem.error(exact["eta"], dt, _NOISE_AIM * gain)
+            points[index] = error / gain, noise / gain
+        cells = (f"{100 * error:+.3f} ± {100 * noise:.3f}" for error, noise in points)
+        row("{}, {}".format(*shape), *("–" if "nan" in cell else cell for cell in cells))
+    _draw(errors)

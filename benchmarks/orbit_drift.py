@@ -12,13 +12,15 @@ from benchmarks.timing import header, row
 from hpcsim.card import study_from_mapping
 from hpcsim.physics.ellipsoid import Ellipsoid
 from hpcsim.physics.flow import SHEAR
+from hpcsim.study import Component
 from hpcsim.walkers.kernel import native
-from hpcsim.walkers.kernel.cache import machine_code
 from hpcsim.walkers.kernel.coefficients import coefficients
+from hpcsim.walkers.kernel.compilation import machine_code
 from hpcsim.walkers.kernel.processor import host
 from hpcsim.walkers.kernel.tile import MAX_TRACE, Tile
-from hpcsim.walkers.plan import make_plans
-from hpcsim.walkers.state import Walkers
+from hpcsim.walkers.plan import make_plan
+from hpcsim.walkers.state import Span, Walkers
+from hpcsim.walkers.walk import Walk
 
 
 def default_bias(shape: Ellipsoid, peclet: float) -> float:
@@ -26,21 +28,22 @@ def default_bias(shape: Ellipsoid, peclet: float) -> float:
     study = study_from_mapping(
         {"particle": {"lambda": shape.lam, "kappa": shape.kappa}, "peclet": peclet}
     )
-    (plan,), orbits = make_plans(study), Orbits(shape)
-    variant = plan.variant(study)
+    (case,), orbits = study.cases, Orbits(shape)
+    plan = make_plan(study, case)
+    variant, walk = plan.variant(study, case), Walk.of(study, Component(case), plan, kept=0)
     tile = Tile(variant, native.load(machine_code(variant, host())))
     lanes = np.arange(tile.width)
-    table = np.tile(coefficients(shape, SHEAR, np.inf, plan.dt, study.scheme), (tile.width, 1))
+    table = np.tile(coefficients(shape, SHEAR, np.zeros(3), plan.dt, study.scheme), (tile.width, 1))
     # The window hides the bounded wobble about each orbit.
     window, steps = np.hanning(MAX_TRACE) / np.hanning(MAX_TRACE).sum(), 7
     drift = []
     for points in orbits.quaternions:
-        walkers = Walkers.blank(tile.width)
+        walkers = Walkers.blank(walk, Span((0, 0), 0, tile.width))
         walkers.orientation[:] = points[lanes * len(points) // tile.width]
         levels = []
         for _ in range(4):
-            trace = tile.advance(walkers, lanes, table, 0 * lanes, steps, MAX_TRACE, tracing=True)
-            levels.append(window @ orbits.log_constant(np.moveaxis(trace, 1, 2).astype(float)))
+            trace = tile.advance(walkers, lanes[None], table, 0 * lanes, steps, MAX_TRACE, True)
+            levels.append(orbits.log_constant(trace) @ window)
         drift.append((levels[-1] - levels[0]).mean() / (3 * MAX_TRACE * steps * plan.dt))
     return orbits.bias(np.array(drift), peclet)
 

@@ -21,9 +21,7 @@ from hpcsim.study import ENOUGH_REALIZATIONS, Case
 from hpcsim.walkers.kernel.variant import QUANTITIES
 
 # N1, N2 and the three shear stresses of a packed tensor, and its trace.
-_MEASURES = np.array(
-    [[1.0, -1, 0, 0, 0, 0], [0, 1, -1, 0, 0, 0], *np.eye(6)[3:], [1, 1, 1, 0, 0, 0]]
-)
+_MEASURES = np.vstack([(np.eye(6) - np.eye(6, k=1))[:2], np.eye(6)[3:], 3 * ISOTROPIC])
 
 
 def _differences(shape: Ellipsoid) -> Array:

@@ -5,63 +5,50 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from launching import ROOT
-from numba import njit
 
+from hpcsim import HpcsimError
 from hpcsim.physics.flow import SHEAR
 from hpcsim.physics.orientation import matrix_from_quaternion
 from hpcsim.physics.rheology import observe
 from hpcsim.study import Case
-from hpcsim.walkers.kernel import codegen, native, runge_kutta
+from hpcsim.walkers.kernel import cache, native, runge_kutta
 from hpcsim.walkers.kernel.blocks import MAX_BLOCKS, block_length
-from hpcsim.walkers.kernel.cache import machine_code
 from hpcsim.walkers.kernel.coefficients import CUBIC, coefficients
+from hpcsim.walkers.kernel.compilation import TESTED_VERSIONS, machine_code
 from hpcsim.walkers.kernel.processor import Processor, host
-from hpcsim.walkers.kernel.sfc64 import sfc64
 from hpcsim.walkers.kernel.tile import Tile
-from hpcsim.walkers.kernel.variant import NARROW, WIDE, Variant
-from hpcsim.walkers.partition import partition
-from hpcsim.walkers.state import FIELDS, Walkers, start
+from hpcsim.walkers.kernel.trial import discrepancy
+from hpcsim.walkers.kernel.variant import NARROW, QUANTITIES, WIDE, Variant
+from hpcsim.walkers.state import Span, Walkers, starts
 
-DOUBLE = Variant("rk4-split", "double", shear=True, gentle=False)
-SINGLE = Variant("rk4-split", "single", shear=True, gentle=True)
+DOUBLE = Variant("rk4-split", "double", shear=True, newton_norm=False)
+SINGLE = Variant("rk4-split", "single", shear=True, newton_norm=True)
+EULER = replace(DOUBLE, scheme="euler-maruyama")
+ARM = Processor("aarch64-unknown-linux-gnu", "neoverse-n1", "")
 CASE = Case(10, 2, 3000)
 
 
-def new_walkers(count, case=CASE, seed=1):
-    walkers = Walkers.blank(count)
-    for n in range(count):
-        walkers.orientation[n], walkers.generator[n] = start(seed, case, n, None)
-    return walkers
+def new_walkers(count, case=CASE):
+    sums = np.zeros((count, QUANTITIES)), np.zeros((count, MAX_BLOCKS, QUANTITIES))
+    state = *starts(1, case, range(count), None), np.zeros(count, np.int64)
+    return Walkers(Span((0, 0), 0, count), *state, *sums, np.zeros((0, 0, 4)))
 
 
 def advance(variant, walkers, members, samples, skipped=0, dt=1.0, steps=3, case=CASE):
+    """The quaternions [member, sample, 4]."""
     tile = Tile(variant, native.load(machine_code(variant, host())))
-    members = np.array(members)
-    table = np.tile(
-        coefficients(case.shape, SHEAR, case.peclet, dt, variant.scheme), (len(members), 1)
-    )
-    return tile.advance(
-        walkers, members, table, np.full(len(members), skipped), steps, samples, True
-    )
+    lanes = np.full((1, tile.width), -1)
+    lanes[0, : len(members)] = members
+    row = coefficients(case.shape, SHEAR, case.shape.diffusivity(case.peclet), dt, variant.scheme)
+    table, skipped = np.tile(row, (tile.width, 1)), np.full(len(walkers.span), skipped)
+    return tile.advance(walkers, lanes, table, skipped, steps, samples, True)
 
 
 def numpy_generator(state):
     generator = np.random.SFC64()
     generator.state = generator.state | {"state": {"state": np.array(state, np.uint64)}}
     return generator
-
-
-def test_generator_gives_numpys_sfc64_output():
-    state = tuple(np.random.SFC64(2024).state["state"]["state"])
-    expected = numpy_generator(state).random_raw(50)
-    step = njit(lambda state: sfc64(state))
-    for word in expected:
-        found, state = step(tuple(map(np.uint64, state)))
-        assert found % 2**64 == word
-        state = [part % 2**64 for part in state]
 
 
 def test_every_lane_of_the_kernel_follows_numpys_sfc64():
@@ -76,7 +63,8 @@ def test_every_lane_of_the_kernel_follows_numpys_sfc64():
 def test_neighbouring_streams_share_no_noise():
     keys = [(1, CASE, 0), (2, CASE, 0), (1, CASE, 1), (2, CASE, 1), (1, Case(10, 3, 3000), 0)]
     keys += [(1, Case(10, 2, 3001), 0), (1, Case(11, 2, 3000), 0)]
-    words = np.array([numpy_generator(start(*key, None)[1]).random_raw(20_000) for key in keys])
+    states = [starts(seed, case, range(n, n + 1), None)[1][0] for seed, case, n in keys]
+    words = np.array([numpy_generator(state).random_raw(20_000) for state in states])
     assert len(np.unique(words)) == words.size
     correlations = np.corrcoef(words.astype(float)) - np.eye(len(keys))
     assert abs(correlations).max() < 4.5 / np.sqrt(20_000)
@@ -86,14 +74,9 @@ def test_kicks_about_the_three_axes_are_independent_and_bell_shaped():
     # In so short a step the flow does nothing, and a sample is two half kicks.
     case, dt = Case(3, 2, 1e-3), 1e-9
     walkers = new_walkers(NARROW, case)
-    axes = [
-        matrix_from_quaternion(np.moveaxis(trace, 1, 2))
-        for trace in (
-            advance(DOUBLE, walkers, range(NARROW), 1000, dt=dt, steps=1, case=case)
-            for _ in range(8)
-        )
-    ]
-    turns = np.concatenate([a[1:] @ a[:-1].swapaxes(-1, -2) for a in axes]).reshape(-1, 3, 3)
+    traces = [advance(DOUBLE, walkers, range(NARROW), 1000, 0, dt, 1, case) for _ in range(8)]
+    axes = matrix_from_quaternion(np.concatenate(traces, axis=1))
+    turns = (axes[:, 1:] @ axes[:, :-1].swapaxes(-1, -2)).reshape(-1, 3, 3)
     kicks = turns[:, [1, 2, 0], [2, 0, 1]] / np.sqrt(2 * case.shape.diffusivity(case.peclet) * dt)
     error = 1 / np.sqrt(len(kicks))
     assert abs(kicks.mean(axis=0)).max() < 4 * error
@@ -114,12 +97,13 @@ def test_runge_kutta_meets_the_conditions_of_order_four():
     rows = np.cumsum(np.array(runge_kutta.STRIDES)[:, None] * slopes, axis=0)
     a, b = np.vstack([np.zeros(stages), rows[:-1]]), rows[-1]
     c = a.sum(axis=1)
+    np.testing.assert_allclose(runge_kutta.NODES, c, atol=1e-15)
     trees = [c**0, c, c**2, a @ c, c**3, c * (a @ c), a @ c**2, a @ a @ c]
     np.testing.assert_allclose([1 / (b @ t) for t in trees], [1, 2, 3, 6, 4, 8, 12, 24], 1e-13)
 
 
 def test_initial_orientations_are_uniform():
-    axes = matrix_from_quaternion(new_walkers(20_000).orientation)
+    axes = matrix_from_quaternion(starts(1, CASE, range(20_000), None)[0])
     for power, expected in ((1, 0), (2, 1 / 3), (4, 1 / 5)):
         values = axes**power
         assert (abs(values.mean(axis=0) - expected) < 4 * values.std(axis=0) / 20_000**0.5).all()
@@ -134,7 +118,7 @@ def test_a_walkers_bits_depend_on_neither_lane_nor_width_nor_slicing():
     advance(SINGLE, apart, range(11, 27), 93, skipped=9)
     for member in range(WIDE):
         advance(SINGLE, apart, [member], 1000 - int(apart.samples[member]), skipped=9)
-    for name in FIELDS:
+    for name in ("orientation", "generator", "samples", "open_sums", "block_means"):
         assert getattr(together, name).tobytes() == getattr(apart, name).tobytes()
 
 
@@ -142,7 +126,7 @@ def test_a_walkers_bits_depend_on_neither_lane_nor_width_nor_slicing():
 def test_blocks_are_the_means_of_the_samples(count):
     walkers = new_walkers(2)
     trace = advance(DOUBLE, walkers, [0, 1], count + 5, skipped=5)
-    samples = observe(CASE.shape, SHEAR, matrix_from_quaternion(trace[5:, :, 1]))
+    samples = observe(CASE.shape, SHEAR, matrix_from_quaternion(trace[1, 5:]))
     length = block_length(count)
     closed = count // length
     assert min(count, MAX_BLOCKS // 2) <= closed < MAX_BLOCKS
@@ -153,6 +137,7 @@ def test_blocks_are_the_means_of_the_samples(count):
     np.testing.assert_allclose(walkers.open_sums[1], rest, atol=1e-11)
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize(
     ("processor", "packed", "scalar"),
     [
@@ -167,7 +152,7 @@ def test_blocks_are_the_means_of_the_samples(count):
             r"vfn?m(add|sub)\d+ss|zmm",
         ),
         (
-            Processor("aarch64-unknown-linux-gnu", "neoverse-n1", ""),
+            ARM,
             r"fml[as]\s+v\d+\.4s",
             r"fn?m(add|sub)\s+s\d",
         ),
@@ -175,22 +160,50 @@ def test_blocks_are_the_means_of_the_samples(count):
     ids=["avx512", "avx2", "neon"],
 )
 def test_machine_code_is_packed(processor, packed, scalar):
-    text = codegen.assembly(SINGLE, processor)
+    from hpcsim.walkers.kernel.codegen import assembly
+
+    text = assembly(SINGLE, processor)
     assert len(re.findall(packed, text)) > 150
     assert not re.search(scalar, text)
 
 
 def test_cache_survives_damage_and_keeps_processors_apart(tmp_path, monkeypatch):
     monkeypatch.setenv("HPCSIM_CACHE_DIR", str(tmp_path))
-    variant = replace(DOUBLE, scheme="euler-maruyama")
-    code = machine_code(variant, host())
+    cache.keep(EULER, host(), code := bytes(range(256)))
+    assert machine_code(EULER, host()) == code
+    assert not cache.cached_code(EULER, ARM) and not cache.cached_code(DOUBLE, host())
     (entry,) = tmp_path.iterdir()
     entry.write_bytes(entry.read_bytes()[:-100])
-    assert len(machine_code(variant, host())) == len(code)
-    assert machine_code(variant, Processor("aarch64-unknown-linux-gnu", "generic", "")) != code
-    assert len(list(tmp_path.iterdir())) == 2
+    assert not cache.cached_code(EULER, host())
     monkeypatch.setenv("HPCSIM_CACHE_DIR", str(entry / "cannot be a folder"))
-    assert len(machine_code(variant, host())) == len(code)
+    cache.keep(EULER, host(), code)
+    assert machine_code(EULER, host()) == code
+
+
+def test_the_trial_tells_one_kernel_from_another():
+    assert discrepancy(DOUBLE, machine_code(DOUBLE, host())) < 1
+    assert discrepancy(DOUBLE, machine_code(EULER, host())) > 100
+    assert discrepancy(replace(DOUBLE, shear=False), machine_code(DOUBLE, host())) > 100
+
+
+@pytest.mark.validation
+def test_numbas_settings_change_nothing(tmp_path, monkeypatch):
+    expected = machine_code(EULER, host())
+    for name, value in {"DISABLE_JIT": 1, "OPT": 0, "DEBUGINFO": 1, "BOUNDSCHECK": 1}.items():
+        monkeypatch.setenv(f"NUMBA_{name}", str(value))
+    (settings := tmp_path / ".numba_config.yaml").write_text("disable_jit: 1")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("HPCSIM_CACHE_DIR", str(settings / "cannot be a folder"))
+    assert machine_code(EULER, host()) == expected
+
+
+@pytest.mark.validation
+def test_a_kernel_that_fails_its_trial_is_refused_and_not_kept(tmp_path, monkeypatch):
+    monkeypatch.setenv("HPCSIM_CACHE_DIR", str(tmp_path))
+    # The compiler takes an unknown scheme for Euler's, and the trial for the other one.
+    with pytest.raises(HpcsimError, match=f"differs from numpy.*numba=={TESTED_VERSIONS['numba']}"):
+        machine_code(replace(DOUBLE, scheme="unknown"), host())
+    assert not list(tmp_path.iterdir())
 
 
 def test_a_worker_rank_imports_no_heavy_library():
@@ -199,25 +212,3 @@ def test_a_worker_rank_imports_no_heavy_library():
         "print(*{'numba', 'scipy', 'h5py', 'pydantic', 'matplotlib', 'pint'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", script], cwd=ROOT).strip() == b""
-
-
-@settings(derandomize=True, max_examples=60, deadline=None, database=None)
-@given(
-    st.lists(
-        st.tuples(st.integers(1, 300), st.floats(1, 1e4), st.integers(0, 2)), min_size=1, max_size=8
-    ),
-    st.integers(1, 300),
-)
-def test_partition_deals_every_walker_once_and_evenly(cases, ranks):
-    counts, prices, kinds = zip(*cases, strict=True)
-    costs, kinds = np.repeat(prices, counts), np.repeat(kinds, counts)
-    hands = partition(costs, kinds, ranks)
-    assert len(hands) == ranks
-    assert sorted(np.concatenate(hands)) == list(range(len(costs)))
-    busiest = max(costs[hand].sum() for hand in hands) / NARROW
-    assert busiest <= costs.sum() / NARROW / ranks + 3.01 * costs.max()
-
-
-def test_lanes_stay_filled_with_few_walkers_a_rank():
-    hands = partition(np.repeat(np.linspace(1, 1.1, 20), 200), np.zeros(4000, int), 256)
-    assert np.mean([min(len(hand), NARROW) for hand in hands if len(hand)]) > 0.95 * NARROW
