@@ -1,1 +1,1 @@
-"""From the state of a run to its results."""
+"""From moments to what a user reads: fields, errors, warnings, tables and exports."""

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+from hpcsim.components import components_of
 from hpcsim.moments import Parts
 from hpcsim.observables.text import with_error
 from hpcsim.study import Case, Component, Study
@@ -21,10 +22,7 @@ def about_the_model(study: Study, case: Case, components: Sequence[Component] = 
     """What is known before a run. A case's result has these too."""
     if not (fraction := study.lab and study.lab.volume_fraction):
         return []
-    if not components:
-        from hpcsim.components import components_of
-
-        components = components_of(case)
+    components = components or components_of(case)
     # The volume of the spheres that the particles sweep as they turn, over their own.
     swept = sum(each.weight * each.case.lam**2 / each.case.kappa for each in components)
     if fraction * swept <= DILUTE_SWEPT_FRACTION * (1 + 1e-9):
