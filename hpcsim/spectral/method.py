@@ -54,11 +54,8 @@ def estimated_seconds(study: Study, case: Case) -> float:
     if case.sample is None:
         seconds = _seconds(problem, case, study.solver)
     else:
-        planned = samples.plan(case, study.solver)
-        seconds = sum(
-            _seconds(problem, each.case, samples.limits_for(share, len(planned), study.solver))
-            for each, share in planned
-        )
+        tasks = samples.plan(case, study.solver, problem is not None)
+        seconds = sum(_seconds(problem, task.component.case, task.limits) for task in tasks)
     return seconds if seconds <= study.solver.max_time or case.is_linear else math.inf
 
 
@@ -71,10 +68,11 @@ def _seconds(problem: Problem | None, case: Case, limits: SolverLimits) -> float
 
 def answer(study: Study, case: Case, poll: Callable[[], None] = lambda: None) -> Parts:
     """`poll` is called several times a second, and may raise to interrupt."""
-    solve = partial(_solve, study, problem_of(study, case), poll)
+    problem = problem_of(study, case)
+    solve = partial(_solve, study, problem, poll)
     if case.sample is None:
         return [(Component(case), solve(case, study.solver))]
-    return samples.solve_sample(case, study.solver, solve)
+    return samples.solve_sample(case, study.solver, problem is not None, solve)
 
 
 def _solve(

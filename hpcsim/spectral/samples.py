@@ -2,9 +2,12 @@
 
 import itertools
 import math
+import re
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from numbers import Real
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,37 +15,62 @@ from hpcsim.components import components_by
 from hpcsim.moments import Answer, Curve, Moments, Parts
 from hpcsim.physics import Array
 from hpcsim.physics.quadrature import Fineness, Rule, rule_for
+from hpcsim.physics.sample import Measured
 from hpcsim.spectral.tolerance import relative_error
 from hpcsim.study import Case, Component, SolverLimits
 
 Solve = Callable[[Case, SolverLimits], Answer]
 
+
+class Task(NamedTuple):
+    component: Component
+    share: float  # about the largest that it has in any result
+    limits: SolverLimits
+
+
 _GROWTHS = 1.0, 1.5, 2.25, 3.4, 5.0, 7.5
 _LOOSEST = 1e-2
+_NORMAL_STRESS_SLACK = 30
 # Of the tolerance: what the particles that are left out may add up to.
 _NEGLIGIBLE = 0.03
-# The error of the full rule over that of the coarse one is taken as the root of the latter, within
-# these bounds. A curve can swing with the size, as each size tumbles at its own rate.
-_LEAST_DISCOUNT = 0.02
-_CURVE_MARGIN = 5
+# The full rule's error is taken as a margin times the coarse rule's to the power 3/2. It falls as
+# the square for one distribution, more slowly for several, and a curve can swing with the size,
+# as each size tumbles at its own rate. `python -m benchmarks sample_errors` tests these.
+_MARGINS = {"single": 0.25, "several": 1.0, "curve": 3.0}
+_LEAST_ROOT = 0.025
 # Up to this share of the result, particles that the solver fails on are only counted as an error.
 _MOST_LOST = 0.01
+_LIMIT = re.compile(r"(solver\.(?:tolerance|max_time)) \(.*?\)")
 
 
-def plan(case: Case, limits: SolverLimits, growth: float = 1.0) -> list[tuple[Component, float]]:
-    """The particles that matter, the most important first, each with its share of the result.
+def _margin(case: Case, in_time: bool) -> float:
+    assert case.sample is not None
+    if in_time and not case.is_linear:
+        return _MARGINS["curve"]
+    varying = [[s for s in p.sizes if not isinstance(s, Real)] for p in case.sample.populations]
+    is_single = all(len(s) < 2 and not any(isinstance(x, Measured) for x in s) for s in varying)
+    return _MARGINS["single" if is_single else "several"]
 
-    Their coarse weights are those of the plain coarse rule.
+
+def plan(case: Case, limits: SolverLimits, in_time: bool, growth: float = 1.0) -> list[Task]:
+    """The particles that matter, the most important first.
+
+    Their coarse weights are those of the plain coarse rule. One with less than an even share of
+    the result may be solved the less exactly.
     """
     assert case.sample is not None
     tolerance = min(limits.tolerance, _LOOSEST)
-    fineness = Fineness(tolerance ** (2 / 3), _NEGLIGIBLE * tolerance, growth)
-    rule = rule_for(case.sample, fineness)
+    accuracy = (tolerance / _margin(case, in_time)) ** (2 / 3)
+    rule = rule_for(case.sample, Fineness(accuracy, _NEGLIGIBLE * tolerance, growth))
     shares = _shares(rule, case)
     falling = np.argsort(-shares, kind="stable")
     kept = falling[np.cumsum(shares[falling][::-1])[::-1] > _NEGLIGIBLE * tolerance]
-    components = components_by(rule, case, discount=1.0)
-    return list(zip(_normalised([components[n] for n in kept]), shares[kept].tolist(), strict=True))
+    everyone = components_by(rule, case, discount=1.0)
+    components, tasks = _normalised([everyone[n] for n in kept]), []
+    for component, share in zip(components, shares[kept].tolist(), strict=True):
+        own = max(limits.tolerance, min(limits.tolerance / (len(kept) * share), _LOOSEST))
+        tasks.append(Task(component, share, replace(limits, tolerance=own)))
+    return tasks
 
 
 def _shares(rule: Rule, case: Case) -> Array:
@@ -54,7 +82,8 @@ def _shares(rule: Rule, case: Case) -> Array:
     rate = min(max(case.peclet, 1e-30), 1e30) * long**3 / math.prod(case.sample.reference)
     alignment = (1 - short / long + 1e-3) * np.minimum(rate / 30, 1)
     responses = rule.weights * np.array([drag**0, drag, alignment, drag * alignment])
-    return (responses / responses.sum(axis=1, keepdims=True)).max(axis=0)
+    slack = np.array([1, 1, 1, _NORMAL_STRESS_SLACK])
+    return (responses / (slack * responses.sum(axis=1))[:, None]).max(axis=0)
 
 
 def _normalised(components: list[Component]) -> list[Component]:
@@ -66,42 +95,46 @@ def _normalised(components: list[Component]) -> list[Component]:
     ]
 
 
-def limits_for(share: float, count: int, limits: SolverLimits) -> SolverLimits:
-    """A particle with less than an even share of the result may be the less exact."""
-    loosest = max(limits.tolerance, _LOOSEST)
-    return replace(limits, tolerance=min(limits.tolerance * max(1 / (count * share), 1), loosest))
-
-
-def solve_sample(case: Case, limits: SolverLimits, solve: Solve) -> Parts:
+def solve_sample(case: Case, limits: SolverLimits, in_time: bool, solve: Solve) -> Parts:
     """`limits.max_time` is for all the particles together."""
     deadline, known = time.monotonic() + limits.max_time, dict[object, Answer]()
+    out_of_time = f"solver.max_time ({limits.max_time:g} s)"
+
+    def solved(task: Task) -> Answer:
+        if (key := task.component.semi_axes) not in known:
+            # No one particle may take the time of all the others.
+            allowed = 0.7 * max(deadline - time.monotonic(), 1e-9)
+            found = solve(task.component.case, replace(task.limits, max_time=allowed))
+            # The values of a particle's own limits are none that the user has typed.
+            warnings = [_LIMIT.sub(r"\1", text) for text in found.warnings]
+            known[key] = replace(found, warnings=tuple(warnings))
+        return known[key]
+
     parts: Parts = []
     error, limit = math.inf, "the finest quadrature"
     for growth in _GROWTHS:
-        began, planned = time.monotonic(), plan(case, limits, growth)
-        for component, share in planned:
-            if component.semi_axes not in known:
-                left = max(deadline - time.monotonic(), 1e-9)
-                # No one particle may take the time of all the others.
-                own = replace(limits_for(share, len(planned), limits), max_time=left * 0.7)
-                known[component.semi_axes] = solve(component.case, own)
-        finer = [(component, known[component.semi_axes]) for component, _ in planned]
+        began, tasks = time.monotonic(), plan(case, limits, in_time, growth)
+        finer = [(task.component, solved(task)) for task in tasks]
+        finer = _without_failures(finer, [task.share for task in tasks], limits.tolerance)
         is_complete = all(answer.details["converged"] for _, answer in finer)
-        if is_complete or not parts:
-            parts = _without_failures(finer, [share for _, share in planned], limits.tolerance)
-            parts, error = _discounted(parts)
-        if error <= limits.tolerance or (not is_complete and growth == 1):
+        if parts and not is_complete:
+            limit = out_of_time
             break
-        if not is_complete or 2.5 * time.monotonic() - 1.5 * began > deadline:
-            limit = f"solver.max_time ({limits.max_time:g} s)"
+        parts, error = _discounted(finer, _margin(case, in_time))
+        if error <= limits.tolerance or not is_complete:
+            return _ascending(parts)
+        if (now := time.monotonic()) + 1.5 * (now - began) > deadline:
+            limit = out_of_time
             break
-    if limits.tolerance < error < math.inf:
-        warning = (
-            f"Not converged: the sum over sizes has a relative error of about {error:.1g}, and "
-            f"solver.tolerance ({limits.tolerance:g}) is out of reach within {limit}."
-        )
-        parts = _failed(parts, warning)
-    return sorted(parts, key=lambda part: part[0].semi_axes or ())
+    warning = (
+        f"Not converged: the sum over sizes has a relative error of about {error:.1g}, and "
+        f"solver.tolerance ({limits.tolerance:g}) is out of reach within {limit}."
+    )
+    return _ascending(_failed(parts, warning))
+
+
+def _ascending(parts: Parts) -> Parts:
+    return sorted(parts, key=lambda part: (part[0].semi_axes or ())[::-1])
 
 
 def _all_moments(answer: Answer) -> Iterator[Moments]:
@@ -120,7 +153,7 @@ def _failed(parts: Parts, warning: str) -> Parts:
     ]
 
 
-def _discounted(parts: Parts) -> tuple[Parts, float]:
+def _discounted(parts: Parts, margin: float) -> tuple[Parts, float]:
     """With coarse weights that show the full rule's error; and that error."""
     weights = np.array([(each.weight, each.weight - each.coarse_weight) for each, _ in parts]).T
     error = 0.0
@@ -129,9 +162,7 @@ def _discounted(parts: Parts) -> tuple[Parts, float]:
         for pair, each in zip(weights.T, moments, strict=True):
             sums += np.multiply.outer(pair, each.mean)
         error = max(error, relative_error(*sums))
-    first = parts[0]
-    margin = _CURVE_MARGIN if first[1].curves and not first[0].case.is_linear else 1
-    discount = min(max(margin * math.sqrt(error), _LEAST_DISCOUNT), 1)
+    discount = min(margin * max(math.sqrt(error), _LEAST_ROOT), 1)
     return [
         (replace(each, coarse_weight=each.weight - discount * step), answer)
         for (each, answer), step in zip(parts, weights[1].tolist(), strict=True)

@@ -178,7 +178,7 @@ def _plain_seconds(case: Case, problem: Problem, limits: SolverLimits) -> float:
     for level in np.unique(levels).tolist():
         chosen = (levels == level) & (spans.strains > 0)
         # The first pass starts too low, and a third is needed about half of the time.
-        for rung, share in enumerate([1.3, 1.0, 0.5]):
+        for rung, share in enumerate([1.1, 1.0, 0.3]):
             size = Size(case.shape, lab, DEGREES[level + rung])
             each = size.stepping_seconds(spans.strains[chosen], spans.stops[chosen])
             if size.factor_bytes <= limits.max_memory:

@@ -11,8 +11,8 @@ from hpcsim.physics import Array
 from hpcsim.spectral.steady.budget import BudgetExceeded
 from hpcsim.spectral.transient.system import PRECISION, System, factorise
 
-_DIMENSIONS = 4, 12, 18, 24, 31, 39, 48, 58, 70
-_PROBES = 48
+_DIMENSIONS = 6, 20, 29, 37, 46, 57, 70
+_PROBES = 40
 _TIMES_AT_ONCE = 4096
 
 

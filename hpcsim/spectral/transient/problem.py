@@ -2,13 +2,13 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import lru_cache
 
 import numpy as np
 
 from hpcsim.errors import InputError
 from hpcsim.physics import Array
-from hpcsim.physics.flow import Flow
+from hpcsim.physics.flow import REST, Flow
 from hpcsim.physics.protocol import History, Oscillation, Protocol
 from hpcsim.physics.startup import automatic_every, automatic_until
 from hpcsim.physics.timescales import relaxation_time
@@ -24,12 +24,20 @@ class Problem:
     times: Array  # of the answer, from 0
     start: Flow | None  # whose steady state is the first, or None for isotropy
 
-    @cached_property
+    @property
     def lab(self) -> LabFrame:
-        if isinstance(self.protocol, Oscillation):
-            return LabFrame.for_flow(self.protocol.flow)
-        first = np.zeros((3, 3)) if self.start is None else self.start.gradient
-        return LabFrame.for_gradients(np.concatenate([first[None], self.protocol.gradients]))
+        return _frame(self.protocol, self.start)
+
+
+@lru_cache(maxsize=4)
+def _frame(protocol: Protocol, start: Flow | None) -> LabFrame:
+    if isinstance(protocol, Oscillation):
+        return LabFrame.for_flow(protocol.flow)
+    gradients = np.concatenate([protocol.gradients, [(start or REST).gradient]])
+    gradients = gradients[gradients.any(axis=(1, 2))]
+    if len(gradients) and (gradients == gradients[0]).all():
+        return LabFrame.for_flow(Flow.from_gradient(gradients[0]))
+    return LabFrame.for_gradients(gradients if len(gradients) else REST.gradient)
 
 
 def problem_of(study: Study, case: Case) -> Problem | None:

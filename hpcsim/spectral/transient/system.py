@@ -149,9 +149,13 @@ class System:
 
     def moment_maps(self) -> Array:
         """(1 + unit, 24, low): the map at rest, and what each unit gradient adds to it."""
-        gradients = [np.zeros((3, 3)), *self._unit_gradients]
-        maps = np.array([self.operators.moment_map(each, self._peclet) for each in gradients])
-        maps[1:, HYDRODYNAMIC.stop :] = 0
+        gradients = self._unit_gradients
+        maps = np.zeros((1 + len(gradients), MOMENT_COUNT, self.low))
+        others = slice(HYDRODYNAMIC.stop, None)
+        for added, gradient in zip(maps[1:], gradients, strict=True):
+            if abs(gradient + gradient.T).max() > 0.1:  # a spin adds no stress
+                matrix = self.operators.moment_map(gradient, self._peclet)
+                added[HYDRODYNAMIC], maps[0, others] = matrix[HYDRODYNAMIC], matrix[others]
         return maps
 
 
