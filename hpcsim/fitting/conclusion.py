@@ -6,6 +6,7 @@ import numpy as np
 
 from hpcsim.errors import InputError
 from hpcsim.fitting import scatter, verdicts
+from hpcsim.fitting.determinacy import Judge
 from hpcsim.fitting.intervals import End, Minimum
 from hpcsim.fitting.measurements import DataSet
 from hpcsim.fitting.model import Prediction
@@ -39,7 +40,7 @@ class Refinement:
 
     def _descend(self, starts: list[Array]) -> tuple[Minimum, list[Point], bool]:
         found = [self.objective.minimise(x, precision=_NEAR) for x in starts]
-        (point, reached), *others = sorted(found, key=lambda pair: pair[0].cost)
+        (point, reached), *others = sorted(found, key=lambda pair: pair[0].merit)
         if point.cost == math.inf:
             raise unsolvable(self.problem, point.x)
         for _ in range(3):
@@ -63,12 +64,7 @@ class Refinement:
         for _ in range(3):
             minimum, rivals, reached = self._descend(starts)
             misfits = verdicts.misfits(minimum)
-            ends = [
-                minimum.linear_ends(key)
-                if misfits
-                else (minimum.profile_end(key, -1), minimum.profile_end(key, 1))
-                for key in range(len(minimum.point.x))
-            ]
+            ends = [None if misfits else minimum.ends(key) for key in range(len(minimum.point.x))]
             # Following a valley may have led to lower ground.
             if self.objective(self.best).cost > minimum.point.cost - 0.5 * minimum.variance:
                 break
@@ -87,16 +83,16 @@ def unsolvable(problem: Problem, x: Array) -> Exception:
 def _judged(
     problem: Problem,
     minimum: Minimum,
-    ends: list[tuple[End, End]],
+    ends: list[tuple[End, End] | None],
     rivals: list[Point],
     misfits: list[str],
     reached: bool,
 ) -> Fit:
     model, x = minimum.objective.model, minimum.point.x
     studies = [model.study(x, data) for data in problem.data]
-    judge = verdicts.Judge(minimum, studies[0], rivals)
-    warnings = misfits or verdicts.scatter(minimum)
-    notes = [*problem.notes, *(note for study in studies for note in study.notes)]
+    judge = Judge(minimum, studies[0], rivals)
+    warnings, notes = (misfits, []) if misfits else verdicts.scatter(minimum)
+    notes += [*problem.notes, *(note for study in studies for note in study.notes)]
     doubt = "model does not fit" if misfits else "" if reached else "not converged"
     if not reached:
         warnings = [*warnings, "The search did not converge. Start again from the fitted card."]
@@ -123,21 +119,23 @@ def _judged(
 
 
 def _parameter(
-    minimum: Minimum, key: int, variable: Variable, ends: tuple[End, End], flag: str
+    minimum: Minimum, key: int, variable: Variable, ends: tuple[End, End] | None, flag: str
 ) -> Parameter:
-    """The error is that of the curvature, or more where the interval shows that to be too small."""
-    x, spread = minimum.point.x[key], minimum.errors[key]
-    widest = max(end.distance for end in ends) / minimum.quantile
-    if widest > 1.25 * spread or (not any(end.is_open for end in ends) and widest < spread / 2):
-        spread = widest
-    limits = [
-        math.nan if end.is_open else variable.value(x + side * end.distance)
-        for side, end in zip((-1, 1), ends, strict=True)
-    ]
+    """The error is that of the curvature, unless the interval shows that to be far off."""
+    x, spread, limits = minimum.point.x[key], minimum.errors[key], _NOWHERE
+    if ends:
+        widest = max(end.distance for end in ends) / minimum.quantile
+        is_closed = not any(end.is_open for end in ends)
+        if widest > 1.25 * spread or (is_closed and widest < spread / 2):
+            spread = widest
+        low, high = (
+            math.nan if end.is_open else variable.value(x + side * end.distance)
+            for side, end in zip((-1, 1), ends, strict=True)
+        )
+        limits = (low, high) if variable.number.value > 0 else (high, low)
     value = variable.value(x)
-    low, high = limits[:: 1 if value > 0 else -1]
     error = abs(value) * float(spread) if spread < 1e5 else math.inf
-    return Parameter(value, error, variable.number.unit, (low, high), flag)
+    return Parameter(value, error, variable.number.unit, limits, flag)
 
 
 def _lopsidedness(variable: Variable, parameter: Parameter) -> str:
@@ -170,18 +168,12 @@ def _about_the_model(
 
 
 def _fitted_series(minimum: Minimum) -> tuple[FittedSeries, ...]:
-    objective, point = minimum.objective, minimum.point
-    residuals = iter(objective.split(point.residuals))
     found = []
-    for index, data in enumerate(objective.data):
-        scale, error = float(point.scales[index]), _scale_error(minimum, data)
-        for series in data.series:
-            fitted = series.y - next(residuals) * series.errors
-            rows = (series.x, series.y, series.errors, fitted)
-            scaling = (1.0, 0.0) if is_angle(series) else (scale, error)
-            found.append(
-                FittedSeries(data.name, data.axis, data.axis_unit, series.field, *rows, *scaling)
-            )
+    for data, series, residuals in minimum.by_series():
+        rows = series.x, series.y, series.errors, series.y - residuals * series.errors
+        scale = float(minimum.point.scales[data.index]), _scale_error(minimum, data)
+        labels = data.name, data.axis, data.axis_unit, series.field
+        found.append(FittedSeries(*labels, *rows, *((1.0, 0.0) if is_angle(series) else scale)))
     return tuple(found)
 
 

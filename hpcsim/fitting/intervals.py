@@ -1,15 +1,18 @@
 """How sharp a minimum is: by its curvature, and by following χ² until it has risen enough."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import chdtrc, ndtri, stdtrit
 
+from hpcsim.fitting.measurements import DataSet, Series
 from hpcsim.fitting.objective import Objective, Point
 from hpcsim.physics import Array
 
 CONFIDENCE = 0.95
+DOUBTFUL = 0.02  # the chance of so high a χ², below which stated errors are enlarged
 FARTHEST = math.log(10)  # an interval that has not closed by then counts as open
 _MOST_PROBES = 8
 _CLOSE_ENOUGH = 0.15
@@ -35,7 +38,7 @@ class Minimum:
         self.chance = float(chdtrc(self.freedom, point.cost)) if self.freedom else 1.0
         # Stated errors are believed, unless the residuals refute them.
         self.variance, self.quantile = 1.0, float(ndtri((1 + CONFIDENCE) / 2))
-        if self.chance < 0.01 or not any(series.stated for series in objective.series):
+        if self.chance < DOUBTFUL or not any(series.stated for series in objective.series):
             self.variance = max(self.reduced, 0.25)
             self.quantile = float(stdtrit(self.freedom, (1 + CONFIDENCE) / 2))
         _, sizes, directions = np.linalg.svd(self.jacobian, full_matrices=False)
@@ -47,6 +50,12 @@ class Minimum:
     @property
     def correlations(self) -> Array:
         return np.clip(self.covariance / np.outer(self.errors, self.errors), -1, 1)
+
+    def by_series(self) -> Iterator[tuple[DataSet, Series, Array]]:
+        """Each series with its data set and its residuals."""
+        residuals = iter(self.objective.split(self.point.residuals))
+        for data in self.objective.data:
+            yield from ((data, series, next(residuals)) for series in data.series)
 
     def shift(self, change: Array) -> Array:
         """How far the minimum moves if the residuals change by this."""
@@ -60,20 +69,12 @@ class Minimum:
         """1 at the ends of an interval, and in proportion to the distance if χ² is quadratic."""
         return math.sqrt(max(cost - self.point.cost, 0) / self.variance) / self.quantile
 
-    def linear_ends(self, key: int) -> tuple[End, End]:
-        distance = self.quantile * self.errors[key]
-        low, high = (
-            End(min(distance, room), distance > room)
-            for room in map(self._room, (key, key), (-1, 1))
-        )
-        return low, high
+    def ends(self, key: int) -> tuple[End, End]:
+        return self._end(key, -1), self._end(key, 1)
 
-    def _room(self, key: int, side: int) -> float:
-        return min(abs(self.objective.bounds[int(side > 0), key] - self.point.x[key]), FARTHEST)
-
-    def profile_end(self, key: int, side: int) -> End:
+    def _end(self, key: int, side: int) -> End:
         """Where χ², least over the other keys, has risen to the edge of the interval."""
-        room = self._room(key, side)
+        room = min(abs(self.objective.bounds[int(side > 0), key] - self.point.x[key]), FARTHEST)
         distance = min(self.quantile * self.errors[key], math.log(2), room)
         inner, inner_rise, outer, outer_rise = 0.0, 0.0, math.inf, math.inf
         anchor, direction = self.point.x, self.valley(key)
@@ -82,9 +83,8 @@ class Minimum:
                 return End(0.0, is_open=True)
             x, cost = self._least_at(key, anchor, side * (distance - inner), direction)
             rise = self.rise(cost)
-            others = zip(self.objective.model.variables, x, strict=True)
-            is_held = any(each.is_out_of_reach(own) for each, own in others)
-            if is_held and (abs(rise - 1) < _CLOSE_ENOUGH or (rise > 1 and inner > 0.7 * distance)):
+            is_end = abs(rise - 1) < _CLOSE_ENOUGH or (rise > 1 and inner > 0.7 * distance)
+            if is_end and self._is_held(x):
                 return End(distance, is_open=True, is_held=True)
             if abs(rise - 1) < _CLOSE_ENOUGH:
                 return End(min(distance / rise, room), distance / rise > room)
@@ -104,6 +104,13 @@ class Minimum:
                 distance = inner + (outer - inner) * min(max(share, 0.15), 0.85)
         # Values that make no valid card end an interval as a bound does.
         return End(distance, is_open=outer_rise == math.inf)
+
+    def _is_held(self, x: Array) -> bool:
+        """Whether χ² here depends on a key that has reached the end of its search."""
+        objective = self.objective
+        pairs = zip(objective.model.variables, x, strict=True)
+        beyond = x + [0.1 * np.sign(own) * each.is_out_of_reach(own) for each, own in pairs]
+        return abs(objective(beyond).cost - objective(x).cost) > 0.05 * self.variance
 
     def _least_at(
         self, key: int, anchor: Array, step: float, direction: Array

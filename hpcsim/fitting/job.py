@@ -1,5 +1,6 @@
 """A fit from its problem to its outcome, with the starts spread over the ranks."""
 
+import logging
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -20,6 +21,9 @@ from hpcsim.fitting.objective import Objective, Point
 from hpcsim.fitting.outcome import Fit
 from hpcsim.fitting.problem import Problem, problem_of
 from hpcsim.physics import Array
+from hpcsim.tables.table import counted
+
+log = logging.getLogger(__name__)
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
@@ -81,6 +85,12 @@ def run_fit(
 
     with one_blas_thread(world.size):
         problem, files = world.on_root(prepare)
+        if world.is_root:
+            rows = sum(len(series.x) for data in problem.data for series in data.series)
+            keys, starts = len(problem.model.variables), counted(problem.starts, "start")
+            log.info(
+                "Fitting %s to %s, from %s.", counted(keys, "key"), counted(rows, "point"), starts
+            )
         fit = _fit(problem, world, Control(world, signals, problem.study.stop_after, started))
         return fit, world.on_root(lambda: saving.save(fit, files)) if files else []
 
@@ -88,7 +98,9 @@ def run_fit(
 def _fit(problem: Problem, world: World, control: Control) -> Fit:
     crew, count = _Crew(world, control), len(problem.model.variables)
     exact = Objective(
-        replace(problem.model.on(FINE), poll=crew.poll), problem.data, problem.study.solver.tolerance
+        replace(problem.model.on(FINE), poll=crew.poll),
+        problem.data,
+        problem.study.solver.tolerance,
     )
     exact = exact.with_errors(scatter.first_errors(exact))
     model = replace(problem.rough_model, poll=crew.poll)

@@ -38,7 +38,9 @@ COARSE = Lattice(2, (2, 4), Fineness(accuracy=3e-2, negligible=1e-3))
 FINE = Lattice(1, (4, 6), Fineness(accuracy=2e-3, negligible=1e-5))
 
 
-def answers(lattice: Lattice, study: Study, cases: Sequence[Case], poll: Poll) -> list[Parts | None]:
+def answers(
+    lattice: Lattice, study: Study, cases: Sequence[Case], poll: Poll
+) -> list[Parts | None]:
     """For cases that differ only in their rate. None for those that the lattice cannot serve."""
     first = cases[0]
     found: list[Parts | None] = [None] * len(cases)
@@ -121,7 +123,7 @@ def _solved(flow: Flow, is_disk: bool) -> dict[complex, Array]:
 
 
 def _solve(flow: Flow, is_disk: bool, shape: float, rate: float, poll: Poll) -> Array:
-    """The stresses are divided by the zero-shear viscosity, which takes out most of their growth."""
+    """The stresses are divided by the zero-shear viscosity, which has most of their growth."""
     poll()
     lam = math.exp(shape)
     body = Ellipsoid(lam, lam if is_disk else 1.0)

@@ -14,7 +14,7 @@ from hpcsim.observables.names import unit_of
 from hpcsim.physics import Array
 from hpcsim.tables import Column, Source, Table, selection
 from hpcsim.tables.conversion import factor, number_and_unit, scale_to
-from hpcsim.tables.table import TableError, listed, quoted
+from hpcsim.tables.table import TableError, counted, listed, quoted
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +104,9 @@ def _weighted(series: Series, axis: str, remarks: list[str]) -> Series:
         raise TableError(f"the error of {series.field} is 0. Give one above that, or none.")
     if not weighed.all():
         lines = listed(series.lines[~weighed], 6)
-        remarks.append(f"skipped {(~weighed).sum()} of the rows, whose error would be 0 ({lines}).")
+        remarks.append(
+            f"skipped {counted((~weighed).sum(), 'row')} with an error of 0 (at {lines})."
+        )
     return series.take(weighed)
 
 

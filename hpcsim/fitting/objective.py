@@ -11,6 +11,8 @@ from hpcsim.fitting.model import Model, Prediction
 from hpcsim.physics import Array
 
 _MOST_STEPS = 50
+# Toward the card's values: a factor of 100 adds 0.05 to χ². A key that the data ignore stays put.
+_PULL = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +26,11 @@ class Point:
         """χ², and infinite where there is no model."""
         cost = float(self.residuals @ self.residuals)
         return cost if math.isfinite(cost) else math.inf
+
+    @property
+    def merit(self) -> float:
+        """Among minima that are as good, the one nearest to the card's values is the best."""
+        return self.cost + _PULL**2 * float(self.x @ self.x)
 
 
 def is_angle(series: Series) -> bool:
@@ -55,13 +62,15 @@ class Objective:
         return replace(self, data=data)
 
     def anchored(self, x: Array) -> "Objective":
-        """One that agrees with the solver itself at `x`, and takes only its slopes from a lattice."""
+        """One that agrees with the solver at `x`, and takes only its slopes from a lattice."""
         solver, defects = replace(self.model, lattice=None), []
         for data, own in zip(self.data, self._predictions(x), strict=True):
             exact = solver.try_predict(x, data) if own.is_interpolated else own
             gaps = [a - b for a, b in zip(exact.values, own.values, strict=True)]
             # Where only the solver gives up, its warning is passed on.
-            defects.append(replace(own, values=[*map(np.nan_to_num, gaps)], warnings=exact.warnings))
+            defects.append(
+                replace(own, values=[*map(np.nan_to_num, gaps)], warnings=exact.warnings)
+            )
         return replace(self, defects=defects)
 
     def _predictions(self, x: Array) -> list[Prediction]:
@@ -131,11 +140,17 @@ class Objective:
             moved[free] += shifted - 1
             return self(moved)
 
+        def residuals(shifted: Array) -> Array:
+            return np.append(at(shifted).residuals, _PULL * at(shifted).x[free])
+
+        def jacobian(shifted: Array) -> Array:
+            return np.vstack([self.slopes(at(shifted), free)[0], _PULL * np.eye(len(free))])
+
         # Starting from ones makes scipy's first step and its tolerance both relative to the values.
         found = least_squares(
-            lambda shifted: at(shifted).residuals,
+            residuals,
             np.ones(len(free)),
-            lambda shifted: self.slopes(at(shifted), free)[0],
+            jacobian,
             bounds=tuple((self.bounds - x + 1)[:, free]),
             ftol=precision,
             xtol=precision,

@@ -9,6 +9,7 @@ from hpcsim.card.numbers import Number, number_at, replaced
 from hpcsim.card.schema import Kept, Method
 from hpcsim.card.section import inside
 from hpcsim.fitting.keys import CONDITIONS, Ends
+from hpcsim.observables import text
 
 REACH = 100  # how far from its start a key is sought, unless it has bounds of its own
 
@@ -30,6 +31,11 @@ class Variable:
 
     def typed(self, x: float, digits: int = 15) -> str:
         return self.number.typed(self.value(x), digits)
+
+    def shown(self, x: float, digits: int) -> str:
+        """Rounded for a sentence, in the unit that the key was typed in."""
+        amount, _, unit = self.typed(x).partition(" ")
+        return f"{text.number(float(amount), digits)} {unit}".strip()
 
 
 def variables_of(root: dict[str, Any], vary: dict[str, Ends]) -> tuple[Variable, ...]:

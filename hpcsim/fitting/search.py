@@ -50,14 +50,22 @@ def scan(variables: tuple[Variable, ...], count: int) -> list[Array]:
 
 
 def best_starts(points: list[Array], costs: list[float], count: int) -> list[Array]:
-    """The card's own values are always among them, if they give a model."""
-    order = sorted(range(len(points)), key=lambda index: (index > 0, costs[index]))
-    return [points[index] for index in order if costs[index] < math.inf][:count]
+    """The card's own values; then by turns the best point, and the farthest from those taken."""
+    left = [index for index, cost in enumerate(costs) if cost < math.inf]
+    taken: list[Array] = []
+
+    def nearness(index: int) -> float:
+        return -min((float(np.linalg.norm(points[index] - x)) for x in taken), default=0.0)
+
+    while left and len(taken) < count:
+        left.remove(chosen := min(left, key=costs.__getitem__ if len(taken) % 2 else nearness))
+        taken.append(points[chosen])
+    return taken
 
 
 def contenders(objective: Objective, minima: list[Point], most: int = 3) -> list[Array]:
     """The distinct minima that the full data and the exact model may yet prefer, best first."""
-    minima = sorted(minima, key=lambda point: point.cost)
+    minima = sorted(minima, key=lambda point: point.merit)
     best = minima[0].cost
     freedom = max(1, len(minima[0].residuals) - len(minima[0].x))
     is_stated = any(series.stated for series in objective.series)

@@ -89,7 +89,7 @@ def _table(
             name, unit = header, as_unit(under) if as_unit(under) is not None else under
         if not mixed and texts is None and (row := cells.doubtful(content, other)) is not None:
             remarks.append(
-                f"took {quoted(content[row])} for {numbers[row]:g}. If that is wrong, give `decimal`."
+                f"took {quoted(content[row])} for {numbers[row]:g}. If it is not, give `decimal`."
             )
         columns.append(Column(len(columns) + 1, name, unit or None, numbers, texts, header))
     lines = np.array([grid.lines[index] for index in block.rows])

@@ -1,0 +1,180 @@
+"""`fit` on cards and files: what it reads, what it refuses and what it writes."""
+
+import json
+import math
+import os
+import signal
+
+import numpy as np
+import pytest
+import yaml
+from launching import HERE, ROOT, finish, rank_pids
+
+import hpcsim
+from hpcsim import cli
+from hpcsim.card import Document, read_card
+from hpcsim.errors import InputError
+from hpcsim.fitting.problem import problem_of
+
+CARD = {
+    "particle": {"length": "250 nm", "diameter": "7 nm"},
+    "viscosity": "50 mPa s",
+    "temperature": "295 K",
+    "volume_fraction": 1e-5,
+}
+FLOW = "Shear rate [1/s];Viscosity [mPa·s];Shear stress [Pa];SD\n"
+FLOW += "100;50,1;5,01;0,2\n10;50,3;0,503;0,3\n1;50,4;0,0504;0,4\n"
+MODULI = "Frequency{},G' (Pa),G'' (Pa)\n1,0.001,0.3\n2,0.002,0.6\n4,0.003,1.2\n"
+
+
+def write(folder, text, vary="particle.length", card=None, **item):
+    (folder / "data.csv").write_text(text, encoding="utf-8")
+    fit = {"vary": vary, "data": [{"file": "data.csv"} | item], "starts": 1}
+    (folder / "card.yaml").write_text(yaml.safe_dump(CARD | {"fit": fit} | (card or {})))
+    return folder / "card.yaml"
+
+
+def series(folder, *arguments, **keys):
+    return problem_of(Document.read(write(folder, *arguments, **keys))).data[0].series
+
+
+@pytest.mark.parametrize(
+    ("error", "expected"),
+    [
+        (0.5, [5e-4] * 3),
+        ("0.001 Pa s", [1e-3] * 3),
+        ("10%", [5.01e-3, 5.03e-3, 5.04e-3]),
+        ("SD", [2e-4, 3e-4, 4e-4]),
+        ({"viscosity": ["SD", "0.4 cP"]}, np.hypot([2e-4, 3e-4, 4e-4], 4e-4)),
+    ],
+)
+def test_usual_headers_and_each_kind_of_error(tmp_path, error, expected):
+    (found,) = series(tmp_path, FLOW, error=error)
+    assert (found.field, found.x.tolist()) == ("suspension_viscosity", [100, 10, 1])
+    np.testing.assert_allclose(found.y, [0.0501, 0.0503, 0.0504])
+    np.testing.assert_allclose(found.errors, expected)
+
+
+def test_a_range_and_a_filter_select_rows(tmp_path):
+    (found,) = series(tmp_path, FLOW, error="1%", range={"max": "600 1/min"})
+    assert found.x.tolist() == [10, 1]
+    stress = {"shear_stress": "Shear stress"}
+    (found,) = series(tmp_path, FLOW, error="1%", where={"SD": {"max": 0.3}}, columns=stress)
+    assert (found.field, found.y.tolist()) == ("suspension_stress_xy", [5.01, 0.503])
+
+
+@pytest.mark.parametrize(
+    ("unit", "keys", "first"),
+    [(" (Hz)", {}, math.tau), (" [rad/s]", {}, 1), ("", {"units": {"frequency": "Hz"}}, math.tau)],
+)
+def test_the_unit_tells_hertz_from_radians(tmp_path, unit, keys, first):
+    storage, loss = series(tmp_path, MODULI.format(unit), error="1%", **keys)
+    assert (storage.field, loss.field) == ("storage_modulus", "loss_modulus")
+    assert storage.x[0] == pytest.approx(first)
+
+
+BOTH = "Shear rate(1/s),Viscosity(Pa s),Frequency(Hz),G'(Pa)\n1,2,,\n2,1,,\n,,1,2\n,,2,3\n"
+DECAY = "t (s),S\n0,0.3\n1,0.2\n2,0.1\n"
+STEP = {"steps": [{"duration": "1 s", "rate": "5 1/s"}]}
+
+
+@pytest.mark.parametrize(
+    ("text", "keys", "message"),
+    [
+        (MODULI.format(""), {}, r"frequency: Hz\}` or `units: \{frequency: rad/s"),
+        (MODULI.format(" (1/s)"), {}, "frequency: Hz"),
+        (FLOW.replace(" [mPa·s]", ""), {}, r"'Viscosity' has no unit.*viscosity: mPa s"),
+        (FLOW + "\n" + FLOW, {}, "2 tables fit.*`block`"),
+        (BOTH, {}, "both a flow curve and a frequency sweep"),
+        (FLOW, {"columns": {"viscosity": "Eta"}}, "no column is called 'Eta'.*'SD'"),
+        (FLOW, {"columns": {"order_paramter": "SD"}}, "Did you mean 'order_parameter'"),
+        (FLOW, {"columns": {"birefringence": "SD"}}, "needs optics"),
+        (FLOW, {"columns": {"eta_total": "Viscosity"}}, "does not fit"),
+        (FLOW, {"error": None}, "3 rows cannot give 2 values"),
+        (FLOW, {"error": 0}, "error of suspension_viscosity is 0"),
+        (FLOW, {"range": [500, 900]}, "no row is left"),
+        (FLOW, {"vary": "particle.lenght"}, "Did you mean 'length'"),
+        (FLOW, {"vary": {"particle.length": {"min": "1 um"}}}, "must lie between"),
+        (FLOW, {"vary": {"particle.length": {"min": 100}}}, "needs a unit"),
+        (FLOW, {"vary": "seed", "card": {"seed": 3}}, "no part of the model"),
+        (FLOW, {"temprature": "300 K"}, "temperature"),
+        (DECAY, {}, "For a curve in time, give a `protocol`"),
+        (DECAY, {"protocol": STEP}, "data run from 0 to 2, but the protocol from 0 to 1 s"),
+    ],
+)
+def test_what_is_ambiguous_or_wrong_gets_one_message(tmp_path, text, keys, message):
+    keys = {"error": "1%", "vary": ["particle.length", "viscosity"]} | keys
+    with pytest.raises(InputError, match=message) as refusal:
+        series(tmp_path, text, **{key: value for key, value in keys.items() if value is not None})
+    assert "card.yaml:" in str(refusal.value)
+
+
+@pytest.fixture
+def card(tmp_path, rods):
+    """A storage modulus with a free scale, in a file whose name a figure could take for maths."""
+    frequencies = np.geomspace(3, 300, 6)
+    measured = rods.storage(frequencies) * (1 + 0.01 * rods.noise(6))
+    text = "ω [rad/s],G′ [a.u.]\n" + "".join(map("{},{}\n".format, frequencies, measured))
+    return write(tmp_path, text, error="1%", scale="free", name=r"=$\bad{$")
+
+
+def test_the_report_and_a_card_that_runs_from_where_it_is_written(card, tmp_path, capsys, rods):
+    output = tmp_path / "far" / "away" / "fitted.yaml"
+    assert cli.main(["fit", str(card), "--json", "--output", str(output)]) == 0
+    report = json.loads(capsys.readouterr().out)
+    length = report["parameters"]["particle.length"]
+    assert abs(length["value"] - rods.length) < 3 * length["error"] < 0.03 * rods.length
+    assert report["reduced_chi_squared"] < 3
+    assert report["warnings"] == []
+    assert {path.suffix for path in output.parent.iterdir()} == {
+        ".yaml",
+        ".json",
+        ".csv",
+        ".pdf",
+        ".png",
+    }
+    study = read_card(output)
+    assert 2 * study.lab.semi_axes[2] == pytest.approx(length["value"], rel=1e-7)
+    assert len(study.cases) == 6
+    assert len(problem_of(Document.read(output)).data[0].points) == 6
+
+
+def test_no_input_is_overwritten(card, tmp_path, capsys):
+    for name in ("card.yaml", "data.csv"):
+        assert cli.main(["fit", str(card), "--output", str(tmp_path / name)]) == 2
+        assert "is an input" in capsys.readouterr().err
+
+
+def test_a_stop_keeps_the_best_so_far(card, tmp_path, capsys):
+    words = ["--set", "checkpoint.stop_after=1e-6", "--output", str(tmp_path), "--json"]
+    assert cli.main(["fit", str(card), *words]) == 75
+    report = json.loads(capsys.readouterr().out)
+    assert (report["complete"], report["parameters"]["particle.length"]["error"]) == (False, None)
+    assert read_card(tmp_path / "card.fit.yaml").stop_after is None
+
+
+@pytest.mark.validation
+def test_a_result_file_and_arrays_are_saved(rods, tmp_path):
+    found = rods.fit(rods.alignment(), output=tmp_path / "rods.h5")
+    solved = hpcsim.load(tmp_path / "rods.h5").array("order_parameter")
+    np.testing.assert_allclose(solved, found.data[0].fitted, atol=2e-5)
+    (again,) = problem_of(Document.read(tmp_path / "rods.fit.yaml")).data[0].series
+    np.testing.assert_array_equal(again.y, found.data[0].measured)
+
+
+@pytest.mark.validation
+def test_the_example_gives_the_same_on_one_rank_and_two(tmp_path):
+    words = ("fit", ROOT / "inputs" / "fit.yaml", "--json", "--output", tmp_path)
+    one, two = (json.loads(HERE.run(*words, ranks=ranks).stdout) for ranks in (None, 2))
+    assert one == two
+    length = one["parameters"]["particle.length"]
+    assert abs(length["value"] - 350e-9) < 3 * length["error"]
+
+
+@pytest.mark.validation
+def test_a_signal_at_one_rank_stops_all_with_the_best_so_far(card, tmp_path):
+    process = HERE.start("fit", card, "--set", "fit.starts=1000", "--output", tmp_path, ranks=2)
+    assert process.stderr.readline().startswith("Fitting")
+    os.kill(rank_pids(process.pid)[1], signal.SIGTERM)
+    assert "UNFINISHED" in finish(process, 75).stdout
+    assert read_card(tmp_path / "card.fit.yaml").cases
