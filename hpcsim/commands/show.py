@@ -4,6 +4,7 @@ import logging
 import sys
 from argparse import Namespace
 
+from hpcsim.driver.methods import tell_notes
 from hpcsim.driver.results import load
 from hpcsim.errors import InputError
 from hpcsim.observables import export, report, views
@@ -35,5 +36,7 @@ def main(arguments: Namespace) -> None:
     sys.stdout.flush()
     if arguments.csv and not asked and views.has_curves(result):
         log.info("This leaves out the curves against time. Add --series for those.")
+    if result._study:
+        tell_notes(result._study)
     for warning in result.warnings():
         log.warning("%s", warning)

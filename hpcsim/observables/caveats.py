@@ -10,7 +10,7 @@ from hpcsim.observables.text import with_error
 from hpcsim.study import Case, Component, Study
 
 DILUTE_SWEPT_FRACTION = 0.1
-NOISE_REMEDY = "Use more realizations, or the solver, which has no noise."
+NOISE_REMEDY = "Use more realizations, or the solver where it converges."
 # An estimate this many errors from zero, or fewer, could be noise alone.
 _SIGNIFICANT = 3
 _NOISY_ANGLE = 10.0  # degrees

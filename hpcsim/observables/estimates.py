@@ -172,16 +172,24 @@ def oscillation(study: Study, case: Case, sums: Moments) -> tuple[Estimates, Est
     names = ("eta_prime", "eta_double_prime", "eta_prime_3", "eta_double_prime_3")
     for row, name in enumerate(names, start=1):
         found[name], found[f"{name}_err"] = each["eta_total"][row], each["eta_total_err"][row]
-    lab = study.lab
-    if lab and lab.viscosity and lab.volume_fraction and case.rate is not None:
-        pascals = lab.viscosity * abs(case.rate)
-        for name, source, solvent_part in (
-            ("storage_modulus", "eta_double_prime", 0),
-            ("loss_modulus", "eta_prime", 1),
-        ):
-            found[name] = pascals * (solvent_part + lab.volume_fraction * found[source])
-            found[f"{name}_err"] = pascals * lab.volume_fraction * found[f"{source}_err"]
     return means, found
+
+
+def moduli(study: Study, case: Case, harmonics: Estimates) -> Estimates:
+    """G′ and G″ of solvent and particles together."""
+    lab = study.lab
+    if not (
+        "eta_prime" in harmonics and lab and lab.viscosity and lab.volume_fraction and case.rate
+    ):
+        return {}
+    pascals, found = lab.viscosity * abs(case.rate), {}
+    for name, source, solvent_part in (
+        ("storage_modulus", "eta_double_prime", 0),
+        ("loss_modulus", "eta_prime", 1),
+    ):
+        found[name] = pascals * (solvent_part + lab.volume_fraction * harmonics[source])
+        found[f"{name}_err"] = pascals * lab.volume_fraction * harmonics[f"{source}_err"]
+    return found
 
 
 def with_spread(found: Estimates, realizations: float, stated: Mapping[str, Array]) -> Estimates:

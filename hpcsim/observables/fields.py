@@ -11,8 +11,11 @@ from hpcsim.moments import Answer, Curve, Moments, Parts
 from hpcsim.observables import caveats, curves, estimates, mixing, setting
 from hpcsim.observables.estimates import Estimates
 from hpcsim.observables.result import CaseResult, Result
+from hpcsim.physics import Array
 from hpcsim.physics.protocol import Oscillation
 from hpcsim.study import Case, Component, Study
+
+Answered = Sequence[tuple[Case, Parts]]
 
 _CURVES = ("startup", "blocks", "running", "transient")
 _OF_WALKERS = ("realizations", "dt", "duration", "burn_in")
@@ -29,23 +32,45 @@ def _own_moments(case: Case, answer: Answer) -> Moments:
     return curves.cycle_sums(curve.moments, curve.time) if is_cycle else curve.moments[-1]
 
 
-def _estimates(
-    study: Study, case: Case, parts: Parts, realizations: float
-) -> tuple[Estimates, Estimates, Estimates]:
-    """The dimensionless rheology, the same in SI units, and the rest."""
-    parts = parts or [(Component(case), Answer(study.method, None))]
-    moments = mixing.mixed(study, case, parts, [_own_moments(case, answer) for _, answer in parts])
-    harmonics: Estimates = {}
+def _split(stacked: Estimates) -> list[Estimates]:
+    columns = [each.tolist() if each.ndim == 1 else each for each in stacked.values()]
+    return [dict(zip(stacked, row, strict=True)) for row in zip(*columns, strict=True)]
+
+
+def _last_gradient(case: Case) -> Array:
+    """The gradient that goes with `_own_moments`; for a cycle, its mean."""
     if isinstance(case.protocol, Oscillation):
-        rheology, harmonics = estimates.oscillation(study, case, moments)
-        moments, gradient = moments[0], np.zeros((3, 3))
-    else:
-        protocol = case.protocol
-        gradient = protocol.gradient(protocol.end) if protocol else case.flow.gradient
-        rheology = estimates.rheology(study, case, moments, gradient)
-    rheology = estimates.with_spread(rheology, realizations, parts[0][1].stated_errors)
-    in_si_units = estimates.suspension(study, case, rheology, gradient)
-    return rheology, in_si_units, harmonics | estimates.orientation(study, moments)
+        return np.zeros((3, 3))
+    return case.protocol.gradient(case.protocol.end) if case.protocol else case.flow.gradient
+
+
+def _estimates(study: Study, answered: Answered) -> list[tuple[Estimates, Estimates]]:
+    """The dimensionless rheology of each case, and its other estimates.
+
+    Like cases are stacked, since a sweep by the solver would otherwise spend a fifth of its time
+    on numpy's overhead here.
+    """
+    alike: dict[Any, dict[int, Moments]] = {}
+    for index, (case, parts) in enumerate(answered):
+        parts = parts or [(Component(case), Answer(study.method, None))]
+        own = mixing.mixed(study, case, parts, [_own_moments(case, each) for _, each in parts])
+        alike.setdefault((case.protocol, len(own.deviations)), {})[index] = own
+    found: dict[int, tuple[Estimates, Estimates]] = {}
+    for group in alike.values():
+        cases = [answered[index][0] for index in group]
+        mean = np.stack([each.mean for each in group.values()], axis=-2)
+        moments = Moments(mean, np.stack([each.deviations for each in group.values()], axis=-2))
+        if isinstance(cases[0].protocol, Oscillation):
+            rheology, others = estimates.oscillation(study, cases[0], moments)
+            moments = moments[0]
+        else:
+            gradients = np.array([_last_gradient(case) for case in cases])
+            rheology, others = estimates.rheology(study, cases[0], moments, gradients), {}
+        pairs = zip(
+            _split(rheology), _split(others | estimates.orientation(study, moments)), strict=True
+        )
+        found.update(zip(group, pairs, strict=True))
+    return [found[index] for index in range(len(answered))]
 
 
 def _method(study: Study, case: Case, parts: Parts) -> str:
@@ -63,19 +88,23 @@ def _of_solver(study: Study, method: str, details: dict[str, Any]) -> dict[str, 
     }
 
 
-def _fields(study: Study, case: Case, parts: Parts) -> dict[str, Any]:
+def _fields(
+    study: Study, case: Case, parts: Parts, rheology: Estimates, others: Estimates
+) -> dict[str, Any]:
     method, details = _method(study, case, parts), mixing.details(parts)
     of_solver = _of_solver(study, method, details)
     fields: dict[str, Any] = {"lambda": case.lam, "kappa": case.kappa, "peclet": case.peclet}
     fields |= {name: details.get(name, math.nan) for name in _OF_WALKERS}
     if study.method == "solver":
         fields |= of_solver
-    rheology, in_si_units, others = _estimates(study, case, parts, fields["realizations"])
+    stated = parts[0][1].stated_errors if parts else {}
+    rheology = estimates.with_spread(rheology, fields["realizations"], stated)
+    in_si_units = estimates.suspension(study, case, rheology, _last_gradient(case))
     fields |= rheology | {"eta_zero_shear": setting.zero_shear_viscosity(case, parts)}
     fields |= setting.rates(study, case) | in_si_units | {"warnings": [], "method": method}
     if study.method == "auto":
         fields |= of_solver
-    fields |= setting.description(case, parts) | others
+    fields |= setting.description(case, parts) | others | estimates.moduli(study, case, others)
     return {name: v.item() if getattr(v, "ndim", 1) == 0 else v for name, v in fields.items()}
 
 
@@ -107,10 +136,9 @@ class _Components(Sequence[CaseResult]):
         return f"<{len(self)} components>"
 
 
-@np.errstate(all="ignore")  # what cannot be estimated is NaN, and the warnings say why
-def case_result(study: Study, case: Case, parts: Parts, series: bool = True) -> CaseResult:
-    """Without parts, a case that is not done yet. `series` adds curves and the distribution."""
-    fields = _fields(study, case, parts)
+def _completed(
+    study: Study, case: Case, parts: Parts, fields: dict[str, Any], series: bool
+) -> CaseResult:
     fields["warnings"] = caveats.about_a_case(study, case, parts, fields)
     extras: dict[str, Any] = {}
     if case.sample and parts:
@@ -124,19 +152,46 @@ def case_result(study: Study, case: Case, parts: Parts, series: bool = True) -> 
     return CaseResult(fields, **extras)
 
 
-@np.errstate(all="ignore")
-def plain_values(
-    study: Study, case: Case, parts: Parts, curve: str | None = None
-) -> dict[str, Any]:
-    """The fields of a case, or of its named curve, at least cost: their `_err` mean nothing."""
+def _all_fields(study: Study, answered: Answered) -> list[dict[str, Any]]:
+    pairs = zip(answered, _estimates(study, answered), strict=True)
+    return [_fields(study, *answer, *found) for answer, found in pairs]
+
+
+@np.errstate(all="ignore")  # what cannot be estimated is NaN, and the warnings say why
+def case_results(study: Study, answered: Answered, series: bool = True) -> list[CaseResult]:
+    """A case without parts is not done yet. `series` adds curves and distributions."""
+    pairs = zip(answered, _all_fields(study, answered), strict=True)
+    return [_completed(study, *answer, fields, series) for answer, fields in pairs]
+
+
+def case_result(study: Study, case: Case, parts: Parts, series: bool = True) -> CaseResult:
+    return case_results(study, [(case, parts)], series)[0]
+
+
+def _without_errors(parts: Parts) -> Parts:
     bare = []
     for component, answer in parts:
         steady = answer.steady and Moments.exact(answer.steady.mean)
         exact = {n: Curve(c.time, Moments.exact(c.moments.mean)) for n, c in answer.curves.items()}
         bare.append((component, Answer(answer.method, steady, exact, answer.details)))
+    return bare
+
+
+@np.errstate(all="ignore")
+def plain_fields(
+    study: Study, answered: Answered, curve: str | None = None
+) -> list[dict[str, Any]]:
+    """The fields of cases, or of their named curve, at least cost: their `_err` mean nothing."""
+    bare = [(case, _without_errors(parts)) for case, parts in answered]
     if curve is None:
-        return _fields(study, case, bare)
-    return curves.series(study, case, bare, curve, math.nan) or {}
+        return _all_fields(study, bare)
+    return [curves.series(study, case, parts, curve, math.nan) or {} for case, parts in bare]
+
+
+def plain_values(
+    study: Study, case: Case, parts: Parts, curve: str | None = None
+) -> dict[str, Any]:
+    return plain_fields(study, [(case, parts)], curve)[0]
 
 
 def result_of(study: Study, method: str, complete: bool, cases: Iterable[CaseResult]) -> Result:

@@ -60,7 +60,7 @@ def _cell(name: str, value: Any, error: float, by_walkers: bool) -> str:
 
 
 def _column(view: View, name: str) -> _Column:
-    blocks = zip(view.parts, view.blocks(name), view.blocks(f"{name}_err"), strict=True)
+    blocks = zip(view.parts, view.without_rounding(name), view.blocks(f"{name}_err"), strict=True)
     cells = [
         _cell(name, value, error, rows.case.get("method") == "walkers")
         for rows, values, errors in blocks
@@ -146,7 +146,10 @@ def _content(
 
 def _heading(result: Result, view: View, constants: list[_Column]) -> str:
     fixed = [f"{each.name} = {each.cells[0]} {each.unit}".strip() for each in constants]
-    flow = "changes in time, in multiples of the rate" if _has_steps(result) else result.flow
+    flow = result.flow
+    if _has_steps(result):
+        flow = "changes in time"
+        fixed = [each.replace("shear_rate =", "the unit of rate is") for each in fixed]
     sentences = ["; ".join([f"Flow: {flow}", *fixed])]
     by_walkers = any(case.get("method", result.method) == "walkers" for case in result)
     if "angle" not in view.within:
@@ -161,7 +164,7 @@ def _heading(result: Result, view: View, constants: list[_Column]) -> str:
         if by_walkers:
             sentences.append("± is the standard error")
         else:
-            sentences.append("± is the truncation error, where it reaches the digits shown")
+            sentences.append("± is the truncation error, left out where five digits hold")
     if sizes_by := result[0].get("sizes_by"):
         sentences.append(
             f"The sample's sizes are given by {sizes_by} and its estimates weighted by volume; "
@@ -174,8 +177,10 @@ def _heading(result: Result, view: View, constants: list[_Column]) -> str:
 
 def _legend(result: Result, columns: list[_Column]) -> list[str]:
     lines = []
-    if any(cell.endswith(" ?") for column in columns for cell in column.cells):
-        lines.append(f"? marks what is mostly noise. {caveats.NOISE_REMEDY}")
+    if noisy := [each.name for each in columns if any(cell.endswith(" ?") for cell in each.cells)]:
+        lines.append(
+            f"? marks values of {', '.join(noisy)} that are mostly noise. {caveats.NOISE_REMEDY}"
+        )
     is_normal = any("short" in case.get("alignment_axis", "") for case in result)
     if is_normal and any(column.name in _ALIGNMENT[:2] for column in columns):
         lines.append("The alignment of a disk is that of its normal.")

@@ -1,9 +1,12 @@
 """A result as flat columns: its cases, its curves, its components or its projected angles."""
 
 import math
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
+
+import numpy as np
 
 from hpcsim.errors import InputError
 from hpcsim.observables import names
@@ -40,6 +43,17 @@ class View:
         for rows in self.parts:
             values = rows.columns.get(name, math.nan)
             yield values.tolist() if getattr(values, "ndim", 0) else [values] * rows.count
+
+    def without_rounding(self, name: str) -> Iterator[list[Any]]:
+        """`blocks`, with zero for a stress that is only the rounding of its other components."""
+        stress = re.fullmatch(r"(suspension_|)(n1|n2|stress_..)", name)
+        for rows, values in zip(self.parts, self.blocks(name), strict=True):
+            if stress and name in rows.columns:
+                others = [rows.columns[f"{stress[1]}stress_{end}"] for end in ("xx", "yy", "xy")]
+                values = np.where(
+                    np.abs(values) < 1e-14 * np.abs(others).max(axis=0), 0.0, values
+                ).tolist()
+            yield values
 
     def column(self, name: str) -> list[Any]:
         return [value for block in self.blocks(name) for value in block]

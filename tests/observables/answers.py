@@ -22,7 +22,8 @@ def of_groups(groups):
 def walked(mean, error, method="walkers"):
     noise = np.random.default_rng(1).standard_normal((32, 24)) * error / np.sqrt(32)
     details = {"realizations": 32, "dt": 0.1, "duration": 100.0, "burn_in": 10.0}
-    return Answer(method, Moments(mean, noise), details=details if method == "walkers" else {})
+    solved = {"degree": 8, "converged": True}
+    return Answer(method, Moments(mean, noise), details=details if method == "walkers" else solved)
 
 
 def curve_answer(time, mean_at, name="transient"):

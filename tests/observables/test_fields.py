@@ -8,7 +8,7 @@ import pytest
 from observables.answers import WATER, curve_answer, made, moments, of_groups, walked
 
 from hpcsim.moments import ISOTROPIC, Answer, Curve, Moments
-from hpcsim.observables.fields import case_result, plain_values
+from hpcsim.observables.fields import case_result, case_results, plain_fields
 from hpcsim.physics.flow import SHEAR, Flow
 from hpcsim.physics.jeffery import pack
 from hpcsim.physics.protocol import History, Oscillation
@@ -184,9 +184,21 @@ def test_a_sample_adds_its_components_by_volume():
     assert disk["semi_axes"][0] == 1e-9 and len(rod.startup["time"]) == 5
 
 
-def test_plain_values_are_those_of_the_result():
+def test_plain_fields_are_those_of_the_result():
     study, asked, parts = rods_and_disks()
-    case, plain = case_result(study, asked, parts), plain_values(study, asked, parts)
+    case = case_result(study, asked, parts)
+    (plain,), (curve,) = (plain_fields(study, [(asked, parts)], name) for name in (None, "startup"))
     for name in ("eta_total", "order_parameter", "suspension_viscosity"):
-        assert plain[name] == case[name]
-        assert (plain_values(study, asked, parts, "startup")[name] == case.startup[name]).all()
+        assert plain[name] == case[name] and (curve[name] == case.startup[name]).all()
+
+
+def test_a_case_is_the_same_to_the_bit_alone_and_in_a_sweep():
+    random, answered = np.random.default_rng(3), []
+    for index in range(20):
+        flow = Flow.from_gradient(SHEAR.gradient * (-1) ** index)
+        case = Case(10, 1 + index % 10, 1.0, flow, rate=index - 9.5)
+        answer = Answer("solver", of_groups(random.standard_normal((3 + index % 3, 24))))
+        answered.append((case, [(Component(case), answer)] if index else []))
+    study = Study(tuple(case for case, _ in answered), lab=WATER, optics=GLASS)
+    for together, each in zip(case_results(study, answered), answered, strict=True):
+        np.testing.assert_equal(together.fields, case_result(study, *each).fields)

@@ -88,6 +88,13 @@ def test_a_zero_from_the_solver_is_not_called_noise():
     assert "?" not in report.table(result) and not result.warnings()
 
 
+def test_rounding_in_a_stress_is_not_printed_as_data():
+    study = Study((Case(5, 1, 1.0),), method="solver")
+    stress = moments([3, -3, 0, 0, 0, -4e-21])
+    result = result_for(study, lambda case: walked(stress, 0, "solver"))
+    assert report.table(result, columns=["stress_xy", "n1"]).split()[-2:] == ["0", "6.0000"]
+
+
 def test_warnings_that_differ_in_their_numbers_are_not_repeated_either():
     study = Study(tuple(Case(5, 1, float(peclet)) for peclet in range(1, 12)))
 
