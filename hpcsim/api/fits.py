@@ -79,7 +79,8 @@ def fit(
         if data is None:
             raise InputError("there is nothing to fit. Give data, like {'shear_rate': …, …}.")
         is_one = isinstance(data, Mapping | str | PathLike) or hasattr(data, "columns")
-        items = [_data_set(item, keys) for item in ([data] if is_one else data)]  # type: ignore[misc]
+        sets: Any = [data] if is_one else data
+        items = [_data_set(item, keys) for item in sets]
         section = {"vary": vary, "data": items, "starts": starts}
         return Document.from_mapping(card_keys(particle, keys) | {"fit": section})
 
@@ -113,7 +114,9 @@ def _data_set(item: Any, shared: Keys) -> dict[str, Any]:
     if "table" in keys or not names:
         return keys
     table = {name: keys.pop(name) for name in names}
-    in_lab_units = any((shared | keys).get(key) for key in ("viscosity", "rotational_diffusivity"))
+    in_lab_units = any(
+        {**shared, **keys}.get(key) for key in ("viscosity", "rotational_diffusivity")
+    )
     units = {
         name: si_unit(name)
         for name, array in table.items()

@@ -85,8 +85,9 @@ def data_set(
 
 
 def _joined(parts: list[Series]) -> Series:
-    names = ("x", "y", "errors", "lines")
-    return replace(parts[0], **{n: np.concatenate([getattr(p, n) for p in parts]) for n in names})
+    rows = ((part.x, part.y, part.errors, part.lines) for part in parts)
+    x, y, errors, lines = map(np.concatenate, zip(*rows, strict=True))
+    return replace(parts[0], x=x, y=y, errors=errors, lines=lines)
 
 
 def _weighted(series: Series, axis: str, remarks: list[str]) -> Series:

@@ -123,6 +123,7 @@ def figure(fit: Fit) -> "Figure":
         for key, value, rest in _rows(fit)
     ]
     lines.append(f"reduced χ² = {number(fit.reduced_chi_squared, 3)}")
-    flags = dict.fromkeys(each.flag.upper() for each in fit.parameters.values() if each.flag)
-    alarm = ", ".join(flags) or ("SEE THE WARNINGS" if fit.warnings else "")
+    flags = [each.flag for each in fit.parameters.values() if each.flag]
+    flags += ["not dilute" for warning in fit.warnings if "not dilute" in warning]
+    alarm = ", ".join(dict.fromkeys(flags)).upper() or ("SEE THE WARNINGS" if fit.warnings else "")
     return fit_figure(fit.data, curves, lines, alarm)

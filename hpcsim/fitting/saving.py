@@ -127,14 +127,16 @@ def _card_text(fit: Fit, path: Path) -> str:
     def moved(name: str) -> str:
         if name in sources.arrays:
             own = written.setdefault(name, f"{path.stem}.data{len(written)}.npz")
-            arrays = {key: np.asarray(value) for key, value in sources.arrays[name].items()}
-            np.savez(
-                folder / own,
-                **{k: a.astype(str) if a.dtype == object else a for k, a in arrays.items()},
-            )
+            arrays: dict[str, Any] = {
+                key: array.astype(str) if array.dtype == object else array
+                for key, array in sources.arrays[name].items()
+            }
+            np.savez(folder / own, **arrays)
             return own
         file = Path(sources.folder, os.path.expanduser(name)).resolve()
-        return str(file.relative_to(folder) if file.is_relative_to(folder) else file)
+        # A file nearby is likely to move with the card, and one far away to stay.
+        is_near = any(file.is_relative_to(above) for above in (folder, *folder.parents[:-1][:2]))
+        return os.path.relpath(file, folder) if is_near else str(file)
 
     heading = "".join(f"# {line}".rstrip() + "\n" for line in report.text(fit).splitlines())
     return f"{heading}\n{as_text(_with_files(_runnable(fit._problem, fit._x), moved))}"

@@ -12,7 +12,7 @@ from hpcsim.physics import Array
 
 SCAN_FOR_EACH_START = 3
 ROUGH_PRECISION = 1e-2
-_TOGETHER, _APART, _ALONE = math.log(20), math.log(2), math.log(10)
+_TOGETHER, _APART, _ALONE = math.log(20), math.log(2), math.log(20)
 _DISTINCT = 0.15  # in x
 
 
@@ -50,17 +50,13 @@ def scan(variables: tuple[Variable, ...], count: int) -> list[Array]:
 
 
 def best_starts(points: list[Array], costs: list[float], count: int) -> list[Array]:
-    """The card's own values; then by turns the best point, and the farthest from those taken."""
-    left = [index for index, cost in enumerate(costs) if cost < math.inf]
-    taken: list[Array] = []
-
-    def nearness(index: int) -> float:
-        return -min((float(np.linalg.norm(points[index] - x)) for x in taken), default=0.0)
-
-    while left and len(taken) < count:
-        left.remove(chosen := min(left, key=costs.__getitem__ if len(taken) % 2 else nearness))
-        taken.append(points[chosen])
-    return taken
+    """The card's own values; then points with no better neighbour, as each may lie in a valley of
+    its own; then the best of the rest."""
+    distances = np.linalg.norm(np.array(points)[:, None] - points, axis=-1)
+    neighbours = np.argsort(distances, axis=1, kind="stable")[:, : len(points[0]) + 2]
+    is_on_slope = np.array(costs)[neighbours].min(axis=1) < costs
+    order = sorted(range(len(points)), key=lambda n: (n > 0, is_on_slope[n], costs[n]))
+    return [points[index] for index in order if costs[index] < math.inf][:count]
 
 
 def contenders(objective: Objective, minima: list[Point], most: int = 3) -> list[Array]:

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from hpcsim.physics import Array
 from hpcsim.plotting import labels
 from hpcsim.plotting.scales import fit_scale
-from hpcsim.plotting.style import COLOURS, GREY, MARKERS, Sheet, key
+from hpcsim.plotting.style import COLOURS, GREY, MARKERS, Look, Sheet, key
 
 Curve = tuple[Array, Array] | None
 
@@ -36,7 +36,10 @@ def fit_figure(
         for index in members:
             name = _name(series[index], series)
             order = curves_drawn.index(name)
-            look = {"color": COLOURS[order % len(COLOURS)], "marker": MARKERS[order % len(MARKERS)]}
+            look: Look = {
+                "color": COLOURS[order % len(COLOURS)],
+                "marker": MARKERS[order % len(MARKERS)],
+            }
             _draw(top, bottom, series[index], curves[index], look)
             sheet.explain(key(name, markerfacecolor="none", **look))
         _finish_axes(top, bottom, [series[index] for index in members])
@@ -51,9 +54,9 @@ def _name(own: Any, series: Sequence[Any]) -> str:
     return f"{name}, {labels.symbol(own.field)}" if has_both and own.field in _MODULI else name
 
 
-def _draw(top: Axes, bottom: Axes, series: Any, curve: Curve, look: dict[str, Any]) -> None:
+def _draw(top: Axes, bottom: Axes, series: Any, curve: Curve, look: Look) -> None:
     is_few = len(series.x) <= _MOST_ERROR_BARS
-    points = look | {
+    points: Look = look | {
         "linestyle": "none",
         "markerfacecolor": "none",
         "markersize": 4 if is_few else 1,

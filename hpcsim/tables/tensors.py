@@ -103,14 +103,14 @@ def _families(table: Table) -> dict[str, Columns]:
             stems.setdefault(match[1], {})[re.sub("[ _,]", "", match[2].lower())] = column
     families = {}
     for (stem, own), size in product(stems.items(), (3, 2)):
-        indices = list(product(range(size), repeat=2))
+        indices = list(product(range(size), range(size)))
         spellings = [[a[i] + a[j] for i, j in indices] for a in ("xyz", "012", "123")]
         spellings += [[str(n + first) for n in range(size**2)] for first in (0, 1)]
         for names in spellings:
             if set(names) == set(own):
                 families[stem] = {index: own[n] for index, n in zip(indices, names, strict=True)}
     if len(table.columns) == 10 and table.columns[0].name in ("", "array[0]"):
-        return {"": dict(zip(product(range(3), range(3)), table.columns[1:], strict=True))}  # type: ignore[arg-type]
+        return {"": {divmod(n, 3): column for n, column in enumerate(table.columns[1:])}}
     return families
 
 

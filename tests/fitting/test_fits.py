@@ -160,7 +160,8 @@ def test_errors_that_are_too_small_are_not_believed(rods):
     honest, hopeful = (rods.fit(spectrum(rods, error=error), **OPTICS) for error in ("2%", "0.45%"))
     assert not honest.warnings
     assert "scatter" in hopeful.warnings[0]
-    assert hopeful.parameters[LENGTH].error > 0.6 * honest.parameters[LENGTH].error
+    by_scatter = honest.parameters[LENGTH].error * math.sqrt(honest.reduced_chi_squared)
+    assert hopeful.parameters[LENGTH].error == pytest.approx(by_scatter, rel=0.01)
 
 
 @pytest.mark.parametrize(
