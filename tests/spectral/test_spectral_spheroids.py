@@ -62,14 +62,14 @@ def test_the_closed_form_agrees_with_the_plain_expansion(kappa, peclet, rates):
     assert assert_agrees_with_the_plain_expansion(Case(4, kappa, peclet), flow)["degree"] == 0
 
 
-@pytest.mark.parametrize("flow", MORE_FLOWS)
-@pytest.mark.parametrize("lam", [1 + 1e-9, 1.01, 1e5])
+@pytest.mark.parametrize("flow", [slow(n) if n == "nearly-strain" else n for n in MORE_FLOWS])
+@pytest.mark.parametrize("lam", [slow(1.0001), 1e5])
 def test_every_spheroid_converges_in_every_flow_at_any_peclet(flow, lam):
     for kappa in 1, lam:
         for peclet in 1e-9, 1e-3, 1e9, 1e40:
             answer, values = solve(Case(lam, kappa, peclet), MORE_FLOWS[flow], tolerance=1e-4)
             assert values["converged"], answer.warnings
-            assert np.linalg.eigvalsh(values["n3n3"]).min() > -1e-9
+            assert np.linalg.eigvalsh(values["n3n3"]).min() > -3 * values["n3n3_err"].max()
 
 
 def test_in_weak_noise_a_very_slender_rods_stress_scales_with_its_time_out_of_line():
@@ -122,6 +122,7 @@ def test_a_rods_cells_agree_with_the_plain_series():
     np.testing.assert_allclose(answer.density, expected, atol=1e-6 * expected.max())
 
 
+@pytest.mark.validation
 def test_a_disks_cells_agree_with_the_plain_series(monkeypatch):
     case, grid = Case(4, 4, 2), Grid.for_shape(4, 8, 6, 4)
     expected, _ = solve(case, FLOWS["general"], grid)

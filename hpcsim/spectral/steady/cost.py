@@ -51,7 +51,7 @@ def steady_seconds(case: Case, limits: SolverLimits, grid: Grid | None = None) -
     cells = math.prod(grid.shape) if grid else 0
     if body.is_spheroid:
         is_sharp_disk = body.polar_axis == 0 and expected_degree(case) > BROAD_DEGREE / 2
-        return (0.002 if halvings else 0.005) + cells * (1e-5 if is_sharp_disk else 1e-6)
+        return (0.003 if halvings else 0.008) + cells * (1e-5 if is_sharp_disk else 1e-6)
     degree = min(_triaxial_degree(case, limits.tolerance), 1e6)
     order = body.max_order(math.ceil(degree), strength(case)) + 2
     if symmetry.any_turn_z:

@@ -120,7 +120,8 @@ class Spheroid:
         if not best.absorption:
             self._stretch = best
         for degree, accuracy in self._results(best, HIGHEST_DEGREE):
-            if accuracy.overall_error <= reached.overall_error:
+            # The best of many may look good by accident at a lower degree.
+            if degree >= _TRIAL_DEGREE and accuracy.overall_error <= reached.overall_error:
                 self.degree = degree
                 yield accuracy
         raise BudgetExceeded(f"degree {HIGHEST_DEGREE}, the highest for a spheroid")

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from hpcsim.physics import Array
+from hpcsim.physics.jeffery import pack, unpack
 
 # S is made for this many times the true noise. A full stretch would squeeze the density's tails
 # into thin layers. `python -m benchmarks solver_stretch` shows the optimum.
@@ -18,9 +19,11 @@ _STAGE = 1e-6
 # Beyond these, less noise changes the result less than rounding does.
 _MOST_STRETCH = 1e8
 _STIFFNESS_PER_TOLERANCE, _STIFFNESS_RANGE = 5e14, (1e8, 1e11)
+# Orbits that drift less than this, per radian, are closed but for rounding.
+_CLOSED = 1e-14
 _OTHER_FACTORS = 0.25, 2, 4, 16, 64, 256
 _ABSORPTION = 100
-_IDENTITY = np.eye(3)
+_IDENTITY, _UNIT_TENSORS = np.eye(3), unpack(np.eye(6))
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,29 +68,37 @@ def stretch_for(drift: Array, diffusivity: float, planar: bool, tolerance: float
     )
     while True:
         noise = max(_STAGE * noise, diffusivity)
-        covariance = _covariance(stretched, NOISE_FACTOR * noise, factors)
-        axes, factors = _principal_axes(axes * factors @ np.linalg.cholesky(covariance), planar)
+        spread = _spread(stretched, NOISE_FACTOR * noise, factors)
+        axes, factors = _principal_axes(axes * factors @ spread, planar)
         stretched = axes.T @ drift @ axes * factors / factors[:, None]
         ratio, rate = factors.max() / factors.min(), float(abs(stretched).max())
+        # In general axes, the stretched flow has the rounding errors of the whole flow.
+        rough = rate if planar else speed
         # Diffusion in a plane is as quick as the stretch within it makes it.
         least = rate / (stiffest * ratio**2)
+        if noise < least and np.ptp(np.linalg.eigvals(stretched).real) > _CLOSED * rough:
+            # However slowly orbits drift, the density has no limit until that outweighs the noise.
+            least = 0.0
         if noise <= max(diffusivity, least) or ratio > _MOST_STRETCH:
             break
     noise = max(noise, least)
     if ratio < _LEAST_STRETCH:
         axes, factors = _IDENTITY, np.ones(3)
-    # In general axes, the stretched flow has the rounding errors of the whole flow.
-    return Stretch(axes, factors, noise, (rate if planar else speed) / (noise * ratio**2))
+    return Stretch(axes, factors, noise, rough / (noise * ratio**2))
 
 
-def _covariance(drift: Array, noise: float, factors: Array) -> Array:
-    """C in coordinates that are already stretched by `factors`."""
-    spreading = np.diag(2 * noise / factors**2).reshape(9, 1) * np.diag(factors**2).ravel()
-    one_side = drift[:, None, :, None] * _IDENTITY[:, None, :]
-    both_sides = (one_side + one_side.transpose(1, 0, 3, 2)).reshape(9, 9)
-    rates, phases, _, vectors, _ = lapack.dgeev(both_sides + spreading, compute_vl=False)
-    covariance = vectors[:, np.argmax(np.where(phases, -np.inf, rates))].reshape(3, 3)
-    return covariance / covariance.trace()
+def _spread(drift: Array, noise: float, factors: Array) -> Array:
+    """The square root of C, in coordinates that are already stretched by `factors`."""
+    turning = drift @ _UNIT_TENSORS
+    operator = pack(turning + turning.swapaxes(1, 2)).T
+    operator[:3, :3] += 2 * noise * (factors / factors[:, None]) ** 2
+    rates, phases, _, vectors, _ = lapack.dgeev(operator, compute_vl=False)
+    variances, axes = np.linalg.eigh(
+        unpack(vectors[:, np.argmax(np.where(phases, -np.inf, rates))])
+    )
+    # The eigenvector may have either sign, and rounding may spoil its smallest variance.
+    variances = abs(variances)
+    return axes * np.sqrt(variances / variances.max() + 1e-15) @ axes.T
 
 
 def _principal_axes(matrix: Array, planar: bool) -> tuple[Array, Array]:
