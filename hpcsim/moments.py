@@ -59,6 +59,8 @@ class Curve:
 
     time: Array
     moments: Moments
+    # The walkers behind each time, where that may differ from those behind the time averages.
+    realizations: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)

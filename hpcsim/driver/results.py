@@ -10,7 +10,7 @@ from hpcsim.driver.ensemble import Ensemble
 from hpcsim.driver.post import Post
 from hpcsim.driver.ranks import World
 from hpcsim.moments import Answer
-from hpcsim.observables.fields import case_result, result_of
+from hpcsim.observables.fields import case_result, case_results, result_of
 from hpcsim.observables.result import CaseResult, Result
 from hpcsim.runs import Run
 from hpcsim.storage.faults import read_newest
@@ -38,12 +38,10 @@ def _walked(
 
 def _result(run: Run, walked: dict[int, CaseResult], series: bool) -> Result:
     study = run.study
-    cases = [
-        walked[index]
-        if index in walked
-        else case_result(study, case, run.solved.get(index, []), series)
-        for index, case in enumerate(study.cases)
-    ]
+    rest = [index for index in range(len(study.cases)) if index not in walked]
+    answered = [(study.cases[index], run.solved.get(index, [])) for index in rest]
+    found = walked | dict(zip(rest, case_results(study, answered, series), strict=True))
+    cases = [found[index] for index in range(len(study.cases))]
     return result_of(study, study.method, run.complete, cases)
 
 
