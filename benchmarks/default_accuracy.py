@@ -1,8 +1,9 @@
 """The error in η that the walkers' default step causes in shear, against the solver.
 
 Sampling would take hours to resolve so small an error. So it is measured at a longer step, and
-scaled back by the square of the step, which is the slowest that it falls. A step that is near the
-longest already is measured as it is. Redraws docs/images/step-error.png.
+scaled back by the square of the step, which is the slowest that it falls; or by the fourth power,
+where the drift across orbits sets the step. A step near the longest is measured as it is.
+Redraws docs/images/step-error.png.
 """
 
 import math
@@ -59,8 +60,16 @@ class Problem:
         (case,) = study.cases
         dt = accuracy.automatic_step(study, case)
         kick = 0.1 / case.shape.diffusivity(case.peclet)[1]
-        longer = max(dt, min(_MOST_MAGNIFIED * dt, _LONGEST_TURN / flow_rate(case.flow), kick))
-        return longer, (longer / dt) ** 2
+        longer = min(_MOST_MAGNIFIED * dt, _LONGEST_TURN / flow_rate(case.flow), kick)
+        return (longer, (longer / dt) ** 2) if longer > 1.3 * dt else (dt, 1.0)
+
+    @property
+    def is_limited_by_drift(self) -> bool:
+        study = self.study
+        (case,) = study.cases
+        terms = accuracy.error_terms(self.scheme, case, accuracy.automatic_step(study, case))
+        weight = accuracy.error_weights(self.scheme, case.flow.is_simple_shear)["drift"]
+        return weight * terms["drift"] > accuracy.STEP_ERROR_LIMIT / 2
 
     def error(self, exact: float, dt: float, noise: float) -> tuple[float, float]:
         """The relative error in η, and its standard error: `noise` if that is affordable."""
@@ -106,6 +115,7 @@ def main() -> None:
                 break
             dt, gain = problem.magnified_step()
             error, noise = problem.error(exact["eta"], dt, _NOISE_AIM * gain)
+            gain **= 2 if problem.is_limited_by_drift else 1
             points[index] = error / gain, noise / gain
         cells = (f"{100 * error:+.3f} ± {100 * noise:.3f}" for error, noise in points)
         row("{}, {}".format(*shape), *("–" if "nan" in cell else cell for cell in cells))

@@ -9,7 +9,7 @@ from scipy.optimize import linprog
 from benchmarks.default_accuracy import Problem
 from benchmarks.flows import SKEW
 from benchmarks.timing import header, row
-from hpcsim.walkers.accuracy import ERROR_WEIGHTS, error_terms, step_error
+from hpcsim.walkers.accuracy import error_terms, error_weights, step_error
 
 _ELLIPTIC = [[0, 1, 0], [-0.3, 0, 0], [0, 0, 0]]
 _EULER = "euler-maruyama"
@@ -20,6 +20,7 @@ POINTS = [
     (Problem(5, 2, 1), 1.2),
     (Problem(10, 1, 1), 1.2),
     (Problem(100, 1, 0.05), 1.2),
+    (Problem(1000, 1, 0.1), 1.8),
     (Problem(10, 10, 3), 1.2),
     (Problem(10, 2, 30), 2.2),
     (Problem(5, 1, 300), 2.2),
@@ -63,7 +64,7 @@ def main() -> None:
     print()
     header("Scheme", "Simple shear", "Term", "Fitted weight", "In use")
     for kind, points in found.items():
-        in_use = ERROR_WEIGHTS[kind]
+        in_use = error_weights(*kind)
         terms, errors = (np.array(column) for column in zip(*points, strict=True))
         # Each point counts by its own size, and the unknowns are shares of the weights in use.
         terms *= list(in_use.values())

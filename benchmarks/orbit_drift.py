@@ -3,48 +3,77 @@
 There the error is a slow drift across Jeffery orbits, which sampling would take hours to resolve.
 It is measured by running the kernel without noise, and turned into an error in η by the linear
 response of the orbit-averaged diffusion equation.
+A rod too slender to keep to an orbit has its stress from single tumbles, which are measured too.
 """
+
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from benchmarks.orbits import Orbits
 from benchmarks.timing import header, row
 from hpcsim.card import study_from_mapping
+from hpcsim.physics import Array
 from hpcsim.physics.ellipsoid import Ellipsoid
 from hpcsim.physics.flow import SHEAR
+from hpcsim.physics.orientation import matrix_from_quaternion, quaternion_from_euler
 from hpcsim.study import Component
 from hpcsim.walkers.kernel import native
 from hpcsim.walkers.kernel.coefficients import coefficients
 from hpcsim.walkers.kernel.compilation import machine_code
 from hpcsim.walkers.kernel.processor import host
 from hpcsim.walkers.kernel.tile import MAX_TRACE, Tile
+from hpcsim.walkers.kernel.variant import NARROW
 from hpcsim.walkers.plan import make_plan
 from hpcsim.walkers.state import Span, Walkers
 from hpcsim.walkers.walk import Walk
 
 
-def default_bias(shape: Ellipsoid, peclet: float) -> float:
-    """The error in η with the default step and precision."""
-    study = study_from_mapping(
-        {"particle": {"lambda": shape.lam, "kappa": shape.kappa}, "peclet": peclet}
-    )
-    (case,), orbits = study.cases, Orbits(shape)
-    plan = make_plan(study, case)
+def _noiseless(shape: Ellipsoid, peclet: float) -> tuple[Callable[[Array, int], Array], float]:
+    """`run(quaternions, steps)`, with the default step and precision but no noise; and that step.
+
+    It moves 16 quaternions in place, and gives them after every `steps` steps, [16, MAX_TRACE, 4].
+    """
+    card = {"particle": {"lambda": shape.lam, "kappa": shape.kappa}, "peclet": peclet}
+    (case,) = (study := study_from_mapping(card)).cases
+    plan, lanes = make_plan(study, case), np.arange(NARROW)
     variant, walk = plan.variant(study, case), Walk.of(study, Component(case), plan, kept=0)
     tile = Tile(variant, native.load(machine_code(variant, host())))
-    lanes = np.arange(tile.width)
-    table = np.tile(coefficients(shape, SHEAR, np.zeros(3), plan.dt, study.scheme), (tile.width, 1))
+    table = np.tile(coefficients(shape, SHEAR, np.zeros(3), plan.dt, study.scheme), (NARROW, 1))
+
+    def run(quaternions: Array, steps: int) -> Array:
+        walkers = replace(Walkers.blank(walk, Span((0, 0), 0, NARROW)), orientation=quaternions)
+        return tile.advance(walkers, lanes[None], table, 0 * lanes, steps, MAX_TRACE, True)
+
+    return run, plan.dt
+
+
+def tumble_bias(lam: float, peclet: float) -> float:
+    """The error in the stress of a tumble in the plane of shear, which is the fastest."""
+    run, dt = _noiseless(Ellipsoid(lam, 1), peclet)
+    # The axis is along (λ tan(t λ/(λ² + 1)), 1, 0). Starts cover a step, and the spin's angle.
+    share = (np.arange(NARROW) + 0.5) / NARROW
+    times = dt * (share[:, None] + np.arange(-24, 25))
+    exact = np.arctan(lam * np.tan(times * lam / (lam**2 + 1)))
+    found = []
+    for spin in np.pi * share:
+        trace = run(quaternion_from_euler(np.pi - exact[:, 0], np.pi / 2, spin), 1)
+        x, y, _ = np.moveaxis(matrix_from_quaternion(trace[:, :48])[..., 2, :], -1, 0)
+        found.append(((2 * x * y) ** 2).mean())
+    return float(np.mean(found) / (np.sin(2 * exact[:, 1:]) ** 2).mean() - 1)
+
+
+def default_bias(shape: Ellipsoid, peclet: float) -> float:
+    """The error in η that the drift causes."""
+    (run, dt), orbits = _noiseless(shape, peclet), Orbits(shape)
     # The window hides the bounded wobble about each orbit.
     window, steps = np.hanning(MAX_TRACE) / np.hanning(MAX_TRACE).sum(), 7
     drift = []
     for points in orbits.quaternions:
-        walkers = Walkers.blank(walk, Span((0, 0), 0, tile.width))
-        walkers.orientation[:] = points[lanes * len(points) // tile.width]
-        levels = []
-        for _ in range(4):
-            trace = tile.advance(walkers, lanes[None], table, 0 * lanes, steps, MAX_TRACE, True)
-            levels.append(orbits.log_constant(trace) @ window)
-        drift.append((levels[-1] - levels[0]).mean() / (3 * MAX_TRACE * steps * plan.dt))
+        quaternions = points[np.arange(NARROW) * len(points) // NARROW]
+        levels = [orbits.log_constant(run(quaternions, steps)) @ window for _ in range(4)]
+        drift.append((levels[-1] - levels[0]).mean() / (3 * MAX_TRACE * steps * dt))
     return orbits.bias(np.array(drift), peclet)
 
 
@@ -55,3 +84,6 @@ def main() -> None:
         for name, kappa in (("rod", 1), ("disk", lam)):
             biases = [default_bias(Ellipsoid(lam, kappa), peclet) for peclet in peclets]
             row(f"{name}, λ = {lam:g}", *(f"{100 * bias:+.3f} %" for bias in biases))
+    for lam in (100, 1000, 1e5):
+        biases = [tumble_bias(lam, peclet) for peclet in peclets]
+        row(f"one tumble, λ = {lam:g}", *(f"{100 * bias:+.3f} %" for bias in biases))

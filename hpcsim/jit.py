@@ -10,7 +10,7 @@ from hpcsim import errors
 from hpcsim.physics import formulas
 
 # Uncompiled, a figure of orbits takes hours. In a user's own program that remains their choice.
-if errors.on_command_line and os.environ.pop("NUMBA_DISABLE_JIT", None):
+if errors.on_command_line and os.environ.pop("NUMBA_DISABLE_JIT", ""):
     config.reload_config()
 
 inlined = register_jitable(forceinline=True, error_model="numpy")

@@ -14,13 +14,22 @@ from hpcsim.study import Case, Study
 from hpcsim.walkers import spin
 
 STEP_ERROR_LIMIT = 5e-4
-# The weights of `error_terms`, by scheme and by whether the flow is simple shear. They bound the
-# errors that benchmarks/fit_step_rule.py measures.
-ERROR_WEIGHTS = {
-    ("rk4-split", True): {"drift": 6e-8, "truncation": 2.5e-5, "splitting": 0.3, "kick": 0.06},
-    ("rk4-split", False): {"drift": 2.4e-7, "truncation": 2.5e-3, "splitting": 1.2, "kick": 0.06},
-    ("euler-maruyama", True): {"drift": 0.02, "lingering": 0.05, "truncation": 0.1, "kick": 0.2},
-    ("euler-maruyama", False): {"drift": 0.08, "lingering": 0.05, "truncation": 0.1, "kick": 0.2},
+# The weights of `error_terms`, in simple shear and in other flows. They bound the errors that
+# benchmarks/fit_step_rule.py measures, and for slender particles benchmarks/orbit_drift.py.
+_WEIGHTS = {
+    "rk4-split": {
+        "drift": (6e-8, 2.4e-7),
+        "truncation": (2.5e-5, 2.5e-3),
+        "slender tumble": (2.3e-4, 2.3e-4),
+        "splitting": (0.3, 1.2),
+        "kick": (0.06, 0.06),
+    },
+    "euler-maruyama": {
+        "drift": (0.02, 0.08),
+        "lingering": (0.05, 0.05),
+        "truncation": (0.1, 0.1),
+        "kick": (0.2, 0.2),
+    },
 }
 _STEP_ERROR_AIM = 4.8e-4
 # Kicks farther apart than this begin to resonate with the tumbling.
@@ -74,14 +83,19 @@ def error_terms(scheme: str, case: Case, dt: float) -> dict[str, float]:
     return {
         "drift": min(1, math.sqrt(7 / shape.lam)) * weakness * turn**4,
         "truncation": turn**6,
+        "slender tumble": max(0, 1 - 10 / shape.lam) * turn**6,
         "splitting": turn * d[1] * dt,
         "kick": d.sum() * d[1] * dt**2,
     }
 
 
+def error_weights(scheme: str, is_simple_shear: bool) -> dict[str, float]:
+    return {name: pair[not is_simple_shear] for name, pair in _WEIGHTS[scheme].items()}
+
+
 def step_error(study: Study, case: Case, dt: float) -> float:
     """An upper estimate of the relative error that the step `dt` causes in η."""
-    weights = ERROR_WEIGHTS[study.scheme, hardest_flow(case).is_simple_shear]
+    weights = error_weights(study.scheme, hardest_flow(case).is_simple_shear)
     terms = error_terms(study.scheme, case, dt)
     return float(sum(weights[name] * term for name, term in terms.items()))
 

@@ -1,7 +1,6 @@
 """From the harvest of a whole walk to its answer."""
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from hpcsim.moments import Answer, Curve, Moments
 from hpcsim.physics import Array
@@ -16,7 +15,7 @@ from hpcsim.walkers.totals import Harvest
 from hpcsim.walkers.walk import KEPT_REALIZATIONS, Walk
 
 
-def _spun(walk: Walk, moments: Moments, begin: ArrayLike, end: ArrayLike) -> Moments:
+def _spun(walk: Walk, moments: Moments, begin: Array | float, end: Array | float) -> Moments:
     """`begin` and `end` are the times since the start between which the means were taken."""
     return spin.spun_moments(walk.case, moments, begin, end) if walk.plan.defers_spin else moments
 
@@ -43,7 +42,7 @@ def _tallied(walk: Walk, harvest: Harvest) -> tuple[Array, Array, Array]:
     assert tally is not None
     enough = tally.counts.sum(axis=1) >= min(walk.realizations, KEPT_REALIZATIONS)
     reached = len(enough) if enough.all() else int(enough.argmin())
-    sums, counts = tally.sums(walk.units)[:, :reached], tally.counts.T[:, :reached]
+    sums, counts = tally.sums(walk.units)[:, :reached], tally.counts.T[:, :reached].astype(float)
     mean, deviations = spread(sums, counts)
     return walk.timeline.times[:reached], mean if harvest.is_finite else np.nan * mean, deviations
 
@@ -81,7 +80,7 @@ def _density(study: Study, walk: Walk, harvest: Harvest) -> Array | None:
     grid, histogram = study.grid(walk.case), harvest.totals.histogram
     if grid is None or histogram is None or not histogram.any():
         return None
-    counts = histogram.reshape(grid.shape)
+    counts: Array = histogram.reshape(grid.shape).astype(float)
     if walk.case.flow.has_half_turn_symmetry:
         # Half a turn about z and then about n¹ is (φ, cos θ, ψ) → (φ, −cos θ, −ψ).
         counts = counts + counts[:, ::-1, ::-1]

@@ -8,6 +8,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hpcsim.moments import BROWNIAN, HYDRODYNAMIC, Moments
 from hpcsim.physics import Array
@@ -59,7 +60,7 @@ def _layout(walk: Walk, count: int) -> tuple[Array, int]:
     return edges, min(wanted, count // length // 2)
 
 
-def _own_blocks(walk: Walk, kept: Walkers, count: int) -> tuple[Array, Array, Array]:
+def _own_blocks(walk: Walk, kept: Walkers, count: int) -> tuple[NDArray[np.intp], Array, Array]:
     """Indices, sums and block sizes of the walkers that have taken `count` samples."""
     rows = np.flatnonzero(kept.samples[: walk.kept] - walk.plan.skipped == count)
     sizes = np.diff(_layout(walk, count)[0])

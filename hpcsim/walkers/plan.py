@@ -21,6 +21,15 @@ from hpcsim.walkers.timeline import EvenTimeline, Pace, Schedule, Timeline, step
 MAX_STEPS = 1e15
 # Up to this s/D, the indirect form of the Brownian stress is worth its sums.
 _INDIRECT_UP_TO = 100
+# Nanoseconds for a walker in double precision, on the machine of docs/performance.md. A step's is
+# by scheme and by whether the flow is shear along x.
+_STEP_COST = {
+    ("rk4-split", True): 15.0,
+    ("rk4-split", False): 26.0,
+    ("euler-maruyama", True): 5.5,
+    ("euler-maruyama", False): 7.5,
+}
+_SAMPLE_COST, _SLOT_COST, _BINNING_COST = 18.0, 700.0, 350.0
 
 
 @dataclass(frozen=True)
@@ -101,10 +110,16 @@ class Plan:
         return coefficients(case.shape, flow, diffusivity, dt, study.scheme)
 
     def cost_per_sample(self, study: Study, case: Case) -> float:
-        """Rough nanoseconds for one walker, on one core with AVX-512."""
-        step = (4.9 if study.scheme == "rk4-split" else 1.3) * (1 if self._is_xy_shear(case) else 2)
-        binning = 100 if study.distribution else 0
-        return (self.steps_per_sample * step + 5) * (1 if self.single else 2) + binning
+        """Rough nanoseconds for one walker, as benchmarks/flows.py measures them."""
+        step = _STEP_COST[study.scheme, self._is_xy_shear(case)] * (1.1 if case.protocol else 1)
+        cost = (self.steps_per_sample * step + _SAMPLE_COST) * (0.55 if self.single else 1)
+        # An oscillation tallies most legs, in few slots. A curve's slots each cost far more.
+        if isinstance(case.protocol, Oscillation):
+            cost += 2 * _SAMPLE_COST
+        if study.startup or case.protocol:
+            sharing = min(max(study.realizations / self.groups, 1), 8)
+            cost += (_SAMPLE_COST + _SLOT_COST / sharing) * min(self.records / self.samples, 1)
+        return cost + _BINNING_COST * bool(study.distribution)
 
 
 def make_plan(study: Study, case: Case, earlier: Plan | None = None) -> Plan:

@@ -59,7 +59,7 @@ def _steps(study: Study, walk: Walk, done: int, samples: int) -> int | Array:
     if not isinstance(walk.timeline, Schedule):
         return walk.plan.steps_per_sample
     diffusivity = spin.carried_diffusivity(walk.case, walk.plan.defers_spin)
-    return walk.timeline.rows(done, samples, diffusivity, study.scheme)
+    return walk.timeline.after(done, samples).rows(diffusivity, study.scheme)
 
 
 class Runner:
@@ -147,10 +147,8 @@ class Runner:
         goal = np.repeat([self._goals[key] for key in keys], sizes)
         skipped = np.repeat([plan.skipped for plan in plans], sizes)
         traced = np.repeat([self._traced_until(piece) for piece in pieces], sizes)
-        rows, length = (
-            np.array([self._rows[key] for key in keys]),
-            self._slice_length(keys[0], tile.width),
-        )
+        rows = np.array([self._rows[key] for key in keys])
+        length = self._slice_length(keys[0], tile.width)
         costs = np.array([self._costs[key] for key in keys])
         while (left := goal - walkers.samples).any():
             # Those with the most left go first, so that the lanes stay full to the end.

@@ -6,7 +6,7 @@ in ⟨n¹n¹⟩, in the distribution of ψ, and in trajectories.
 """
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from hpcsim.moments import LONG_AXIS, SHORT_AXIS, Moments
 from hpcsim.physics import Array
@@ -32,14 +32,16 @@ def _deferred_diffusivity(case: Case) -> float:
     return max(float(along - across), 0.0)
 
 
-def _fading(case: Case, harmonic: ArrayLike, begin: ArrayLike, end: ArrayLike) -> Array:
+def _fading(
+    case: Case, harmonic: NDArray[np.int64] | int, begin: Array | float, end: Array | float
+) -> Array:
     """The mean factor between two times by which the deferred spin damps exp(i harmonic ψ)."""
     rate = _deferred_diffusivity(case) * np.square(harmonic)
     span = np.maximum(rate * np.subtract(end, begin), 1e-300)
     return np.exp(-rate * begin) * -np.expm1(-span) / span
 
 
-def spun_moments(case: Case, moments: Moments, begin: ArrayLike, end: ArrayLike) -> Moments:
+def spun_moments(case: Case, moments: Moments, begin: Array | float, end: Array | float) -> Moments:
     """Of means from `begin` to `end`, which may be arrays for a curve."""
     kept = _fading(case, 2, begin, end)[..., None]
 

@@ -11,7 +11,7 @@ from hpcsim.physics import Array
 from hpcsim.physics.protocol import Oscillation, Protocol
 from hpcsim.physics.timescales import turning_rates
 from hpcsim.study import Case
-from hpcsim.walkers.kernel.coefficients import DEGREE, leg_rows
+from hpcsim.walkers.kernel.coefficients import DEGREE, Legs
 from hpcsim.walkers.tally import Integers
 
 # Legs are short, so that a slice of the work is short wherever it falls.
@@ -46,7 +46,7 @@ class Timeline(ABC):
 class EvenTimeline(Timeline):
     def __init__(self, interval: float, record_every: int, records: int) -> None:
         index = np.arange(records)
-        super().__init__(index * (record_every * interval), index * record_every)
+        super().__init__(index.astype(float) * (record_every * interval), index * record_every)
         self._interval = interval
 
     def time_after(self, samples: int) -> float:
@@ -89,9 +89,10 @@ def step_counts(case: Case, pace: Pace) -> tuple[Array, Array]:
 
 
 class Schedule(Timeline):
-    """A protocol in legs, each of which ends in a sample. An oscillation's legs repeat.
+    """A protocol in legs, which count as samples, though only those with a slot are looked at.
 
-    Steps are equal between two of the times to land on: the knots and the output times.
+    An oscillation's legs repeat. Steps are equal between two of the times to land on: the
+    knots and the output times.
     """
 
     def __init__(self, case: Case, pace: Pace) -> None:
@@ -119,17 +120,22 @@ class Schedule(Timeline):
         landing = np.searchsorted(self._first_legs, legs, side="right") - 1
         return float(cycles * edges[-1] + edges[landing])
 
-    def rows(self, first: int, count: int, diffusivity: Array, scheme: str) -> Array:
-        """The kernel's entries for `count` legs, from the one that follows the sample `first`."""
-        legs = (first + np.arange(count)) % self.legs
+    def after(self, sample: int, count: int) -> Legs:
+        """The next legs."""
+        # With the one before them, for the kick that it may owe.
+        samples = sample + np.arange(count + 1)
+        legs = (samples - 1) % self.legs
         segment = np.searchsorted(self._first_legs, legs, side="right") - 1
         begin, limit, total = self._edges[segment], self._edges[segment + 1], self._steps[segment]
         before = (legs - self._first_legs[segment]) * _LONGEST_LEG
         steps, dt = np.minimum(total - before, _LONGEST_LEG), (limit - begin) / total
         end = np.where(before + steps == total, limit, begin + (before + steps) * dt)
-        sampled = self._protocol.gradient(np.maximum(end, 0))
-        expansion = self._expansion(end - steps * dt / 2, steps * dt / 2, sampled)
-        return leg_rows(diffusivity, scheme, dt, steps, expansion, sampled)
+        is_sampled = self.slots(samples) >= 0
+        owed = np.where(is_sampled | (samples == 0), 0, dt / 2)[:-1]
+        dt, steps, end = dt[1:], steps[1:], end[1:]
+        at_end = self._protocol.gradient(np.maximum(end, 0))
+        expansion = self._expansion(end - steps * dt / 2, steps * dt / 2, at_end)
+        return Legs(dt, steps, *expansion, is_sampled[1:], at_end, owed)
 
     def _expansion(self, middle: Array, reach: Array, at_end: Array) -> tuple[Array, Array, Array]:
         powers = np.arange(DEGREE + 1)

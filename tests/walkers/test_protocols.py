@@ -17,7 +17,6 @@ from hpcsim.physics.flow import SHEAR, Flow
 from hpcsim.physics.jeffery import angular_velocity
 from hpcsim.physics.orientation import matrix_from_euler
 from hpcsim.walkers import runner
-from hpcsim.walkers.kernel.coefficients import STEPS
 from hpcsim.walkers.plan import make_plan
 
 START = [0.7, 1.1, 0.4]
@@ -89,7 +88,7 @@ def test_reference_protocols_by_euler(entry):
 
 def test_a_constant_table_is_the_steady_flow():
     keys = {"realizations": 20, "dt": 0.05, "flow": SKEW}
-    changing = one_case(5, 2, 1, table([0, 1, 3], [SKEW] * 3), **keys).transient
+    changing = one_case(5, 2, 1, table([0, 0.05, 0.3, 1, 3], [SKEW] * 5), **keys).transient
     steady = simulate(
         Particle(5, 2), 1, startup={"until": 3, "every": 0.5}, steps_per_sample=10, **keys
     )
@@ -200,8 +199,8 @@ def test_steps_follow_the_local_rate_and_land_on_every_jump():
     (case,) = study.cases
     schedule = (plan := make_plan(study, case)).timeline(case)
     strain = 12.3 + 0.5 + 7.77
-    legs = schedule.rows(0, plan.samples, np.zeros(3), study.scheme)
-    assert strain / 0.05 <= legs[:, STEPS].sum() <= strain / 0.05 + 8
+    legs = schedule.after(0, plan.samples)
+    assert strain / 0.05 <= legs.steps.sum() <= strain / 0.05 + 8
     landings = {schedule.time_after(sample) for sample in range(plan.samples + 1)}
     assert {*case.protocol.times, *range(0, 51, 10)} == landings
 

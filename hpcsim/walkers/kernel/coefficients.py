@@ -4,7 +4,10 @@ A leg is a stretch of equal steps, over which the gradient is smooth. Its first 
 place of the table's.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
+from numpy.typing import NDArray
 
 from hpcsim.physics import Array
 from hpcsim.physics.ellipsoid import LAST, NEXT, Ellipsoid
@@ -29,7 +32,10 @@ CHANGE = 20
 POLYNOMIAL = 28
 DEGREE = 5
 STEPS = POLYNOMIAL + DEGREE + 1
-LEG_SIZE = STEPS + 1
+# A leg that ends in no sample leaves its last half kick to the first of the next.
+FIRST_KICK = STEPS + 1
+ENDS_IN_KICK = FIRST_KICK + 3
+LEG_SIZE = ENDS_IN_KICK + 1
 
 # A kick is u (1 + CUBIC u²), with u uniform in (−1, 1). This root of a quartic gives it the
 # kurtosis of a Gaussian.
@@ -37,16 +43,16 @@ CUBIC = 2.9095674098607645
 _VARIANCE = 1 / 3 + 2 * CUBIC / 5 + CUBIC**2 / 7
 
 
-def _kicks(diffusivity: Array, dt: Array | float, scheme: str) -> Array:
-    """Scales of v in the rotations (1, v)/√(1 + v²) for diffusion during `dt`, and half of it.
+def _kick(diffusivity: Array, dt: Array | float, scheme: str) -> Array:
+    """Scales of v in the rotation (1, v)/√(1 + v²) that stands for diffusion during `dt`.
 
     To first order ⟨v_i²⟩ = d_i = D_i δt/2. With ⟨v_i²⟩ = d_i + 2d_i² + d_j d_k every axis
     decorrelates at Perrin's rate up to O(δt³), which, with Gaussian fourth moments, makes the
     kick of weak order two.
     """
-    d = np.multiply.outer(np.multiply.outer(dt, [1, 0.5]), diffusivity) / 2
+    d = np.multiply.outer(dt, diffusivity) / 2
     variance = d + 2 * d**2 + d[..., NEXT] * d[..., LAST] if scheme == "rk4-split" else d
-    return np.sqrt(variance / _VARIANCE).reshape(*np.shape(dt), 6)
+    return np.sqrt(variance / _VARIANCE)
 
 
 def _turning_part(gradient: Array) -> Array:
@@ -78,7 +84,8 @@ def coefficients(shape: Ellipsoid, flow: Flow, diffusivity: Array, dt: float, sc
     scales = np.array(SLOPE_SCALES) if scheme == "rk4-split" else np.ones(len(SLOPE_SCALES))
     return np.concatenate(
         [
-            _kicks(diffusivity, dt, scheme),
+            _kick(diffusivity, dt, scheme),
+            _kick(diffusivity, dt / 2, scheme),
             _strain(flow.gradient),
             _turning_part(flow.gradient),
             *stiffness,
@@ -87,27 +94,31 @@ def coefficients(shape: Ellipsoid, flow: Flow, diffusivity: Array, dt: float, sc
     )
 
 
-def leg_rows(
-    diffusivity: Array,
-    scheme: str,
-    dt: Array,
-    steps: Array,
-    expansion: tuple[Array, Array, Array],
-    sampled: Array,
-) -> Array:
-    """[leg, LEG_SIZE]. `sampled` is the gradient for the stress at the end of each leg.
+@dataclass(frozen=True)
+class Legs:
+    dt: Array
+    steps: NDArray[np.int64]
+    # The gradient is constant + change × Σ polynomial[n] tⁿ, with t from the middle of the leg.
+    constant: Array
+    change: Array
+    polynomial: Array
+    is_sampled: NDArray[np.bool_]
+    gradient_at_end: Array
+    owed: Array  # the time of diffusion that the leg before has left to this one
 
-    `expansion` is A, B and c in the gradient A + B Σ c_n tⁿ, with t from the middle of the leg.
-    """
-    constant, change, polynomial = expansion
-    column = dt[:, None]
-    return np.column_stack(
-        [
-            _kicks(diffusivity, dt, scheme),
-            _strain(sampled),
-            _turning_part(constant) * column,
-            _turning_part(change) * column,
-            polynomial * np.vander(dt, DEGREE + 1, increasing=True),
-            steps,
-        ]
-    )
+    def rows(self, diffusivity: Array, scheme: str) -> Array:
+        """[leg, LEG_SIZE]."""
+        dt = self.dt
+        return np.column_stack(
+            [
+                _kick(diffusivity, dt, scheme),
+                _kick(diffusivity, dt / 2, scheme),
+                _strain(self.gradient_at_end),
+                _turning_part(self.constant) * dt[:, None],
+                _turning_part(self.change) * dt[:, None],
+                self.polynomial * np.vander(dt, DEGREE + 1, increasing=True),
+                self.steps,
+                _kick(diffusivity, self.owed + dt / 2, scheme),
+                self.is_sampled,
+            ]
+        )

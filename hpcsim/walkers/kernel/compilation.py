@@ -32,7 +32,7 @@ def _environment() -> dict[str, str]:
         for name, value in os.environ.items()
         if not name.startswith("NUMBA_") or name in CPU_VARIABLES
     }
-    search_path = [Path(__file__).parents[3], *filter(None, sys.path)]
+    search_path = [str(Path(__file__).parents[3]), *filter(None, sys.path)]
     return kept | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, search_path))}
 
 

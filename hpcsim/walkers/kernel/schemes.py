@@ -9,7 +9,7 @@ from typing import Any
 from hpcsim.jit import inlined
 from hpcsim.physics import Array
 from hpcsim.physics.formulas import Components, add_turn, fma
-from hpcsim.walkers.kernel.coefficients import CUBIC, HALF_KICK, KICK
+from hpcsim.walkers.kernel.coefficients import CUBIC, ENDS_IN_KICK, FIRST_KICK, HALF_KICK, KICK
 from hpcsim.walkers.kernel.lanes import constant_like, halves, inverse_sqrt, signed_like
 from hpcsim.walkers.kernel.runge_kutta import NODES, STRIDES
 from hpcsim.walkers.kernel.sfc64 import sfc64
@@ -54,7 +54,8 @@ def noise(generator: Components, amplitudes: Components) -> tuple[Components, Co
 def make_advance(variant: Variant) -> Callable[..., Any]:
     """`advance(q, generator, table, leg, steps)`, which returns the new `q` and `generator`."""
     current, turn = current_reader(variant), make_turn(variant)
-    newton_norm = variant.newton_norm
+    newton_norm, steady = variant.newton_norm, not variant.changing
+    first_kick = HALF_KICK if steady else FIRST_KICK
 
     @inlined
     def normalised(q: Components) -> Components:
@@ -93,10 +94,12 @@ def make_advance(variant: Variant) -> Callable[..., Any]:
 
         The half kicks that meet between two steps are drawn as one.
         """
-        q, generator = kick(q, generator, current(table, leg, HALF_KICK))
+        q, generator = kick(q, generator, current(table, leg, first_kick))
         for left in range(steps, 0, -1):
             q = jeffery_step(q, table, leg, steps / 2 - left)
-            q, generator = kick(q, generator, current(table, leg, KICK if left > 1 else HALF_KICK))
+            if steady or left > 1 or leg[ENDS_IN_KICK]:
+                row = KICK if left > 1 else HALF_KICK
+                q, generator = kick(q, generator, current(table, leg, row))
         return q, generator
 
     @inlined

@@ -83,10 +83,10 @@ def _table(variant: Variant, flow: Flow, dt: float) -> Array:
 
 def _leg(variant: Variant, at_end: Array) -> Array:
     middle = _gradient(variant, 0)[None]
-    expansion = middle, _gradient(variant, 1) - middle, np.eye(1, entries.DEGREE + 1, 1)
-    extent = np.array([_DT]), np.array([_STEPS])
-    diffusivity = _SHAPE.diffusivity(_PECLET)
-    return entries.leg_rows(diffusivity, variant.scheme, *extent, expansion, at_end[None])
+    gradient = middle, _gradient(variant, 1) - middle, np.eye(1, entries.DEGREE + 1, 1)
+    ends = np.array([True]), at_end[None], np.zeros(1)
+    legs = entries.Legs(np.array([_DT]), np.array([_STEPS]), *gradient, *ends)
+    return legs.rows(_SHAPE.diffusivity(_PECLET), variant.scheme)
 
 
 def discrepancy(variant: Variant, code: bytes) -> float:

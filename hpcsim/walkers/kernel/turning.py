@@ -1,7 +1,7 @@
 """Jeffery's angular velocity for a tile of walkers, and how the kernel reads its coefficients.
 
 `q` is a quaternion, as a tuple of lanes. `table` holds the rows of `coefficients`, with a column
-for each of the tile's walkers. `leg` is a row of `leg_rows`, which a steady flow ignores.
+for each of the tile's walkers. `leg` is one of `Legs.rows`, which a steady flow ignores.
 """
 
 from collections.abc import Callable
