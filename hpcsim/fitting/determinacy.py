@@ -23,6 +23,7 @@ _SLENDER = 5
 _STEP = 0.02
 _OF_STRESS = re.compile(r"suspension_.*|.*_modulus|eta.*|stress_.*|n[12]")
 _WITH_SOLVENT = ("suspension_viscosity", "suspension_stress_xy", "loss_modulus")
+_REMEDY = "Hold it at a known value, or add data of another kind."
 
 
 @dataclass(frozen=True)
@@ -65,8 +66,8 @@ class Judge:
                 self._hidden(key, ends) if ends and not bound else ""
             )
         if reason:
-            warning = f"The data cannot determine {name}: {reason}. Fix it, or add other data."
-            return Judgement("not determined", f"{warning} {bound}".strip())
+            warning = f"The data cannot determine {name}: {reason}. {_REMEDY} {bound}"
+            return Judgement("not determined", warning.strip())
         if bound:
             return Judgement("at a bound", bound)
         if ends and abs(self.calibration[key]) > _MOST_CALIBRATION:

@@ -10,7 +10,7 @@ import numpy as np
 
 from hpcsim.errors import InputError
 from hpcsim.fitting.lattice import FINE
-from hpcsim.fitting.measurements import DataSet
+from hpcsim.fitting.measurements import DataSet, Series
 from hpcsim.fitting.objective import is_angle
 from hpcsim.fitting.outcome import Fit, Parameter
 from hpcsim.fitting.parameters import Variable
@@ -99,6 +99,12 @@ def _denser(points: Array, axis: str) -> Array:
     return np.unique(np.concatenate(more))
 
 
+def _beside(series: Series, x: Array, angles: Array) -> Array:
+    """The angles, by as many half turns as bring them to the measured ones."""
+    gap = np.nanmedian(series.y - np.interp(series.x, x, angles))
+    return angles + 180 * np.round(gap / 180)
+
+
 def _curves(fit: Fit, data: DataSet, scale: float) -> list[tuple[Array, Array] | None]:
     """The model between the rows, where those are too few to draw it through."""
     if len(data.points) >= _SMOOTH and data.axis != "time":
@@ -106,7 +112,7 @@ def _curves(fit: Fit, data: DataSet, scale: float) -> list[tuple[Array, Array] |
     x = _denser(data.points, data.axis)
     dense = replace(data, series=tuple(replace(series, x=x) for series in data.series))
     values = fit._problem.rough_model.on(FINE).try_predict(fit._x, dense).values
-    return [(x, y if is_angle(s) else scale * y) for s, y in zip(data.series, values, strict=True)]
+    return [(x, _beside(s, x, y) if is_angle(s) else scale * y) for s, y in zip(data.series, values, strict=True)]
 
 
 def figure(fit: Fit) -> "Figure":

@@ -18,8 +18,8 @@ from hpcsim.fitting.outcome import Fit
 from hpcsim.fitting.problem import Problem
 from hpcsim.physics import Array
 
-_ALWAYS = (".yaml", ".json", ".csv", ".pdf", ".png")
-_KINDS = {kind: kind for kind in (*_ALWAYS, ".svg", ".h5")} | {".yml": ".yaml", ".hdf5": ".h5"}
+_ALWAYS = (".yaml", ".json", ".csv", ".png")
+_KINDS = {kind: kind for kind in (*_ALWAYS, ".pdf", ".svg", ".h5")} | {".yml": ".yaml", ".hdf5": ".h5"}
 _DIGITS = 8
 
 
@@ -34,7 +34,7 @@ def targets(
     kind = _KINDS.get(path.suffix.lower())
     stem = (path.stem if kind else path.name).removesuffix(".fit")
     found = {each: path.with_name(f"{stem}.fit{each}") for each in _ALWAYS}
-    if kind in (".pdf", ".png"):
+    if kind == ".pdf":  # `plotting.save` writes both
         found |= {each: path.with_suffix(each) for each in (".pdf", ".png")}
     elif kind:
         found[kind] = path
@@ -153,7 +153,11 @@ def save(fit: Fit, paths: dict[str, Path]) -> list[Path]:
             from hpcsim import plotting
 
             paths[".csv"].write_text(report.rows_as_csv(fit), encoding="utf-8")
-            plotting.save(figure := fit.plot(), paths[".png"].with_suffix(""))
+            figure = fit.plot()
+            if ".pdf" in paths:
+                plotting.save(figure, paths[".pdf"].with_suffix(""))
+            else:
+                figure.savefig(paths[".png"], dpi=200)
             if ".svg" in paths:
                 figure.savefig(paths[".svg"])
     except OSError as error:

@@ -43,6 +43,11 @@ def misfits(minimum: Minimum) -> list[str]:
 
 
 def _likely_cause(data: DataSet, series: Series) -> str:
+    if series.field.startswith(("order_parameter", "anisotropy")) and series.y.mean() < 0:
+        return (
+            f"{series.field} is taken about the direction of alignment, and is never negative. "
+            "For data about a fixed axis, fit a component such as n3n3_xx."
+        )
     moving = np.flatnonzero(series.x * series.y)
     if data.axis == "shear_rate" and unit_of(series.field).startswith("Pa") and len(moving) > 3:
         slowest = moving[np.argsort(abs(series.x[moving]))][: max(3, len(moving) // 4)]

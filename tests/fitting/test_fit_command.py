@@ -13,6 +13,7 @@ from launching import HERE, ROOT, finish, rank_pids
 import hpcsim
 from hpcsim import cli
 from hpcsim.card import Document, read_card
+from hpcsim.driver.signals import StopSignals
 from hpcsim.errors import InputError
 from hpcsim.fitting.problem import problem_of
 
@@ -25,6 +26,13 @@ CARD = {
 FLOW = "Shear rate [1/s];Viscosity [mPa·s];Shear stress [Pa];SD\n"
 FLOW += "100;50,1;5,01;0,2\n10;50,3;0,503;0,3\n1;50,4;0,0504;0,4\n"
 MODULI = "Frequency{},G' (Pa),G'' (Pa)\n1,0.001,0.3\n2,0.002,0.6\n4,0.003,1.2\n"
+
+
+@pytest.fixture(autouse=True)
+def signal_handlers_restored():
+    """The command leaves signals ignored, as it is about to exit."""
+    with StopSignals():
+        yield
 
 
 def write(folder, text, vary="particle.length", card=None, **item):
@@ -130,7 +138,6 @@ def test_the_report_and_a_card_that_runs_from_where_it_is_written(card, tmp_path
         ".yaml",
         ".json",
         ".csv",
-        ".pdf",
         ".png",
     }
     study = read_card(output)
