@@ -135,8 +135,6 @@ def _figure(data: Data, entry: Entry, distribution: Distribution) -> Figure:
     sheet.note("P is per unit of φ, cos θ and ψ; uniform is 0.0127. Each panel has its own scale.")
     if with_orbits:
         sheet.note("P3 is the whole upper and lower edge.")
-    for warning in entry.case["warnings"]:
-        sheet.note(warning)
     captions(sheet, [entry])
     sheet.subtitle += f", {entry.source.label or entry.layer}"
     return sheet.finish([entry], alarm="" if density_converged(entry.case) else "NOT CONVERGED")

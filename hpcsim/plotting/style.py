@@ -185,7 +185,9 @@ class Sheet:
     def _own_up(self, shown: Sequence[Entry]) -> None:
         if missing := sum(not entry.estimated for entry in shown):
             self.note(f"No estimate for {missing} of {len(shown)} cases.")
-        if warned := sum(bool(entry.case.get("warnings")) for entry in shown):
+        if len(shown) == 1:
+            self._notes += shown[0].case["warnings"]
+        elif warned := sum(bool(entry.case.get("warnings")) for entry in shown):
             where = "the show command" if errors.on_command_line else "Result.warnings()"
             self.note(f"Warnings on {warned} of {len(shown)} cases: see {where}.")
         if self._data and shown:

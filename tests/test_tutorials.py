@@ -1,0 +1,91 @@
+"""Each tutorial as it is written, from a wheel, in an empty folder."""
+
+import json
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from references import steady_row
+
+import hpcsim
+
+pytestmark = pytest.mark.validation
+
+ROOT = Path(__file__).parents[1]
+BLOCK = re.compile(r"^```(\w+)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
+
+
+def run(command, **options):
+    done = subprocess.run(command, capture_output=True, text=True, check=False, **options)
+    assert done.returncode == 0, f"{command}\n{done.stdout}{done.stderr}"
+    return done.stdout
+
+
+@pytest.fixture(scope="module")
+def environment(tmp_path_factory):
+    # Building leaves files beside the sources, so build from a copy.
+    source, site = tmp_path_factory.mktemp("source"), tmp_path_factory.mktemp("site")
+    for name in ("hpcsim", "inputs"):
+        shutil.copytree(ROOT / name, source / name, True, shutil.ignore_patterns("__pycache__"))
+    for name in ("pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, source)
+    run([sys.executable, "-m", "pip", "install", "--no-deps", "--target", site, source])
+    shutil.rmtree(source)
+    path = os.pathsep.join(
+        map(str, (site / "bin", Path(sys.executable).parent, os.environ["PATH"]))
+    )
+    variables = os.environ | {"PYTHONPATH": str(site), "PATH": path}
+    where = [sys.executable, "-c", "import hpcsim; print(hpcsim.__file__)"]
+    assert Path(run(where, env=variables, cwd=site.parent).strip()).is_relative_to(site)
+    return variables
+
+
+def follow(name, folder, environment):
+    """A card's first line names its file."""
+    page = (ROOT / "docs" / "tutorials" / f"{name}.md").read_text(encoding="utf-8")
+    for language, code in BLOCK.findall(page):
+        if language == "yaml":
+            (folder / code.split()[1]).write_text(code, encoding="utf-8")
+        else:
+            program = {"sh": ["sh", "-ec"], "python": [sys.executable, "-c"]}[language]
+            run([*program, code], cwd=folder, env=environment)
+
+
+def is_image(path):
+    return path.read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_papers_result(tmp_path, environment):
+    follow("paper", tmp_path, environment)
+    assert is_image(tmp_path / "paper.png")
+    cases = hpcsim.load(tmp_path / "results" / "lambda10.h5").cases
+    walkers = {case["kappa"]: case for case in cases if case["peclet"] == 3000}
+    for solved in hpcsim.load(tmp_path / "results" / "lambda10.solve.h5").cases:
+        case = walkers[solved["kappa"]]
+        assert solved["eta"] == pytest.approx(steady_row(10, case["kappa"], 3000)["eta"], rel=1e-5)
+        assert abs(case["eta"] - solved["eta"]) < 4 * case["eta_err"]
+    assert walkers[5]["eta"] == pytest.approx(2.7, abs=0.05)
+
+
+def test_the_fit_finds_the_diameter(tmp_path, environment):
+    follow("fit", tmp_path, environment)
+    assert is_image(tmp_path / "results" / "rods.fit.png")
+    report = json.loads((tmp_path / "results" / "rods.fit.json").read_text())
+    diameter = report["parameters"]["particle.diameter"]
+    assert abs(diameter["value"] - 8e-9) < 3 * diameter["error"] < 1e-9
+
+
+def test_rods_turn_across_the_centre_streamline_as_the_channel_widens(tmp_path, environment):
+    follow("streamline", tmp_path, environment)
+    assert is_image(tmp_path / "channel.png")
+    cases = hpcsim.load(tmp_path / "results" / "channel.solve.h5").cases
+    assert [case["path"] for case in cases] == ["centre", "midway", "outer"]
+    assert len((tmp_path / "curves.csv").read_text().splitlines()) == 1 + 3 * 161
+    centre = cases[0].transient
+    stretched = np.argmax(centre["gradient"][:, 0, 0])
+    assert centre["alignment_angle"][[stretched, -1]] == pytest.approx([0, 90], abs=1e-3)
