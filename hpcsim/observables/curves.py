@@ -40,12 +40,15 @@ def series(study: Study, case: Case, parts: Parts, name: str, realizations: floa
     gradient = np.tile(case.flow.gradient, (len(time), 1, 1))
     if case.protocol:
         gradient = case.protocol.gradient(time)
+    counts = np.full(len(time), realizations, float)
+    if (behind_each := parts[0][1].curves[name].realizations) is not None:
+        counts[:] = behind_each[: len(time)]
     times = clock(study, case, time)
     curve = {"time": times["time"]}
     for piece, each in _pieces(parts, name, len(time)):
         moments = mixing.mixed(study, case, parts, each)
         found = estimates.rheology(study, case, moments, gradient[piece])
-        found = estimates.with_spread(found, realizations, {})
+        found = estimates.with_spread(found, counts[piece], {})
         found |= estimates.suspension(study, case, found, gradient[piece])
         for field, values in (found | estimates.orientation(study, moments)).items():
             if field not in curve:

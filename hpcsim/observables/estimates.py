@@ -192,8 +192,10 @@ def moduli(study: Study, case: Case, harmonics: Estimates) -> Estimates:
     return found
 
 
-def with_spread(found: Estimates, realizations: float, stated: Mapping[str, Array]) -> Estimates:
+def with_spread(
+    found: Estimates, realizations: Array | float, stated: Mapping[str, Array]
+) -> Estimates:
     """`rheology` with `eta_std` in its place, and with errors that were stated by name."""
     found = found | {f"{name}_err": error for name, error in stated.items() if name in found}
-    spread = found["eta_err"] * math.sqrt(realizations)
+    spread = found["eta_err"] * np.sqrt(realizations)
     return {"eta": found["eta"], "eta_err": found["eta_err"], "eta_std": spread} | found

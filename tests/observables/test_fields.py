@@ -202,3 +202,10 @@ def test_a_case_is_the_same_to_the_bit_alone_and_in_a_sweep():
     study = Study(tuple(case for case, _ in answered), lab=WATER, optics=GLASS)
     for together, each in zip(case_results(study, answered), answered, strict=True):
         np.testing.assert_equal(together.fields, case_result(study, *each).fields)
+
+
+def test_the_spread_in_a_curve_counts_the_walkers_behind_each_time():
+    found = Moments(np.zeros((2, 24)), np.ones((1, 2, 24)))
+    curves = {"startup": Curve(np.arange(2.0), found, realizations=np.array([9.0, 4.0]))}
+    case = made(ROD, Answer("walkers", None, curves, {"realizations": 0}))
+    assert case.startup["eta_std"].tolist() == [3, 2]
