@@ -52,17 +52,17 @@ def estimated_seconds(study: Study, case: Case) -> float:
         return math.inf
     problem = problem_of(study, case)
     if case.sample is None:
-        seconds = _seconds(problem, case, study.solver)
+        seconds = _seconds(study, problem, case, study.solver)
     else:
         tasks = samples.plan(case, study.solver, problem is not None)
-        seconds = sum(_seconds(problem, task.component.case, task.limits) for task in tasks)
+        seconds = sum(_seconds(study, problem, task.component.case, task.limits) for task in tasks)
     return seconds if seconds <= study.solver.max_time or case.is_linear else math.inf
 
 
-def _seconds(problem: Problem | None, case: Case, limits: SolverLimits) -> float:
+def _seconds(study: Study, problem: Problem | None, case: Case, limits: SolverLimits) -> float:
     if case.is_linear:
         return _LINEAR_SECONDS
-    steady = 0.0 if case.protocol else steady_seconds(case, limits)
+    steady = 0.0 if case.protocol else steady_seconds(case, limits, study.grid(case))
     return steady + (curve_seconds(case, problem, limits) if problem else 0.0)
 
 

@@ -31,11 +31,12 @@ class Task(NamedTuple):
 _GROWTHS = 1.0, 1.5, 2.25, 3.4, 5.0, 7.5
 _LOOSEST = 1e-2
 _NORMAL_STRESS_SLACK = 30
-# Of the tolerance: what the particles that are left out may add up to.
-_NEGLIGIBLE = 0.03
+# Of the tolerance: what the particles that are left out may add up to; and the least error of any
+# sum over sizes, as the two rules can agree by accident.
+_NEGLIGIBLE, _LEAST_ERROR = 0.03, 0.4
 # The full rule's error is taken as a margin times the coarse rule's to the power 3/2. It falls as
 # the square for one distribution, more slowly for several, and a curve can swing with the size,
-# as each size tumbles at its own rate. `python -m benchmarks sample_errors` tests these.
+# as each size tumbles at its own rate. `python -m benchmarks transient_errors` tests these.
 _MARGINS = {"single": 0.25, "several": 1.0, "curve": 3.0}
 _LEAST_ROOT = 0.025
 # Up to this share of the result, particles that the solver fails on are only counted as an error.
@@ -161,7 +162,7 @@ def _discounted(parts: Parts, margin: float) -> tuple[Parts, float]:
         sums = np.zeros((2, *moments[0].mean.shape))
         for pair, each in zip(weights.T, moments, strict=True):
             sums += np.multiply.outer(pair, each.mean)
-        error = max(error, relative_error(*sums))
+        error = max(error, relative_error(*sums, least_share=0.1))
     discount = min(margin * max(math.sqrt(error), _LEAST_ROOT), 1)
     return [
         (replace(each, coarse_weight=each.weight - discount * step), answer)
@@ -170,14 +171,16 @@ def _discounted(parts: Parts, margin: float) -> tuple[Parts, float]:
 
 
 def _without_failures(parts: Parts, shares: list[float], tolerance: float) -> Parts:
-    """A far tail that holds no numbers is left out, and its share of the result is an error."""
+    """Leave out a far tail that holds no numbers, and count all that is left out as an error."""
     is_known = [all(np.isfinite(each.mean).all() for each in _all_moments(a)) for _, a in parts]
     lost = sum(share for share, known in zip(shares, is_known, strict=True) if not known)
-    if not 0 < lost <= _MOST_LOST:
+    if lost > _MOST_LOST:
         return parts
+    is_exact = all(each.weight == each.coarse_weight for each, _ in parts)
+    missing = lost + (0 if is_exact else _LEAST_ERROR * min(tolerance, _LOOSEST))
 
     def widened(moments: Moments) -> Moments:
-        return Moments(moments.mean, np.concatenate([[lost * moments.mean], moments.deviations]))
+        return Moments(moments.mean, np.concatenate([[missing * moments.mean], moments.deviations]))
 
     components, answers = zip(*itertools.compress(parts, is_known), strict=True)
     kept = []

@@ -5,8 +5,6 @@ import numpy as np
 from hpcsim.physics import Array
 
 _ALIGNMENT_SLACK = 3
-# Where a curve passes through zero or dies away, errors count against this share of its largest.
-_LEAST_SHARE = 0.01
 
 
 def sizes(moments: Array) -> Array:
@@ -14,9 +12,12 @@ def sizes(moments: Array) -> Array:
     return abs(moments).reshape(*moments.shape[:-1], 4, 6).max(axis=-1)
 
 
-def relative_error(moments: Array, change: Array) -> float:
-    """Of the stress or the alignment, (..., 24), at the worst time; infinite without numbers."""
+def relative_error(moments: Array, change: Array, least_share: float = 0.01) -> float:
+    """Of the stress or the alignment, (..., 24), at the worst time; infinite without numbers.
+
+    Where a curve passes through zero or dies away, errors count against a share of its largest.
+    """
     values, changes = (sizes(each).reshape(-1, 2, 2).sum(axis=-1) for each in (moments, change))
-    scales = np.maximum(values, _LEAST_SHARE * values.max(axis=0)) * [1, _ALIGNMENT_SLACK]
+    scales = np.maximum(values, least_share * values.max(axis=0)) * [1, _ALIGNMENT_SLACK]
     error = float((changes / (scales + 1e-300)).max())
     return error if error == error else np.inf

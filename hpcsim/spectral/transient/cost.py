@@ -3,7 +3,7 @@
 import bisect
 import math
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -74,7 +74,7 @@ class Size:
         return 2e-3 + 1e-4 * self.degree + 3e-7 * self.entries
 
     def krylov_seconds(self, restarts: Array | float = 1.0) -> Array | float:
-        restarts = restarts + (self.degree / 60) ** 1.5  # while the peak sharpens
+        restarts = restarts + (self.degree / 50) ** 2  # while the peak sharpens
         return self.factor_seconds + restarts * (5e-3 + 1e-5 * self.unknowns + 1e-7 * self._fill)
 
     def step_seconds(self, order: int) -> float:
@@ -107,9 +107,9 @@ def expected_degrees(case: Case, gradients: Array, duration: ArrayLike, toleranc
     strength = 6 * rate / slowest_decay(case)
     strain = np.minimum(rate * np.minimum(duration, 1e100), strength)
     stretching = np.minimum(4 * np.sqrt(strength), 6 * np.exp(np.minimum(strain, 30)))
-    shearing = np.minimum(np.minimum(4.6 * strength**0.38, 14 * case.lam), 3 + 4 * strain**1.5)
+    shearing = np.minimum(np.minimum(4.4 * strength**0.39, 14 * case.lam), 3 + 4 * strain**1.5)
     is_stretching = np.einsum("...ij,...ji", gradients, gradients) > 0.05 * rate**2
-    digits = math.log(min(tolerance, 1e-2)) / math.log(1e-5)
+    digits = 0.6 + 0.4 * math.log(min(tolerance, 1e-2)) / math.log(1e-5)
     return digits * (3 + np.where(is_stretching, stretching, shearing))
 
 
@@ -128,6 +128,7 @@ class _Spans:
     stops: Array  # how often each must be interrupted, for an output or its end
     is_constant: NDArray[np.bool_]
     coherence: Array | float  # the time for which the flow keeps aligning the particle
+    strays: Array | float = math.inf  # the strain by which each departs from a smooth flow
 
     @classmethod
     def of(cls, problem: Problem) -> "_Spans":
@@ -137,13 +138,15 @@ class _Spans:
         ends, gradients = intervals(problem.protocol)
         stops = 1 + np.diff(np.searchsorted(problem.times, ends, side="right"))[:, 0]
         is_constant = (gradients[:, 0] == gradients[:, 1]).all(axis=(1, 2))
+        slopes = (gradients[:, 1] - gradients[:, 0]) / np.diff(ends)[..., None]
+        kinks = abs(np.diff(slopes, axis=0, append=slopes[-1:])).max(axis=(1, 2))
         stronger = np.argmax(abs(gradients).sum(axis=(2, 3)), axis=1)
         gradients, durations = gradients[np.arange(len(ends)), stronger], np.diff(ends)[:, 0]
         # A flow that keeps changing its direction undoes much of its own work.
         lasting = ends[:, 1] * (1.0 if len(problem.lab.present) <= 2 else 0.15)
-        return cls(
-            gradients, durations, stops, is_constant, np.where(is_constant, durations, lasting)
-        )
+        coherence = np.where(is_constant, durations, lasting)
+        strays = np.where(is_constant, np.inf, kinks * durations**2 / 30)
+        return cls(gradients, durations, stops, is_constant, coherence, strays)
 
     @cached_property
     def strains(self) -> Array:
@@ -161,7 +164,9 @@ class _Spans:
 _spans = lru_cache(maxsize=4)(_Spans.of)
 
 
-def _plain_seconds(case: Case, problem: Problem, limits: SolverLimits) -> float:
+def _plain_seconds(
+    case: Case, problem: Problem, limits: SolverLimits, most_level: int = len(DEGREES)
+) -> float:
     spans, lab = _spans(problem), problem.lab
     degrees = expected_degrees(case, spans.gradients, spans.coherence, limits.tolerance)
     if not spans.is_constant.all() and len(lab.present) > 2:
@@ -169,18 +174,26 @@ def _plain_seconds(case: Case, problem: Problem, limits: SolverLimits) -> float:
     if problem.start is not None and isinstance(problem.protocol, History):
         first = expected_degrees(case, problem.start.gradient, math.inf, limits.tolerance)
         degrees[0] = max(degrees[0], float(first))
-    levels = np.searchsorted(DEGREES, degrees)
+    levels = np.minimum(np.searchsorted(DEGREES, degrees), most_level)
     if levels.max() + 2 >= len(DEGREES):
         return math.inf
     if Size(case.shape, lab, DEGREES[levels.max() + 1]).bytes > limits.max_memory:
         return math.inf
+    # A table's rows are leapt over where they are smooth.
+    rates = np.linalg.norm(spans.gradients, axis=(1, 2))
+    alignment = 0.1 * np.minimum(rates.mean() / slowest_decay(case), 1)
+    changes = 4 * (rates + slowest_decay(case)) * spans.durations
+    is_smooth = (
+        spans.strays * (changes + spans.strays / changes) < 0.1 * limits.tolerance * alignment
+    )
+    stops = spans.stops - 0.93 * (is_smooth & (spans.stops == 1))
     seconds, restarts = 0.0, 1 + spans.tumbles(case) / 4
     for level in np.unique(levels).tolist():
         chosen = (levels == level) & (spans.strains > 0)
         # The first pass starts too low, and a third is needed about half of the time.
         for rung, share in enumerate([1.1, 1.0, 0.3]):
             size = Size(case.shape, lab, DEGREES[level + rung])
-            each = size.stepping_seconds(spans.strains[chosen], spans.stops[chosen])
+            each = size.stepping_seconds(spans.strains[chosen], stops[chosen])
             if size.factor_bytes <= limits.max_memory:
                 quicker = np.minimum(each, size.krylov_seconds(restarts[chosen]))
                 each = np.where(spans.is_constant[chosen], quicker, each)
@@ -190,6 +203,15 @@ def _plain_seconds(case: Case, problem: Problem, limits: SolverLimits) -> float:
         loss, strain = math.tau * slowest_decay(case), float(spans.strains[0]) / 4
         seconds *= 2 + min(12 / loss, 8 + 6 * strain) * (1 + max(-math.log10(loss), 0) / 4)
     return seconds
+
+
+def affordable_level(case: Case, problem: Problem, limits: SolverLimits) -> int:
+    """The highest at which a first pass leaves room for a second, and so for a rough answer."""
+    levels, allowed = range(len(DEGREES) - 2), limits.max_time / 2
+    if _plain_seconds(case, problem, limits) <= allowed:
+        return levels[-1]
+    fitting = bisect.bisect(levels, allowed, key=partial(_plain_seconds, case, problem, limits))
+    return max(fitting - 1, 0)
 
 
 def _moving_seconds(case: Case, problem: Problem, limits: SolverLimits) -> float:

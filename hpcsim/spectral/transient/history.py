@@ -12,9 +12,11 @@ from hpcsim.spectral.transient.extrapolation import Stepper
 from hpcsim.spectral.transient.krylov import Exponential
 from hpcsim.spectral.transient.levels import Levels, Rung
 from hpcsim.spectral.transient.problem import intervals
+from hpcsim.spectral.transient.smoothing import Smoothed
 from hpcsim.spectral.transient.system import System, Unresolved
 
-_ROWS_IN_A_STAGE = 32
+_ROWS_IN_A_STAGE = 64
+_FEW_ROWS = 8
 
 
 class HistoryLadder:
@@ -93,36 +95,59 @@ class HistoryLadder:
     def _follow(
         self, stage: range, system: System, state: Array, rung: int
     ) -> tuple[list[Array], Array]:
-        lows = []
-        for interval in stage:
-            (start, end), (first, last) = self._ends[interval].tolist(), self._outputs[interval]
-            times = self._problem.times[first:last] - start
-            if first == last or times[-1] < end - start:
-                times = np.append(times, end - start)
-            found, state = self._cross(interval, system, state, times, rung)
-            if last > first:
-                lows.append(found[: last - first])
+        tolerance, lows, waiting = self._levels.time_tolerance(system, rung), [], [stage]
+        while waiting:
+            rows = waiting.pop()
+            (first, _), (_, last) = self._outputs[rows[0]], self._outputs[rows[-1]]
+            if len(rows) == 1:
+                found, state = self._cross(rows[0], system, state, tolerance)
+                lows += [found[: last - first]] if last > first else []
+            elif last > first:
+                row = int(np.searchsorted(self._outputs[rows.start : rows.stop, 1], first, "right"))
+                waiting += filter(None, [rows[row + 1 :], rows[row : row + 1], rows[:row]])
+            elif len(rows) < _FEW_ROWS:
+                waiting += [range(row, row + 1) for row in reversed(rows)]
+            elif (found := self._leap(rows, system, state, tolerance)) is not None:
+                state = found
+            else:
+                waiting += rows[len(rows) // 2 :], rows[: len(rows) // 2]
         return lows, state
 
-    def _cross(
-        self, interval: int, system: System, state: Array, times: Array, rung: int
-    ) -> tuple[Array, Array]:
-        """The low unknowns at times since the interval began, and the state at its end."""
-        gradients, cost = self._gradients[interval], system.cost
-        tolerance = self._levels.time_tolerance(system, rung)
-        if self._is_constant[interval]:
-            if not gradients.any():
-                return system.rest(state, times)
-            strain = float(np.linalg.norm(gradients[0]) * times[-1])
-            if cost.prefers_exponential(strain, len(times), system.budget.limits.max_memory):
-                return Exponential(system, gradients[0], tolerance).advance(state, times)
+    def _stepper(self, system: System, tolerance: float) -> Stepper:
         if system.degree not in self._steppers:
             self._steppers[system.degree] = Stepper(system, tolerance)
-        stepper, (first, last) = self._steppers[system.degree], self._amounts[interval]
-        first, slope = first[:, None, None], ((last - first) / times[-1])[:, None, None]
-        absorption = system.absorption(gradients)
-        lows = np.empty((len(times), system.low))
-        for row, span in enumerate(itertools.pairwise([0.0, *times.tolist()])):
+        return self._steppers[system.degree]
+
+    def _leap(self, rows: range, system: System, state: Array, tolerance: float) -> Array | None:
+        """The state after rows with no output, if a polynomial can stand for them."""
+        part = slice(rows.start, rows.stop)
+        flow = Smoothed(self._ends[part], self._amounts[part])
+        rate = 4 * (abs(self._amounts[part]).max() + system.slowest_decay)
+        if flow.effect(rate) > tolerance * system.norm(state) * min(rate * flow.duration, 1):
+            return None
+        absorption = system.absorption(self._gradients[part, 0][:: len(rows) // 2])
+        return self._stepper(system, tolerance).advance(state, 0, flow.duration, flow, absorption)
+
+    def _cross(
+        self, row: int, system: System, state: Array, tolerance: float
+    ) -> tuple[Array, Array]:
+        """The low unknowns at a row's output times and at its end, and the state there."""
+        (start, end), gradients = self._ends[row].tolist(), self._gradients[row]
+        times = (self._problem.times[slice(*self._outputs[row])] - start).tolist()
+        times += [] if times[-1:] == [end - start] else [end - start]
+        if self._is_constant[row]:
+            if not gradients.any():
+                return system.rest(state, np.array(times))
+            strain, memory = (
+                np.linalg.norm(gradients[0]) * times[-1],
+                system.budget.limits.max_memory,
+            )
+            if system.cost.prefers_exponential(float(strain), len(times), memory):
+                return Exponential(system, gradients[0], tolerance).advance(state, np.array(times))
+        first, last = self._amounts[row, :, :, None, None]
+        stepper, slope = self._stepper(system, tolerance), (last - first) / times[-1]
+        absorption, lows = system.absorption(gradients), np.empty((len(times), system.low))
+        for index, span in enumerate(itertools.pairwise([0.0, *times])):
             state = stepper.advance(state, *span, lambda time: first + slope * time, absorption)
-            lows[row] = state[: system.low]
+            lows[index] = state[: system.low]
         return lows, state

@@ -7,7 +7,7 @@ import numpy as np
 
 from hpcsim.physics import Array
 from hpcsim.spectral.steady.budget import Budget, BudgetExceeded
-from hpcsim.spectral.transient.cost import DEGREES, expected_degrees, level_for
+from hpcsim.spectral.transient.cost import DEGREES, affordable_level, expected_degrees, level_for
 from hpcsim.spectral.transient.problem import Problem
 from hpcsim.spectral.transient.system import System, moments_from
 from hpcsim.study import Case
@@ -35,22 +35,23 @@ class Levels:
         self.tolerance = budget.limits.tolerance
         # A moment feels the cut-off by way of the degrees between, there and back.
         self.most_tail = min(self.tolerance, 1e-3) ** 0.5
+        self._affordable = affordable_level(case, problem, budget.limits)
         self._systems: dict[int, System] = {}
 
     def system(self, level: int, rung: int) -> System:
-        """Only the first pass watches for a density that is too sharp."""
+        """Only the first pass watches for a density that is too sharp, while there is room."""
         if level not in self._systems:
             if level >= len(DEGREES):
                 raise BudgetExceeded(f"degree {DEGREES[-1]}, the highest")
             self._systems[level] = System(self.case, self.problem.lab, DEGREES[level], self._budget)
         system = self._systems[level]
-        system.most_tail = np.inf if rung else self.most_tail
+        system.most_tail = np.inf if rung or level >= self._affordable else self.most_tail
         return system
 
     def guess(self, gradient: Array, duration: float) -> int:
         """A level that is rather too low than too high, for a flow that lasts so long."""
         degree = expected_degrees(self.case, gradient, duration, self.tolerance)
-        return level_for(0.85 * float(degree))
+        return min(level_for(0.85 * float(degree)), self._affordable)
 
     def time_tolerance(self, system: System, rung: int) -> float:
         """The stress of a sharply aligned particle is a small difference of its unknowns."""

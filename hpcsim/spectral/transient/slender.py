@@ -70,7 +70,7 @@ class Slender:
         if flow is None or not flow.strain.any():
             return np.append(_IDENTITY, basis.degrees == 0)
         drift = self._drift(flow.gradient)
-        found = stretch_for(drift, self._diffusivity, self._planar)
+        found = stretch_for(drift, self._diffusivity, self._planar, self._budget.limits.tolerance)
         terms = weights(found.axes.T @ drift @ found.axes, found.diffusivity, found.factors)
         matrix = harmonics(basis.degree, self._planar).matrix(terms)
         stretch = found.axes * found.factors / found.factors.max()
