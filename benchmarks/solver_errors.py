@@ -57,13 +57,13 @@ FLOWS: dict[str, Callable[[Random], Array]] = {
 
 
 def random_cases(count: int, triaxial: bool, seed: int = 0) -> Iterator[tuple[str, Case]]:
-    """Rods and disks up to λ = 10⁵ and far into weak noise, or triaxial ones to s/D = 300."""
+    """Rods and disks up to λ = 10⁵ and far into weak noise, or triaxial ones to s/D = 400."""
     for index in range(count):
         random = np.random.default_rng([seed, index])
         name = list(FLOWS)[index % len(FLOWS)]
-        lam = 1 + _decades(random, -1, 1.3 if triaxial else 5)
+        lam = 1 + _decades(random, *((-0.3, 1.3) if triaxial else (-1, 5)))
         kappa = lam ** (random.uniform() if triaxial else random.integers(2))
-        strength = _decades(random, -1, 2.5 if triaxial else 6 + 3 * np.log10(lam))
+        strength = _decades(random, *((1, 2.6) if triaxial else (-1, 6 + 3 * np.log10(lam))))
         peclet = strength / Ellipsoid(lam, kappa).resistance.max()
         yield name, Case(lam, kappa, peclet, Flow.from_gradient(FLOWS[name](random)))
 
@@ -91,7 +91,7 @@ def main() -> None:
         *("Particles", "Cases", "Tolerance", "Converged", "Median L", "Highest L"),
         *("Median error / `_err`", "Largest", "Above 1", "Time / estimate, 10 % to 90 %"),
     )
-    for name, count, triaxial in ("Spheroids", 240, False), ("Triaxial", 48, True):
+    for name, count, triaxial in ("Spheroids", 240, False), ("Triaxial", 40, True):
         cases = [case for _, case in random_cases(count, triaxial)]
         truths = [solved(case, min(TOLERANCES) / 100) for case in cases]
         for tolerance in TOLERANCES:

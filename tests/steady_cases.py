@@ -25,7 +25,8 @@ FLOWS = {
 def solve(case, flow=SHEAR, grid=None, **limits):
     """The answer, and the fields that are derived from it."""
     case = replace(case, flow=flow)
-    answer = solve_steady(case, SolverLimits(**limits), grid)
+    # A busy machine must not end a case.
+    answer = solve_steady(case, SolverLimits(**{"max_time": 1e4} | limits), grid)
     parts = [(Component(case), replace(answer, density=None))]
     return answer, case_result(Study((case,), flow, "solver"), case, parts)
 

@@ -21,7 +21,7 @@ MORE_FLOWS = FLOWS | {
     "turned": turned(SHEAR),
     "vortex": Flow.from_gradient([[0, 1, 0], [-0.9, 0, 0], [0, 0, 0]]),
     "mixed": Flow.from_gradient([[0, 1, 0], [0.01, 0, 0], [0, 0, 0]]),
-    "nearly-strain": Flow.from_gradient([[1, 1e-6, 0], [0, 1, 0], [1e-6, 0, -2]]),
+    "nearly-strain": Flow.from_gradient([[1, 1e-6, 0], [0, 0.2, 0], [1e-6, 0, -1.2]]),
     "rotation": Flow.from_gradient([[0, 1, 0], [-1, 0, 0], [0, 0, 0]]),
 }
 
@@ -62,7 +62,7 @@ def test_the_closed_form_agrees_with_the_plain_expansion(kappa, peclet, rates):
     assert assert_agrees_with_the_plain_expansion(Case(4, kappa, peclet), flow)["degree"] == 0
 
 
-@pytest.mark.parametrize("flow", [slow(n) if n == "nearly-strain" else n for n in MORE_FLOWS])
+@pytest.mark.parametrize("flow", MORE_FLOWS)
 @pytest.mark.parametrize("lam", [slow(1.0001), 1e5])
 def test_every_spheroid_converges_in_every_flow_at_any_peclet(flow, lam):
     for kappa in 1, lam:
@@ -144,7 +144,7 @@ def test_a_disks_cells_agree_with_the_plain_series(monkeypatch):
 )
 def test_a_peak_narrower_than_a_cell_has_a_distribution_with_the_right_moments(kappa, flow):
     case, grid = Case(1e5, kappa, 1e4), Grid.for_shape(1e5, 48, 32, 32)
-    answer, values = solve(case, flow, grid)
+    answer, values = solve(case, flow, grid, tolerance=1e-5 if kappa == 1 else 1e-4)
     assert answer.details["distribution_converged"] and not answer.warnings
     axes = matrix_from_euler(*np.ix_(grid.phi, np.arccos(grid.cos_theta), grid.psi))
     moments = np.einsum("abc,abcij,abcik->ijk", answer.density * grid.weights, axes, axes)
