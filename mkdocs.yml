@@ -7,8 +7,16 @@ use_directory_urls: false
 
 nav:
   - Overview: index.md
+  - Tutorials:
+      - tutorials/paper.md
+      - tutorials/fit.md
+      - tutorials/streamline.md
   - Use:
       - card.md
+      - protocols.md
+      - samples.md
+      - data-files.md
+      - fitting.md
       - results.md
       - api.md
       - figures.md
