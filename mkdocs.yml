@@ -1,4 +1,5 @@
 # `make docs` builds the manual in build/site. Nothing is fetched, in building it or reading it.
+# Browsers allow the search only on pages that are served, as by `mkdocs serve`.
 site_name: hpcsim
 site_description: Orientation and rheology of Brownian ellipsoids in flow
 site_dir: build/site

@@ -21,7 +21,9 @@ def on_page_content(content: str, *, page: Any, **_: Any) -> str:
     def typeset(found: re.Match[str]) -> str:
         tag, latex = found[1], html.unescape(found[2])
         mathml = convert(latex, display="block" if tag == "div" else "inline")
-        # The converter passes on what it does not know.
+        # The converter misses these after \big and its like.
+        mathml = mathml.replace(r"\langle", "⟨").replace(r"\rangle", "⟩")
+        # It passes on what it does not know.
         for command in re.findall(r"\\[A-Za-z]+", mathml):
             log.warning("%s: cannot typeset %s in %s", page.file.src_uri, command, latex)
         for loose, spaced in _SPACING.items():
