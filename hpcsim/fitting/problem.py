@@ -22,7 +22,7 @@ from hpcsim.tables.table import counted, listed
 MAX_RATES = 2_000
 MAX_TIMES = 20_000
 _ROUGH_TOLERANCE = 1e-3
-_ROUGH_SECONDS = 10.0
+_ROUGH_SECONDS = 30.0
 
 
 @dataclass(frozen=True, eq=False)

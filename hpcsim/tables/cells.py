@@ -41,14 +41,29 @@ def is_number(cell: str) -> bool:
     return any(grammar.fullmatch(cell) for grammar in _GRAMMARS.values())
 
 
+def _joined(cells: Sequence[Cell]) -> str:
+    """Long tables are looked at whole where possible, which is several times faster."""
+    try:
+        return "\n".join(cells)  # type: ignore[arg-type]
+    except TypeError:
+        return "\n".join(cell if isinstance(cell, str) else "?" for cell in cells)
+
+
+def _plain_numbers(joined: str, count: int) -> list[float] | None:
+    """Those of cells that all have nothing but digits, signs, one mark and an exponent."""
+    if joined.translate(_PLAIN):
+        return None
+    try:
+        numbers = [*map(float, joined.replace(",", ".").split("\n"))]
+    except ValueError:
+        return None
+    return numbers if len(numbers) == count else None
+
+
 def kinds(row: Row) -> str:
     """`NUMBER`, `EMPTY` or `TEXT` for each cell."""
-    try:
-        joined = "\n".join(row)  # type: ignore[arg-type]
-        if not joined.translate(_PLAIN):  # the common case, several times faster
-            return NUMBER * len([*map(float, joined.replace(",", ".").split("\n"))][: len(row)])
-    except (TypeError, ValueError):
-        pass
+    if _plain_numbers(_joined(row), len(row)):
+        return NUMBER * len(row)
     return "".join(map(_kind, row))
 
 
@@ -69,7 +84,7 @@ def stated_mark(decimal: str | None) -> str | None:
 
 def marks_shown(cells: Sequence[Cell]) -> set[str]:
     """The decimal marks that some cell can only be read with."""
-    joined = "".join(cell for cell in cells if isinstance(cell, str))
+    joined = _joined(cells)
     present = [mark for mark in _OTHER if mark in joined]
     return {
         mark
@@ -86,6 +101,8 @@ def marks_shown(cells: Sequence[Cell]) -> set[str]:
 
 def doubtful(cells: Sequence[Cell], mark: str) -> int | None:
     """The first cell in which `mark` may part decimals or thousands, as in 1,234."""
+    if mark not in _joined(cells):
+        return None
     found = (
         index
         for index, cell in enumerate(cells)
@@ -96,14 +113,10 @@ def doubtful(cells: Sequence[Cell], mark: str) -> int | None:
 
 def parse(cells: Sequence[Cell], mark: str, mixed: bool) -> tuple[Array, np.ndarray | None]:
     """A column's numbers and texts. Where its marks are `mixed`, 1,234 stays text."""
-    try:
-        joined = "\n".join(cells)  # type: ignore[arg-type]
-        if _OTHER[mark] not in joined and not joined.translate(_PLAIN):
-            numbers = np.array([*map(float, joined.replace(",", ".").split("\n"))])
-            if len(numbers) == len(cells) and np.isfinite(numbers).all():
-                return numbers, None
-    except (TypeError, ValueError):
-        pass
+    joined = _joined(cells)
+    plain = None if _OTHER[mark] in joined else _plain_numbers(joined, len(cells))
+    if plain and np.isfinite(numbers := np.array(plain)).all():
+        return numbers, None
     numbers, texts = np.full(len(cells), np.nan), np.full(len(cells), None)
     for index, cell in enumerate(cells):
         number = cell if isinstance(cell, float) else _value(cell, mark, mixed)

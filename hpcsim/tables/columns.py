@@ -100,6 +100,6 @@ def _table(
 
 def _holds_labels(header: str, under: str, content: Cells) -> bool:
     """Whether a first column only says what each row is: `Variables`, `Units`, `Data point`."""
-    if len(set(content)) > 1 or cells.kinds([content[0]]) == cells.NUMBER:
+    if cells.kinds([content[0]]) == cells.NUMBER or len(set(content)) > 1:
         return False
     return content[0] == "" or header.endswith(":") or (bool(under) and as_unit(under) is None)

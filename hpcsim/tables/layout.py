@@ -103,7 +103,7 @@ def _headed(rows: Rows, gap: list[int], run: list[int]) -> Block:
     candidates = [index for index in near if names_the_columns(index)]
     for index in reversed(near):
         over = [candidate for candidate in candidates if candidate < index]
-        if over and rows.is_units(index, width):
+        if over and rows.is_units(index, width, numeric):
             block.units, candidates = rows.header(index, width), over
             break
     if candidates:

@@ -72,13 +72,12 @@ class Rows:
             return cells[1:]  # a label with no column under it
         return [uncommented(cells[0]), *cells[1:]]
 
-    def is_units(self, index: int, width: int) -> bool:
+    def is_units(self, index: int, width: int, numeric: Sequence[int]) -> bool:
+        """Judged over the columns with numbers, since a label such as `Units` may stand first."""
         cells = self.header(index, width)
-        filled = [cell for cell in cells if cell]
+        filled = [cells[n] for n in numeric if n < len(cells) and cells[n]]
         if filled and filled == cells[:1] and cells[0].startswith("["):
             return as_unit(cells[0][1:-1]) is not None  # and no section such as [step]
-        if len(filled) > 1 and cells[0] and as_unit(cells[0]) is None:
-            filled = filled[1:]  # a label such as "Units"
         return 2 * sum(as_unit(cell) is not None for cell in filled) > len(filled)
 
 

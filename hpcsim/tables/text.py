@@ -126,7 +126,7 @@ def _records(lines: list[str], separator: str) -> tuple[list[int], list[Row]]:
     while index < len(lines):
         line, count = lines[index], 1
         if '"' not in line:
-            rows.append([cell.strip() for cell in line.split(separator)])
+            rows.append([*map(str.strip, line.split(separator))])
         else:
             count = _span(lines[index : index + 60], separator) if line.count('"') % 2 else 1
             rows.append([*split(" ".join(lines[index : index + count]), separator)])

@@ -242,6 +242,11 @@ def test_a_bad_cell_at_the_start_does_not_pass_for_a_comment_or_a_header(read, c
     assert found.columns[1].cells == [0.5, 0.25, 0.125]
 
 
+def test_short_names_under_a_setting_are_no_units(read):
+    (found,) = read("Sample,Rods\nt,h\n1,0.5\n2,0.25\n")
+    assert [(column.name, column.unit) for column in found.columns] == [("t", None), ("h", None)]
+
+
 def test_names_are_not_matched_to_rows_that_are_wider(read):
     (found,) = read("rate,S\n1,10,0.5\n2,20,0.75\n")
     assert [column.name for column in found.columns] == ["", "", ""]
