@@ -37,6 +37,7 @@ class Rows:
         """Neither a spreadsheet's #N/A nor a label such as #3 is one."""
         first = self.first(index)
         is_label = self.kinds[index][:1] != TEXT or first[1:].isdigit()
+        is_label |= first == "%" and self.grid.separator != SPACES
         return first.startswith(("#", "%", "//")) and not is_label
 
     def is_setting(self, index: int) -> bool:

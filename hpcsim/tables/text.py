@@ -166,6 +166,8 @@ def _digits(line: str, separator: str) -> float:
     cells = [cell for cell in split(line, separator) if cell]
     numbers = [cell for cell in cells if " " not in cell and is_number(cell)]
     digits = sum(map(str.isdigit, "".join(numbers)))
+    if separator == SPACES and "\t" in line.strip() and not re.search(r"\d +[-+.\d]", line):
+        return 0
     if len(numbers) == len(cells) or separator in "\t;|":
         return digits
     if separator == SPACES:

@@ -182,6 +182,6 @@ def test_the_example_gives_the_same_on_one_rank_and_two(tmp_path):
 def test_a_signal_at_one_rank_stops_all_with_the_best_so_far(card, tmp_path):
     process = HERE.start("fit", card, "--set", "fit.starts=1000", "--output", tmp_path, ranks=2)
     assert process.stderr.readline().startswith("Fitting")
-    os.kill(rank_pids(process.pid)[1], signal.SIGTERM)
+    os.kill(rank_pids(process)[1], signal.SIGTERM)
     assert "UNFINISHED" in finish(process, 75).stdout
     assert read_card(tmp_path / "card.fit.yaml").cases
