@@ -17,6 +17,8 @@ def main() -> None:
     try:
         for stretch.NOISE_FACTOR in FACTORS:
             degrees = [solve_steady(case, SolverLimits()).details["degree"] for case in cases]
-            row(stretch.NOISE_FACTOR, f"{np.mean(degrees):.1f}", f"{np.percentile(degrees, 90):.0f}")
+            row(
+                stretch.NOISE_FACTOR, f"{np.mean(degrees):.1f}", f"{np.percentile(degrees, 90):.0f}"
+            )
     finally:
         stretch.NOISE_FACTOR = chosen

@@ -43,7 +43,9 @@ def _basis(phi: Array, theta: float, psi: Array) -> tuple[Array, Array]:
     tables, degrees = [], []
     for degree in 0, *range(2, DEGREES[-1] + 1):
         vectors, k = x_eigenvectors(degree), np.arange(-degree, degree + 1)
-        tilt, slope = ((vectors * f * np.exp(-1j * k * theta) @ vectors.T).real for f in (1, -1j * k))
+        tilt, slope = (
+            (vectors * f * np.exp(-1j * k * theta) @ vectors.T).real for f in (1, -1j * k)
+        )
         for m in range(0, degree + 1, 2):
             for n in range(2 * (degree % 2), degree + 1, 2):
                 table = np.zeros((4, len(phi)), complex)
@@ -51,14 +53,18 @@ def _basis(phi: Array, theta: float, psi: Array) -> tuple[Array, Array]:
                     value, change = (d[degree + m, degree + order] for d in (tilt, slope))
                     factors = [value, 1j * m * value, change, 1j * order * value]
                     table += sign * np.outer(factors, np.exp(1j * (m * phi + order * psi)))
-                parts = (table.real, table.imag) if m else (table.imag if degree % 2 else table.real,)
+                parts = (
+                    (table.real, table.imag) if m else (table.imag if degree % 2 else table.real,)
+                )
                 tables += parts
                 degrees += [degree] * len(parts)
     return np.stack(tables, axis=1), np.array(degrees)
 
 
 def viscosities(shape: Ellipsoid, peclet: float, stretch: Array) -> list[float]:
-    phi, psi = np.reshape(np.meshgrid(*(np.pi * (np.arange(n) + 0.5) / n for n in (48, 28))), (2, -1))
+    phi, psi = np.reshape(
+        np.meshgrid(*(np.pi * (np.arange(n) + 0.5) / n for n in (48, 28))), (2, -1)
+    )
     cosines, weights = (x[20:] for x in np.polynomial.legendre.leggauss(40))
     matrix = stress = np.array(0.0)
     for theta, weight in zip(np.arccos(cosines), weights, strict=True):

@@ -15,7 +15,8 @@ from hpcsim.study import Case, SolverLimits
 # A result is compared with so many before it. One could agree by accident.
 COMPARED = 3
 # Weights of those comparisons, oldest first. The oldest only guards against a second accident.
-_WEIGHTS = np.array([0.5, 1.0, 1.5])
+# `python -m benchmarks solver_errors` holds these constants against the true errors.
+_WEIGHTS = np.array([0.4, 0.8, 1.2])
 _BARELY_RESOLVED = 2e-3
 # The least relative error of each of the four tensors, per unit of the largest change. One quantity
 # can rest for several degrees at an extremum while the others still move.

@@ -1,6 +1,5 @@
 """A rod or a disk: in closed form where vorticity has no effect, else in stretched coordinates."""
 
-from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property, lru_cache
@@ -32,6 +31,7 @@ _LEAST_EXPONENT = 0.03
 _FIRST_FINENESS = 128
 # At the first of these degrees other stretches are tried, and are compared at the second.
 _PATIENCE, _TRIAL_DEGREE = 96, 64
+_HIGHEST = f"degree {HIGHEST_DEGREE}, the highest for a spheroid"
 _IDENTITY = np.eye(3)
 # The six components of a tensor, and then none of them.
 _UNIT_TENSORS = unpack(np.eye(7, 6))
@@ -124,7 +124,7 @@ class Spheroid:
             if degree >= _TRIAL_DEGREE and accuracy.overall_error <= reached.overall_error:
                 self.degree = degree
                 yield accuracy
-        raise BudgetExceeded(f"degree {HIGHEST_DEGREE}, the highest for a spheroid")
+        raise BudgetExceeded(_HIGHEST)
 
     def _trial_error(self, stretch: Stretch) -> float:
         *_, (_, accuracy) = self._results(stretch, _TRIAL_DEGREE)
@@ -157,25 +157,35 @@ class Spheroid:
 
     def densities(self, grid: Grid) -> Iterator[tuple[Array, float]]:
         """Ever better cell averages with their errors, until `BudgetExceeded`."""
-        case, budget, nested = self._case, self._budget, self._nested(self._stretch)
-        if self._axis == 0 and expected_degree(case) < BROAD_DEGREE:
+        case, budget, is_rod = self._case, self._budget, self._axis == 2
+        if not is_rod and expected_degree(case) < BROAD_DEGREE:
             yield from Ladder(case, budget, keep=True).densities(grid)
         stretch = self._axes @ self._stretch.axes * self._stretch.factors
-        state, change, fineness = nested.state(), np.inf, _FIRST_FINENESS
-        history: deque[Array] = deque(maxlen=2)
-        while True:
-            # The harmonics are orthonormal, so this change bounds the misplaced probability.
-            while change > density_target(budget.limits) / 4 and nested.degree < HIGHEST_DEGREE:
-                nested.reach(nested.degree + DEGREE_STEP)
-                earlier, state = state, nested.state()
-                change = np.linalg.norm(state - np.pad(earlier, (0, len(state) - len(earlier))))
-            budget.require(memory=cells_memory(grid, fineness, is_rod=self._axis == 2))
+        nested, earlier, fineness = self._nested(self._stretch), None, _FIRST_FINENESS
+        for state in _finer_states(nested, density_target(budget.limits) / 4):
+            budget.require(memory=cells_memory(grid, fineness, is_rod))
             axis = AxisDensity(nested.basis, state, stretch, budget.poll)
-            history.append((rod_cells if self._axis else disk_cells)(axis, grid, fineness))
-            if len(history) > 1 and self._axis:
-                yield history[-1], density_error(history, grid.weights)
-            elif len(history) > 1:
+            cells = (rod_cells if is_rod else disk_cells)(axis, grid, fineness)
+            if earlier is not None and is_rod:
+                yield cells, density_error([earlier, cells], grid.weights)
+            elif earlier is not None:
                 # A disk's density is a sheet or a thread, so a single cell is ill-conditioned.
                 # The misplaced probability falls fourfold with each step.
-                yield history[-1], (abs(history[1] - history[0]) * grid.weights).sum() / 2
-            change, fineness = np.inf, 2 * fineness
+                yield cells, (abs(cells - earlier) * grid.weights).sum() / 2
+            earlier, fineness = cells, 2 * fineness
+        raise BudgetExceeded(_HIGHEST)
+
+
+def _finer_states(nested: Nested, target: float) -> Iterator[Array]:
+    """Each at a higher degree than the last, unless that can no longer matter."""
+    state, change = nested.state(), np.inf
+    for ceiling in _PATIENCE, (_PATIENCE + HIGHEST_DEGREE) // 2, HIGHEST_DEGREE:
+        change = np.inf
+        while change > target and nested.degree < ceiling:
+            nested.reach(nested.degree + DEGREE_STEP)
+            earlier, state = state, nested.state()
+            # The harmonics are orthonormal, so this bounds the probability that moves.
+            change = np.linalg.norm(state - np.pad(earlier, (0, len(state) - len(earlier))))
+        yield state
+    while change <= target:
+        yield state

@@ -63,9 +63,7 @@ def stretch_for(drift: Array, diffusivity: float, planar: bool, tolerance: float
     """
     axes, factors, stretched = _IDENTITY, np.ones(3), drift
     noise = speed = float(abs(drift).max())
-    stiffest = min(
-        max(_STIFFNESS_PER_TOLERANCE * tolerance, _STIFFNESS_RANGE[0]), _STIFFNESS_RANGE[1]
-    )
+    stiffest = np.clip(_STIFFNESS_PER_TOLERANCE * tolerance, *_STIFFNESS_RANGE)
     while True:
         noise = max(_STAGE * noise, diffusivity)
         spread = _spread(stretched, NOISE_FACTOR * noise, factors)
