@@ -107,7 +107,7 @@ def _varies(size: Size) -> bool:
 
 
 class _Quadrature:
-    """Nested rules for one population. A node is a row of sizes, with a fine and a coarse weight."""
+    """Nested rules for a population. A node is a row of sizes, with a fine and a coarse weight."""
 
     def __init__(self, population: Population, fineness: Fineness) -> None:
         self._sizes, self._axes = population.sizes, list(population.axes)

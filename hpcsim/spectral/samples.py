@@ -1,4 +1,4 @@
-"""A sample's answer from those of its particles, by a quadrature that is refined to the tolerance."""
+"""A sample's answer from those of its particles, by a quadrature refined to the tolerance."""
 
 import itertools
 import math

@@ -68,7 +68,7 @@ def test_by_volume_is_by_number_with_the_longer_mean():
 
 
 def test_rods_that_become_disks_match_a_direct_sum():
-    """The reference is Gauss–Legendre on each side of the sphere, of separately solved particles."""
+    """The reference is a Gauss–Legendre sum of single particles, on each side of the sphere."""
     case = one_case(spread(20, 8, "schulz"), "15 nm", rate=1e6)
     x, weights = np.polynomial.legendre.leggauss(20)
     lengths = np.concatenate([7.5 + 7.5 * x, 57.5 + 42.5 * x])

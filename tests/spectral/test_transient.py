@@ -16,7 +16,7 @@ from hpcsim import InputError, Particle, solve
 from hpcsim.card import study_from_mapping
 from hpcsim.physics.ellipsoid import Ellipsoid
 from hpcsim.spectral import method
-from hpcsim.spectral.transient import solver
+from hpcsim.spectral.transient import history, solver
 
 SKEW = np.array([[0.3, 0.9, -0.2], [0.1, -0.5, 0.4], [-0.3, 0.2, 0.2]])
 PATH = np.loadtxt(FOLDER / "path.csv", delimiter=",", skiprows=1)
@@ -142,6 +142,21 @@ def test_the_decay_after_a_stop_has_perrins_rates(lam, kappa):
     decay = curve["n3n3"][:, 0, 1]
     assert decay[0] > 0.01
     assert_close(modes @ np.linalg.lstsq(modes, decay)[0], decay, 1e-10)
+
+
+def test_a_long_decay_ends_in_isotropy():
+    case = one_case(10, 1, shear_over_diffusion=1, initial="steady", protocol=steps((200, 0)))
+    assert case["converged"] and case["order_parameter"] == 0
+
+
+def test_smooth_rows_of_a_table_may_be_leapt_over(monkeypatch):
+    times = np.cumsum(np.random.default_rng(1).uniform(0.005, 0.015, 300))
+    protocol = table(times, np.sin(np.multiply.outer(times, SKEW * 3)) * (1 - np.eye(3)), every=1)
+    leaping = one_case(10, 1, 0.02, protocol=protocol).transient["stress"]
+    monkeypatch.setattr(history, "_FEW_ROWS", math.inf)
+    stepping = one_case(10, 1, 0.02, protocol=protocol).transient["stress"]
+    assert (leaping != stepping).any()
+    assert_close(leaping, stepping, 1e-6)
 
 
 def test_a_start_up_runs_from_isotropy_to_the_steady_state():

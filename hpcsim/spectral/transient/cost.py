@@ -86,7 +86,7 @@ class Size:
     def prefers_exponential(self, strain: float, stops: int, max_memory: float) -> bool:
         """Whether a constant flow is quicker by a factorisation than by steps."""
         is_quicker = self.krylov_seconds() < self.stepping_seconds(strain, stops)
-        return is_quicker and self.factor_bytes <= max_memory
+        return bool(is_quicker) and self.factor_bytes <= max_memory
 
 
 def slowest_decay(case: Case) -> float:
@@ -133,8 +133,8 @@ class _Spans:
     @classmethod
     def of(cls, problem: Problem) -> "_Spans":
         if isinstance(problem.protocol, Oscillation):
-            mean, stops = problem.protocol.gradient([math.acos(2 / math.pi)]), len(problem.times)
-            return cls(mean, np.array([math.tau]), np.array([stops / 3]), np.array([False]), 1.0)
+            mean, count = problem.protocol.gradient([math.acos(2 / math.pi)]), len(problem.times)
+            return cls(mean, np.array([math.tau]), np.array([count / 3]), np.array([False]), 1.0)
         ends, gradients = intervals(problem.protocol)
         stops = 1 + np.diff(np.searchsorted(problem.times, ends, side="right"))[:, 0]
         is_constant = (gradients[:, 0] == gradients[:, 1]).all(axis=(1, 2))
@@ -197,7 +197,7 @@ def _plain_seconds(
             if size.factor_bytes <= limits.max_memory:
                 quicker = np.minimum(each, size.krylov_seconds(restarts[chosen]))
                 each = np.where(spans.is_constant[chosen], quicker, each)
-            seconds += share * (size.building_seconds + each.sum())
+            seconds += share * (size.building_seconds + np.sum(each))
     if isinstance(problem.protocol, Oscillation):
         # Periods, counting those of the shooting.
         loss, strain = math.tau * slowest_decay(case), float(spans.strains[0]) / 4

@@ -54,7 +54,7 @@ class Stepper:
         amounts: Callable[[Array], Array],
         absorption: float,
     ) -> Array:
-        """The state at `end`. `amounts` gives the flow (unit, ...) at times (...), and is smooth."""
+        """The state at `end`. `amounts` gives a smooth flow (unit, i, j) at times (i, j)."""
         system, remaining = self._system, end - start
         rates = system.decay_rates[:, None]
         if absorption:

@@ -48,7 +48,7 @@ class HistoryLadder:
             yield self._levels.result(lows, max(plan) + rung, rung)
 
     def _pass(self, plan: list[int], rung: int) -> Array:
-        """The low unknowns at all times. The first pass fills `plan` with a level for each stage."""
+        """The low unknowns at all times. The first pass fills `plan` with each stage's level."""
         system = self._levels.system(0, rung)
         state, lows = system.operators.isotropic(), []
         for index, stage in enumerate([None, *self._stages]):
@@ -107,8 +107,8 @@ class HistoryLadder:
                 waiting += filter(None, [rows[row + 1 :], rows[row : row + 1], rows[:row]])
             elif len(rows) < _FEW_ROWS:
                 waiting += [range(row, row + 1) for row in reversed(rows)]
-            elif (found := self._leap(rows, system, state, tolerance)) is not None:
-                state = found
+            elif (leapt := self._leap(rows, system, state, tolerance)) is not None:
+                state = leapt
             else:
                 waiting += rows[len(rows) // 2 :], rows[: len(rows) // 2]
         return lows, state

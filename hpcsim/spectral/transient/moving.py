@@ -12,6 +12,7 @@ A state is the nine entries of S, followed by x.
 
 import math
 from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -23,7 +24,7 @@ from hpcsim.physics.jeffery import unpack
 from hpcsim.spectral.frames import UNIT_GRADIENTS, amounts
 from hpcsim.spectral.sphere import harmonics
 from hpcsim.spectral.steady.stretch import NOISE_FACTOR
-from hpcsim.spectral.wigner import Complex, Integers
+from hpcsim.spectral.wigner import Integers
 
 STRETCH = 9
 _IDENTITY = np.eye(3)
@@ -119,13 +120,13 @@ class MovingBasis:
         return packed
 
     @cached_property
-    def _spin_modes(self) -> list[tuple[slice, list[tuple[Array, Complex]]]]:
+    def _spin_modes(self) -> list[tuple[slice, list[Any]]]:
         """Each degree's unknowns, and the frequencies and modes of its spin about z and x."""
         wider, found = self._wider, []
         for degree in range(2, wider.degree - 1, 2):
             part = slice(wider.size(degree - 2), wider.size(degree))
             spins = [wider.matrices[axis][part, part].toarray() for axis in (2, 0)]
-            found.append((part, [tuple(np.linalg.eigh(-1j * spin)) for spin in spins]))
+            found.append((part, [np.linalg.eigh(-1j * spin) for spin in spins]))
         return found
 
     def _turned(self, unknowns: Array, rotations: Array) -> Array:

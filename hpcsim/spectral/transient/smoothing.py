@@ -11,7 +11,7 @@ _SHARES = (_NODES + 1) / 2
 _POWERS = np.arange(_DEGREE + 1)
 # From Legendre's polynomials to powers.
 _TO_POWERS = np.transpose(
-    [np.pad(legendre.leg2poly([0] * n + [1]), (0, _DEGREE - n)) for n in _POWERS]
+    [np.pad(legendre.leg2poly([0] * n + [1]), (0, _DEGREE - n)) for n in range(_DEGREE + 1)]
 )
 
 

@@ -10,9 +10,9 @@ from hpcsim.moments import Answer, Curve, Moments
 from hpcsim.physics import Array
 from hpcsim.physics.protocol import Oscillation
 from hpcsim.spectral.steady.budget import Budget, BudgetExceeded
+from hpcsim.spectral.tolerance import relative_error, sizes
 from hpcsim.spectral.transient.cost import prefers_moving
 from hpcsim.spectral.transient.cycle import cycles
-from hpcsim.spectral.tolerance import relative_error, sizes
 from hpcsim.spectral.transient.history import HistoryLadder
 from hpcsim.spectral.transient.levels import Levels, Rung
 from hpcsim.spectral.transient.problem import Problem
