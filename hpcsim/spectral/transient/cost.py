@@ -73,8 +73,10 @@ class Size:
     def building_seconds(self) -> float:
         return 2e-3 + 1e-4 * self.degree + 3e-7 * self.entries
 
-    def krylov_seconds(self, restarts: Array | float = 1.0) -> Array | float:
-        restarts = restarts + (self.degree / 50) ** 2  # while the peak sharpens
+    def krylov_seconds(self, tumbles: Array | float = 0.0) -> Array | float:
+        # One basis holds a broad density for ever. A sharp one needs more to form and to tumble.
+        sharpness = (self.degree / 50) ** 2
+        restarts = 1 + sharpness + np.minimum(tumbles / 4, 20 * sharpness**2)
         return self.factor_seconds + restarts * (5e-3 + 1e-5 * self.unknowns + 1e-7 * self._fill)
 
     def step_seconds(self, order: int) -> float:
@@ -187,7 +189,7 @@ def _plain_seconds(
         spans.strays * (changes + spans.strays / changes) < 0.1 * limits.tolerance * alignment
     )
     stops = spans.stops - 0.93 * (is_smooth & (spans.stops == 1))
-    seconds, restarts = 0.0, 1 + spans.tumbles(case) / 4
+    seconds, tumbles = 0.0, spans.tumbles(case)
     for level in np.unique(levels).tolist():
         chosen = (levels == level) & (spans.strains > 0)
         # The first pass starts too low, and a third is needed about half of the time.
@@ -195,7 +197,7 @@ def _plain_seconds(
             size = Size(case.shape, lab, DEGREES[level + rung])
             each = size.stepping_seconds(spans.strains[chosen], stops[chosen])
             if size.factor_bytes <= limits.max_memory:
-                quicker = np.minimum(each, size.krylov_seconds(restarts[chosen]))
+                quicker = np.minimum(each, size.krylov_seconds(tumbles[chosen]))
                 each = np.where(spans.is_constant[chosen], quicker, each)
             seconds += share * (size.building_seconds + np.sum(each))
     if isinstance(problem.protocol, Oscillation):
@@ -221,7 +223,7 @@ def _moving_seconds(case: Case, problem: Problem, limits: SolverLimits) -> float
     slopes = np.where(
         spans.is_constant,
         800 + 300 * spans.tumbles(case),
-        25 + 150 * np.minimum(spans.strains, 3 * spans.strains**0.3),
+        25 + 150 * np.minimum(spans.strains, 2 * spans.strains**0.2),
     ).sum()
     if isinstance(problem.protocol, Oscillation):
         slopes *= 3 + 2 / (slowest_decay(case) * (1 + spans.strains[0] ** 2 / 200))

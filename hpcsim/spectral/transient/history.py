@@ -17,6 +17,8 @@ from hpcsim.spectral.transient.system import System, Unresolved
 
 _ROWS_IN_A_STAGE = 64
 _FEW_ROWS = 8
+# In a shorter step, rounding cannot tell the modes of the exponential apart.
+_BRIEF = 1e-3
 
 
 class HistoryLadder:
@@ -138,11 +140,11 @@ class HistoryLadder:
         if self._is_constant[row]:
             if not gradients.any():
                 return system.rest(state, np.array(times))
-            strain, memory = (
-                np.linalg.norm(gradients[0]) * times[-1],
-                system.budget.limits.max_memory,
-            )
-            if system.cost.prefers_exponential(float(strain), len(times), memory):
+            strain = float(np.linalg.norm(gradients[0])) * times[-1]
+            is_brief = strain + system.slowest_decay * times[-1] < _BRIEF
+            if not is_brief and system.cost.prefers_exponential(
+                strain, len(times), system.budget.limits.max_memory
+            ):
                 return Exponential(system, gradients[0], tolerance).advance(state, np.array(times))
         first, last = self._amounts[row, :, :, None, None]
         stepper, slope = self._stepper(system, tolerance), (last - first) / times[-1]

@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 
 from hpcsim.moments import Answer, Curve, Moments
-from hpcsim.physics import Array
 from hpcsim.physics.protocol import Oscillation
 from hpcsim.spectral.steady.budget import Budget, BudgetExceeded
 from hpcsim.spectral.tolerance import relative_error, sizes
@@ -34,7 +33,7 @@ def add_curve(found: Answer, case: Case, problem: Problem, budget: Budget) -> An
             earlier, idle = None, 0
             for rung in _results(case, problem, budget):
                 if earlier is not None:
-                    moments = _with_errors(rung, earlier)
+                    moments = _with_errors(rung, earlier, isinstance(problem.protocol, Oscillation))
                     own = max(relative_error(rung.moments, moments.deviations[0]), rung.floor)
                     idle = idle + 1 if 0.7 * error < own < 1e-3 else 0
                     if own < error:
@@ -67,12 +66,19 @@ def _results(case: Case, problem: Problem, budget: Budget) -> Iterator[Rung]:
     return HistoryLadder(levels, problem.protocol).results()
 
 
-def _with_errors(rung: Rung, earlier: Rung) -> Moments:
-    """The change from the last pass; and, as one number may rest by accident, its tensor's."""
-    change = rung.margin * (rung.moments - earlier.moments)
-    share: Array = np.minimum(sizes(change) / (sizes(rung.moments) + 1e-300), 1)
-    floor = np.maximum(share, rung.floor).repeat(6, axis=-1) * rung.moments
-    return Moments(rung.moments, np.array([change, floor]))
+def _with_errors(rung: Rung, earlier: Rung, is_cycle: bool) -> Moments:
+    """The change from the last pass, and two floors, as one number may rest by accident.
+
+    One is in proportion to each number. The other also holds where that passes through zero.
+    """
+    mean, change = rung.moments, rung.margin * (rung.moments - earlier.moments)
+    tensors = sizes(mean) + 1e-300
+    share = np.maximum(np.minimum(sizes(change) / tensors, 1), rung.floor)
+    peaks = mean[abs(mean).argmax(axis=0), np.arange(mean.shape[1])]
+    nearby = tensors / tensors.max(axis=0)
+    floor = np.maximum(share * nearby, rung.floor * is_cycle)
+    floors = share.repeat(6, axis=-1) * mean, floor.repeat(6, axis=-1) * peaks
+    return Moments(mean, np.array([change, *floors]))
 
 
 def _shortfall(error: float, degree: int, limits: SolverLimits, limit: str) -> str:
