@@ -56,12 +56,12 @@ def _oscillation(rng: np.random.Generator) -> _Card:
     return _particle(rng) | {"protocol": {"oscillation": {"strain": _between(rng, 0.1, 3)}}}
 
 
-def _sample(rng: np.random.Generator) -> _Card:
+def _sample(rng: np.random.Generator, widest: float = 0.8) -> _Card:
     family, mean = rng.choice(["lognormal", "schulz"]), _between(rng, 10, 1000)
-    spread = {str(family): {"mean": f"{mean} nm", "std": f"{mean * rng.uniform(0.1, 0.8)} nm"}}
+    spread = {str(family): {"mean": f"{mean} nm", "std": f"{mean * rng.uniform(0.1, widest)} nm"}}
     return {
         "particle": {"length": spread, "diameter": "8 nm"},
-        "shear_rate": f"{_between(rng, 1e8, 1e12) / mean**3} 1/s",
+        "shear_rate": f"{_between(rng, 1e8, 1e12 * widest**2) / mean**3} 1/s",
         "viscosity": "1 mPa s",
         "temperature": "295 K",
     }
@@ -69,7 +69,7 @@ def _sample(rng: np.random.Generator) -> _Card:
 
 def _sample_in_time(rng: np.random.Generator) -> _Card:
     steps = [{"duration": 5}, {"duration": 20, "rate": 0}]
-    return _sample(rng) | {"protocol": {"steps": steps, "every": 1}}
+    return _sample(rng, widest=0.3) | {"protocol": {"steps": steps, "every": 1}}
 
 
 def _trials(make: Any) -> Iterator[tuple[np.ndarray, float, float]]:

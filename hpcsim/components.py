@@ -1,6 +1,10 @@
 """The particles that a case is made of."""
 
+from dataclasses import replace
+
 from hpcsim.physics.quadrature import Fineness, Rule, rule_for
+from hpcsim.physics.startup import automatic_every, automatic_until
+from hpcsim.physics.timescales import relaxation_time
 from hpcsim.study import Case, Component
 
 _FIXED = Fineness(accuracy=3e-2, negligible=2e-4)
@@ -11,7 +15,17 @@ def components_of(case: Case) -> list[Component]:
     """A fixed rule of few particles, good to about 10⁻³. It depends on the sample alone."""
     if case.sample is None:
         return [Component(case)]
-    return components_by(rule_for(case.sample, _FIXED), case, _FIXED_DISCOUNT)
+    # Curves add up only if all components have the same times.
+    timed = case if case.protocol or case.is_linear else with_startup_times(case)
+    return components_by(rule_for(case.sample, _FIXED), timed, _FIXED_DISCOUNT)
+
+
+def with_startup_times(case: Case) -> Case:
+    """With `until` and `every` chosen, where they are open, for the case's own particle."""
+    typed, relaxation = case.times, relaxation_time(case.shape, case.flow, case.peclet, True)
+    until = typed.until or automatic_until(relaxation, typed.every, typed.duration)
+    every = typed.every or automatic_every(until, case.flow)
+    return replace(case, times=replace(typed, until=until, every=every))
 
 
 def components_by(rule: Rule, case: Case, discount: float) -> list[Component]:

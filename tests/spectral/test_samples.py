@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from references import FOLDER
 
-from hpcsim import Particle, solve
+from hpcsim import Particle, simulate, solve
 from hpcsim.card import study_from_mapping
 from hpcsim.moments import Answer, Moments
 from hpcsim.observables.fields import case_result
@@ -110,6 +110,16 @@ def test_a_start_up_of_a_distribution_ends_in_its_steady_state():
     case = one_case(spread(200, 30), startup={"until": "20 ms"}, solver={"tolerance": 1e-4})
     assert case["converged"]
     assert case.startup["n1"][-1] == pytest.approx(case["n1"], rel=1e-3)
+
+
+def test_the_walkers_start_up_of_a_sample_has_the_solvers_times_and_values():
+    particle = Particle(length=spread(200, 50), diameter="10 nm")
+    keys = WATER | {"shear_rate": "5000 1/s", "startup": True}
+    solved = solve(particle, **keys | {"solver": {"tolerance": 1e-3}}).cases[0].startup
+    walked = simulate(particle, **keys, realizations=256).cases[0].startup
+    np.testing.assert_allclose(walked["time"], solved["time"])
+    scores = (walked["n3n3"] - solved["n3n3"])[1:] / walked["n3n3_err"][1:]
+    assert 0.5 < np.sqrt(np.mean(scores**2)) < 1.6
 
 
 def sum_with(response):

@@ -6,12 +6,11 @@ from functools import lru_cache
 
 import numpy as np
 
+from hpcsim.components import with_startup_times
 from hpcsim.errors import InputError
 from hpcsim.physics import Array
 from hpcsim.physics.flow import REST, Flow
 from hpcsim.physics.protocol import History, Oscillation, Protocol
-from hpcsim.physics.startup import automatic_every, automatic_until
-from hpcsim.physics.timescales import relaxation_time
 from hpcsim.spectral.frames import LabFrame
 from hpcsim.study import MAX_RECORDED_TIMES, Case, Study
 
@@ -53,17 +52,15 @@ def problem_of(study: Study, case: Case) -> Problem | None:
 
 
 def _startup_times(case: Case) -> Array:
-    typed = case.times
-    relaxation = relaxation_time(case.shape, case.flow, case.peclet, isotropic=True)
-    until = typed.until or automatic_until(relaxation, typed.every, typed.duration)
-    every = typed.every or automatic_every(until, case.flow)
-    count = max(math.floor(until / every * (1 + 1e-9)), 1)
+    times = with_startup_times(case).times
+    assert times.until and times.every
+    count = max(math.floor(times.until / times.every * (1 + 1e-9)), 1)
     if count > MAX_RECORDED_TIMES:
         raise InputError(
             f"every: {case} would be recorded {count + 1:,} times, and the limit is "
             f"{MAX_RECORDED_TIMES:,}. Raise 'every' or lower 'until'."
         )
-    return every * np.arange(count + 1.0)
+    return times.every * np.arange(count + 1.0)
 
 
 @lru_cache(maxsize=4)
