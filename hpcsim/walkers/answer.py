@@ -1,5 +1,7 @@
 """From the harvest of a whole walk to its answer."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from hpcsim.moments import Answer, Curve, Moments
@@ -37,35 +39,36 @@ def _convergence(walk: Walk, lengths: list[Blocks]) -> dict[str, Curve]:
 
 
 def _tallied(walk: Walk, harvest: Harvest) -> tuple[Array, Array, Array]:
-    """Times, means and deviations, as far as all walkers have come or, in a wide run, enough."""
+    """Means, deviations and walkers, as far as all have come or, in a wide run, enough of them."""
     tally = harvest.totals.filled(walk).curve
     assert tally is not None
     enough = tally.counts.sum(axis=1) >= min(walk.realizations, KEPT_REALIZATIONS)
     reached = len(enough) if enough.all() else int(enough.argmin())
     sums, counts = tally.sums(walk.units)[:, :reached], tally.counts.T[:, :reached].astype(float)
     mean, deviations = spread(sums, counts)
-    return walk.timeline.times[:reached], mean if harvest.is_finite else np.nan * mean, deviations
+    walkers = np.minimum(counts.sum(axis=0), walk.realizations)  # folded cycles count once
+    return mean if harvest.is_finite else np.nan * mean, deviations, walkers
 
 
-def _curve(walk: Walk, harvest: Harvest) -> Curve:
-    times, mean, deviations = _tallied(walk, harvest)
+def _curve(walk: Walk, mean: Array, deviations: Array, walkers: Array) -> Curve:
+    times = walk.timeline.times[: len(mean)]
     since_start = walk.timeline.lead_in + times
     moments = to_moments(walk.case, mean, deviations, steady=False)
-    return Curve(times, _spun(walk, moments, since_start, since_start))
+    return Curve(times, _spun(walk, moments, since_start, since_start), walkers)
 
 
 def _transient(walk: Walk, harvest: Harvest) -> tuple[Curve, Moments | None]:
     """The curve, and for a whole cycle how far its first start is from the mean of its ends."""
-    curve = _curve(walk, harvest)
-    if not isinstance(walk.case.protocol, Oscillation) or len(curve.time) < walk.plan.records:
+    mean, deviations, walkers = _tallied(walk, harvest)
+    curve = _curve(walk, mean, deviations, walkers)
+    if not isinstance(walk.case.protocol, Oscillation) or len(mean) < walk.plan.records:
         return curve, None
-    times, mean, deviations = _tallied(walk, harvest)
-    cycle = cycle_moments(walk.case, times[1:], mean[1:], deviations[:, 1:])
-    begin = walk.timeline.lead_in + times[1:]
+    cycle = cycle_moments(walk.case, curve.time[1:], mean[1:], deviations[:, 1:])
+    begin = walk.timeline.lead_in + curve.time[1:]
     cycle = _spun(walk, cycle, begin, begin + walk.duration - begin[-1])
     closed = np.arange(-1, len(begin))
-    gap = curve.moments[0] + -1.0 * cycle[-1]
-    return Curve(times, Moments(cycle.mean[closed], cycle.deviations[:, closed])), gap
+    moments = Moments(cycle.mean[closed], cycle.deviations[:, closed])
+    return replace(curve, moments=moments), curve.moments[0] + -1.0 * cycle[-1]
 
 
 def _trajectories(walk: Walk, harvest: Harvest) -> dict[str, Array]:
@@ -112,7 +115,7 @@ def answer(study: Study, walk: Walk, harvest: Harvest, finished: bool, series: b
         if series:
             curves = _convergence(walk, lengths)
         if series and walk.has_curve:
-            curves["startup"] = _curve(walk, harvest)
+            curves["startup"] = _curve(walk, *_tallied(walk, harvest))
     details = {"realizations": extent[0], "dt": plan.dt, "duration": extent[1]}
     warnings = cautions.before_running(study, walk.case, plan, length=False)
     warnings += cautions.about_estimates(study, walk, harvest, averages, finished)

@@ -124,6 +124,12 @@ class Plan:
 
 def make_plan(study: Study, case: Case, earlier: Plan | None = None) -> Plan:
     """An `earlier` plan changes only in its duration."""
+    if study.initial == "steady" and study.is_recorded(case) and not case.protocol:
+        raise InputError(
+            "initial: the walkers' startup and trajectories begin from isotropy or from angles. To "
+            "record from the steady state, add protocol: {steps: [{duration: 10, rate: 1}]}, with "
+            "the time that you want, and leave out startup."
+        )
     relaxation = durations.relaxation_of(study, case)
     plan = earlier or _new_plan(study, case, relaxation)
     if not case.protocol:
@@ -175,6 +181,10 @@ def _pace(study: Study, case: Case, dt: float, wait: float) -> Pace:
     def step_in(flow: Flow) -> float:
         return case.times.dt or accuracy.step_in(study, case, flow)
 
+    assert case.protocol is not None
+    # No step passes an output time, so a longer one would only mislead.
+    spacing = float(np.diff(case.protocol.output_times(case.times.every)).max())
+    dt = case.times.dt or min(dt, spacing)
     lead_in = durations.lead_in(study, case, wait)
     return Pace(dt, max(dt, step_in(REST)), lead_in, step_in(case.flow) if lead_in else 0.0)
 
@@ -185,7 +195,7 @@ def _new_plan(study: Study, case: Case, relaxation: float) -> Plan:
     stationary = not isinstance(study.initial, tuple) and (case.lam == 1 or not flow.strain.any())
     wait = 0.0 if stationary or math.isinf(relaxation) else relaxation
     if case.protocol:
-        pace = _pace(study, case, dt, wait)
+        dt = (pace := _pace(study, case, dt, wait)).fastest
         _require_finite_work(case, step_counts(case, pace)[1].sum(), dt)
         schedule = Schedule(case, pace)
         steps, record_every, records = round(schedule.steps / schedule.legs), 1, len(schedule.times)

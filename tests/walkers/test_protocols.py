@@ -249,3 +249,8 @@ def test_a_steady_start_in_another_flow_meets_the_solver():
         run(Particle(3, 1), 0.2, **keys).cases[0].transient for run in (solve, simulate)
     )
     assert_agrees(found, "stress", exact["stress"])
+
+
+def test_recording_from_a_steady_start_needs_a_protocol():
+    with pytest.raises(InputError, match="add protocol"):
+        simulate(Particle(5), 1, initial="steady", trajectories=1)
