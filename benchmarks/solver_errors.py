@@ -17,8 +17,8 @@ from hpcsim.study import Case, SolverLimits, Study
 
 Random = np.random.Generator
 TOLERANCES = 1e-3, 1e-5
-FIELDS = ("eta", "eta_brownian", "eta_total", "n1", "n2", "stress", "n1n1", "n2n2", "n3n3")
-FIELDS += ("order_parameter", "anisotropy")
+FIELDS = ["eta", "eta_brownian", "eta_total", "n1", "n2", "stress", "n1n1", "n2n2", "n3n3"]
+FIELDS += ["order_parameter", "anisotropy"]
 
 
 def _decades(random: Random, low: float, high: float) -> float:

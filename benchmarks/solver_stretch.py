@@ -1,4 +1,4 @@
-"""The degree that spheroids need, against the multiple of the noise that the stretch is made for."""
+"""The degree that spheroids need, against the multiple of the noise that sets the stretch."""
 
 import numpy as np
 

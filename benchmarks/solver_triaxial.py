@@ -40,7 +40,7 @@ def _coordinates(axes: Array, stretch: Array) -> Array:
 
 def _basis(phi: Array, theta: float, psi: Array) -> tuple[Array, Array]:
     """The functions that shear and the body allow, with their three slopes; and their degrees."""
-    tables, degrees = [], []
+    tables, degrees = list[Array](), list[int]()
     for degree in 0, *range(2, DEGREES[-1] + 1):
         vectors, k = x_eigenvectors(degree), np.arange(-degree, degree + 1)
         tilt, slope = (

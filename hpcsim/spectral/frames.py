@@ -163,7 +163,8 @@ class BodyFrame:
         """
         if self.is_spheroid:
             return 0
-        coupling, resistance = self.shape.coupling[self.polar_axis], self.shape.resistance[self.polar_axis]
+        coupling = self.shape.coupling[self.polar_axis]
+        resistance = self.shape.resistance[self.polar_axis]
         share = 1.2 * np.sqrt(self.asymmetry)
         if strength * abs(coupling) * resistance < _NOISY_SPIN:
             share = min(share, np.cbrt(self.asymmetry * resistance / self.shape.resistance.max()))

@@ -89,7 +89,8 @@ class AxisDensity:
     def azimuths(self, start: float, span: float, count: int) -> Array:
         """Azimuths of n within a range: `count` evenly spaced, and as many that are so for m."""
         even = np.linspace(start, start + span, count + 1)
-        own = np.linspace(*self._own_azimuths(even[[0, -1]]), count + 1)[1:-1]
+        first, last = self._own_azimuths(even[[0, -1]])
+        own = np.linspace(first, last, count + 1)[1:-1]
         x, y = self._lower[:2, :2] @ [np.cos(own), np.sin(own)]
         return np.union1d(even, start + np.minimum((np.arctan2(y, x) - start) % (2 * np.pi), span))
 

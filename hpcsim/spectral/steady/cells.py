@@ -93,10 +93,10 @@ def _pieces(low: float, high: float, grid: Grid, fineness: int) -> tuple[Integer
         np.bincount(group, width * values)
         for values in (1, shift.mean(axis=0), (shift * shift).mean(axis=0))
     )
-    mean /= total
-    spread = np.sqrt(3 * np.maximum(square / total - mean**2, 0))
+    centre = mean / total
+    spread = np.sqrt(3 * np.maximum(square / total - centre**2, 0))
     shares = total / (2 * np.pi * count)
-    return keys // len(fixed), shares, origin + mean + np.array([-spread, spread])
+    return keys // len(fixed), shares, origin + centre + np.array([-spread, spread])
 
 
 def _swept_means(knots: Array, totals: Array, ends: Array) -> Array:

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.linalg import lapack
 
 from hpcsim.physics import Array
@@ -33,8 +34,8 @@ class _Front:
     # Where the unknowns that each subtree leaves lie in this front, the latest subtree first.
     children: list[Integers]
     # The entries of the matrix that are first needed here, and their flat positions.
-    entries: Integers
-    positions: Integers
+    entries: NDArray[np.int32]
+    positions: NDArray[np.int32]
 
 
 def _best_cut(points: Integers, reach: Integers) -> tuple[int, int] | None:
@@ -142,7 +143,8 @@ class Elimination:
             left = [pending.pop() for _ in range(children)]
             start = stop - len(members)
             touched = np.zeros(self._size, bool)
-            for indices in rows, columns, slice(start, stop), -1, *left:
+            touched[start:stop] = touched[-1] = True
+            for indices in rows, columns, *left:
                 touched[indices] = True
             unknowns = np.flatnonzero(touched)
             place[unknowns] = np.arange(len(unknowns))

@@ -114,7 +114,8 @@ class Spheroid:
                     Judge(self._case, 0), [slope @ boltzmann_alignment(exponents) + offset]
                 )
                 return
-        for self.degree, reached in self._results(self._stretch, _PATIENCE):
+        for degree, reached in self._results(self._stretch, _PATIENCE):
+            self.degree = degree
             yield reached
         best = min(self._stretch.alternatives(self._drift, self._planar), key=self._trial_error)
         if not best.absorption:
@@ -178,14 +179,14 @@ class Spheroid:
 
 def _finer_states(nested: Nested, target: float) -> Iterator[Array]:
     """Each at a higher degree than the last, unless that can no longer matter."""
-    state, change = nested.state(), np.inf
+    state = nested.state()
     for ceiling in _PATIENCE, (_PATIENCE + HIGHEST_DEGREE) // 2, HIGHEST_DEGREE:
         change = np.inf
         while change > target and nested.degree < ceiling:
             nested.reach(nested.degree + DEGREE_STEP)
             earlier, state = state, nested.state()
             # The harmonics are orthonormal, so this bounds the probability that moves.
-            change = np.linalg.norm(state - np.pad(earlier, (0, len(state) - len(earlier))))
+            change = float(np.linalg.norm(state - np.pad(earlier, (0, len(state) - len(earlier)))))
         yield state
     while change <= target:
         yield state
