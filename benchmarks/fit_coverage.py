@@ -6,7 +6,6 @@ import numpy as np
 
 import hpcsim
 from benchmarks.timing import header, row
-from hpcsim.api.fits import fit
 
 TRUTH = {"mean": 400e-9, "std": 140e-9}
 NOISE = 0.003
@@ -31,7 +30,9 @@ def study(count: int) -> tuple[np.ndarray, np.ndarray, int]:
     for factors in itertools.islice(itertools.cycle(_STARTS), count):
         measured = curve + NOISE * random.normal(size=len(curve))
         data = {"shear_rate": _RATES, "order_parameter": measured, "error": NOISE}
-        found = fit(_rods(factors), data, _KEYS, starts=1, solver={"tolerance": 1e-4}, **_LAB)
+        found = hpcsim.fit(
+            _rods(factors), data, _KEYS, starts=1, solver={"tolerance": 1e-4}, **_LAB
+        )
         pairs = list(zip(found.parameters.values(), TRUTH.values(), strict=True))
         misses.append([(each.value - truth) / each.error for each, truth in pairs])
         inside.append([each.interval[0] <= truth <= each.interval[1] for each, truth in pairs])

@@ -16,7 +16,7 @@ from hpcsim.fitting.parameters import Variable
 from hpcsim.fitting.problem import Problem
 from hpcsim.observables import caveats
 from hpcsim.physics import Array
-from hpcsim.study import Study
+from hpcsim.study import Case, Study
 
 _LOPSIDED = 1.6  # the ratio of an interval's two sides
 _NEAR = 0.01  # within this, the defect of the interpolation is as good as constant
@@ -156,15 +156,16 @@ def _about_the_model(
             warnings.append(f"{where}At {group[0][0]}: {group[0][1]}")
         if not (study.lab and study.lab.volume_fraction):
             notes.append("With no volume_fraction, it is not checked that the sample is dilute.")
-    before, after = problem.study.cases[0], studies[0].cases[0]
-    if (before.kappa, after.kappa) in (
-        (1, after.lam),
-        (before.lam, 1),
-    ) and before.kappa != after.kappa:
-        kind = "rod" if after.kappa == 1 else "disk"
-        if min(before.lam, after.lam) > 1:
-            warnings.append(f"The sizes have crossed, and the fitted particle is a {kind}.")
+    before, after = (_kind(study.cases[0]) for study in (problem.study, studies[0]))
+    if before and after and before != after:
+        warnings.append(
+            f"The sizes have crossed: the fitted particle is a {after}, not a {before}."
+        )
     return warnings
+
+
+def _kind(case: Case) -> str:
+    return "" if case.lam == 1 else {1: "rod", case.lam: "disk"}.get(case.kappa, "")
 
 
 def _fitted_series(minimum: Minimum) -> tuple[FittedSeries, ...]:

@@ -112,7 +112,10 @@ def _curves(fit: Fit, data: DataSet, scale: float) -> list[tuple[Array, Array] |
     x = _denser(data.points, data.axis)
     dense = replace(data, series=tuple(replace(series, x=x) for series in data.series))
     values = fit._problem.rough_model.on(FINE).try_predict(fit._x, dense).values
-    return [(x, _beside(s, x, y) if is_angle(s) else scale * y) for s, y in zip(data.series, values, strict=True)]
+    return [
+        (x, _beside(s, x, y) if is_angle(s) else scale * y)
+        for s, y in zip(data.series, values, strict=True)
+    ]
 
 
 def figure(fit: Fit) -> "Figure":

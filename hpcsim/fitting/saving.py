@@ -19,7 +19,10 @@ from hpcsim.fitting.problem import Problem
 from hpcsim.physics import Array
 
 _ALWAYS = (".yaml", ".json", ".csv", ".png")
-_KINDS = {kind: kind for kind in (*_ALWAYS, ".pdf", ".svg", ".h5")} | {".yml": ".yaml", ".hdf5": ".h5"}
+_KINDS = {kind: kind for kind in (*_ALWAYS, ".pdf", ".svg", ".h5")} | {
+    ".yml": ".yaml",
+    ".hdf5": ".h5",
+}
 _DIGITS = 8
 
 

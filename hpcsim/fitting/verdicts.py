@@ -8,8 +8,11 @@ from hpcsim.fitting.intervals import DOUBTFUL, Minimum
 from hpcsim.fitting.measurements import DataSet, Series
 from hpcsim.fitting.scatter import chance_of_trend
 from hpcsim.observables.names import unit_of
+from hpcsim.physics import Array
 
 _UNLIKELY = 1e-3
+_GROSS = 0.15
+_ENOUGH_ROWS = 12
 
 
 def misfits(minimum: Minimum) -> list[str]:
@@ -19,18 +22,13 @@ def misfits(minimum: Minimum) -> list[str]:
     for data, series, residuals in minimum.by_series():
         size = math.sqrt(np.mean(residuals**2) / share) if share else 0.0
         misses = residuals * series.errors
-        spread = np.linalg.norm((series.y - np.median(series.y)) / series.errors)
         if size > 0.3 and chance_of_trend(series, residuals) < _UNLIKELY:
             how = "its residuals follow a trend"
         elif minimum.chance < _UNLIKELY and size > 3:
             worst = series.lines[np.argmax(abs(residuals))]
             how = f"it misses them by {size:.3g} times their error, most of all in row {worst}"
-        elif (
-            not series.stated
-            and np.linalg.norm(residuals) > 0.5 * spread
-            and (np.linalg.norm(residuals) > 0.15 * np.linalg.norm(series.y / series.errors))
-        ):
-            how = "it misses them by about as much as they vary"
+        elif not series.stated and _is_gross(series, residuals):
+            how = "it misses them by more than a measurement is likely to scatter"
         else:
             continue
         largest = f"{abs(misses).max():.2g} {unit_of(series.field)}".strip()
@@ -40,6 +38,19 @@ def misfits(minimum: Minimum) -> list[str]:
             f"{_likely_cause(data, series)}"
         )
     return found
+
+
+def _is_gross(series: Series, residuals: Array) -> bool:
+    """A large miss may be noise only if it leaves a clear curve, in rows enough to show a trend."""
+    miss, size, spread = (
+        np.linalg.norm(each)
+        for each in (
+            residuals,
+            series.y / series.errors,
+            (series.y - np.median(series.y)) / series.errors,
+        )
+    )
+    return bool(miss > _GROSS * size and (miss > 0.5 * spread or len(residuals) < _ENOUGH_ROWS))
 
 
 def _likely_cause(data: DataSet, series: Series) -> str:

@@ -64,6 +64,17 @@ def grid_of(data: bytes, encoding: str | None, mark: str | None) -> Grid:
     return Grid(rows, numbers, "", separator, None, remarks)
 
 
+def marked_encoding(data: bytes) -> str | None:
+    """By its byte-order mark. Without one, UTF-16 has a zero byte beside each ASCII character."""
+    for mark, name in _MARKS.items():
+        if data.startswith(mark):
+            return name
+    even, odd = data[:4000:2].count(0), data[1:4000:2].count(0)
+    if abs(even - odd) > len(data[:4000]) / 8:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
+
+
 def _decoded(data: bytes, encoding: str | None) -> tuple[str, tuple[str, ...]]:
     if encoding is not None:
         try:
@@ -73,11 +84,7 @@ def _decoded(data: bytes, encoding: str | None) -> tuple[str, tuple[str, ...]]:
                 f"it cannot be read with encoding: {quoted(encoding)}. Name the one it was saved "
                 "in, such as utf-8, utf-16, cp1252 or shift-jis, or leave the key out."
             ) from None
-    marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
-    # Without a mark, UTF-16 shows as a zero byte beside each ASCII character.
-    even, odd = data[:4000:2].count(0), data[1:4000:2].count(0)
-    if not marked and abs(even - odd) > len(data[:4000]) / 8:
-        marked = "utf-16-be" if even > odd else "utf-16-le"
+    marked = marked_encoding(data)
     try:
         return data.decode(marked or "utf-8", "replace" if marked else "strict"), ()
     except UnicodeDecodeError:
@@ -105,12 +112,14 @@ def split(line: str, separator: str) -> list[str]:
     if separator == SPACES:
         if '"' not in line and "(" not in line:
             return line.split()
-        words = re.findall(r'"[^"]*"|\S+', line)
+        words = re.findall(r'"[^"]*"(?!\S)|\S+', line)
         # OpenFOAM puts the components of a tensor in parentheses.
         bare = [word.strip("()") for word in words]
         if all(map(is_number, filter(None, bare))):
             return list(filter(None, bare))
-        return [word.strip('"') for word in words]
+        return [
+            word[1:-1] if word.count('"') == 2 and word[0] == word[-1] else word for word in words
+        ]
     try:
         cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True, strict=True))
     except (csv.Error, ValueError):

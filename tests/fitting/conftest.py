@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 import hpcsim
-from hpcsim.api.fits import fit
 
 
 class Rods:
@@ -44,7 +43,7 @@ class Rods:
     @classmethod
     def fit(cls, data, vary="particle.length", length="250 nm", **keys):
         particle = hpcsim.Particle(length=length, diameter="7 nm")
-        return fit(particle, data, vary, **({"starts": 1} | cls.lab | keys))
+        return hpcsim.fit(particle, data, vary, **({"starts": 1} | cls.lab | keys))
 
 
 @pytest.fixture(scope="session")

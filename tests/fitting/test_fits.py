@@ -145,10 +145,10 @@ def test_a_bound_is_told(rods):
     assert found.parameters[LENGTH].value == pytest.approx(335e-9, rel=2e-3)
 
 
-@pytest.mark.parametrize("error", [None, "1%"])
-def test_a_yield_stress_is_flagged(rods, error):
+@pytest.mark.parametrize(("error", "stride"), [(None, 2), ("1%", 1)])
+def test_a_yield_stress_is_flagged(rods, error, stride):
     viscosity = (0.5 / rods.rates + 0.06) * (1 + 0.01 * rods.noise(8))
-    data = {"shear_rate": rods.rates, "viscosity": viscosity, "error": error}
+    data = {"shear_rate": rods.rates[::stride], "viscosity": viscosity[::stride], "error": error}
     found = rods.fit(data, volume_fraction=1e-3)
     assert found.parameters[LENGTH].flag == "model does not fit"
     assert "does not describe the data" in found.warnings[0]
@@ -206,5 +206,5 @@ def test_kappa_of_a_triaxial_particle_stays_below_lambda():
     rates = np.array([0.03, 0.1, 0.3, 1])
     truth = hpcsim.solve(hpcsim.Particle(4, 3.5), rates)
     data = {"peclet": rates, "eta_total": truth.array("eta_total"), "error": "0.1%"}
-    found = hpcsim.api.fits.fit(hpcsim.Particle(4, 3), data, "particle.kappa")
+    found = hpcsim.fit(hpcsim.Particle(4, 3), data, "particle.kappa")
     assert found.parameters["particle.kappa"].value == pytest.approx(3.5, rel=1e-3)
