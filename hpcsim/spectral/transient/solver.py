@@ -21,6 +21,8 @@ from hpcsim.study import Case, SolverLimits
 _MEANINGLESS = 0.1
 # After so many passes that bring no gain, rounding has taken over.
 _PATIENCE = 3
+# The square of anything smaller would lose its digits.
+_DECAYED = 1e-120
 
 
 def add_curve(found: Answer, case: Case, problem: Problem, budget: Budget) -> Answer:
@@ -78,7 +80,9 @@ def _with_errors(rung: Rung, earlier: Rung, is_cycle: bool) -> Moments:
     nearby = tensors / tensors.max(axis=0)
     floor = np.maximum(share * nearby, rung.floor * is_cycle)
     floors = share.repeat(6, axis=-1) * mean, floor.repeat(6, axis=-1) * peaks
-    return Moments(mean, np.array([change, *floors]))
+    found = np.array([mean, change, *floors])
+    found[abs(found) < _DECAYED] = 0
+    return Moments(found[0], found[1:])
 
 
 def _shortfall(error: float, degree: int, limits: SolverLimits, limit: str) -> str:
