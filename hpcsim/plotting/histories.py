@@ -167,7 +167,7 @@ def startup(data: Data) -> Drawn:
 
 def transient(data: Data) -> Drawn:
     curves = data.recorded("transient", "`protocol` in the card")
-    # Beside steps or a table, a cycle has nothing in common with them to be compared.
+    # A settled cycle shares no clock with steps or a table.
     curves = {e: series for e, series in curves.items() if "strain" not in e.case} or curves
     sheet = Sheet(data)
     _note_linear(sheet, curves)

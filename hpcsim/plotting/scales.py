@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,6 +12,8 @@ from numpy.typing import ArrayLike
 
 _WIDE = 30
 _MOST_TICKS = 7
+# What each axis has to show so far: a user may draw one result after another into it.
+_FITTED: WeakKeyDictionary[Axis, tuple[ArrayLike, ArrayLike]] = WeakKeyDictionary()
 
 
 def is_geometric(values: Sequence[float]) -> bool:
@@ -50,10 +53,14 @@ def fit_scale(axes: Axes, which: str, values: ArrayLike, telling: ArrayLike | No
     `telling` are those that must be told apart, if not all. To keep zero and negative values, the
     axis is then linear below the least of them, and mirrored.
     """
-    drawn = np.asarray(values, dtype=float)
-    drawn = drawn[np.isfinite(drawn)]
-    sizes = np.unique(np.abs(drawn if telling is None else telling))
-    sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
+    axis = axes.xaxis if which == "x" else axes.yaxis
+    earlier = _FITTED.get(axis, ((), ()))
+    drawn = np.append(earlier[0], values).astype(float)
+    sizes = np.unique(np.append(earlier[1], np.abs(drawn if telling is None else telling)))
+    _FITTED[axis] = drawn, sizes = (
+        drawn[np.isfinite(drawn)],
+        sizes[np.isfinite(sizes) & (sizes > 0)],
+    )
     if not sizes.size:
         return
     if not (is_geometric(sizes.tolist()) if which == "x" else sizes[-1] > _WIDE * sizes[0]):
@@ -67,9 +74,10 @@ def fit_scale(axes: Axes, which: str, values: ArrayLike, telling: ArrayLike | No
     set_scale = axes.set_xscale if which == "x" else axes.set_yscale
     set_scale("symlog", linthresh=10.0**first, linscale=0.9 * stride)
     ticks = [sign * 10.0**power for sign in signs for power in range(first, last + 1, stride)]
-    (axes.xaxis if which == "x" else axes.yaxis).set_major_locator(FixedLocator([0, *ticks]))
+    axis.set_major_locator(FixedLocator([0, *ticks]))
     axes.autoscale_view()
     if len(signs) == 1:
         # One error bar across zero would otherwise double the axis.
         beyond = -signs[0] * max(0.3 * 10.0**first, 2 * (-signs[0] * drawn).max())
-        axes.set(**{f"{which}lim": (beyond, None)[:: signs[0]]})
+        set_limits = axes.set_xlim if which == "x" else axes.set_ylim
+        set_limits(*(beyond, None)[:: signs[0]], auto=None)

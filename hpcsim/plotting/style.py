@@ -207,8 +207,9 @@ class Sheet:
         earlier = (legend := axes.get_legend()) and legend.get_title().get_text().replace("\n", " ")
         sentences = re.split(r"(?<=\.) ", f"{earlier or ''} {labels.plain(footnote)}".strip())
         title = textwrap.fill(" ".join(dict.fromkeys(sentences)), 50, break_on_hyphens=False)
-        if axes.get_legend_handles_labels()[1]:
-            legend = axes.legend(fontsize="small", title=title, title_fontsize="x-small")
+        handles = axes.get_legend_handles_labels()[0]
+        if handles or title:
+            legend = axes.legend(handles=handles, fontsize=8, title=title, title_fontsize=7)
             legend.get_title().set_color(GREY)
 
     def _frame(self, heading: str, is_alarming: bool) -> None:

@@ -85,7 +85,8 @@ def _rate(case: CaseResult, asked: Case, measure: str) -> Trait:
 def of_case(case: CaseResult, asked: Case, study: Study | None, measure: str) -> Traits:
     """What may vary within one result. `measure` is the field that stands for a bare rate."""
     if asked.sample:
-        traits = {"size": Trait(asked.sample, _sample(asked.sample))}
+        # Hashed once: a measured table may be long.
+        traits = {"size": Trait(hash(asked.sample), _sample(asked.sample))}
     elif axes := study and study.lab and study.lab.semi_axes:
         traits = {"size": Trait(axes, _sizes([2 * axis for axis in axes[::-1]], 2 * axes[2]))}
     else:

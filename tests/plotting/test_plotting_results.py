@@ -273,6 +273,15 @@ def test_results_drawn_into_one_ax_get_their_own_colours_and_one_legend(bare, fu
         bare.plot("flow-curve", ax, against="peclet")
 
 
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_second_result_in_one_ax_hides_nothing_of_either(order):
+    ax = Figure().subplots()
+    for rates in ([0, 1, 1e3], [-1e3, -10], [1e2, 1e4])[::order]:
+        in_lab(rates=rates).plot("n1", ax)
+    assert ax.get_xscale() == "symlog"
+    assert ax.get_xlim()[0] < -1e3 and ax.get_xlim()[1] > 1e4
+
+
 def test_several_axes_get_the_protocol_and_the_leading_panels(stopped):
     panels = Figure().subplots(3)
     stopped.plot(ax=panels)

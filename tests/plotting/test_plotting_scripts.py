@@ -81,3 +81,12 @@ def test_a_density_that_falls_short_of_converged_averages_is_recognised():
         hpcsim.Particle(5, 2), peclet=10, distribution=cells, solver={"max_memory": "20MB"}
     ).cases
     assert case["converged"] and not density_converged(case)
+
+
+@pytest.mark.validation
+def test_the_command_takes_labels_and_another_abscissa(files, tmp_path):
+    options = ["--kind", "n1", "--against", "s/D", "--output", tmp_path / "both", "--label", "$a"]
+    refused = run(SCRIPTS.parent / "main.py", "plot", *files, *options)
+    assert refused.returncode == 2 and "--label needs one text for each" in refused.stderr
+    done = run(SCRIPTS.parent / "main.py", "plot", *files, *options, "$b_$")
+    assert done.stdout.split() == [str(tmp_path / f"both-n1.{each}") for each in ("pdf", "png")]
