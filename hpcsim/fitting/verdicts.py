@@ -60,8 +60,8 @@ def _likely_cause(data: DataSet, series: Series) -> str:
             "For data about a fixed axis, fit a component such as n3n3_xx."
         )
     moving = np.flatnonzero(series.x * series.y)
-    if data.axis == "shear_rate" and unit_of(series.field).startswith("Pa") and len(moving) > 3:
-        slowest = moving[np.argsort(abs(series.x[moving]))][: max(3, len(moving) // 4)]
+    if data.axis == "shear_rate" and unit_of(series.field).startswith("Pa") and len(moving) > 1:
+        slowest = moving[np.argsort(abs(series.x[moving]))][: max(2, len(moving) // 3)]
         rates, values = (np.log(abs(each[slowest])) for each in (series.x, series.y))
         slope = np.polyfit(rates, values, 1)[0] if np.ptp(rates) > 0.1 else 1.0
         if slope - (unit_of(series.field) == "Pa") < -0.5:
