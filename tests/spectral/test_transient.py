@@ -247,8 +247,9 @@ def test_a_slender_rod_in_fast_shear_reaches_its_steady_state():
     ("lam", "kappa", "rate", "protocol"),
     [
         (30, 1, 500, steps((20, 1), (20, -1), (50, 0))),
-        (8, 3, 60, steps((10, 1), (5, -2))),
+        (8, 3, 20, steps((10, 1), (5, -2))),
         (10, 10, 100, table(TIMES, GRADIENTS)),
+        (50, 50, 0.02, {"oscillation": {"strain": 1.5}}),
         (10, 1, 300, {"oscillation": {"strain": 1.5}}),
     ],
 )

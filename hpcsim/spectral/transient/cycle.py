@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
@@ -10,7 +11,7 @@ from scipy.sparse.linalg import LinearOperator, gmres
 from hpcsim.physics import Array
 from hpcsim.physics.protocol import Oscillation
 from hpcsim.spectral.transient.extrapolation import Stepper
-from hpcsim.spectral.transient.levels import Levels, Rung, time_tolerance
+from hpcsim.spectral.transient.levels import Levels, Rung
 from hpcsim.spectral.transient.system import System, Unresolved
 
 _MOST_DIRECTIONS = 150
@@ -27,15 +28,14 @@ def cycles(levels: Levels, oscillation: Oscillation) -> Iterator[Rung]:
     while True:
         before, system = system, levels.system(level, rung)
         state = system.operators.resized(state, before.operators)
-        cycle = _Cycle(system, oscillation, levels.time_tolerance(system, rung))
+        cycle = _Cycle(system, oscillation, levels.time_tolerance(system))
         try:
             state, lows, mismatch = cycle.settle(state, levels.problem.times)
         except Unresolved:
             level += 1
             continue
         result = levels.result(lows, level, rung)
-        floor = max(time_tolerance(levels.tolerance, rung), mismatch)
-        yield Rung(result.moments, result.degree, floor)
+        yield replace(result, floor=max(result.floor, mismatch))
         level, rung = level + 1, rung + 1
 
 

@@ -43,7 +43,9 @@ class Stepper:
 
     def __init__(self, system: System, tolerance: float) -> None:
         self._system, self._tolerance = system, tolerance
-        self._order, self._length = 5, math.inf
+        # Where rows or outputs set the steps, only a higher order makes a later pass differ.
+        self._least_order = min(_LEAST_ORDER + system.rung, _MOST_ORDER - 2)
+        self._order, self._length = self._least_order + 1, math.inf
         self._costs = [system.cost.step_seconds(order) for order in range(_MOST_ORDER + 2)]
 
     def advance(
@@ -92,7 +94,7 @@ class Stepper:
         own, lower = longest(order, error), longest(order - 1, lower_error)
         gain = min(own, interval) / min(lower, interval) * costs[order - 1] / costs[order]
         self._length = own
-        if gain < 0.95 and order > _LEAST_ORDER:
+        if gain < 0.95 and order > self._least_order:
             self._order, self._length = order - 1, min(lower, 2 * own)
         elif gain > 1.1 and own < interval and order < _MOST_ORDER:
             self._order += 1

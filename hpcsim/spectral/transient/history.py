@@ -64,9 +64,7 @@ class HistoryLadder:
                 )
                 try:
                     found, state = (
-                        self._begin(system)
-                        if stage is None
-                        else self._follow(stage, system, start, rung)
+                        self._begin(system) if stage is None else self._follow(stage, system, start)
                     )
                 except Unresolved:
                     plan[index] += 1
@@ -94,10 +92,8 @@ class HistoryLadder:
             system.watch(state[system.tail], float(system.norm(state)))
         return [state[None, : system.low]], state
 
-    def _follow(
-        self, stage: range, system: System, state: Array, rung: int
-    ) -> tuple[list[Array], Array]:
-        tolerance, lows, waiting = self._levels.time_tolerance(system, rung), [], [stage]
+    def _follow(self, stage: range, system: System, state: Array) -> tuple[list[Array], Array]:
+        tolerance, lows, waiting = self._levels.time_tolerance(system), [], [stage]
         while waiting:
             rows = waiting.pop()
             (first, _), (_, last) = self._outputs[rows[0]], self._outputs[rows[-1]]

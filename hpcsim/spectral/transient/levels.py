@@ -45,6 +45,7 @@ class Levels:
                 raise BudgetExceeded(f"degree {DEGREES[-1]}, the highest")
             self._systems[level] = System(self.case, self.problem.lab, DEGREES[level], self._budget)
         system = self._systems[level]
+        system.rung = rung
         system.most_tail = np.inf if rung or level >= self._affordable else self.most_tail
         return system
 
@@ -53,9 +54,11 @@ class Levels:
         degree = expected_degrees(self.case, gradient, duration, self.tolerance)
         return min(level_for(0.85 * float(degree)), self._affordable)
 
-    def time_tolerance(self, system: System, rung: int) -> float:
+    def time_tolerance(self, system: System) -> float:
         """The stress of a sharply aligned particle is a small difference of its unknowns."""
-        return max(time_tolerance(self.tolerance, rung) / (1 + (system.degree / 20) ** 2), 1e-13)
+        return max(
+            time_tolerance(self.tolerance, system.rung) / (1 + (system.degree / 20) ** 2), 1e-13
+        )
 
     @cached_property
     def _maps(self) -> tuple[Array, Array]:

@@ -55,7 +55,7 @@ class System:
         # The very last degrees of a triaxial particle are damped, and tell nothing.
         last = degree if self._is_spheroid else int(0.92 * degree) // 2 * 2
         self.tail = slice(layout.size(last - 2), None)
-        self.most_tail = np.inf
+        self.most_tail, self.rung = np.inf, 0  # set for each pass, which `rung` counts
 
     def norm(self, states: Array) -> Array:
         """The size of the departure from isotropy of states (..., size)."""
