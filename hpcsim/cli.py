@@ -116,7 +116,7 @@ def _suggest_command(word: str) -> str | None:
 
 def _files_first(words: list[str]) -> list[str]:
     """In `--set a=1 CARD.yaml` or `--label A B a.h5 b.h5`, the files do not belong to the list."""
-    files, rest, option = [], [], ""
+    files, rest, option = list[str](), list[str](), ""
     for word in words:
         if word.startswith("--"):
             option = word

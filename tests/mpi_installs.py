@@ -1,8 +1,10 @@
 """The environments that .ci/run builds for other MPI libraries."""
 
 import os
+import platform
 from pathlib import Path
 
+import pytest
 from launching import ROOT, Install, require
 
 _BIN = ROOT / ".venv-impi/bin"
@@ -18,6 +20,8 @@ INTEL_MPI = Install(
 
 
 def installed(install):
+    if install is INTEL_MPI and platform.machine() != "x86_64":
+        pytest.skip("Intel MPI is for x86-64 only")
     require(install.python.exists(), f"needs {install.python.parents[1].name}, from .ci/run")
     return install
 
