@@ -54,7 +54,13 @@ class Document:
     def study(self, tree: dict[str, Any] | None = None) -> Study:
         """The card's study, or that of an altered copy of its tree."""
         with self.blame():
-            study = resolve(Card.read(self.tree if tree is None else tree), self.sources)
+            try:
+                study = resolve(Card.read(self.tree if tree is None else tree), self.sources)
+            except Mistake as mistake:
+                if tree is not None or self.fit is None or "is missing" not in str(mistake):
+                    raise
+                hint = "This card has a fit section: `hpcsim fit` takes the rates from the data."
+                raise Mistake(f"{mistake} {hint}", *mistake.path) from None
         return replace(study, card_text=self.text, overrides=self.overrides)
 
     def particles(self) -> Particles:

@@ -1,21 +1,13 @@
 """The text of a card file, however it was saved."""
 
-import codecs
 import os
 
+from hpcsim.byte_order import marked_encoding
 from hpcsim.card.mistake import printable
 from hpcsim.errors import InputError
 
 MAX_BYTES = 1_000_000
 UNREADABLE = "\N{REPLACEMENT CHARACTER}"
-
-# UTF-32 comes first because its little-endian mark begins with that of UTF-16.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 
 
 def read_text(path: str) -> str:
@@ -36,18 +28,7 @@ def read_text(path: str) -> str:
         raise refuse("this is an HDF5 file, not a card. Give a YAML card, or use `show` on it.")
     if len(data) > MAX_BYTES:
         raise refuse("a card may be at most 1 MB. Check the path, or write long lists as ranges.")
-    text = data.decode(_encoding(data), errors="replace").lstrip("\ufeff")
+    text = data.decode(marked_encoding(data) or "utf-8", errors="replace").lstrip("\ufeff")
     if "\0" in text or sum(c < "\t" for c in text[:1000]) > 5:
         raise refuse("this is a binary file, not a card. Save the card as plain text in UTF-8.")
     return text
-
-
-def _encoding(data: bytes) -> str:
-    for mark, encoding in _MARKS.items():
-        if data.startswith(mark):
-            return encoding
-    # Without a mark, UTF-16 shows as a zero byte beside each ASCII character.
-    even, odd = data[::2].count(0), data[1::2].count(0)
-    if abs(even - odd) > len(data) / 8:
-        return "utf-16-be" if even > odd else "utf-16-le"
-    return "utf-8"

@@ -18,6 +18,7 @@ _MORE_NOISE = 2.0
 # The standard deviation of a direction that is uniform over half a turn, in degrees.
 _ANY_ANGLE = 90 / math.sqrt(3)
 _ROUNDING = 1e-13
+_TINY = 1e-300
 
 
 def _in_plane(tensor: Array) -> Array:
@@ -60,17 +61,22 @@ def _draws() -> Array:
 def _noise(deviations: Array) -> Array:
     """Random sums (..., draw, 6) of the deviations (count, ..., 6), with their covariance."""
     spanning = deviations.transpose(*range(1, deviations.ndim - 1), 0, -1)
+    # Long after a stop the deviations are so small that their squares would underflow.
+    unit = abs(spanning).max(axis=(-2, -1), keepdims=True, initial=_TINY)
+    spanning = spanning / unit
     covariance = spanning.swapaxes(-1, -2) @ spanning
     trace = covariance.trace(0, -2, -1)[..., None, None]
     # The covariance is singular, the tensor being traceless, and Cholesky's method needs a margin.
     scaled = np.where(np.isfinite(trace) & (trace > 0), covariance / trace, 0)
-    root = np.linalg.cholesky(scaled + 1e-12 * np.eye(6)) * np.sqrt(trace)
+    root = np.linalg.cholesky(scaled + 1e-12 * np.eye(6)) * np.sqrt(trace) * unit
     return _draws() @ root.swapaxes(-1, -2)
 
 
 def errors(tensor: Array, deviations: Array) -> Array:
     """The errors of `values`. Far from isotropy they are those of the linearised formulas."""
     resampled = tensor[..., None, :] + _MORE_NOISE * _noise(deviations)
+    unit = abs(resampled).max(axis=(-2, -1), initial=_TINY)
+    resampled /= unit[..., None, None]
     plane = _in_plane(resampled)
     measures = np.array([_order_parameter(resampled), abs(plane)])
     rises = measures[..., 1:] - measures[..., :1]
@@ -81,4 +87,4 @@ def errors(tensor: Array, deviations: Array) -> Array:
     turns = np.angle(plane[..., 1:] / plane[..., :1] + (_MORE_NOISE - 1))
     angle = np.sqrt((turns * turns).sum(axis=-1) / (2 * _PAIRS)) * (90 / math.pi)
     angle[measures[1, ..., 0] < 2 * anisotropy] = _ANY_ANGLE
-    return np.array([order, anisotropy, angle])
+    return np.array([order * unit, anisotropy * unit, angle])

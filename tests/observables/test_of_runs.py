@@ -78,3 +78,10 @@ def test_error_bars_of_the_walkers_cover_over_200_seeds():
         assert within_one[-1] < 0.8, name
         if name in magnitudes:
             assert within_one[0] < 0.8, name
+
+
+def test_alignment_that_has_decayed_to_almost_nothing_keeps_its_error():
+    protocol = {"steps": [{"duration": 200, "rate": 0}]}
+    (case,) = solve(Particle(10), shear_over_diffusion=1, initial="steady", protocol=protocol)
+    assert np.isfinite(case.transient["order_parameter_err"]).all()
+    assert abs(case["order_parameter"]) < 1e-10 < case.transient["order_parameter"][0]
