@@ -12,11 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcsim.components import components_by
-from hpcsim.moments import Answer, Curve, Moments, Parts
+from hpcsim.moments import HYDRODYNAMIC, Answer, Curve, Moments, Parts
 from hpcsim.physics import Array
 from hpcsim.physics.quadrature import Fineness, Rule, rule_for
 from hpcsim.physics.sample import Measured
-from hpcsim.spectral.tolerance import relative_error
+from hpcsim.spectral.tolerance import peaks, relative_error
 from hpcsim.study import Case, Component, SolverLimits
 
 Solve = Callable[[Case, SolverLimits], Answer]
@@ -177,10 +177,16 @@ def _without_failures(parts: Parts, shares: list[float], tolerance: float) -> Pa
     if lost > _MOST_LOST:
         return parts
     is_exact = all(each.weight == each.coarse_weight for each, _ in parts)
-    missing = lost + (0 if is_exact else _LEAST_ERROR * min(tolerance, _LOOSEST))
+    unit = 0 if is_exact else min(tolerance, _LOOSEST)
 
     def widened(moments: Moments) -> Moments:
-        return Moments(moments.mean, np.concatenate([[missing * moments.mean], moments.deviations]))
+        floors = [(lost + _LEAST_ERROR * unit) * moments.mean]
+        if moments.mean.ndim > 1:
+            # The slowest particles keep their alignment when the others have lost theirs.
+            lasting = (lost + 3 * _NEGLIGIBLE * unit) * peaks(moments.mean)
+            lasting[HYDRODYNAMIC] = 0
+            floors.append(np.broadcast_to(lasting, moments.mean.shape))
+        return Moments(moments.mean, np.concatenate([floors, moments.deviations]))
 
     components, answers = zip(*itertools.compress(parts, is_known), strict=True)
     kept = []

@@ -1,4 +1,4 @@
-"""The one number by which a change of the moments is held against the solver's tolerance."""
+"""The sizes by which a change of the moments is held against the solver's tolerance."""
 
 import numpy as np
 
@@ -10,6 +10,11 @@ _ALIGNMENT_SLACK = 3
 def sizes(moments: Array) -> Array:
     """The largest component of each tensor, (..., 4)."""
     return abs(moments).reshape(*moments.shape[:-1], 4, 6).max(axis=-1)
+
+
+def peaks(curve: Array) -> Array:
+    """Each moment of a curve (time, 24) where it is furthest from zero."""
+    return curve[abs(curve).argmax(axis=0), np.arange(curve.shape[1])]
 
 
 def relative_error(moments: Array, change: Array, least_share: float = 0.01) -> float:

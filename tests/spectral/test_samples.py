@@ -106,12 +106,22 @@ def test_the_curves_of_a_mixture_are_the_sums_of_its_particles():
     np.testing.assert_allclose(mixed.transient["stress"], 0.7 * rods + 0.3 * disks, atol=1e-4)
 
 
+def test_errors_cover_the_slow_tail_of_a_decay():
+    protocol = {"steps": [{"duration": 3}, {"duration": 40, "rate": 0}], "every": 4}
+    rough, fine = (
+        one_case(spread(150, 45), protocol=protocol, solver={"tolerance": t}).transient
+        for t in (1e-2, 1e-5)
+    )
+    assert (abs(rough["n3n3"] - fine["n3n3"]) <= rough["n3n3_err"] + 1e-15).all()
+
+
 def test_a_start_up_of_a_distribution_ends_in_its_steady_state():
     case = one_case(spread(200, 30), startup={"until": "20 ms"}, solver={"tolerance": 1e-4})
     assert case["converged"]
     assert case.startup["n1"][-1] == pytest.approx(case["n1"], rel=1e-3)
 
 
+@pytest.mark.validation
 def test_the_walkers_start_up_of_a_sample_has_the_solvers_times_and_values():
     particle = Particle(length=spread(200, 50), diameter="10 nm")
     keys = WATER | {"shear_rate": "5000 1/s", "startup": True}

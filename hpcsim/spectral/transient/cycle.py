@@ -27,7 +27,7 @@ def cycles(levels: Levels, oscillation: Oscillation) -> Iterator[Rung]:
     state, rung = system.operators.isotropic(), 0
     while True:
         before, system = system, levels.system(level, rung)
-        state = system.operators.resized(state, before.operators)
+        state = system.adopt(state, before)
         cycle = _Cycle(system, oscillation, levels.time_tolerance(system))
         try:
             state, lows, mismatch = cycle.settle(state, levels.problem.times)

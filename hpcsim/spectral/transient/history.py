@@ -51,26 +51,24 @@ class HistoryLadder:
 
     def _pass(self, plan: list[int], rung: int) -> Array:
         """The low unknowns at all times. The first pass fills `plan` with each stage's level."""
-        system = self._levels.system(0, rung)
-        state, lows = system.operators.isotropic(), []
+        before = self._levels.system(0, rung)
+        state, lows = before.operators.isotropic(), []
+        # None stands for the time before the protocol.
         for index, stage in enumerate([None, *self._stages]):
             if not rung:
-                plan.append(self._first_guess(stage, system, state, plan))
-            before = system
+                plan.append(self._first_guess(stage, before, state, plan))
             while True:
                 system = self._levels.system(plan[index] + rung, rung)
-                start = (
-                    state if system is before else system.operators.resized(state, before.operators)
-                )
+                start = system.adopt(state, before)
                 try:
                     found, state = (
-                        self._begin(system) if stage is None else self._follow(stage, system, start)
+                        self._follow(stage, system, start) if stage else self._begin(system)
                     )
+                    break
                 except Unresolved:
                     plan[index] += 1
-                else:
-                    lows += found
-                    break
+            lows += found
+            before = system
         return np.concatenate(lows)
 
     def _first_guess(

@@ -9,7 +9,7 @@ import numpy as np
 from hpcsim.moments import Answer, Curve, Moments
 from hpcsim.physics.protocol import Oscillation
 from hpcsim.spectral.steady.budget import Budget, BudgetExceeded
-from hpcsim.spectral.tolerance import relative_error, sizes
+from hpcsim.spectral.tolerance import peaks, relative_error, sizes
 from hpcsim.spectral.transient.cost import prefers_moving
 from hpcsim.spectral.transient.cycle import cycles
 from hpcsim.spectral.transient.history import HistoryLadder
@@ -76,10 +76,9 @@ def _with_errors(rung: Rung, earlier: Rung, is_cycle: bool) -> Moments:
     mean, change = rung.moments, rung.margin * (rung.moments - earlier.moments)
     tensors = sizes(mean) + 1e-300
     share = np.maximum(np.minimum(sizes(change) / tensors, 1), rung.floor)
-    peaks = mean[abs(mean).argmax(axis=0), np.arange(mean.shape[1])]
     nearby = tensors / tensors.max(axis=0)
     floor = np.maximum(share * nearby, rung.floor * is_cycle)
-    floors = share.repeat(6, axis=-1) * mean, floor.repeat(6, axis=-1) * peaks
+    floors = share.repeat(6, axis=-1) * mean, floor.repeat(6, axis=-1) * peaks(mean)
     found = np.array([mean, change, *floors])
     found[abs(found) < _DECAYED] = 0
     return Moments(found[0], found[1:])

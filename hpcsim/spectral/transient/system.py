@@ -61,6 +61,10 @@ class System:
         """The size of the departure from isotropy of states (..., size)."""
         return abs(states * self.weights).max(axis=-1)
 
+    def adopt(self, state: Array, source: "System") -> Array:
+        """The state of another degree, cut or padded."""
+        return state if source is self else self.operators.resized(state, source.operators)
+
     def watch(self, tail: Array, norm: float) -> None:
         """`tail` is the part `self.tail` of some states, whose size is `norm`."""
         if abs(tail).max() > self.most_tail * norm:
