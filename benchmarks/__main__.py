@@ -5,8 +5,16 @@ import importlib
 import logging
 import os
 
-DEFAULT = ("kernel", "against_diffrax", "whole_runs", "solver")
-ON_REQUEST = ("step_error", "default_accuracy", "orbit_drift", "cross_check")
+DEFAULT = (
+    *("kernel", "flows", "against_diffrax", "whole_runs", "wide", "solver", "transient"),
+    *("long_tables", "fits", "pricing"),
+)
+# Studies of accuracy, and the scripts behind fitted constants.
+ON_REQUEST = (
+    *("step_error", "default_accuracy", "orbit_drift", "cross_check", "solver_errors"),
+    *("solver_stretch", "solver_triaxial", "transient_errors", "fit_coverage"),
+    *("fit_runge_kutta", "fit_step_rule", "fit_relaxation"),
+)
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)

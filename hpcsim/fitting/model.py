@@ -17,7 +17,7 @@ from hpcsim.fitting.lattice import Lattice, answers
 from hpcsim.fitting.measurements import DataSet
 from hpcsim.fitting.parameters import Variable
 from hpcsim.observables import names
-from hpcsim.observables.fields import plain_values
+from hpcsim.observables.fields import plain_fields
 from hpcsim.physics import Array
 from hpcsim.physics.protocol import History
 from hpcsim.spectral.basis import carry_on
@@ -110,11 +110,12 @@ class Model:
         with self.document.blame("fit", "data", data.index):
             cases = [replace(c, peclet=c.peclet * self.speed) for c in _cases(study, data)]
             ready = answers(self.lattice, study, cases, self.poll) if self.lattice else []
+            answered = []
             for case, parts in zip_longest(cases, ready):
                 self.poll()
-                parts = parts or answer(study, case, self.poll)
+                answered.append((case, parts := parts or answer(study, case, self.poll)))
                 warnings += [(case, text) for _, found in parts for text in found.warnings]
-                found = plain_values(study, case, parts, curve)
+            for case, found in zip(cases, plain_fields(study, answered, curve), strict=True):
                 values = np.transpose([_field(found, each.field, curve) for each in data.series])
                 rows.append(values if curve is None else values[_rows_at(case)])
         return Prediction(data.at_rows(np.vstack(rows)), warnings, any(ready))

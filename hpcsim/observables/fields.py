@@ -188,12 +188,6 @@ def plain_fields(
     return [curves.series(study, case, parts, curve, math.nan) or {} for case, parts in bare]
 
 
-def plain_values(
-    study: Study, case: Case, parts: Parts, curve: str | None = None
-) -> dict[str, Any]:
-    return plain_fields(study, [(case, parts)], curve)[0]
-
-
 def result_of(study: Study, method: str, complete: bool, cases: Iterable[CaseResult]) -> Result:
     flow = study.flow
     definition = setting.viscosity_definition(study)

@@ -1,22 +1,14 @@
 """From the bytes of a text file to rows of cells: the encoding and the separator."""
 
-import codecs
 import csv
 import re
 from dataclasses import dataclass
 
+from hpcsim.byte_order import marked_encoding
 from hpcsim.tables.cells import Row, is_number
 from hpcsim.tables.headers import as_unit
 from hpcsim.tables.table import TableError, check_size, quoted
 
-# UTF-32 comes first because its little-endian mark begins with that of UTF-16.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
 _WESTERN = ("cp1252", "mac_roman", "cp850")
 _LIKELY = "µ°·²³¹±×Åäöüßéèàçñíóã\u00a0"
 _FULL_WIDTH = str.maketrans("０１２３４５６７８９．－＋", "0123456789.-+")
@@ -62,17 +54,6 @@ def grid_of(data: bytes, encoding: str | None, mark: str | None) -> Grid:
         return Grid(rows, list(range(1, len(rows) + 1)), "", SPACES, lines, remarks)
     numbers, rows = _records(lines, separator)
     return Grid(rows, numbers, "", separator, None, remarks)
-
-
-def marked_encoding(data: bytes) -> str | None:
-    """By its byte-order mark. Without one, UTF-16 has a zero byte beside each ASCII character."""
-    for mark, name in _MARKS.items():
-        if data.startswith(mark):
-            return name
-    even, odd = data[:4000:2].count(0), data[1:4000:2].count(0)
-    if abs(even - odd) > len(data[:4000]) / 8:
-        return "utf-16-be" if even > odd else "utf-16-le"
-    return None
 
 
 def _decoded(data: bytes, encoding: str | None) -> tuple[str, tuple[str, ...]]:
