@@ -67,6 +67,7 @@ def test_by_volume_is_by_number_with_the_longer_mean():
         assert by_volume[name] == pytest.approx(by_number[name], rel=1e-5)
 
 
+@pytest.mark.validation
 def test_rods_that_become_disks_match_a_direct_sum():
     """The reference is a Gauss–Legendre sum of single particles, on each side of the sphere."""
     case = one_case(spread(20, 8, "schulz"), "15 nm", rate=1e6)
@@ -112,7 +113,9 @@ def test_errors_cover_the_slow_tail_of_a_decay():
         one_case(spread(150, 45), protocol=protocol, solver={"tolerance": t}).transient
         for t in (1e-2, 1e-5)
     )
-    assert (abs(rough["n3n3"] - fine["n3n3"]) <= rough["n3n3_err"] + 1e-15).all()
+    decay, wrong = fine["n3n3"][1:, 0, 1], abs(rough["n3n3"] - fine["n3n3"])[1:, 0, 1]
+    assert wrong[-1] > 0.5 * decay[-1]  # by then only particles that were left out are aligned
+    assert (wrong <= rough["n3n3_err"][1:, 0, 1]).all()
 
 
 def test_a_start_up_of_a_distribution_ends_in_its_steady_state():

@@ -83,6 +83,7 @@ def test_a_constant_table_ends_in_the_steady_state(lam, kappa):
         assert_close(kept.transient[name], steady[name], 1e-5)
 
 
+@pytest.mark.validation
 def test_a_ramp_in_many_rows_is_the_ramp_in_two():
     times = np.append(0, np.geomspace(1e-3, 6, 70))
     many, two = (
