@@ -28,7 +28,7 @@ hpcsim.solve(hpcsim.Particle(2), 1)
 seconds = []
 for _ in range(repeats):
     began = time.perf_counter()
-    result = hpcsim.solve(hpcsim.Particle(lam, kappa), peclet)
+    result = hpcsim.solve(hpcsim.Particle(lam, kappa), peclet, solver={"max_time": 3600})
     seconds.append(time.perf_counter() - began)
     assert result.array("converged").all()
 print(json.dumps([seconds, result.array("eta_total").tolist()]))
