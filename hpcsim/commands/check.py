@@ -46,7 +46,7 @@ def _table(run: Run) -> str:
         method = "walkers" if index in walks else "closed form" if case.is_linear else "solver"
         named = {"method": method} if len(walks) < len(study.cases) else {}
         rows.append(_identity(case) | named | (_plan(walks[index]) if index in walks else {}))
-    names = list(max(rows, key=len))
+    names = list(dict.fromkeys(name for row in rows for name in row))
     each = f" of {study.realizations} realization(s)" if walks else ""
     scheme = f"; scheme: {study.scheme}" if walks else ""
     lines = text.aligned([names, *([row.get(name, "-") for name in names] for row in rows)])

@@ -116,13 +116,15 @@ class Checkpoints:
                     sources[0].walkers(name) if isinstance(name, Span) else sources[0].totals(name)
                 )
 
+            def read_own() -> None:
+                for name in wanted:
+                    take(name, fetch(name))
+
             if self.parallel:
-                world.everywhere(lambda: [take(name, fetch(name)) for name in wanted])
+                world.everywhere(read_own)
             else:
                 self._post.from_root(list(wanted), fetch, take)
-        world.everywhere(
-            lambda: [require_no_less(ensemble.run, *r, self.path) for r in reached.items()]
-        )
+        world.everywhere(lambda: require_no_less(ensemble.run, reached, self.path))
 
     def prepare(self, run: Run) -> None:
         """On the root, before any work."""

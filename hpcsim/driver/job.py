@@ -67,7 +67,7 @@ class _Job:
             if path and world.on_root(lambda: output and output.has_earlier_run(fresh)):
                 _, source = read_newest(path, self._set_up, lambda p: world.on_root(p.exists))
                 if source != path:
-                    world.on_root(lambda: output and output.replace_damaged())
+                    world.on_root(lambda: output.replace_damaged() if output else None)
             else:
                 self._set_up(None)
         except Damaged as damage:

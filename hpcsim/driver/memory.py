@@ -52,8 +52,8 @@ def limits() -> list[Limit]:
         found.append(Limit(size, "the machine's memory", node))
     with contextlib.suppress(OSError):
         listing = Path("/proc/self/cgroup").read_text()
-        for size, folder in cgroup_limits(listing, Path("/sys/fs/cgroup")):
-            found.append(Limit(size, "the limit of its control group", f"{node}:{folder}"))
+        for allowed, folder in cgroup_limits(listing, Path("/sys/fs/cgroup")):
+            found.append(Limit(allowed, "the limit of its control group", f"{node}:{folder}"))
     cpus = _number("SLURM_CPUS_ON_NODE") or _number("SLURM_CPUS_PER_TASK") or 1
     for megabytes, option in (
         (_number("SLURM_MEM_PER_NODE"), "--mem"),

@@ -181,8 +181,9 @@ class Continuation:
         self.run.solved[index] = parts
 
 
-def require_no_less(run: Run, key: Key, reached: int, path: Path | None) -> None:
-    walk = run.walks[key]
-    if reached > walk.plan.samples:
-        time = f"{walk.timeline.time_after(reached):g} for {run.study.cases[key[0]]}"
-        _refuse("duration", f"the file has reached {time} and the card asks for less", path)
+def require_no_less(run: Run, reached: dict[Key, int], path: Path | None) -> None:
+    """`reached` has the most samples that a walker of each walk has taken."""
+    for key, samples in reached.items():
+        if samples > (walk := run.walks[key]).plan.samples:
+            time = f"{walk.timeline.time_after(samples):g} for {run.study.cases[key[0]]}"
+            _refuse("duration", f"the file has reached {time} and the card asks for less", path)

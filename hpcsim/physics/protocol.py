@@ -48,7 +48,7 @@ class History:
         """(..., 3, 3). At a jump, the value just before it."""
         after = np.clip(np.searchsorted(self.times, time), 1, len(self.times) - 1)
         begin, end = self.times[after - 1], self.times[after]
-        share = np.clip((time - begin) / np.where(end > begin, end - begin, 1), 0, 1)
+        share = np.clip(np.subtract(time, begin) / np.where(end > begin, end - begin, 1), 0, 1)
         first = self.gradients[after - 1]
         return first + share[..., None, None] * (self.gradients[after] - first)
 

@@ -44,7 +44,8 @@ class Places:
 
     def totals_names(self, key: Key) -> dict[str, tuple[int, ...]]:
         """The datasets of a walk's totals, with their shapes."""
-        walk, row, names = self.run.walks[key], self.rows[key], {}
+        walk, row = self.run.walks[key], self.rows[key]
+        names: dict[str, tuple[int, ...]] = {}
         for tally, present, (slots, quantities, groups) in (
             ("curves", walk.has_curve, walk.curve_shape),
             ("pools", walk.has_pool, walk.pool_shape),
