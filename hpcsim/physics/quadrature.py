@@ -51,7 +51,7 @@ def rule_for(sample: Sample, fineness: Fineness) -> Rule:
         parts.append((axes, population.share / total * weights))
     axes, weights = map(np.concatenate, zip(*parts, strict=True))
     axes, node = np.unique(np.sort(axes, axis=1), axis=0, return_inverse=True)
-    fine, coarse = (np.bincount(node.ravel(), column) for column in weights.T)
+    fine, coarse = (np.bincount(node.ravel(), column).astype(float) for column in weights.T)
     axes, fine, coarse = axes[fine > 0], fine[fine > 0], coarse[fine > 0]
     return Rule(axes, fine, coarse)
 
@@ -177,14 +177,14 @@ class _Quadrature:
     ) -> tuple[Array, Array]:
         """Some of a table's rows, with weights that keep its moments; and fewer for the coarse."""
         degrees = 3.0 * np.array(orders) - 1
-        while len(exponents(degrees)) > _MOST_TABLE_NODES:
+        while len(exponents(degrees.tolist())) > _MOST_TABLE_NODES:
             degrees *= 0.9
-        if len(points) <= max(len(exponents(degrees)), _FEW_ROWS):
+        if len(points) <= max(len(exponents(degrees.tolist())), _FEW_ROWS):
             return points, np.column_stack([weights, weights])
 
         def thinned(points: Array, weights: Array, degrees: Array) -> Array:
             tilt = _tilt(points[:, self._axes])
-            values = polynomials(np.log(points[:, group]), exponents(degrees))
+            values = polynomials(np.log(points[:, group]), exponents(degrees.tolist()))
             return recombine(np.column_stack([values, tilt.min() / tilt]), weights * tilt) / tilt
 
         weights = thinned(points, weights, degrees)
@@ -196,7 +196,7 @@ class _Quadrature:
         columns = [size for index in group if isinstance(size := self._sizes[index], Measured)]
         values = np.transpose([column.values for column in columns])
         values, row = np.unique(values, axis=0, return_inverse=True)
-        weights = np.bincount(row.ravel(), columns[0].weights)
+        weights = np.bincount(row.ravel(), columns[0].weights).astype(float)
         points = np.tile(outer, (len(values), 1))
         points[:, group] = values
         if not any(column.by_volume for column in columns):

@@ -162,7 +162,7 @@ def _discounted(parts: Parts, margin: float) -> tuple[Parts, float]:
         sums = np.zeros((2, *moments[0].mean.shape))
         for pair, each in zip(weights.T, moments, strict=True):
             sums += np.multiply.outer(pair, each.mean)
-        error = max(error, relative_error(*sums, least_share=0.1))
+        error = max(error, relative_error(sums[0], sums[1], least_share=0.1))
     discount = min(margin * max(math.sqrt(error), _LEAST_ROOT), 1)
     return [
         (replace(each, coarse_weight=each.weight - discount * step), answer)
