@@ -46,6 +46,7 @@ _CYCLES = {"protocol": {"oscillation": {"strain": 20}}, "burn_in": 0, "duration"
 CHANGING = {
     "Steps, general": (_there_and_back(SKEW, 500), "General"),
     "A table, one step a row": ({"protocol": random_table(10_000, 0.02)}, "General"),
+    "A table, some ten steps a row": ({"protocol": random_table(2000, 0.4)}, "General"),
     "An oscillation, general": (_CYCLES | {"flow": SKEW}, "General"),
     "Steps in shear": (_there_and_back("shear", 800), "Shear"),
     "An oscillation, sampled at every step": (
@@ -76,6 +77,6 @@ def table(entries: dict[str, tuple[dict[str, Any], str]]) -> None:
 def main() -> None:
     table(STEADY | CHANGING | OTHERS)
     if platform.machine() == "x86_64" and "+avx512f" in host().features:
-        script = "from benchmarks.flows import *; table(STEADY | dict([*CHANGING.items()][:3]))"
+        script = "from benchmarks.flows import *; table(STEADY | dict([*CHANGING.items()][:4]))"
         environment = os.environ | {"NUMBA_CPU_NAME": "haswell"}
         subprocess.run([sys.executable, "-c", script], env=environment, check=True)

@@ -72,8 +72,10 @@ def error_terms(scheme: str, case: Case, dt: float) -> dict[str, float]:
     flow, shape, d = hardest_flow(case), case.shape, _diffusivity(case, dt)
     rate = flow_rate(flow)
     turn, weakness = rate * dt, rate * _drifting_time(case) * bool(flow.spin.any())
+    # How long a particle stays aligned, and how far it is beyond the rod of λ = 10.
+    lingering = min(shape.lam, (rate / d[1]) ** (1 / 3)) if d.any() else shape.lam
+    slenderness = max(0, 1 - 10 / shape.lam)
     if scheme == "euler-maruyama":
-        lingering = min(shape.lam, (rate / d[1]) ** (1 / 3)) if d.any() else shape.lam
         return {
             "drift": shape.coupling[1] ** 4 * weakness * turn,
             "lingering": lingering * turn,
@@ -83,8 +85,8 @@ def error_terms(scheme: str, case: Case, dt: float) -> dict[str, float]:
     return {
         "drift": min(1, math.sqrt(7 / shape.lam)) * weakness * turn**4,
         "truncation": turn**6,
-        "slender tumble": max(0, 1 - 10 / shape.lam) * turn**6,
-        "splitting": turn * d[1] * dt,
+        "slender tumble": slenderness * turn**6,
+        "splitting": max(1, slenderness * lingering / 1.5) * turn * d[1] * dt,
         "kick": d.sum() * d[1] * dt**2,
     }
 
