@@ -48,4 +48,5 @@ $(READY): pyproject.toml
 	    echo "$(VENV) is built on the site's MPI. Use 'make VENV=.venv-local ...'." >&2; exit 2; fi
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet --editable '.[mpich,test,lint]'
+	$(BIN)/python -m compileall -q hpcsim
 	touch $@

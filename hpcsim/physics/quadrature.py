@@ -238,7 +238,7 @@ class _Margin:
         self._index, self._axes = index, axes
         self._others = points[0] + np.average(points - points[0], axis=0, weights=weights)
         self._values, value = np.unique(points[:, index], return_inverse=True)
-        self._weights = np.bincount(value, weights)
+        self._weights = np.bincount(value, weights).astype(float)
         tilt = _tilt(self._particles(self._values)[:, axes])
         self._rules = GaussRules(np.log(self._values), self._weights * tilt)
 

@@ -144,7 +144,7 @@ class Elimination:
             start = stop - len(members)
             touched = np.zeros(self._size, bool)
             touched[start:stop] = touched[-1] = True
-            for indices in rows, columns, *left:
+            for indices in [rows, columns, *left]:
                 touched[indices] = True
             unknowns = np.flatnonzero(touched)
             place[unknowns] = np.arange(len(unknowns))
