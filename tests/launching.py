@@ -44,6 +44,11 @@ def simulate_card(output, base=SMALL, fresh=False, **changes):
     return simulate(Particle(**shape), **keys, output=output, fresh=fresh)
 
 
+def slow(*values):
+    """Parameters of a test that are left to `make validate`."""
+    return pytest.param(*values, marks=pytest.mark.validation)
+
+
 def require(present, reason):
     """Skip where something is not installed, except in CI, which installs everything."""
     if not present:

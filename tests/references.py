@@ -4,6 +4,8 @@ import csv
 import json
 from pathlib import Path
 
+import pytest
+
 FOLDER = Path(__file__).parent / "reference"
 
 
@@ -29,3 +31,17 @@ def steady_row(lam, kappa, peclet):
 
 def label(row):
     return "-".join(f"{row[key]:.10g}" for key in ("lambda", "kappa", "peclet") if key in row)
+
+
+def assert_contains(found, expected):
+    """Later versions may add fields, and word their warnings and definitions anew."""
+    if isinstance(expected, dict):
+        for key in expected.keys() - {"warnings", "viscosity_definition"}:
+            assert_contains(found[key], expected[key])
+    elif isinstance(expected, list):
+        for pair in zip(found, expected, strict=True):
+            assert_contains(*pair)
+    elif isinstance(expected, float):
+        assert found == pytest.approx(expected, rel=1e-9, abs=1e-13)
+    else:
+        assert found == expected

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-import pytest
 from scipy.spatial.transform import Rotation
 
 from hpcsim.observables.fields import case_result
@@ -29,10 +28,6 @@ def solve(case, flow=SHEAR, grid=None, **limits):
     answer = solve_steady(case, SolverLimits(**{"max_time": 1e4} | limits), grid)
     parts = [(Component(case), replace(answer, density=None))]
     return answer, case_result(Study((case,), flow, "solver"), case, parts)
-
-
-def slow(*values):
-    return pytest.param(*values, marks=pytest.mark.validation)
 
 
 def turned(flow):

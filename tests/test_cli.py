@@ -141,6 +141,7 @@ def test_help_is_a_command(capsys, words, said):
         _parse(["help", "slove"])
 
 
+@pytest.mark.validation
 def test_a_terminal_gets_a_bar_with_the_time_left(tmp_path):
     reader, terminal = pty.openpty()
     job = HERE.start(write_card(tmp_path, LONG, duration=1e10), ranks=2, stderr=terminal)
@@ -154,6 +155,7 @@ def test_a_terminal_gets_a_bar_with_the_time_left(tmp_path):
     assert b"\r" in seen and b"%|" in seen
 
 
+@pytest.mark.validation
 def test_solve_gives_a_result_like_the_walkers_on_any_number_of_ranks(tmp_path):
     card = write_card(tmp_path, SMALL, peclet=[0.1, 1])
     HERE.run(card, "--set", "duration=100")
@@ -165,6 +167,7 @@ def test_solve_gives_a_result_like_the_walkers_on_any_number_of_ranks(tmp_path):
     assert solved["eta_total"] == pytest.approx(steady_row(5, 2, 1)["eta_total"], rel=1e-5)
 
 
+@pytest.mark.validation
 def test_solved_cases_survive_an_interruption(tmp_path):
     card = write_card(tmp_path, LONG, peclet=[0.1, 1, 3000])
     job = HERE.start("solve", card)

@@ -102,7 +102,7 @@ class Price:
 
     @classmethod
     def of_tasks(cls, seconds: list[float]) -> "Price":
-        return cls(sum(seconds), max(seconds, default=0.0))
+        return cls(python_seconds(sum(seconds)), python_seconds(max(seconds, default=0.0)))
 
     def __add__(self, other: "Price") -> "Price":
         longest = max(self.longest, other.longest)

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from hpcsim import errors
 from hpcsim.components import components_of
-from hpcsim.driver.cost import Price, spoken
+from hpcsim.driver.cost import Price, python_seconds, spoken
 from hpcsim.errors import InputError
 from hpcsim.moments import Parts
 from hpcsim.observables import caveats
@@ -51,14 +51,18 @@ def walks_of(run: Run, index: int) -> dict[Key, Walk]:
 
 
 def _seconds_to_target(run: Run, index: int) -> float:
-    """Roughly what the walkers need for `target_error`, by the variance of a time average."""
+    """Roughly what the walkers need for `target_error`, by the variance of a time average.
+
+    Not scaled to this machine, so that a card takes the same method everywhere.
+    """
     study, seconds = run.study, 0.0
     assert study.target_error
     for walk in walks_of(run, index).values():
         plan = walk.plan
         independent = (_RELATIVE_SPREAD / study.target_error) ** 2 / study.realizations
         samples = plan.relaxation_time * (20 + 2 * independent) / plan.interval
-        seconds += Price.of_walks(study, [walk], min(1, samples / plan.samples)).shared
+        each = min(samples, plan.samples) * plan.cost_per_sample(study, walk.case)
+        seconds += 1e-9 * each * study.realizations
     return seconds
 
 
@@ -156,9 +160,9 @@ def quicker_way(run: Run, cost: Price) -> list[str]:
         seconds += (
             math.inf if solver.obstacle(study, case) else solver.estimated_seconds(study, case)
         )
-        if seconds * _FAR_QUICKER > cost.shared:
+        if python_seconds(seconds) * _FAR_QUICKER > cost.shared:
             return []
     return [
-        f"The solver would be far quicker, about {spoken(max(seconds, 0.1))}, and free of noise. "
+        f"The solver would be far quicker, about {spoken(max(python_seconds(seconds), 0.1))}, and free of noise. "
         "Use solve, or method: auto."
     ]

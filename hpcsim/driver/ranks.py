@@ -185,4 +185,7 @@ class World:
                 f"Rank {self.rank} failed:\n{traceback.format_exc()}", file=sys.stderr, flush=True
             )
             time.sleep(0.2)  # the launcher drops output that is still on its way
-            self.comm.Abort(1)
+            from mpi4py import MPI
+
+            # Aborting any other communicator may leave the launcher to pick the exit status.
+            MPI.COMM_WORLD.Abort(1)

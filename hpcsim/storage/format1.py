@@ -90,8 +90,8 @@ class Format1(Format2):
 
     def _solved(self, study: Study) -> dict[int, Parts]:
         file, solved = self._file, {}
-        for name, group in file.get("solutions", {}).items():
-            case = study.cases[int(name)]
+        for name in file["solutions"] if "solutions" in file else ():  # noqa: SIM401
+            case, group = study.cases[int(name)], file["solutions"][name]
             errors = {field: np.array(error) for field, error in get_json(group, "errors").items()}
             details = {
                 "degree": int(get(group, "degree")),

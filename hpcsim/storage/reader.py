@@ -98,9 +98,9 @@ class Source:
                 f"({FORMAT_VERSION}). Upgrade hpcsim."
             )
         # Other programs read these, so they must be sound too.
-        for group in ("cases", "estimates") if run is None else ():
-            for name, item in file[group].items() if group in file else ():
-                if "crc32" in item.attrs:
+        for group in {"cases", "estimates"} & set(file) if run is None else ():
+            for name in file[group]:
+                if "crc32" in file[group][name].attrs:
                     get(file[group], name)
         return _FORMATS[version](file, run)
 

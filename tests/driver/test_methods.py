@@ -15,7 +15,7 @@ BOTH = {
     "particle": {"lambda": 10, "kappa": [1, 5]},
     "peclet": 1000,
     "method": "auto",
-    "solver": {"max_memory": "12 MB"},
+    "solver": {"max_time": "5 s"},
     "realizations": 32,
     "duration": 1e5,
 }
@@ -33,7 +33,7 @@ STEPS = {
 }
 
 
-def test_auto_falls_back_on_the_walkers_and_each_case_says_which(tmp_path):
+def test_auto_mixes_the_methods_and_each_case_says_which(tmp_path):
     rod, lath = simulate_card(path := tmp_path / "run.h5", BOTH).cases
     assert (rod["method"], lath["method"]) == ("solver", "walkers")
     assert rod["eta"] == solve(Particle(10), 1000).cases[0]["eta"]
@@ -44,6 +44,16 @@ def test_auto_falls_back_on_the_walkers_and_each_case_says_which(tmp_path):
     with h5py.File(path) as file:
         assert list(file["estimates/eta"]) == [rod["eta"], lath["eta"]]
         assert "walkers" not in file and list(file["components/cases/case"]) == [1]
+
+
+def test_auto_falls_back_on_the_walkers_where_the_solver_gives_up(caplog):
+    caplog.set_level(logging.INFO, "hpcsim")
+    keys = {"solver": {"tolerance": 1e-14}, "realizations": 16, "duration": 100}
+    (case,) = simulate(Particle(3), 1000, method="auto", **keys)
+    assert "The solver gave up on 1 case(s)" in caplog.text
+    assert (
+        case["method"] == "walkers" and case["eta"] == simulate(Particle(3), 1000, **keys)[0]["eta"]
+    )
 
 
 def test_auto_takes_the_walkers_where_they_meet_a_loose_target_sooner():
@@ -57,6 +67,7 @@ def test_auto_leaves_to_the_walkers_what_only_they_can_do():
 
 
 @pytest.mark.parametrize("card", [SAMPLE, STEPS], ids=["sample", "steps"])
+@pytest.mark.validation
 def test_samples_and_protocols_grow_and_are_the_same_on_any_ranks(tmp_path, card):
     simulate_card(tmp_path / "card.h5", card, realizations=9)
     HERE.run(write_card(tmp_path, card), ranks=3)

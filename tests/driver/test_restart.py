@@ -22,6 +22,7 @@ from launching import (
     require,
     samples_in,
     shown,
+    slow,
     wait_for,
     write_card,
 )
@@ -54,7 +55,7 @@ def open_mpi():
 
 @pytest.mark.parametrize(
     "card",
-    [SMALL, EVERYTHING, SMALL | {"target_error": "0.15%", "duration": 1e6}],
+    [slow(SMALL), EVERYTHING, slow(SMALL | {"target_error": "0.15%", "duration": 1e6})],
     ids=["plain", "recorded", "target"],
 )
 def test_any_number_of_ranks_gives_identical_numbers(tmp_path, card):
@@ -64,6 +65,7 @@ def test_any_number_of_ranks_gives_identical_numbers(tmp_path, card):
         assert numbers_in(tmp_path / f"on{ranks}.h5") == numbers_in(tmp_path / "alone.h5")
 
 
+@pytest.mark.validation
 def test_more_ranks_than_realizations(tmp_path):
     card = LONG | {"realizations": 2, "duration": 1e4}
     run(tmp_path / "alone.h5", card)
@@ -71,7 +73,7 @@ def test_more_ranks_than_realizations(tmp_path):
     assert numbers_in(tmp_path / "card.h5") == numbers_in(tmp_path / "alone.h5")
 
 
-@pytest.mark.parametrize("base", [SMALL, EVERYTHING], ids=["plain", "recorded"])
+@pytest.mark.parametrize("base", [SMALL, slow(EVERYTHING)], ids=["plain", "recorded"])
 def test_a_finished_run_is_extended(tmp_path, base):
     path = tmp_path / "grown.h5"
     more = {}
@@ -105,6 +107,7 @@ def test_extending_redoes_nothing(tmp_path, monkeypatch):
     assert sum(taken) == samples_in(path).sum() - before
 
 
+@pytest.mark.validation
 def test_target_error_is_identical_across_stops_and_a_tightened_target(tmp_path):
     card, path = SMALL | {"duration": 1e6}, tmp_path / "stopped.h5"
     run(path, card, target_error="0.3%")
@@ -234,7 +237,7 @@ def test_no_flipped_bit_changes_a_result_unnoticed(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("number", "victim"), [(signal.SIGUSR1, 0), (signal.SIGTERM, 1), (signal.SIGINT, 2)]
+    ("number", "victim"), [slow(signal.SIGUSR1, 0), slow(signal.SIGTERM, 1), slow(signal.SIGINT, 2)]
 )
 def test_a_signal_at_any_rank_ends_in_a_checkpoint(tmp_path, straight, number, victim):
     card = write_card(tmp_path, LONG)
@@ -272,6 +275,7 @@ def test_stop_after_leaves_a_run_that_can_be_shown(tmp_path):
     assert any("Unfinished" in warning for warning in document["cases"][0]["warnings"])
 
 
+@pytest.mark.validation
 def test_a_second_job_is_refused_while_the_first_lives(tmp_path):
     card = write_card(tmp_path, LONG, duration=1e10, checkpoint=OFTEN)
     first = HERE.start(card)
@@ -284,6 +288,7 @@ def test_a_second_job_is_refused_while_the_first_lives(tmp_path):
     HERE.run(card, "--set", "checkpoint.stop_after=0.1", status=75)
 
 
+@pytest.mark.validation
 def test_an_unwritable_output_is_found_before_computing(tmp_path):
     (tmp_path / "file").touch()
     card = write_card(tmp_path, LONG, duration=1e12)

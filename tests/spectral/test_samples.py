@@ -107,6 +107,7 @@ def test_the_curves_of_a_mixture_are_the_sums_of_its_particles():
     np.testing.assert_allclose(mixed.transient["stress"], 0.7 * rods + 0.3 * disks, atol=1e-4)
 
 
+@pytest.mark.validation
 def test_errors_cover_the_slow_tail_of_a_decay():
     protocol = {"steps": [{"duration": 3}, {"duration": 40, "rate": 0}], "every": 4}
     rough, fine = (

@@ -6,9 +6,10 @@ import sys
 
 import numpy as np
 import pytest
+from launching import slow
 from references import SPHEROID_ALIGNMENT, STEADY_SHEAR, label
 from scipy.integrate import quad
-from steady_cases import FLOWS, TURN, UNIAXIAL, slow, solve, turned
+from steady_cases import FLOWS, TURN, UNIAXIAL, solve, turned
 
 from benchmarks.solver_errors import error_ratio, random_cases
 from hpcsim.moments import ISOTROPIC

@@ -5,8 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from launching import slow
 from references import SLENDER_RODS, label
-from steady_cases import FLOWS, UNIAXIAL, slow, solve, turned
+from steady_cases import FLOWS, UNIAXIAL, solve, turned
 
 from hpcsim.physics.ellipsoid import Ellipsoid
 from hpcsim.physics.flow import SHEAR, Flow

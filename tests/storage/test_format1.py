@@ -10,25 +10,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 from launching import HERE, samples_in, shown
-from references import steady_row
+from references import assert_contains, steady_row
 
 from hpcsim import load
 
 FOLDER = Path(__file__).parents[1] / "format1"
-
-
-def assert_contains(found, expected):
-    """Later versions may add fields, and word their warnings and definitions anew."""
-    if isinstance(expected, dict):
-        for key in expected.keys() - {"warnings", "viscosity_definition"}:
-            assert_contains(found[key], expected[key])
-    elif isinstance(expected, list):
-        for pair in zip(found, expected, strict=True):
-            assert_contains(*pair)
-    elif isinstance(expected, float):
-        assert found == pytest.approx(expected, rel=1e-9, abs=1e-13)
-    else:
-        assert found == expected
 
 
 @pytest.mark.parametrize("name", ["result", "solver", "checkpoint"])
@@ -38,6 +24,7 @@ def test_file_opens_whole(name):
     assert (found.density * found.grid.weights).sum() == pytest.approx(1)
 
 
+@pytest.mark.validation
 def test_checkpoint_resumes(tmp_path):
     path = shutil.copy(FOLDER / "checkpoint.h5", tmp_path)
     before = load(path)
@@ -57,3 +44,14 @@ def test_finished_files_are_continued(tmp_path):
     HERE.run(card, "--output", result, "--set", "duration=2000")
     assert (samples_in(result) > before).all()
     assert "Solving 0 of 1" in HERE.run("solve", card, "--output", solver).stderr
+
+
+def test_a_migrated_start_up_keeps_its_curves_as_it_gains_realizations(tmp_path):
+    path = shutil.copy(FOLDER / "result.h5", tmp_path)
+    (before,) = load(path)
+    HERE.run(FOLDER / "result.yaml", "--output", path, "--set", "realizations=40", ranks=2)
+    (after,) = load(path)
+    axes = after.trajectories["axes"]
+    np.testing.assert_array_equal(axes[:8], before.trajectories["axes"])
+    mean = np.einsum("rti,rtj->tij", axes[:, :, 2], axes[:, :, 2]) / 40
+    np.testing.assert_allclose(after.startup["n3n3"], mean, atol=1e-13)

@@ -167,6 +167,7 @@ def test_machine_code_is_packed(processor, packed, scalar):
     assert not re.search(scalar, text)
 
 
+@pytest.mark.validation
 def test_cache_survives_damage_and_keeps_processors_apart(tmp_path, monkeypatch):
     monkeypatch.setenv("HPCSIM_CACHE_DIR", str(tmp_path))
     cache.keep(EULER, host(), code := bytes(range(256)))
@@ -180,6 +181,7 @@ def test_cache_survives_damage_and_keeps_processors_apart(tmp_path, monkeypatch)
     assert machine_code(EULER, host()) == code
 
 
+@pytest.mark.validation
 def test_the_trial_tells_one_kernel_from_another():
     assert discrepancy(DOUBLE, machine_code(DOUBLE, host())) < 1
     assert discrepancy(DOUBLE, machine_code(EULER, host())) > 100

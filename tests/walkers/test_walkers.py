@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from launching import slow
 from references import SINGLE_PARTICLE, SPHEROID_ALIGNMENT, STEADY_SHEAR, label, steady_row
 from scipy.integrate import quad, solve_ivp
 from scipy.spatial.transform import Rotation
@@ -105,7 +106,7 @@ def exact_axes(shape, flow, time):
     [
         ("rk4-split", SHEAR, 0.1, 4),
         ("rk4-split", Flow.from_gradient(SKEW_FLOW), 0.1, 4),
-        ("euler-maruyama", SHEAR, 0.002, 1),
+        slow("euler-maruyama", SHEAR, 0.002, 1),
     ],
 )
 def test_order_of_convergence_without_noise(scheme, flow, dt, order):
@@ -120,7 +121,7 @@ def test_order_of_convergence_without_noise(scheme, flow, dt, order):
 
 @pytest.mark.parametrize(
     ("scheme", "dt", "duration", "order"),
-    [("rk4-split", 0.8, 2e5, 2), ("euler-maruyama", 0.2, 1e5, 1)],
+    [("rk4-split", 0.8, 2e5, 2), slow("euler-maruyama", 0.2, 1e5, 1)],
 )
 def test_weak_order_of_convergence(scheme, dt, duration, order):
     exact = steady_row(5, 2, 1)["n1"]
@@ -131,7 +132,7 @@ def test_weak_order_of_convergence(scheme, dt, duration, order):
     assert all("too large" in case["warnings"][0] for case in cases)
 
 
-@pytest.mark.parametrize("scheme", ["rk4-split", "euler-maruyama"])
+@pytest.mark.parametrize("scheme", ["rk4-split", slow("euler-maruyama")])
 def test_each_axis_decorrelates_at_perrins_rate(scheme):
     count, d = 20_000, Ellipsoid(6, 3).diffusivity(0.1)
     keys = {"flow": "none", "realizations": count, "duration": 1, "scheme": scheme}
@@ -143,6 +144,7 @@ def test_each_axis_decorrelates_at_perrins_rate(scheme):
     assert np.isnan(case["eta"])
 
 
+@pytest.mark.validation
 def test_euler_agrees_with_the_reference_where_it_is_affordable():
     case = one_case(5, 1, 1, scheme="euler-maruyama", realizations=128, duration=3000)
     assert case["eta_err"] < 0.005
@@ -242,7 +244,7 @@ def test_one_realization_has_no_error():
     assert "no ensemble error" in case["warnings"][0]
 
 
-@pytest.mark.parametrize(("scheme", "dt"), [("rk4-split", 2), ("euler-maruyama", 1e-3)])
+@pytest.mark.parametrize(("scheme", "dt"), [("rk4-split", 2), slow("euler-maruyama", 1e-3)])
 def test_a_large_step_is_warned_of_with_the_step_to_use(scheme, dt):
     keys = {"scheme": scheme, "realizations": 8, "duration": 10}
     warning = one_case(10, 1, 3000, dt=dt, **keys)["warnings"][0]

@@ -1,0 +1,56 @@
+"""Files of format 2 must open and resume in every later version.
+
+Never regenerate tests/format2. Each .json is what `show --json` printed when its file was written.
+"""
+
+import gzip
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from launching import HERE, samples_in
+from references import assert_contains
+
+from hpcsim import Particle, load, solve
+from hpcsim.observables.export import as_json
+
+FOLDER = Path(__file__).parents[1] / "format2"
+
+
+def unpacked(name):
+    return gzip.decompress((FOLDER / f"{name}.gz").read_bytes())
+
+
+def copy_of(name, folder):
+    (path := folder / f"{name}.h5").write_bytes(unpacked(path.name))
+    return path
+
+
+@pytest.mark.parametrize("name", ["result", "wide", "solver", "checkpoint"])
+def test_file_opens_whole(tmp_path, name):
+    found = json.loads(as_json(load(copy_of(name, tmp_path))))
+    assert_contains(found, json.loads(unpacked(f"{name}.json")))
+
+
+@pytest.mark.validation
+def test_checkpoint_resumes(tmp_path):
+    path = copy_of("checkpoint", tmp_path)
+    assert not load(path).complete and samples_in(path).any()
+    assert "Resuming" in HERE.run(FOLDER / "checkpoint.yaml", "--output", path, ranks=2).stderr
+    (case,), (steady,) = load(path), solve(Particle(5, 2), 1)
+    curve = case.transient
+    assert curve["time"][2] == 400
+    assert abs(curve["eta_total"][2] - steady["eta_total"]) < 4 * curve["eta_total_err"][2] < 0.1
+
+
+@pytest.mark.validation
+def test_finished_files_are_continued(tmp_path):
+    for name in ("result", "wide"):
+        before = load(path := copy_of(name, tmp_path))[0]
+        HERE.run(FOLDER / f"{name}.yaml", "--output", path, "--set", "duration=200")
+        after = load(path)[0]
+        assert after["duration"] > 1.9 * before["duration"]
+        np.testing.assert_equal(after.startup, before.startup)
+    path = copy_of("solver", tmp_path)
+    assert "Solving 0 of 4" in HERE.run(FOLDER / "solver.yaml", "--output", path).stderr
