@@ -1,10 +1,21 @@
 """Wide runs against narrow ones of the same steps, and rank 0's memory as ranks are added."""
 
+import pickle
 import tempfile
+import time
 from pathlib import Path
 
 from benchmarks.commands import ROOT, Measured, main_py, run
 from benchmarks.timing import header, row
+from hpcsim.card import read_card
+from hpcsim.driver.ensemble import Ensemble
+from hpcsim.driver.methods import assign
+from hpcsim.driver.post import Post
+from hpcsim.driver.ranks import World
+from hpcsim.runs import Run
+from hpcsim.walkers.partition import partition
+from hpcsim.walkers.state import Span
+from hpcsim.walkers.totals import Totals
 
 _PAPER = ROOT / "inputs" / "lambda10.yaml"
 START_UP = (
@@ -16,6 +27,26 @@ def _row(name: str, found: Measured) -> Measured:
     sizes = found.memory[0], max(found.memory), found.file
     row(name, f"{found.wall:.1f}", f"{found.kernel:.1f}", *(f"{size:.0f}" for size in sizes))
     return found
+
+
+def _what_grows_with_the_ranks(card: Path, walkers: int = 10**9, ranks: int = 4096) -> None:
+    """Rank 0's dealing, and one merge of the reduction. Neither needs the walkers themselves."""
+    study = read_card(card, [f"realizations={walkers}"])
+    assign(planned := Run(study))
+    ((key, walk),) = planned.walks.items()
+    ensemble = Ensemble(planned, world := World(), Post(world))
+    began = time.perf_counter()
+    stretches = [(Span(key, *ends), walk.plan.samples) for ends in walk.stretches]
+    shares = partition(ensemble._lots(stretches), ranks)
+    pieces = [[(span, walk.plan.samples) for span in ensemble._pieces_of(s)] for s in shares]
+    ensemble._orders([ensemble._lots(each) for each in pieces])
+    dealt, totals = time.perf_counter(), Totals().filled(walk)
+    pickle.loads(pickle.dumps(totals)) + totals
+    print(
+        f"\nFor {walkers:.0e} walkers on {ranks} ranks, rank 0 deals and balances for "
+        f"{dealt - began:.1f} s. A level of the reduction, {walk.shared_bytes / 1e6:.1f} MB, takes "
+        f"{time.perf_counter() - dealt:.3f} s, and the file {walk.bytes / 1e9:.0f} GB."
+    )
 
 
 def main() -> None:
@@ -32,9 +63,10 @@ def main() -> None:
         shown = min(main_py("show", output, "--json")[0] for _ in range(3))
         for ranks in (4, 16):
             _row(f"… {ranks} ranks", run(ranks, card))
-    paper = _row("lambda10.yaml, 200 to t = 5·10⁵, 2 ranks", run(2, _PAPER))
-    many = run(2, _PAPER, "--set", "realizations=20000", "duration=5000")
-    _row("… 20,000 to t = 5000", many)
+        paper = _row("lambda10.yaml, 200 to t = 5·10⁵, 2 ranks", run(2, _PAPER))
+        many = run(2, _PAPER, "--set", "realizations=20000", "duration=5000")
+        _row("… 20,000 to t = 5000", many)
+        _what_grows_with_the_ranks(card)
     print(
         f"\nThe wide start-up takes {wide.wall / narrow.wall:.2f} times the narrow one's time, and "
         f"two ranks are {alone.wall / wide.wall:.2f} times as fast as one. `show --json` of it "

@@ -98,7 +98,8 @@ class _Job:
         shared, self._waiting, earlier = self._world.on_root(plan)
         self._run = whole[0] if self._world.is_root else shared
         self._ensemble = Ensemble(self._run, self._world, self._post)
-        self._ensemble.add(self._run.walks)
+        if self._run.walks:
+            self._ensemble.add(self._run.walks)
         if earlier:
             self._checkpoints.restore(earlier, self._ensemble)
             self._is_resumed = True

@@ -11,8 +11,8 @@ from hpcsim.driver.ranks import World
 from hpcsim.errors import InputError
 from hpcsim.walkers.state import PIECE_BYTES
 
-# Python with its libraries, and on rank 0 those that read cards and write files as well.
-_RANK_BYTES, _ROOT_BYTES = 80e6, 130e6
+# Python, less the libraries that a node's ranks share. Rank 0 also reads cards and writes files.
+_RANK_BYTES, _ROOT_BYTES = 40e6, 130e6
 # Copies of one walk's sums that are alive while its estimates are made.
 _WORKING_COPIES = 6
 

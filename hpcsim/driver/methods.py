@@ -162,7 +162,8 @@ def quicker_way(run: Run, cost: Price) -> list[str]:
         )
         if python_seconds(seconds) * _FAR_QUICKER > cost.shared:
             return []
+    time = spoken(max(python_seconds(seconds), 0.1))
     return [
-        f"The solver would be far quicker, about {spoken(max(python_seconds(seconds), 0.1))}, and free of noise. "
-        "Use solve, or method: auto."
+        f"The solver would be far quicker, about {time}, and free of noise. Use solve, or "
+        "method: auto."
     ]

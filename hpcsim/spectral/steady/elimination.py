@@ -144,8 +144,7 @@ class Elimination:
             start = stop - len(members)
             touched = np.zeros(self._size, bool)
             touched[start:stop] = touched[-1] = True
-            for indices in [rows, columns, *left]:
-                touched[indices] = True
+            touched[np.concatenate([rows, columns, *left])] = True
             unknowns = np.flatnonzero(touched)
             place[unknowns] = np.arange(len(unknowns))
             positions = place[rows] * len(unknowns) + place[columns]
