@@ -167,6 +167,8 @@ def _set_up_output() -> None:
 
 def main(words: Sequence[str] | None = None) -> int:
     started = time.monotonic()
+    # Imports make many objects and little garbage, and collecting it costs a tenth of their time.
+    gc.set_threshold(100_000)
     rank = launched().rank
     for variable in THREAD_VARIABLES:
         os.environ.setdefault(variable, "1")

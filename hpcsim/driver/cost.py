@@ -17,9 +17,9 @@ from hpcsim.walkers.kernel.variant import NARROW
 from hpcsim.walkers.walk import Walk
 
 # Seconds of the two probes, on that machine.
-VECTOR_PROBE, PYTHON_PROBE = 3.0e-4, 5.0e-4
+VECTOR_PROBE, PYTHON_PROBE = 4.6e-4, 8.9e-4
 # Seconds there: to start and end a job, for a walk, to seed a walker, and to write a byte.
-START, PER_WALK, PER_WALKER, PER_BYTE = 1.0, 0.01, 3e-6, 6e-9
+START, PER_WALK, PER_WALKER, PER_BYTE = 1.4, 0.011, 3.3e-6, 7.7e-9
 
 _PROBE_LANES, _PROBE_ROUNDS = 128, 200_000
 _PROBE = """
@@ -64,7 +64,7 @@ def probes() -> tuple[float, float]:
         prototype = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64)
         probe, zeros = prototype(engine.get_function_address("probe")), bytes(4 * _PROBE_LANES)
         vector = _best_seconds(lambda: probe(ctypes.create_string_buffer(zeros), _PROBE_ROUNDS))
-    return vector, _best_seconds(lambda: {str(n): [n] for n in range(3000)})
+    return vector, _best_seconds(lambda: sum(len(str(n)) for n in range(5000)))
 
 
 def kernel_seconds(nanoseconds: float) -> float:
@@ -73,7 +73,9 @@ def kernel_seconds(nanoseconds: float) -> float:
 
 
 def python_seconds(seconds: float) -> float:
-    return seconds * probes()[1] / PYTHON_PROBE
+    """On a shared core the interpreter's probe varies twofold, so the other one steadies it."""
+    vector, python = probes()
+    return seconds * math.sqrt(python / PYTHON_PROBE * vector / VECTOR_PROBE)
 
 
 @dataclass(frozen=True)

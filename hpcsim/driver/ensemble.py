@@ -109,6 +109,10 @@ class Ensemble:
     @staticmethod
     def _orders(held: list[list[Lot]]) -> list[tuple[list[tuple[Span, int]], list[int]]]:
         """For each rank: its unfinished spans with their new ranks, and those that send to it."""
+        loads = list(map(_load, held))
+        stay: list[tuple[list[tuple[Span, int]], list[int]]] = [([], []) for _ in held]
+        if max(loads) < _WORTH_MOVING * sum(loads) / len(loads):
+            return stay
         owned = sorted(
             ((lot, rank) for rank, lots in enumerate(held) for lot in lots), key=lambda o: o[0].span
         )
@@ -122,8 +126,8 @@ class Ensemble:
                 parts[owner].append((span, rank))
                 senders[rank].add(owner)
                 dealt[rank].append(replace(lot, span=span))
-        if max(map(_load, held)) < _WORTH_MOVING * max(map(_load, dealt)):
-            return [([], []) for _ in held]
+        if max(loads) < _WORTH_MOVING * max(map(_load, dealt)):
+            return stay
         return [(parts[rank], sorted(senders[rank] - {rank})) for rank in range(len(held))]
 
     def _move(self, parts: list[tuple[Span, int]], senders: list[int]) -> None:
