@@ -91,6 +91,7 @@ def test_ctrl_c_saves_and_then_interrupts(tmp_path):
     assert not load(path).complete
 
 
+@pytest.mark.validation
 def test_a_communicator_is_used_when_given(tmp_path):
     program = tmp_path / "split.py"
     program.write_text(

@@ -68,6 +68,7 @@ def test_the_file_reads_with_plain_h5py(finished):
         assert eta == pytest.approx(file["estimates/eta"][0], rel=0.003)
 
 
+@pytest.mark.validation
 def test_plot_writes_pdf_and_png(finished, tmp_path):
     names = HERE.run("plot", finished[0], "--kind", "kappa", "--output", tmp_path / "f").stdout
     assert sorted(names.splitlines()) == [str(tmp_path / f"f-kappa.{x}") for x in ("pdf", "png")]

@@ -77,6 +77,7 @@ def test_samples_and_protocols_grow_and_are_the_same_on_any_ranks(tmp_path, card
 
 
 @pytest.mark.parametrize("method", ["walkers", "solver"])
+@pytest.mark.validation
 def test_a_changed_table_or_sample_is_noticed(tmp_path, method):
     table, path = tmp_path / "path.csv", tmp_path / "run.h5"
     card = STEPS | {"protocol": {"table": str(table)}, "method": method, "peclet": 0.5}

@@ -267,6 +267,7 @@ def test_many_ranks_start_cold_without_a_writable_cache(tmp_path):
     assert numbers_in(tmp_path / "card.h5") == numbers_in(tmp_path / "alone.h5")
 
 
+@pytest.mark.validation
 def test_stop_after_leaves_a_run_that_can_be_shown(tmp_path):
     card = write_card(tmp_path, LONG, duration=1e10, checkpoint={"stop_after": "1s"})
     assert HERE.run(card, ranks=2, status=75).stdout == ""
@@ -307,6 +308,7 @@ def test_the_space_for_a_solved_distribution_is_tried_before_solving(tmp_path):
     assert "output: cannot write" in HERE.run("solve", card, status=2, **options).stderr
 
 
+@pytest.mark.validation
 def test_running_out_of_space_keeps_the_last_checkpoint(tmp_path):
     card, path = write_card(tmp_path, LONG, duration=1e10, checkpoint=OFTEN), tmp_path / "card.h5"
     job = HERE.start(card, ranks=2)
@@ -318,6 +320,7 @@ def test_running_out_of_space_keeps_the_last_checkpoint(tmp_path):
     assert load(path).cases[0]["duration"] > 0
 
 
+@pytest.mark.validation
 def test_an_exception_on_one_rank_ends_them_all(tmp_path):
     program = tmp_path / "faulty.py"
     program.write_text(

@@ -38,6 +38,7 @@ def test_checkpoint_resumes(tmp_path):
         assert abs(new["eta"] - steady_row(5, 2, new["peclet"])["eta"]) < 5 * new["eta_err"] < 0.03
 
 
+@pytest.mark.validation
 def test_finished_files_are_continued(tmp_path):
     result, solver = (shutil.copy(FOLDER / name, tmp_path) for name in ("result.h5", "solver.h5"))
     card, before = FOLDER / "result.yaml", samples_in(result)

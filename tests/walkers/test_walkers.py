@@ -121,8 +121,9 @@ def test_order_of_convergence_without_noise(scheme, flow, dt, order):
 
 @pytest.mark.parametrize(
     ("scheme", "dt", "duration", "order"),
-    [("rk4-split", 0.8, 2e5, 2), slow("euler-maruyama", 0.2, 1e5, 1)],
+    [("rk4-split", 0.8, 2e5, 2), ("euler-maruyama", 0.2, 1e5, 1)],
 )
+@pytest.mark.validation
 def test_weak_order_of_convergence(scheme, dt, duration, order):
     exact = steady_row(5, 2, 1)["n1"]
     cases = [one_case(5, 2, 1, scheme=scheme, dt=h, duration=duration) for h in (dt, dt / 2)]
@@ -179,6 +180,7 @@ def test_rod_in_uniaxial_extension_has_the_boltzmann_distribution():
     assert abs(difference).sum() < 0.1 < abs((exact - UNIFORM_DENSITY) * grid.weights).sum() / 3
 
 
+@pytest.mark.validation
 def test_rotating_the_flow_rotates_the_stress():
     turn, row = Rotation.from_rotvec([0.4, -0.9, 0.6]).as_matrix(), steady_row(5, 2, 1)
     case = one_case(5, 2, 1, flow=turn @ SHEAR.gradient @ turn.T, realizations=64)
