@@ -2,6 +2,8 @@
 
 import time
 import tracemalloc
+from collections.abc import Callable
+from typing import Any
 
 import hpcsim
 from benchmarks.flows import random_table
@@ -10,22 +12,28 @@ from benchmarks.timing import header, row
 ROWS = (10_000, 100_000)
 
 
-def main() -> None:
-    def run(rows: int, seed: int) -> None:
+def against_length(run: Callable[[dict[str, Any]], object]) -> None:
+    """Print the time and memory that `run` takes for a protocol, at each of `ROWS`."""
+
+    def seconds_for(rows: int, seed: int) -> float:
         # Another spacing each time, so that nothing worked out for an earlier table serves.
         protocol = random_table(rows, 0.02 + 1e-6 * seed)
-        hpcsim.simulate(hpcsim.Particle(10, 2), 1, protocol=protocol)
+        began = time.perf_counter()
+        run(protocol)
+        return time.perf_counter() - began
 
-    run(100, 0)
-    print("200 realizations, from the arrays to the result.\n")
+    seconds_for(100, 0)
     header("Rows", "Seconds", "µs a row", "Peak MB", "Bytes a row")
     for rows in ROWS:
-        began = time.process_time()
-        run(rows, 1)
-        seconds = time.process_time() - began
+        seconds = seconds_for(rows, 1)
         tracemalloc.start()
-        run(rows, 2)
+        seconds_for(rows, 2)
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         each = f"{1e6 * seconds / rows:.0f}"
         row(f"{rows:,}", f"{seconds:.2f}", each, f"{peak / 1e6:.0f}", f"{peak / rows:.0f}")
+
+
+def main() -> None:
+    print("200 realizations, from the arrays to the result.\n")
+    against_length(lambda table: hpcsim.simulate(hpcsim.Particle(10, 2), 1, protocol=table))

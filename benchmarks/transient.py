@@ -1,16 +1,14 @@
 """The solver on a start-up, a size distribution and long tables, in a warm process."""
 
 import time
-import tracemalloc
 from typing import Any
 
 import numpy as np
 
 import hpcsim
-from benchmarks.flows import random_table
+from benchmarks.long_tables import against_length
 from benchmarks.timing import header, row
 
-ROWS = (10_000, 100_000)
 _RODS = {"length": {"lognormal": {"mean": "480 nm", "std": "240 nm"}}, "diameter": "5.6 nm"}
 _RATES = [f"{rate:.4g} 1/s" for rate in np.geomspace(1, 1e4, 30)]
 # The particle, the other keys, and the seconds that are aimed at.
@@ -41,9 +39,7 @@ def _seconds(particle: dict[str, Any], **keys: Any) -> float:
     return seconds
 
 
-def _along_table(rows: int, seed: int) -> float:
-    # Another spacing each time, so that nothing worked out for an earlier table serves.
-    protocol = random_table(rows, 0.02 + 1e-6 * seed)
+def _along_table(protocol: dict[str, Any]) -> float:
     limits = {"max_time": "1 h"}
     return _seconds({"lam": 10}, shear_over_diffusion=3, protocol=protocol, solver=limits)
 
@@ -55,13 +51,4 @@ def main() -> None:
         first, *later = (_seconds(particle, **keys) for _ in range(3))
         row(name, f"{first:.3g}", f"{min(later):.3g}", aim)
     print("\nA rod, λ = 10, at s/D = 3 along a table, from the arrays to the result.\n")
-    _along_table(100, 0)
-    header("Rows", "Seconds", "µs a row", "Peak MB", "Bytes a row")
-    for rows in ROWS:
-        seconds = _along_table(rows, 1)
-        tracemalloc.start()
-        _along_table(rows, 2)
-        peak = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
-        each = f"{1e6 * seconds / rows:.0f}"
-        row(f"{rows:,}", f"{seconds:.2f}", each, f"{peak / 1e6:.0f}", f"{peak / rows:.0f}")
+    against_length(_along_table)

@@ -138,14 +138,6 @@ class World:
         received = self._objects.gather(None if self.is_root else value)
         return [value, *received[1:]] if received else []
 
-    def sum_at_root(self, counts: np.ndarray) -> np.ndarray:
-        if self.size == 1:
-            return counts
-        self.barrier()
-        total = np.empty_like(counts)
-        self.comm.Reduce(counts, total)
-        return total
-
     def everywhere(self, action: Callable[[], T]) -> T:
         """Run `action` on each rank. If it is refused on any, all raise that error."""
         error = None

@@ -15,10 +15,11 @@ from hpcsim.physics.flow import Flow
 from hpcsim.physics.jeffery import pack
 from hpcsim.physics.orientation import matrix_from_quaternion
 from hpcsim.physics.rheology import observe
+from hpcsim.physics.thermal import peclet_number
 from hpcsim.storage import schema
 from hpcsim.storage.datasets import get, get_json
 from hpcsim.storage.format2 import Format2
-from hpcsim.study import Case, Component, Study
+from hpcsim.study import Case, Component, Lab, Study
 from hpcsim.walkers.brownian import to_moments
 from hpcsim.walkers.plan import Plan, stress_bound
 from hpcsim.walkers.state import Span, Walkers
@@ -37,10 +38,8 @@ _ORIENTATIONS_AT_ONCE = 50_000
 def _rate(lab: dict | None, peclet: float) -> float | None:
     if lab is None:
         return None
-    volume = 4 / 3 * math.pi * math.prod(lab["semi_axes"])
-    brownian_time = lab["viscosity"] * volume / (1.380649e-23 * lab["temperature"])
     # Pe has 12 digits, so rounding to 11 gives back the rate as typed.
-    return float(f"{peclet / brownian_time:.11g}")
+    return float(f"{peclet / peclet_number(Lab(**lab), 1.0):.11g}")
 
 
 def _solved_moments(case: Case, averages: Array, errors: dict[str, Array]) -> Moments:
