@@ -24,6 +24,7 @@ from hpcsim.walkers.totals import Totals
 from hpcsim.walkers.walk import POOLS, Key, Walk
 
 _SLICE_NANOSECONDS = 2e7
+_SEEDED_AT_ONCE = 4096
 _SHARED_ARRAYS = ("orientation", "generator", "samples", "open_sums", "block_means")
 
 # Walkers of one kind can follow each other in a tile. The last entry says whether they are tallied.
@@ -47,6 +48,14 @@ def _shared(pieces: list[Walkers]) -> Walkers:
             view[:] = getattr(piece, name)
             setattr(piece, name, view)
     return whole
+
+
+def _unseeded(piece: Walkers) -> Iterator[slice]:
+    """They may lie anywhere, since each rank of an earlier job began with its own part."""
+    ends = np.flatnonzero(np.diff(piece.is_seeded, prepend=True, append=True))
+    for first, last in ends.reshape(-1, 2).tolist():
+        for begin in range(first, last, _SEEDED_AT_ONCE):
+            yield slice(begin, min(begin + _SEEDED_AT_ONCE, last))
 
 
 def _record(walk: Walk, trajectory: Array, places: Any, orientations: Array) -> None:
@@ -112,11 +121,10 @@ class Runner:
                 pieces = [piece for piece in pieces if self._left(piece).any()]
 
     def _seed(self, piece: Walkers) -> Iterator[None]:
-        """Start the walkers that are new, which are the last of their piece."""
+        """Start the walkers that are new."""
         walk, initial = self._walks[piece.span.key], self._study.initial
         angles = initial if isinstance(initial, tuple) else None
-        for begin in range(int(piece.is_seeded.sum()), len(piece.span), 4096):
-            rows = slice(begin, min(begin + 4096, len(piece.span)))
+        for rows in _unseeded(piece):
             indices = range(piece.span.begin, piece.span.end)[rows]
             first, generators = starts(self._study.seed, walk.case, indices, angles)
             piece.orientation[rows], piece.generator[rows] = first, generators
