@@ -11,11 +11,8 @@ from hpcsim.physics import Array
 from hpcsim.physics.protocol import Oscillation, Protocol
 from hpcsim.physics.timescales import turning_rates
 from hpcsim.study import Case
-from hpcsim.walkers.kernel.coefficients import DEGREE, Legs
+from hpcsim.walkers.kernel.coefficients import DEGREE, LONGEST_LEG, Legs
 from hpcsim.walkers.tally import Integers
-
-# Legs are short, so that a slice of the work is short wherever it falls.
-_LONGEST_LEG = 64  # steps
 
 
 class Timeline(ABC):
@@ -100,7 +97,7 @@ class Schedule(Timeline):
         self._protocol, self._flow_before = case.protocol, case.flow.gradient
         self._edges, steps = step_counts(case, pace)
         self._steps = steps.astype(np.int64)
-        self._first_legs = np.append(0, np.cumsum(-(-self._steps // _LONGEST_LEG)))
+        self._first_legs = np.append(0, np.cumsum(-(-self._steps // LONGEST_LEG)))
         self.legs, self.steps = int(self._first_legs[-1]), int(self._steps.sum())
         times = _segments(case.protocol, case.times.every)[0]
         recorded = self._first_legs[np.searchsorted(self._edges, times)]
@@ -127,8 +124,8 @@ class Schedule(Timeline):
         legs = (samples - 1) % self.legs
         segment = np.searchsorted(self._first_legs, legs, side="right") - 1
         begin, limit, total = self._edges[segment], self._edges[segment + 1], self._steps[segment]
-        before = (legs - self._first_legs[segment]) * _LONGEST_LEG
-        steps, dt = np.minimum(total - before, _LONGEST_LEG), (limit - begin) / total
+        before = (legs - self._first_legs[segment]) * LONGEST_LEG
+        steps, dt = np.minimum(total - before, LONGEST_LEG), (limit - begin) / total
         end = np.where(before + steps == total, limit, begin + (before + steps) * dt)
         is_sampled = self.slots(samples) >= 0
         owed = np.where(is_sampled | (samples == 0), 0, dt / 2)[:-1]

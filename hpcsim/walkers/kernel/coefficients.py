@@ -36,6 +36,10 @@ STEPS = POLYNOMIAL + DEGREE + 1
 FIRST_KICK = STEPS + 1
 ENDS_IN_KICK = FIRST_KICK + 3
 LEG_SIZE = ENDS_IN_KICK + 1
+# Legs are short, so that a slice of the work is short wherever it falls.
+LONGEST_LEG = 64  # steps
+# The shape of the gradients that the kernel works out for a leg.
+STAGE_GRADIENTS = LONGEST_LEG, len(SLOPE_SCALES), CHANGE - GRADIENT
 
 # A kick is u (1 + CUBIC u²), with u uniform in (−1, 1). This root of a quartic gives it the
 # kurtosis of a Gaussian.

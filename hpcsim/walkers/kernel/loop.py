@@ -15,6 +15,7 @@ from hpcsim.walkers.kernel.coefficients import (
     LEG_SIZE,
     NORMAL_STIFFNESS,
     SHEAR_STIFFNESS,
+    STAGE_GRADIENTS,
     STEPS,
     STRAIN,
 )
@@ -96,6 +97,7 @@ def build(variant: Variant) -> Any:
         slots_at: Any,
         scratch_at: Any,
         legs_at: Any,
+        gradients_at: Any,
         tracing: int,
         has_blocks: int,
         tallies: int,
@@ -114,6 +116,7 @@ def build(variant: Variant) -> Any:
         means = carray(means_at, (1, MAX_BLOCKS, quantities))
         occupied, scales = carray(occupied_at, (tiles, width)), carray(scales_at, quantities)
         slots, scratch = carray(slots_at, (samples, TALLIES)), carray(scratch_at, (1, width))
+        gradients = carray(gradients_at, STAGE_GRADIENTS)
 
         for tile in range(tiles):
             q, generator = load_four(orientations, 4 * tile), load_four(generators, 4 * tile)
@@ -129,7 +132,7 @@ def build(variant: Variant) -> Any:
                 for index in range(done, done + stretch):
                     leg = legs[index if changing else 0]
                     count = int(leg[STEPS]) if changing else steps
-                    q, generator = advance(q, generator, table, leg, count)
+                    q, generator = advance(q, generator, table, leg, gradients, count)
                     if not changing or slots[index, 0] >= 0:
                         sample(q, table, leg, quantities, values)
                     for quantity in range(quantities if has_blocks else 0):
@@ -156,7 +159,7 @@ def build(variant: Variant) -> Any:
     real, double, whole = numba.from_dtype(variant.real), types.float64, types.int64
     pointed = (
         *(real, real, types.uint64, real, double, whole, whole, double, double, real),
-        *(double, double, whole, whole, double),
+        *(double, double, whole, whole, double, double),
     )
     signature = types.void(*map(types.CPointer, pointed), *[whole] * 7)
     return numba.cfunc(signature, error_model="numpy")(kernel)

@@ -10,7 +10,7 @@ from hpcsim.walkers.kernel.processor import host
 from hpcsim.walkers.kernel.variant import ENTRY_POINT
 
 # numba's calling convention puts two pointers, for a result and an exception, before the arguments.
-_PROTOTYPE = ctypes.CFUNCTYPE(ctypes.c_int32, *[ctypes.c_void_p] * 17, *[ctypes.c_int64] * 7)
+_PROTOTYPE = ctypes.CFUNCTYPE(ctypes.c_int32, *[ctypes.c_void_p] * 18, *[ctypes.c_int64] * 7)
 
 
 class Kernel:

@@ -1,6 +1,6 @@
 """The time steps, for a tile of walkers at once.
 
-`generator` is an SFC64 state, as a tuple of lanes. `q`, `table` and `leg` are as in `turning`.
+`generator` is an SFC64 state, as a tuple of lanes. The other arguments are as in `turning`.
 """
 
 from collections.abc import Callable
@@ -11,9 +11,9 @@ from hpcsim.physics import Array
 from hpcsim.physics.formulas import Components, add_turn, fma
 from hpcsim.walkers.kernel.coefficients import CUBIC, ENDS_IN_KICK, FIRST_KICK, HALF_KICK, KICK
 from hpcsim.walkers.kernel.lanes import constant_like, halves, inverse_sqrt, signed_like
-from hpcsim.walkers.kernel.runge_kutta import NODES, STRIDES
+from hpcsim.walkers.kernel.runge_kutta import STRIDES
 from hpcsim.walkers.kernel.sfc64 import sfc64
-from hpcsim.walkers.kernel.turning import current_reader, make_turn
+from hpcsim.walkers.kernel.turning import current_reader, make_tabulate, make_turn
 from hpcsim.walkers.kernel.variant import Variant
 
 
@@ -52,8 +52,8 @@ def noise(generator: Components, amplitudes: Components) -> tuple[Components, Co
 
 
 def make_advance(variant: Variant) -> Callable[..., Any]:
-    """`advance(q, generator, table, leg, steps)`, which returns the new `q` and `generator`."""
-    current, turn = current_reader(variant), make_turn(variant)
+    """`advance(q, generator, table, leg, gradients, steps)` gives the new `q` and `generator`."""
+    current, tabulate, turn = current_reader(variant), make_tabulate(variant), make_turn(variant)
     newton_norm, steady = variant.newton_norm, not variant.changing
     first_kick = HALF_KICK if steady else FIRST_KICK
 
@@ -65,21 +65,21 @@ def make_advance(variant: Variant) -> Callable[..., Any]:
 
     @inlined
     def stage(
-        q: Components, slope: Components, table: Array, leg: Array, time: float, index: int
+        q: Components, slope: Components, table: Array, gradients: Array, index: int
     ) -> Components:
-        slope = add_turn(slope, q, turn(q, table, leg, index, time + NODES[index]))
+        slope = add_turn(slope, q, turn(q, table, gradients[index], index))
         return scaled_sum(STRIDES[index], slope, q), slope
 
     @inlined
-    def jeffery_step(q: Components, table: Array, leg: Array, time: float) -> Components:
+    def jeffery_step(q: Components, table: Array, gradients: Array) -> Components:
         # −0.0 is the one number whose addition the compiler may drop.
         zero = constant_like(-0.0, q[0])
-        q, slope = stage(q, (zero, zero, zero, zero), table, leg, time, 0)
-        q, slope = stage(q, slope, table, leg, time, 1)
-        q, slope = stage(q, slope, table, leg, time, 2)
-        q, slope = stage(q, slope, table, leg, time, 3)
-        q, slope = stage(q, slope, table, leg, time, 4)
-        return stage(q, slope, table, leg, time, 5)[0]
+        q, slope = stage(q, (zero, zero, zero, zero), table, gradients, 0)
+        q, slope = stage(q, slope, table, gradients, 1)
+        q, slope = stage(q, slope, table, gradients, 2)
+        q, slope = stage(q, slope, table, gradients, 3)
+        q, slope = stage(q, slope, table, gradients, 4)
+        return stage(q, slope, table, gradients, 5)[0]
 
     @inlined
     def kick(q: Components, generator: Components, amplitudes: Components) -> Components:
@@ -88,15 +88,17 @@ def make_advance(variant: Variant) -> Callable[..., Any]:
 
     @inlined
     def rk4_split(
-        q: Components, generator: Components, table: Array, leg: Array, steps: int
+        q: Components, generator: Components, table: Array, leg: Array, gradients: Array, steps: int
     ) -> Components:
         """Strang splitting of Jeffery's motion and diffusion: weak order two, four without noise.
 
         The half kicks that meet between two steps are drawn as one.
         """
+        if not steady:
+            tabulate(gradients, leg, steps)
         q, generator = kick(q, generator, current(table, leg, first_kick))
         for left in range(steps, 0, -1):
-            q = jeffery_step(q, table, leg, steps / 2 - left)
+            q = jeffery_step(q, table, gradients[steps - left])
             if steady or left > 1 or leg[ENDS_IN_KICK]:
                 row = KICK if left > 1 else HALF_KICK
                 q, generator = kick(q, generator, current(table, leg, row))
@@ -104,15 +106,14 @@ def make_advance(variant: Variant) -> Callable[..., Any]:
 
     @inlined
     def euler_maruyama(
-        q: Components, generator: Components, table: Array, leg: Array, steps: int
+        q: Components, generator: Components, table: Array, leg: Array, gradients: Array, steps: int
     ) -> Components:
-        """q ← q + q ⊗ (ω δt + ξ)/2, of weak order one. Normalising supplies the Itô drift.
-
-        The gradient is that of the middle of the step, so that the response does not lag.
-        """
+        """q ← q + q ⊗ (ω δt + ξ)/2, of weak order one. Normalising supplies the Itô drift."""
+        if not steady:
+            tabulate(gradients, leg, steps)
         for step in range(steps):
             v, generator = noise(generator, current(table, leg, KICK))
-            drift = turn(q, table, leg, 0, step + (1 - steps) / 2)
+            drift = turn(q, table, gradients[step, 0], 0)
             q = normalised(add_turn(q, q, (drift[0] + v[0], drift[1] + v[1], drift[2] + v[2])))
         return q, generator
 

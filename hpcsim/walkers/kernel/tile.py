@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from hpcsim.physics import Array
-from hpcsim.walkers.kernel.coefficients import ROWS
+from hpcsim.walkers.kernel.coefficients import ROWS, STAGE_GRADIENTS
 from hpcsim.walkers.kernel.native import Kernel
 from hpcsim.walkers.kernel.variant import MAX_QUANTITIES, TALLIES, Variant
 from hpcsim.walkers.state import Walkers
@@ -50,6 +50,7 @@ class Tile:
         self._sums = aligned((MAX_QUANTITIES, width), np.float64)
         self._trace = aligned((MAX_TRACE, 4, width), variant.real)
         self._scratch = aligned((TALLIES * MAX_TRACE * MAX_QUANTITIES * width,), np.int64)
+        self._gradients = aligned(STAGE_GRADIENTS, np.float64)
         self._untallied = Tallying(np.ones(MAX_QUANTITIES), MAX_TRACE)
 
     def advance(
@@ -86,7 +87,7 @@ class Tile:
             *(walkers.samples[filled] - skipped[filled], np.ascontiguousarray(lanes)),
             *(walkers.open_sums, walkers.block_means, self._trace),
             *(occupied.astype(float), tallying.scales, tallying.rows, self._scratch),
-            np.ascontiguousarray(legs),
+            *(np.ascontiguousarray(legs), self._gradients),
         ]
         flags = tracing, len(walkers.open_sums) > 0, len(tallying.targets)
         self._kernel(arrays, *flags, walkers.open_sums.shape[1], len(lanes), count, samples)

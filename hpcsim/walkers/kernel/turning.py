@@ -1,7 +1,8 @@
 """Jeffery's angular velocity for a tile of walkers, and how the kernel reads its coefficients.
 
 `q` is a quaternion, as a tuple of lanes. `table` holds the rows of `coefficients`, with a column
-for each of the tile's walkers. `leg` is one of `Legs.rows`, which a steady flow ignores.
+for each of the tile's walkers. `leg` is one of `Legs.rows`, and `gradients[step, stage]` the
+turning part of its gradient at each instant. A steady flow ignores both.
 """
 
 from collections.abc import Callable
@@ -10,8 +11,16 @@ from typing import Any
 from hpcsim.jit import inlined
 from hpcsim.physics import Array
 from hpcsim.physics.formulas import Components, dot, fma
-from hpcsim.walkers.kernel.coefficients import CHANGE, DEGREE, GRADIENT, POLYNOMIAL, TURN
-from hpcsim.walkers.kernel.lanes import constant_like, load
+from hpcsim.walkers.kernel.coefficients import (
+    CHANGE,
+    DEGREE,
+    GRADIENT,
+    POLYNOMIAL,
+    STAGE_GRADIENTS,
+    TURN,
+)
+from hpcsim.walkers.kernel.lanes import constant_like, load, store
+from hpcsim.walkers.kernel.runge_kutta import NODES
 from hpcsim.walkers.kernel.variant import Variant
 
 
@@ -86,53 +95,65 @@ def general_turn(q: Components, c: Components, strain: Components, spin: Compone
     )
 
 
-@inlined
-def polynomial(leg: Array, time: float) -> float:
-    total = leg[POLYNOMIAL + DEGREE]
-    for power in range(DEGREE - 1, -1, -1):
-        total = total * time + leg[POLYNOMIAL + power]
-    return total
+def make_tabulate(variant: Variant) -> Callable[..., Any]:
+    """`tabulate(gradients, leg, steps)`.
+
+    Done ahead of the steps, this takes a fifth of the arithmetic: a gradient fills one vector, and
+    a stage spreads each entry over its walkers as it loads it.
+    """
+    _, stages, entries = STAGE_GRADIENTS
+    # With the gradient of the middle of its step, the response of Euler's method does not lag.
+    nodes = NODES if variant.scheme == "rk4-split" else (0.5,)
+
+    @inlined
+    def tabulate(gradients: Array, leg: Array, steps: int) -> None:
+        constant, change = load(leg[GRADIENT:], 0, entries), load(leg[CHANGE:], 0, entries)
+        for step in range(steps):
+            for stage in range(len(nodes)):
+                time = constant_like(step - steps / 2 + nodes[stage], change)
+                progress = constant_like(leg[POLYNOMIAL + DEGREE], change)
+                for power in range(DEGREE - 1, -1, -1):
+                    progress = fma(progress, time, leg[POLYNOMIAL + power])
+                store(gradients, step * stages + stage, fma(progress, change, constant))
+
+    return tabulate
 
 
 def make_turn(variant: Variant) -> Callable[..., Any]:
-    """`turn(q, table, leg, stage, time)`, with the time in steps since the middle of the leg."""
+    """`turn(q, table, gradients[step, stage], stage)`."""
     width, (_, six) = variant.width, table_readers(variant.width)
 
     @inlined
-    def steady_entry(table: Array, leg: Array, progress: float, index: int) -> Any:
+    def steady_entry(table: Array, gradient: Array, index: int) -> Any:
         return load(table, GRADIENT + index, width)
 
     @inlined
-    def changing_entry(table: Array, leg: Array, progress: float, index: int) -> Any:
-        entry = leg[GRADIENT + index] + progress * leg[CHANGE + index]
-        return constant_like(entry, load(table, 0, width))
+    def changing_entry(table: Array, gradient: Array, index: int) -> Any:
+        return constant_like(gradient[index], load(table, 0, width))
 
     entry = changing_entry if variant.changing else steady_entry
 
     @inlined
-    def two(table: Array, leg: Array, progress: float, index: int) -> Components:
-        return entry(table, leg, progress, index), entry(table, leg, progress, index + 1)
+    def two(table: Array, gradient: Array, index: int) -> Components:
+        return entry(table, gradient, index), entry(table, gradient, index + 1)
 
     @inlined
-    def any_flow(q: Components, table: Array, leg: Array, stage: int, time: float) -> Components:
-        progress = polynomial(leg, time)  # dead code in a steady flow
-        xx, yy = two(table, leg, progress, 0)
-        yz, zx = two(table, leg, progress, 2)
-        xy, spin_x = two(table, leg, progress, 4)
-        spin_y, spin_z = two(table, leg, progress, 6)
+    def any_flow(q: Components, table: Array, gradient: Array, stage: int) -> Components:
+        xx, yy = two(table, gradient, 0)
+        yz, zx = two(table, gradient, 2)
+        xy, spin_x = two(table, gradient, 4)
+        spin_y, spin_z = two(table, gradient, 6)
         strain, spin = (xx, yy, yz, zx, xy), (spin_x, spin_y, spin_z)
         return general_turn(q, six(table, TURN + 6 * stage), strain, spin)
 
     @inlined
-    def steady_shear(q: Components, table: Array, leg: Array, stage: int, _: float) -> Components:
+    def steady_shear(q: Components, table: Array, gradient: Array, stage: int) -> Components:
         return shear_turn(q, six(table, TURN + 6 * stage))
 
     @inlined
-    def changing_shear(
-        q: Components, table: Array, leg: Array, stage: int, time: float
-    ) -> Components:
-        a, b, c = steady_shear(q, table, leg, stage, time)
-        rate = 2 * entry(table, leg, polynomial(leg, time), 4)
+    def changing_shear(q: Components, table: Array, gradient: Array, stage: int) -> Components:
+        a, b, c = steady_shear(q, table, gradient, stage)
+        rate = 2 * gradient[4]
         return a * rate, b * rate, c * rate
 
     if not variant.shear:
