@@ -12,7 +12,7 @@ DEFAULT = (
 # Studies of accuracy, and the scripts behind fitted constants.
 ON_REQUEST = (
     *("step_error", "default_accuracy", "orbit_drift", "cross_check", "solver_errors"),
-    *("solver_stretch", "solver_triaxial", "transient_errors", "fit_coverage"),
+    *("solver_stretch", "solver_triaxial", "transient_errors", "sample_errors", "fit_coverage"),
     *("fit_runge_kutta", "fit_step_rule", "fit_relaxation"),
 )
 

@@ -1,4 +1,4 @@
-"""The solver's `_err` for curves and samples against far finer answers, and its price."""
+"""The solver's `_err` for curves against far finer answers, and its price."""
 
 import time
 from collections.abc import Iterator
@@ -18,7 +18,7 @@ _FIELDS = "stress", "n1n1", "n3n3"
 _Card = dict[str, Any]
 
 
-def _between(rng: np.random.Generator, low: float, high: float) -> float:
+def between(rng: np.random.Generator, low: float, high: float) -> float:
     return float(np.exp(rng.uniform(np.log(low), np.log(high))))
 
 
@@ -28,8 +28,8 @@ def _gradients(rng: np.random.Generator, count: int) -> np.ndarray:
 
 
 def _particle(rng: np.random.Generator) -> _Card:
-    lam, kind = _between(rng, 2, 300), rng.integers(3)
-    strength = _between(rng, 0.01, 20 if kind == 2 else 300)
+    lam, kind = between(rng, 2, 300), rng.integers(3)
+    strength = between(rng, 0.01, 20 if kind == 2 else 300)
     kappa = (1, lam, lam ** rng.uniform())[kind]
     return {"particle": {"lambda": lam, "kappa": kappa}, "shear_over_diffusion": strength}
 
@@ -37,7 +37,7 @@ def _particle(rng: np.random.Generator) -> _Card:
 def _steps(rng: np.random.Generator) -> _Card:
     flows = ["shear", "shear", "planar-extension", "uniaxial-extension"]
     steps = [
-        {"duration": _between(rng, 0.3, 30), "rate": rate, "flow": flows[rng.integers(4)]}
+        {"duration": between(rng, 0.3, 30), "rate": rate, "flow": flows[rng.integers(4)]}
         for rate in rng.choice([1, -1, 0, 0.1], 3).tolist()
     ]
     return _particle(rng) | {"protocol": {"steps": steps}, "initial": "steady"}
@@ -53,23 +53,19 @@ def _table(rng: np.random.Generator) -> _Card:
 
 
 def _oscillation(rng: np.random.Generator) -> _Card:
-    return _particle(rng) | {"protocol": {"oscillation": {"strain": _between(rng, 0.1, 3)}}}
-
-
-def _sample(rng: np.random.Generator, widest: float = 0.8) -> _Card:
-    family, mean = rng.choice(["lognormal", "schulz"]), _between(rng, 10, 1000)
-    spread = {str(family): {"mean": f"{mean} nm", "std": f"{mean * rng.uniform(0.1, widest)} nm"}}
-    return {
-        "particle": {"length": spread, "diameter": "8 nm"},
-        "shear_rate": f"{_between(rng, 1e8, 1e12 * widest**2) / mean**3} 1/s",
-        "viscosity": "1 mPa s",
-        "temperature": "295 K",
-    }
+    return _particle(rng) | {"protocol": {"oscillation": {"strain": between(rng, 0.1, 3)}}}
 
 
 def _sample_in_time(rng: np.random.Generator) -> _Card:
-    steps = [{"duration": 5}, {"duration": 20, "rate": 0}]
-    return _sample(rng, widest=0.3) | {"protocol": {"steps": steps, "every": 1}}
+    family, mean = rng.choice(["lognormal", "schulz"]), between(rng, 10, 1000)
+    spread = {str(family): {"mean": f"{mean} nm", "std": f"{mean * rng.uniform(0.1, 0.3)} nm"}}
+    return {
+        "particle": {"length": spread, "diameter": "8 nm"},
+        "shear_rate": f"{between(rng, 1e8, 9e10) / mean**3} 1/s",
+        "viscosity": "1 mPa s",
+        "temperature": "295 K",
+        "protocol": {"steps": [{"duration": 5}, {"duration": 20, "rate": 0}], "every": 1},
+    }
 
 
 def _trials(make: Any) -> Iterator[tuple[np.ndarray, float, float]]:
@@ -102,7 +98,6 @@ KINDS = {
     "Steps": _steps,
     "Tables": _table,
     "Oscillations": _oscillation,
-    "Distributions, steady": _sample,
     "Distributions, steps": _sample_in_time,
 }
 

@@ -8,7 +8,7 @@ from hpcsim.physics.timescales import relaxation_time
 from hpcsim.study import Case, Component
 
 _FIXED = Fineness(accuracy=3e-2, negligible=2e-4)
-_FIXED_DISCOUNT = 0.1
+_FIXED_DISCOUNT = 0.15
 
 
 def components_of(case: Case) -> list[Component]:

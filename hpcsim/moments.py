@@ -17,6 +17,12 @@ MOMENT_COUNT = 24
 ISOTROPIC = np.array([1, 1, 1, 0, 0, 0]) / 3
 
 
+def relative_deviations(mean: Array, share: float) -> Array:
+    """Two that make every moment uncertain by that share of itself, and so the angles too."""
+    is_normal = np.arange(mean.shape[-1]) % 6 < 3
+    return share * np.array([mean * is_normal, mean * ~is_normal])
+
+
 @dataclass(frozen=True, eq=False)
 class Moments:
     """Means (..., 24), and ways in which they may be off (count, ..., 24).

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from hpcsim.moments import LONG_AXIS, MOMENT_COUNT, SHORT_AXIS, Moments, Parts
+from hpcsim.moments import LONG_AXIS, MOMENT_COUNT, SHORT_AXIS, Moments, Parts, relative_deviations
 from hpcsim.physics import Array
 from hpcsim.physics.ellipsoid import Ellipsoid
 from hpcsim.physics.grid import Distribution
@@ -16,6 +16,9 @@ from hpcsim.study import Case, Optics, Study
 # and follow its moments into the sum: A, and the permittivity per volume fraction. Both traceless.
 ALIGNMENT = slice(MOMENT_COUNT, MOMENT_COUNT + 6)
 PERMITTIVITY = slice(MOMENT_COUNT + 6, MOMENT_COUNT + 12)
+
+# The walkers' sum over sizes is not refined. This is its usual error, which a coarser sum may miss.
+_FIXED_RULE_ERROR = 3e-4
 
 _MERGES: dict[str, Any] = {"degree": max, "converged": all, "distribution_converged": all}
 
@@ -55,17 +58,19 @@ def _extended(moments: Array, is_disk: bool, polarisability: Array | None) -> Ar
 def mixed(study: Study, case: Case, parts: Parts, moments: Sequence[Moments]) -> Moments:
     """The sum of a set of moments for each part, with `ALIGNMENT` and any `PERMITTIVITY` appended.
 
-    A sample's last deviation is the difference to its coarser quadrature.
+    A sample's last three deviations are those of its quadrature.
     """
     optics = study.optics
     shape = (*moments[0].mean.shape[:-1], (PERMITTIVITY if optics else ALIGNMENT).stop)
     count, is_sample = max(len(each.deviations) for each in moments), len(parts) > 1
-    total = np.zeros((1 + count + is_sample, *shape))
-    for (component, _), each, is_disk in zip(parts, moments, disks(case, parts), strict=True):
+    total = np.zeros((1 + count + 3 * is_sample, *shape))
+    for (component, answer), each, is_disk in zip(parts, moments, disks(case, parts), strict=True):
         response = _polarisability(component.case.shape, optics) if optics else None
         rows = _extended(np.concatenate([each.mean[None], each.deviations]), is_disk, response)
-        if is_sample:
-            total[-1] += (component.weight - component.coarse_weight) * rows[0]
+        if is_sample and (change := component.weight - component.coarse_weight):
+            total[-1] += change * rows[0]
+            if answer.method == "walkers":
+                total[-3:-1] += relative_deviations(rows[0], _FIXED_RULE_ERROR * component.weight)
         rows *= component.weight
         total[: len(rows)] += rows
     return Moments(total[0], total[1:])

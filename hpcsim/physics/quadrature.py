@@ -26,6 +26,8 @@ _PANELS = 16
 _RATES = 24
 # Normal stresses grow fastest with size, and are asked for with fewer digits.
 _NORMAL_STRESS_SHARE = 0.03
+# How far, relatively, a rule's variable reaches past a crossing. Less would crowd the nodes there.
+_OVERLAP = 0.04
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +39,7 @@ class Rule:
 
 @dataclass(frozen=True)
 class Fineness:
-    accuracy: float  # relative, of the coarse rule. The full rule's is nearer to its square.
+    accuracy: float  # relative, of the coarse rule. The full rule's is some 30 times smaller.
     negligible: float  # the share of any result that far tails and corners may have
     growth: float = 1.0  # a factor on the orders, for a response that is rougher than expected
 
@@ -226,6 +228,8 @@ class _Quadrature:
         crossings = np.log(np.delete(outer, index) / size.mean)
         ends = np.unique(np.clip([low, *crossings, high], low, high))
         edges = np.unique([np.linspace(*pair, _PANELS + 1) for pair in itertools.pairwise(ends)])
+        graded = crossings[:, None, None] + np.outer([-1, 1], 5.0 ** -np.arange(2, 6))
+        edges = np.union1d(edges, graded.clip(low, high))
         half = np.diff(edges)[:, None] / 2
         points, weights = at((edges[:-1, None] + half * (1 + _PANEL[0])).ravel())
         return points, weights * (half * _PANEL[1]).ravel()
@@ -240,7 +244,13 @@ class _Margin:
         self._values, value = np.unique(points[:, index], return_inverse=True)
         self._weights = np.bincount(value, weights).astype(float)
         tilt = _tilt(self._particles(self._values)[:, axes])
-        self._rules = GaussRules(np.log(self._values), self._weights * tilt)
+        # The rules are in the logarithm of the distance from where sizes cross, since a strong flow
+        # aligns all but the roundest particles, and since the other side obeys another law.
+        others = np.delete(self._others, index)
+        self._low = others[others <= self._values[0]].max(initial=0) * (1 - _OVERLAP)
+        self._high = others[others >= self._values[-1]].min(initial=np.inf) * (1 + _OVERLAP)
+        x = np.log((self._values - self._low) / (1 - self._values / self._high))
+        self._rules = GaussRules(x, self._weights * tilt)
 
     def _particles(self, values: Array) -> Array:
         points = np.tile(self._others, (len(values), 1))
@@ -248,7 +258,7 @@ class _Margin:
         return points
 
     def _untilted(self, x: Array, weights: Array) -> tuple[Array, Array]:
-        points = self._particles(np.exp(x))
+        points = self._particles((self._low + np.exp(x)) / (1 + np.exp(x) / self._high))
         return points, weights / _tilt(points[:, self._axes])
 
     def order(self, among: Array, scales: Array, fineness: Fineness) -> int:

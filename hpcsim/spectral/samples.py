@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcsim.components import components_by
-from hpcsim.moments import HYDRODYNAMIC, Answer, Curve, Moments, Parts
+from hpcsim.moments import HYDRODYNAMIC, Answer, Curve, Moments, Parts, relative_deviations
 from hpcsim.physics import Array
 from hpcsim.physics.quadrature import Fineness, Rule, rule_for
 from hpcsim.physics.sample import Measured
@@ -29,44 +29,44 @@ class Task(NamedTuple):
 
 
 _GROWTHS = 1.0, 1.5, 2.25, 3.4, 5.0, 7.5
-_LOOSEST = 1e-2
+_LOOSEST, _ROUGHEST = 1e-2, 2e-2  # of a tolerance, and of a coarse rule
 _NORMAL_STRESS_SLACK = 30
 # Of the tolerance: what the particles that are left out may add up to; and the least error of any
 # sum over sizes, as the two rules can agree by accident.
 _NEGLIGIBLE, _LEAST_ERROR = 0.03, 0.4
-# The full rule's error is taken as a margin times the coarse rule's to the power 3/2. It falls as
-# the square for one distribution, more slowly for several, and a curve can swing with the size,
-# as each size tumbles at its own rate. `python -m benchmarks transient_errors` tests these.
-_MARGINS = {"single": 0.25, "several": 1.0, "curve": 3.0}
-_LEAST_ROOT = 0.025
+# The full rule's error over its difference to the coarse rule, on the high side. It is least for
+# one smooth distribution, and a curve can swing with the size, as each size tumbles at its own
+# rate. A rule of low order adds the root of its accuracy.
+# `python -m benchmarks sample_errors` and `transient_errors` test these.
+_DISCOUNTS = {"smooth": 0.03, "rough": 0.12, "curve": 0.3}
 # Up to this share of the result, particles that the solver fails on are only counted as an error.
 _MOST_LOST = 0.01
 _LIMIT = re.compile(r"(solver\.(?:tolerance|max_time)) \(.*?\)")
 
 
-def _margin(case: Case, in_time: bool) -> float:
+def _discount(case: Case, in_time: bool) -> float:
     assert case.sample is not None
     if in_time and not case.is_linear:
-        return _MARGINS["curve"]
+        return _DISCOUNTS["curve"]
     varying = [[s for s in p.sizes if not isinstance(s, Real)] for p in case.sample.populations]
-    is_single = all(len(s) < 2 and not any(isinstance(x, Measured) for x in s) for s in varying)
-    return _MARGINS["single" if is_single else "several"]
+    is_smooth = all(len(s) < 2 and not any(isinstance(x, Measured) for x in s) for s in varying)
+    return _DISCOUNTS["smooth" if is_smooth else "rough"]
 
 
 def plan(case: Case, limits: SolverLimits, in_time: bool, growth: float = 1.0) -> list[Task]:
     """The particles that matter, the most important first.
 
-    Their coarse weights are those of the plain coarse rule. One with less than an even share of
-    the result may be solved the less exactly.
+    One with less than an even share of the result may be solved the less exactly.
     """
     assert case.sample is not None
     tolerance = min(limits.tolerance, _LOOSEST)
-    accuracy = (tolerance / _margin(case, in_time)) ** (2 / 3)
+    discount = _discount(case, in_time)
+    accuracy = min(tolerance / discount, _ROUGHEST)
     rule = rule_for(case.sample, Fineness(accuracy, _NEGLIGIBLE * tolerance, growth))
     shares = _shares(rule, case)
     falling = np.argsort(-shares, kind="stable")
     kept = falling[np.cumsum(shares[falling][::-1])[::-1] > _NEGLIGIBLE * tolerance]
-    everyone = components_by(rule, case, discount=1.0)
+    everyone = components_by(rule, case, discount + math.sqrt(accuracy))
     components, tasks = _normalised([everyone[n] for n in kept]), []
     for component, share in zip(components, shares[kept].tolist(), strict=True):
         own = max(limits.tolerance, min(limits.tolerance / (len(kept) * share), _LOOSEST))
@@ -121,7 +121,7 @@ def solve_sample(case: Case, limits: SolverLimits, in_time: bool, solve: Solve) 
         if parts and not is_complete:
             limit = out_of_time
             break
-        parts, error = _discounted(finer, _margin(case, in_time))
+        parts, error = finer, _error(finer)
         if error <= limits.tolerance or not is_complete:
             return _ascending(parts)
         if (now := time.monotonic()) + 1.5 * (now - began) > deadline:
@@ -154,8 +154,8 @@ def _failed(parts: Parts, warning: str) -> Parts:
     ]
 
 
-def _discounted(parts: Parts, margin: float) -> tuple[Parts, float]:
-    """With coarse weights that show the full rule's error; and that error."""
+def _error(parts: Parts) -> float:
+    """That of the sum over sizes."""
     weights = np.array([(each.weight, each.weight - each.coarse_weight) for each, _ in parts]).T
     error = 0.0
     for moments in zip(*(_all_moments(answer) for _, answer in parts), strict=True):
@@ -163,11 +163,7 @@ def _discounted(parts: Parts, margin: float) -> tuple[Parts, float]:
         for pair, each in zip(weights.T, moments, strict=True):
             sums += np.multiply.outer(pair, each.mean)
         error = max(error, relative_error(sums[0], sums[1], least_share=0.1))
-    discount = min(margin * max(math.sqrt(error), _LEAST_ROOT), 1)
-    return [
-        (replace(each, coarse_weight=each.weight - discount * step), answer)
-        for (each, answer), step in zip(parts, weights[1].tolist(), strict=True)
-    ], discount * error
+    return error
 
 
 def _without_failures(parts: Parts, shares: list[float], tolerance: float) -> Parts:
@@ -180,7 +176,7 @@ def _without_failures(parts: Parts, shares: list[float], tolerance: float) -> Pa
     unit = 0 if is_exact else min(tolerance, _LOOSEST)
 
     def widened(moments: Moments) -> Moments:
-        floors = [(lost + _LEAST_ERROR * unit) * moments.mean]
+        floors = [*relative_deviations(moments.mean, lost + _LEAST_ERROR * unit)]
         if moments.mean.ndim > 1:
             # The slowest particles keep their alignment when the others have lost theirs.
             lasting = (lost + 3 * _NEGLIGIBLE * unit) * peaks(moments.mean)

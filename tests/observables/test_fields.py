@@ -169,7 +169,7 @@ def rods_and_disks():
 def test_a_sample_adds_its_components_by_volume():
     study, asked, parts = rods_and_disks()
     case = case_result(study, asked, parts)
-    assert (case["eta"], case["eta_err"]) == pytest.approx((9, math.hypot(0.3, 0.4)))
+    assert (case["eta"], case["eta_err"]) == pytest.approx((9, math.hypot(0.3, 0.4, 9 * 3e-4)))
     assert case["anisotropy"] == pytest.approx(0.75 * 0.8 - 0.25 * 0.4)
     assert (case["sizes_by"], case["alignment_axis"], case["dt"]) == (
         "number",

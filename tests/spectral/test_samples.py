@@ -88,6 +88,19 @@ def test_rods_that_become_disks_match_a_direct_sum():
         assert abs(case[name] - direct).max() < 1e-5 * abs(direct).max()
 
 
+@pytest.mark.parametrize(("flow", "rate"), [("planar", 3e5), ("planar", 3e8), ("shear", 1e7)])
+def test_a_table_whose_sizes_cross_matches_the_sum_of_its_rows(flow, rate):
+    lengths = np.append(11 * np.random.default_rng(1).lognormal(0, 0.42, 39), 49)
+    case = one_case({"table": lengths, "unit": "nm"}, rate=rate, flow=flow)
+    rows = [one_case(f"{length} nm", rate=rate, flow=flow) for length in lengths]
+    assert len(case.components) < len(rows)
+    stress = np.average([row["stress"] for row in rows], 0, lengths)
+    aligned = np.average([row["n3n3" if row["kappa"] == 1 else "n1n1"] for row in rows], 0, lengths)
+    assert abs(case["stress"] - stress).max() < 1e-5 * abs(stress).max()
+    order = 1.5 * np.linalg.eigvalsh(aligned)[-1] - 0.5
+    assert abs(case["order_parameter"] - order) < 2 * case["order_parameter_err"] < 1e-4 * order
+
+
 def test_errors_cover_the_distance_to_a_finer_sum():
     rough, fine = (one_case(spread(480, 240), solver={"tolerance": t}) for t in (1e-3, 1e-7))
     assert len(rough.components) < len(fine.components)
