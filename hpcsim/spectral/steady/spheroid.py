@@ -12,6 +12,7 @@ from hpcsim.physics import Array
 from hpcsim.physics.flow import Flow
 from hpcsim.physics.grid import Grid
 from hpcsim.physics.jeffery import pack, unpack
+from hpcsim.spectral.axisymmetric import spheroid_tensors
 from hpcsim.spectral.frames import BodyFrame, LabFrame
 from hpcsim.spectral.steady.accuracy import COMPARED, Accuracy, Judge, density_error, density_target
 from hpcsim.spectral.steady.axis import AxisDensity
@@ -32,7 +33,6 @@ _FIRST_FINENESS = 128
 # At the first of these degrees other stretches are tried, and are compared at the second.
 _PATIENCE, _TRIAL_DEGREE = 96, 64
 _HIGHEST = f"degree {HIGHEST_DEGREE}, the highest for a spheroid"
-_IDENTITY = np.eye(3)
 # The six components of a tensor, and then none of them.
 _UNIT_TENSORS = unpack(np.eye(7, 6))
 
@@ -82,25 +82,13 @@ class Spheroid:
 
         The steady equation for ⟨nn⟩ gives the only fourth moments that the stress needs.
         """
-        shape, axis, diffusivity = self._case.shape, self._axis, self._diffusivity
-        strain, drift = (self._gradient + self._gradient.T) / 2, self._drift
-        coupling = shape.coupling[1] if axis else -shape.coupling[1]
-        aligned = axes @ _UNIT_TENSORS @ axes.T
-        constant = np.eye(7)[6, :, None, None]
-        turning = drift @ aligned
-        turning = turning + turning.swapaxes(1, 2) - 6 * diffusivity * aligned
-        fourth = turning / (2 * coupling or np.inf) + constant * strain / 3
-        second = strain @ (aligned + constant * _IDENTITY / 3)
-        stretching = np.trace(second, axis1=1, axis2=2)[:, None, None] * _IDENTITY
-        # The strain is split into the parts that change 0, 1 and 2 times in a turn about n.
-        axial = 1.5 * fourth - stretching / 2
-        tilting = second + second.swapaxes(1, 2) - 2 * fourth
-        stress = (2 * shape.normal_stiffness[axis] + shape.normal_stiffness[1]) * axial
-        stress += shape.shear_stiffness[1] * tilting
-        stress += shape.shear_stiffness[axis] * (constant * strain - axial - tilting)
-        short, long = (aligned if axis == end else -aligned / 2 for end in (0, 2))
-        tensors = np.array([stress, 3 * coupling / self._case.peclet * aligned, short, long])
-        rows = pack(self._axes @ tensors @ self._axes.T).swapaxes(1, 2).reshape(-1, 7)
+        case, axis, strain = self._case, self._axis, (self._gradient + self._gradient.T) / 2
+        aligned, mass = axes @ _UNIT_TENSORS @ axes.T, np.eye(7)[6, :, None, None]
+        turning = self._drift @ aligned
+        turning = turning + turning.swapaxes(1, 2) - 6 * self._diffusivity * aligned
+        fourth = turning / (case.shape.brownian_weights[axis] or np.inf) + mass * strain / 3
+        tensors = spheroid_tensors(case, axis, strain, aligned, fourth, mass)
+        rows = pack(self._axes @ tensors @ self._axes.T).reshape(7, -1).T
         return rows[:, :6], rows[:, 6]
 
     def results(self) -> Iterator[Accuracy]:

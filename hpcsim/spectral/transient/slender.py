@@ -14,6 +14,7 @@ from hpcsim.physics import Array
 from hpcsim.physics.flow import Flow
 from hpcsim.physics.jeffery import pack
 from hpcsim.physics.protocol import History, Oscillation
+from hpcsim.spectral.axisymmetric import spheroid_tensors
 from hpcsim.spectral.frames import BodyFrame
 from hpcsim.spectral.sphere import harmonics, weights
 from hpcsim.spectral.steady.budget import Budget, BudgetExceeded
@@ -129,7 +130,8 @@ class Slender:
             strains.any(axis=(1, 2), keepdims=True) / self._case.shape.brownian_weights[self._axis]
         )
         aligned, fourth = axes @ [aligned, fourth] @ axes.T
-        return _spheroid_moments(self._case, self._axis, strains, aligned, fourth)
+        tensors = spheroid_tensors(self._case, self._axis, strains, aligned, fourth)
+        return pack(tensors).reshape(len(times), -1)
 
     def _history(self, basis: MovingBasis, history: History, tolerance: float) -> Array:
         ends, gradients = intervals(history)
@@ -188,17 +190,3 @@ class Slender:
             state = states[-1]
             pieces.append(self._moments(basis, states, part)[bool(first) :])
         return state, np.concatenate(pieces), mismatch
-
-
-def _spheroid_moments(case: Case, axis: int, strain: Array, aligned: Array, fourth: Array) -> Array:
-    """(time, 24), from E, ⟨nn⟩ − I/3 and ⟨nnnn⟩:E of the axis of revolution."""
-    shape, second = case.shape, strain @ (aligned + _IDENTITY / 3)
-    # The strain is split into the parts that change 0, 1 and 2 times in a turn about n.
-    axial = 1.5 * fourth - np.trace(second, axis1=1, axis2=2)[:, None, None] * _IDENTITY / 2
-    tilting = second + second.swapaxes(1, 2) - 2 * fourth
-    stress = (2 * shape.normal_stiffness[axis] + shape.normal_stiffness[1]) * axial
-    stress += shape.shear_stiffness[1] * tilting
-    stress += shape.shear_stiffness[axis] * (strain - axial - tilting)
-    brownian = 1.5 * shape.brownian_weights[axis] / case.peclet * aligned
-    short, long = (aligned if axis == end else -aligned / 2 for end in (0, 2))
-    return pack(np.stack([stress, brownian, short, long], axis=1)).reshape(len(strain), -1)
