@@ -7,6 +7,7 @@ from typing import Any
 
 from hpcsim.errors import InputError
 from hpcsim.observables import names
+from hpcsim.observables.projection import projected
 from hpcsim.physics import Array
 from hpcsim.physics.grid import Distribution
 
@@ -97,7 +98,7 @@ class CaseResult(Mapping[str, Any]):
 
     def projected_angles(
         self, plane: str = "xy", axis: str | None = None, bins: int = 90
-    ) -> tuple[Array, Array]:
+    ) -> tuple[Array, Array, Array]:
         """The distribution of the angle of an axis, as seen along the normal of a lab plane.
 
         Args:
@@ -106,10 +107,11 @@ class CaseResult(Mapping[str, Any]):
             bins: How many equal bins cover half a turn.
 
         Returns:
-            The centres of the bins in degrees, up to 90, and the probability per degree.
+            The centres of the bins in degrees, up to 90; the probability per degree; and its error.
         """
         if self.distribution is None:
             raise InputError("this case has no distribution. Run it with distribution: true.")
         if axis is None and " " in self["alignment_axis"]:
             raise InputError("this sample has both rods and disks. Give axis='long' or 'short'.")
-        return self.distribution.projected(axis or self["alignment_axis"], plane, bins)
+        errors = [self[f"n{index}n{index}_err"] for index in (1, 2, 3)]
+        return projected(self.distribution, axis or self["alignment_axis"], plane, bins, errors)

@@ -86,7 +86,7 @@ def _has_steps(result: Result) -> bool:
 def _default_groups(result: Result, view: View) -> list[Sequence[str]]:
     known = view.names
     if "angle" in view.within:
-        return [[name for name in known if name.startswith("density")]]
+        return [[name for name in known if name.startswith("density") and "_err" not in name]]
     if "time" in view.within:
         return [_CHANGING, _ALIGNMENT]
     leading = _OF_COMPONENTS if "component" in view.within else ()

@@ -124,9 +124,10 @@ def angles(result: Result) -> View:
         for axis in [case["alignment_axis"]] if is_spheroid else ["long", "short"]:
             columns = identity(case) | {"axis": axis}
             for plane in _PLANES:
-                columns["angle"], columns[f"density_{plane}"] = case.projected_angles(plane, axis)
+                keys = "angle", f"density_{plane}", f"density_{plane}_err"
+                columns.update(zip(keys, case.projected_angles(plane, axis), strict=True))
             parts.append(Rows(case, columns, len(columns["angle"])))
     if not parts:
         raise InputError("this result has no distribution. Run its card with distribution: true.")
-    units = {"angle": "deg"} | {f"density_{plane}": "1/deg" for plane in _PLANES}
+    units = {"angle": "deg"} | {name: "1/deg" for name in parts[0].columns if "density" in name}
     return View(parts, ("axis", "angle"), units)

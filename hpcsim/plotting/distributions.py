@@ -26,16 +26,22 @@ def angles(data: Data) -> Drawn:
     traces = Traces(sheet, data, list(binned))
     sheet.define("alignment_angle", traces.entries)
     planes = _PLANES[: sheet.room()]
+    # Case by case, since the planes share most of the work.
+    found = {
+        (entry, plane): entry.case.projected_angles(plane, _own_axis(sheet, entry))
+        for entry in traces.entries
+        for plane in planes
+    }
     for axes, plane in zip(sheet.panels(len(planes)), planes, strict=True):
-        curves = {e: binned[e].projected(_own_axis(sheet, e), plane) for e in traces.entries}
+        curves = {entry: found[entry, plane] for entry in traces.entries}
         traces.lines(axes, curves)
         for entry in traces.coloured:
             if entry.converged and not density_converged(entry.case):
-                traces.cross_out(axes, *curves[entry])
+                traces.cross_out(axes, *curves[entry][:2])
         axes.axhline(1 / 180, **_REFERENCE)
         axes.set(xlim=(-90, 90), xticks=range(-90, 91, 45), ylabel="probability per degree")
         axes.set_xlabel(f"angle from ${plane[0]}$ towards ${plane[1]}$ (deg)")
-        if max(density.max() for _, density in curves.values()) > 10 / 180:
+        if max(density.max() for _, density, _ in curves.values()) > 10 / 180:
             axes.set_yscale("log", nonpositive="mask")
             axes.set_ylim(max(axes.get_ylim()[0], 1e-6), None)
         else:

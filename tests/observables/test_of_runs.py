@@ -31,7 +31,7 @@ def test_slow_shear_aligns_at_45_degrees_in_proportion_to_the_rate(kappa, sign):
 
 def test_projected_angles_have_the_direction_of_the_alignment():
     (case,) = solve(Particle(10, 10), shear_over_diffusion=0.01, distribution=True)
-    degrees, probability = case.projected_angles("xy")
+    degrees, probability, _ = case.projected_angles("xy")
     wave = (probability * np.exp(2j * np.radians(degrees))).sum() * 2
     # To first order in the rate, the projected directions have 5/4 of the anisotropy.
     assert abs(wave) == pytest.approx(1.25 * case["anisotropy"], rel=0.01)
