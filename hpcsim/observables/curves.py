@@ -48,7 +48,7 @@ def series(study: Study, case: Case, parts: Parts, name: str, realizations: floa
     for piece, each in _pieces(parts, name, len(time)):
         moments = mixing.mixed(study, case, parts, each)
         found = estimates.rheology(study, case, moments, gradient[piece])
-        found = estimates.with_spread(found, counts[piece], {})
+        found = estimates.with_spread(case, found, counts[piece], {})
         found |= estimates.suspension(study, case, found, gradient[piece])
         for field, values in (found | estimates.orientation(study, moments)).items():
             if field not in curve:

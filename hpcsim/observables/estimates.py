@@ -193,9 +193,10 @@ def moduli(study: Study, case: Case, harmonics: Estimates) -> Estimates:
 
 
 def with_spread(
-    found: Estimates, realizations: Array | float, stated: Mapping[str, Array]
+    case: Case, found: Estimates, realizations: Array | float, stated: Mapping[str, Array]
 ) -> Estimates:
     """`rheology` with `eta_std` in its place, and with errors that were stated by name."""
     found = found | {f"{name}_err": error for name, error in stated.items() if name in found}
-    spread = found["eta_err"] * np.sqrt(realizations)
+    # A sample's error has that of its quadrature too, and each component has a spread of its own.
+    spread = found["eta_err"] * (math.nan if case.sample else np.sqrt(realizations))
     return {"eta": found["eta"], "eta_err": found["eta_err"], "eta_std": spread} | found

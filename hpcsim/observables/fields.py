@@ -98,7 +98,7 @@ def _fields(
     if study.method == "solver":
         fields |= of_solver
     stated = parts[0][1].stated_errors if parts else {}
-    rheology = estimates.with_spread(rheology, fields["realizations"], stated)
+    rheology = estimates.with_spread(case, rheology, fields["realizations"], stated)
     in_si_units = estimates.suspension(study, case, rheology, _last_gradient(case))
     fields |= rheology | {"eta_zero_shear": setting.zero_shear_viscosity(case, parts)}
     fields |= setting.rates(study, case) | in_si_units | {"warnings": [], "method": method}

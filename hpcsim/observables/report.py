@@ -152,7 +152,11 @@ def _heading(result: Result, view: View, constants: list[_Column]) -> str:
         fixed = [each.replace("shear_rate =", "the unit of rate is") for each in fixed]
     sentences = ["; ".join([f"Flow: {flow}", *fixed])]
     by_walkers = any(case.get("method", result.method) == "walkers" for case in result)
-    if "angle" not in view.within:
+    if "angle" in view.within:
+        sentences.append(
+            "± is the error of the cells" + ", and an upper estimate of the noise" * by_walkers
+        )
+    else:
         sentences.append(result.viscosity_definition)
         if _has_steps(result) and "time" not in view.within:
             sentences.append("Values are those at the end of the protocol")

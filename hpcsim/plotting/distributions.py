@@ -34,7 +34,7 @@ def angles(data: Data) -> Drawn:
     }
     for axes, plane in zip(sheet.panels(len(planes)), planes, strict=True):
         curves = {entry: found[entry, plane] for entry in traces.entries}
-        traces.lines(axes, curves)
+        traces.lines(axes, curves, "an upper estimate of the error")
         for entry in traces.coloured:
             if entry.converged and not density_converged(entry.case):
                 traces.cross_out(axes, *curves[entry][:2])

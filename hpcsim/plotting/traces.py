@@ -77,7 +77,13 @@ class Traces:
         oscillating = all("strain" in entry.case for entry in self.entries)
         return label(quantity).replace(r"\mu s", r"\mu\omega" if oscillating else r"\mu s")
 
-    def lines(self, axes: Axes, curves: Mapping[Entry, Sequence[Array]], **extra: Any) -> None:
+    def lines(
+        self,
+        axes: Axes,
+        curves: Mapping[Entry, Sequence[Array]],
+        error: str = "one standard error",
+        **extra: Any,
+    ) -> None:
         """`curves` hold x and y, and the error of y if it has one."""
         if behind := [np.column_stack(curves[entry][:2]) for entry in self._behind]:
             look: Look = {"colors": "0.8", "linewidths": 0.5, "zorder": 1, "rasterized": True}
@@ -91,7 +97,7 @@ class Traces:
             axes.plot(x, y, rasterized=len(x) > DENSE, **(look | extra))
             if errors and entry.layer.method == "walkers":
                 band(axes, x, y, errors[0], look["color"])
-                self._sheet.note("Bands are one standard error.")
+                self._sheet.note(f"Bands are {error}.")
             if not entry.converged:
                 self.cross_out(axes, x, y)
 
