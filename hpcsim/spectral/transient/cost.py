@@ -80,7 +80,9 @@ class Size:
         return self.factor_seconds + restarts * (5e-3 + 1e-5 * self.unknowns + 1e-7 * self._fill)
 
     def step_seconds(self, order: int) -> float:
-        return 4e-5 + 2e-5 * order + order * (order + 1) / 2 * 1.2e-9 * self.entries
+        # A triaxial particle's modes of diffusion mix the unknowns of each degree.
+        others = self.unknowns * (12 + (0 if self._body.is_spheroid else 2 * self.degree))
+        return 4e-5 + 2e-5 * order + order * (order + 1) / 2 * 1.2e-9 * (self.entries + others)
 
     def stepping_seconds(self, strain: Array | float, stops: Array | int) -> Array | float:
         return (stops + strain * (2 + self.degree / 6)) * self.step_seconds(6)
