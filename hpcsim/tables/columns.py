@@ -85,8 +85,9 @@ def _table(
         mixed = index < len(shown) and other in shown[index]
         numbers, texts = cells.parse(content, mark, mixed)
         name, unit = name_and_unit(header)
-        if under:
-            name, unit = header, as_unit(under) if as_unit(under) is not None else under
+        below = under if as_unit(under) is None else as_unit(under)
+        if under and not (unit and below in (unit, "-", "")):
+            name, unit = header, below
         if not mixed and texts is None and (row := cells.doubtful(content, other)) is not None:
             remarks.append(
                 f"took {quoted(content[row])} for {numbers[row]:g}. If it is not, give `decimal`."

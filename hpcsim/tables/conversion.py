@@ -24,6 +24,11 @@ _FAMILIES = (
         "kHz": math.tau * 1e3,
     },
 )
+# What a unit in capitals can only mean. MPA may be milli or mega, and is left unknown.
+_CAPITALS = {
+    name.upper(): name
+    for name in ("nm", "um", "µm", "mm", "ms", "s", "sec", "min", "Pa", "Hz", "rad", "deg")
+}
 _USUAL = {
     "m": ["nm", "um"],
     "s": ["s", "ms"],
@@ -43,6 +48,8 @@ def number_and_unit(text: str) -> tuple[float | None, str]:
 
 def _tidy(unit: str) -> str:
     unit = unicodedata.normalize("NFKC", unit.replace("º", "°")).replace("−", "-").strip()
+    if unit.isupper():
+        unit = re.sub(r"[^\W\d_]+", lambda word: _CAPITALS.get(word[0], word[0]), unit)
     unit = re.sub(r"(?:\^|\*\*)?[({]?(-\d)[)}]?", r"\1", re.sub(r"^(?:per[ _]|1_)", "1/", unit))
     return re.sub(r"[_∙×]|-(?=[a-zA-Z])|(?<=rad)[·.]", " ", unit).replace(" / ", "/")
 

@@ -20,15 +20,17 @@ _FORMS = (
     re.compile(r"(.+?) ?\[(?![\d, ]+\])([^\[\]]*)\]"),
     re.compile(r"(.+?) \[(1)\]"),
     re.compile(rf"(.+?) ?\(({_UNIT}|-)\)"),
+    re.compile(rf"([^a-z]+?) ?\((?=[^a-z]+$)((?i:{_UNIT}))\)"),  # all in capitals
     re.compile(rf"(.+?)(?:, ?| in | ?(?<![ _]1)/ ?)({_UNIT})"),
 )
 _TRAILING = re.compile(rf"(.+?)[ _]({_UNIT})")
+_WIDE_BRACKETS = str.maketrans("（）［］【】", "()[][]")
 _PRIMES = str.maketrans(dict.fromkeys("′’‘´`", "'") | dict.fromkeys('″”“"', "''") | {"∂": "d"})
 
 
 def as_unit(cell: str) -> str | None:
     """The unit, if the cell is nothing else. Anything in brackets counts."""
-    if match := _BRACKETED.fullmatch(cell):
+    if match := _BRACKETED.fullmatch(cell.translate(_WIDE_BRACKETS)):
         return match[0][1:-1].strip()
     return cell if len(cell) < _LONGEST and _IS_UNIT.fullmatch(cell) else None
 
@@ -38,7 +40,7 @@ def name_and_unit(header: str) -> tuple[str, str | None]:
     if len(header) > _LONGEST:
         return header, None
     for form in _FORMS:
-        if match := form.fullmatch(header):
+        if match := form.fullmatch(header.translate(_WIDE_BRACKETS)):
             return match[1].strip(), match[2].strip() or None
     match = _TRAILING.fullmatch(header)
     if match and (not _SUBSCRIPT.fullmatch(match[2]) or _TIME.fullmatch(match[1])):

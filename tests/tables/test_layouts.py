@@ -45,6 +45,8 @@ SAME_CURVE = {
     "units after a slash": "Shear rate / 1/s\tViscosity / Pa·s\n" + rows(TAB, ","),
     "units in words": "Shear rate in 1/s|Viscosity in Pa·s\n" + rows("|"),
     "a row of units": "Shear rate;Viscosity\n[1/s];[Pa·s]\n" + rows(";", ","),
+    "units twice": "Shear rate [1/s];Viscosity [Pa·s]\n1/s;-\n" + rows(";", ","),
+    "full-width brackets": "Shear rate （1/s）,Viscosity【Pa·s】\n" + rows(","),
     "a row of comments": "Shear rate\tViscosity\n1/s\tPa·s\nfirst run\tsample A\n" + rows(TAB),
     "titles": "Rods, batch 7\n2024-03-01, 25 °C\n\nShear rate,Viscosity\n1/s,Pa·s\n" + rows(","),
     "padded by a spreadsheet": "Rods;;;\n;;;\n;Shear rate;Viscosity;\n;1/s;Pa·s;\n"

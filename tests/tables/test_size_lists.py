@@ -45,6 +45,7 @@ def test_a_list_of_particles_without_its_statistics(read):
         ("index,bin start (nm),count\n0,0,2\n1,100,7\n2,200,1", [50, 150, 250], [2, 7, 1], False),
         ("length_nm,pdf\n100,1\n200,1\n400,1", [100, 200, 400], [100, 150, 200], None),
         ("Number,Length (nm)\n1,100\n2,200\n3,400", [100, 200, 400], [1, 1, 1], None),
+        ("LABEL,LENGTH (NM)\na,100\nb,200\nc,400", [100, 200, 400], [1, 1, 1], None),
         ("Length (nm)\n120,5\n80,25\n99", [120.5, 80.25, 99], [1, 1, 1], None),
     ],
 )
