@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from hpcsim.physics.flow import Flow
 from hpcsim.physics.grid import Grid
 from hpcsim.spectral.frames import BodyFrame, LabFrame
 from hpcsim.study import Case, SolverLimits
@@ -24,21 +25,27 @@ def alignment(case: Case) -> float:
     return strength(case) * float(abs(case.shape.coupling).max() * case.shape.resistance.max())
 
 
-def expected_degree(case: Case, saturating: bool = True) -> float:
+def _has_stable_orientation(flow: Flow) -> bool:
+    return bool(np.linalg.norm(flow.spin) < 0.49 * math.sqrt(2) * np.linalg.norm(flow.strain))
+
+
+def expected_degree(case: Case) -> float:
     """Roughly the degree that resolves the density's peak without a stretch."""
-    aligning, flow = alignment(case), case.flow
+    aligning = alignment(case)
     # Near a stable orientation the width goes as √D. In shear it is 1/λ or, if larger, ∛D.
-    if np.linalg.norm(flow.spin) < 0.49 * math.sqrt(2) * np.linalg.norm(flow.strain):
+    if _has_stable_orientation(case.flow):
         return 8 + 2 * math.sqrt(aligning)
-    return 8 + min(3 * aligning ** (1 / 3), 8 * case.lam if saturating else math.inf)
+    return 8 + min(3 * aligning ** (1 / 3), 8 * case.lam)
 
 
 def _triaxial_degree(case: Case, tolerance: float) -> float:
     """Where the ladder ends. Past the peak's own width, chaos leaves layers that thin with Pe."""
-    body, aligning = BodyFrame(case.shape), alignment(case)
-    layers = 1.5 * body.asymmetry * aligning ** (1 / 3)
-    degree = min(expected_degree(case) + layers, expected_degree(case, saturating=False))
-    return 8 + (degree - 8) * 1.15 * math.log(min(tolerance, 0.01)) / math.log(1e-5)
+    aligning = alignment(case)
+    layers = 0.35 * math.sqrt(BodyFrame(case.shape).asymmetry * aligning)
+    degrees = min(4.8 * aligning ** (1 / 3), 5 * case.lam + layers)
+    if _has_stable_orientation(case.flow):
+        degrees = 2.3 * math.sqrt(aligning)
+    return 8 + degrees * (0.25 + 0.75 * math.log(min(tolerance, 0.01)) / math.log(1e-5))
 
 
 def steady_seconds(case: Case, limits: SolverLimits, grid: Grid | None = None) -> float:
