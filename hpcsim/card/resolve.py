@@ -13,7 +13,7 @@ from hpcsim.card.sources import Sources
 from hpcsim.card.sweeps import MAX_CASES, TOO_MANY_CASES
 from hpcsim.card.times import curves_have_units, times_of
 from hpcsim.physics.flow import Flow
-from hpcsim.physics.protocol import Protocol
+from hpcsim.physics.protocol import History, Protocol
 from hpcsim.study import Bins, Case, Lab, SolverLimits, Study
 
 MAX_BINS = 2**24
@@ -106,9 +106,12 @@ def _cases(card: Card, particles: Particles, rates: Rates, programme: Programme)
         with inside("protocol"):
             found = programme.protocols(clock)
         times = times_of(card, clock, [protocol for protocol, _ in found if protocol])
-        common = {"flow": Flow.from_gradient(clock.sign * card.flow.gradient), "times": times}
+        flow = Flow.from_gradient(clock.sign * card.flow.gradient)
+        if card.initial == "steady":
+            found = [(p.after(flow) if isinstance(p, History) else p, path) for p, path in found]
         return [
-            common | {"protocol": shared.setdefault(protocol, protocol), "path": path}
+            {"flow": flow, "times": times}
+            | {"protocol": shared.setdefault(protocol, protocol), "path": path}
             for protocol, path in found
         ]
 

@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -43,6 +43,13 @@ class History:
     @property
     def end(self) -> float:
         return float(self.times[-1])
+
+    def after(self, flow: Flow) -> "History":
+        """With a jump at time 0 from that flow, unless it begins with the same."""
+        if (self.gradients[0] == flow.gradient).all():
+            return self
+        gradients = np.concatenate([flow.gradient[None], self.gradients])
+        return replace(self, times=np.append(0, self.times), gradients=gradients)
 
     def gradient(self, time: ArrayLike) -> Array:
         """(..., 3, 3). At a jump, the value just before it."""

@@ -71,7 +71,7 @@ def _segments(protocol: Protocol, every: float | None) -> tuple[Array, Array, Ar
     end, middle = protocol.gradient(edges[1:]), protocol.gradient((edges[1:] + edges[:-1]) / 2)
     # The rate is convex in the gradient, and so highest at one of the ends.
     rates = np.maximum(turning_rates(end), turning_rates(2 * middle - end))
-    return times, edges, rates / (rates.max() or 1.0)
+    return times, edges, rates / (turning_rates(protocol.gradients).max() or 1.0)
 
 
 def step_counts(case: Case, pace: Pace) -> tuple[Array, Array]:

@@ -242,6 +242,15 @@ def test_a_history_that_is_stopped_goes_on_with_the_same_bits(tmp_path):
     assert bits(load(tmp_path / "card.h5")) == bits(simulate_card(None, card))
 
 
+def test_a_step_down_begins_with_the_steady_stress_and_then_takes_long_steps():
+    slower = {"steps": [{"duration": 2000, "rate": 1e-3}], "every": 1000}
+    case = one_case(5, 1, 1, slower, initial="steady", realizations=2000)
+    assert_agrees(case.transient, "eta_total", steady_row(5, 1, 1)["eta_total"], [0])
+    card = {"particle": {"lambda": 5}, "peclet": 1, "protocol": slower, "initial": "steady"}
+    (asked,) = (study := study_from_mapping(card)).cases
+    assert make_plan(study, asked).timeline(asked).steps < 0.25 * 2000 / case["dt"]
+
+
 def test_a_steady_start_in_another_flow_meets_the_solver():
     protocol = {"steps": [{"duration": 2, "rate": 1, "flow": "shear"}], "every": 1}
     keys = {"protocol": protocol, "initial": "steady", "flow": "uniaxial", "realizations": 2000}
