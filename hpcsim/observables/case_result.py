@@ -18,10 +18,12 @@ _REQUIRED: Any = object()
 
 
 class NamedArrays(Series):
-    """A curve that suggests the right name for a misspelt one, and does not print its arrays."""
+    """A curve that also gives components, such as "stress_xy", and does not print its arrays."""
 
     def __missing__(self, name: str) -> Array:
-        raise names.unknown(name, self)
+        if name not in (components := names.flat(self, rows=1)):
+            raise names.unknown(name, self)
+        return components[name]
 
     def __repr__(self) -> str:
         listed = ", ".join(name for name in self if not name.endswith("_err"))

@@ -7,7 +7,7 @@ To first order each ⟨nⁱnⁱ⟩ − I/3 is a multiple α_i of the strain E, a
 The α_i add up to zero, which leaves Perrin's two rates. A spheroid's stress has only one of them.
 """
 
-import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -22,36 +22,38 @@ from hpcsim.study import Case
 _DEGREE = 2  # the highest in the density
 
 
-def brownian_viscosity(shape: Ellipsoid, peclet: float) -> complex:
-    """The Brownian part of η′ − iη″ at Pe = μVω/kT."""
-    if math.isinf(peclet):
-        return 0j
-    d, squares, z = 1 / shape.resistance, shape.brownian_weights**2, 1j * peclet
+def brownian_viscosity(shape: Ellipsoid, peclet: Array | float) -> Array:
+    """The Brownian part of η′ − iη″ at Pe = μVω/kT. It is 0 without noise."""
+    is_noisy = np.isfinite(peclet)
+    d, squares = 1 / shape.resistance, shape.brownian_weights**2
+    z = 1j * np.where(is_noisy, peclet, 0)
     modes = z * z + 4 * z * d.sum() + 12 * d @ d[NEXT]
-    return complex((z * squares.sum() + 6 * d @ squares) / (10 * modes))
+    return is_noisy * (z * squares.sum() + 6 * d @ squares) / (10 * modes)
 
 
-def _moments(shape: Ellipsoid, gradient: Array, brownian: Array) -> Moments:
-    """Those of randomly oriented particles, with this Brownian stress added."""
-    mean = np.zeros((*gradient.shape[:-2], MOMENT_COUNT))
-    mean[..., HYDRODYNAMIC] = shape.isotropic_viscosity * pack(gradient + gradient.swapaxes(-1, -2))
-    mean[..., BROWNIAN] = brownian
-    return Moments.exact(mean)
+def linear_answer(case: Case, hydrodynamic: float, brownian: complex) -> Answer:
+    """From the two parts of the viscosity, of one particle or of many."""
+    protocol, details = case.protocol, {"degree": _DEGREE, "converged": True}
+
+    def moments(gradient: Array, strain: Array, wave: Array | complex) -> Moments:
+        mean = np.zeros((*gradient.shape[:-2], MOMENT_COUNT))
+        mean[..., HYDRODYNAMIC] = hydrodynamic * pack(gradient + gradient.swapaxes(-1, -2))
+        mean[..., BROWNIAN] = np.multiply.outer(np.real(brownian * wave), pack(2 * strain))
+        return Moments.exact(mean)
+
+    if not isinstance(protocol, Oscillation):
+        return Answer("solver", moments(case.flow.gradient, case.flow.strain, 1), details=details)
+    time = protocol.output_times(case.times.every)
+    cycle = moments(protocol.gradient(time), protocol.flow.strain, np.exp(1j * time))
+    return Answer("solver", None, {"transient": Curve(time, cycle)}, details)
 
 
 def solve_linear(case: Case, grid: Grid | None) -> Answer:
-    shape, protocol = case.shape, case.protocol
-    viscosity = brownian_viscosity(shape, case.peclet)
-    details = {"degree": _DEGREE, "converged": True}
-    if isinstance(protocol, Oscillation):
-        time = protocol.output_times(case.times.every)
-        wave = (viscosity * np.exp(1j * time)).real
-        brownian = np.outer(wave, pack(2 * protocol.flow.strain))
-        curve = Curve(time, _moments(shape, protocol.gradient(time), brownian))
-        return Answer("solver", None, {"transient": curve}, details)
-    steady = _moments(shape, case.flow.gradient, viscosity.real * pack(2 * case.flow.strain))
+    brownian = complex(brownian_viscosity(case.shape, case.peclet))
+    found = linear_answer(case, case.shape.isotropic_viscosity, brownian)
     if grid is None:
-        return Answer("solver", steady, details=details)
+        return found
     density = np.ones(grid.shape)
     density /= (density * grid.weights).sum()
-    return Answer("solver", steady, {}, details | {"distribution_converged": True}, density=density)
+    details = {**found.details, "distribution_converged": True}
+    return replace(found, details=details, density=density)

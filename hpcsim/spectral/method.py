@@ -8,6 +8,7 @@ from functools import partial
 from hpcsim.moments import Answer, Parts
 from hpcsim.physics.protocol import History
 from hpcsim.spectral import samples
+from hpcsim.spectral.decay import after_stop, is_decay
 from hpcsim.spectral.linear import solve_linear
 from hpcsim.spectral.steady import solve_steady, steady_seconds
 from hpcsim.spectral.steady.budget import Budget
@@ -62,6 +63,8 @@ def estimated_seconds(study: Study, case: Case) -> float:
 def _seconds(study: Study, problem: Problem | None, case: Case, limits: SolverLimits) -> float:
     if case.is_linear:
         return _LINEAR_SECONDS
+    if is_decay(study, case):
+        return steady_seconds(replace(case, protocol=None), limits, None)
     steady = 0.0 if case.protocol else steady_seconds(case, limits, study.grid(case))
     return steady + (curve_seconds(case, problem, limits) if problem else 0.0)
 
@@ -86,6 +89,10 @@ def _solve(
     if case.is_linear:
         poll()
         return solve_linear(case, study.grid(case))
+    if problem is not None and is_decay(study, case):
+        found = solve_steady(replace(case, protocol=None), limits, None, poll)
+        found = after_stop(found, case, problem.times)
+        return replace(found, warnings=found.warnings + _omissions(study, case))
     budget, found = Budget(limits, poll), Answer("solver", None)
     if case.protocol is None:
         found = solve_steady(case, limits, study.grid(case), poll)

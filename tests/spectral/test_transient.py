@@ -145,6 +145,26 @@ def test_the_decay_after_a_stop_has_perrins_rates(lam, kappa):
     assert_close(modes @ np.linalg.lstsq(modes, decay)[0], decay, 1e-10)
 
 
+@pytest.mark.parametrize(("lam", "kappa", "peclet"), [(2000, 1, 1e-5), (9, 9, 0.2), (7, 3, 0.2)])
+def test_the_closed_form_of_a_decay_is_the_stepped_one(lam, kappa, peclet):
+    keys = {"flow": SKEW, "initial": "steady"}
+    closed = one_case(lam, kappa, peclet, protocol=steps((4, 0), every=0.5), **keys).transient
+    stepped = one_case(lam, kappa, peclet, protocol=steps((4, 0), (1, 1), every=0.5), **keys)
+    for name in TENSORS:
+        assert_close(closed[name], stepped.transient[name][:9], 1e-5)
+
+
+@pytest.mark.parametrize("rates", [(0,), (0, 1), (-0.01,)])
+def test_a_curve_from_the_steady_state_begins_with_its_stress(rates):
+    protocol = steps(*((1, rate) for rate in rates), every=0.5)
+    curve = one_case(10, 1, 1, protocol=protocol, initial="steady").transient
+    steady = one_case(10, 1, 1)
+    assert (
+        curve["stress_xy"][0] == curve["eta_total"][0] == pytest.approx(steady["eta_total"], 1e-5)
+    )
+    assert curve["stress_xy"][1] < 0.05 * steady["eta_total"]
+
+
 def test_a_long_decay_ends_in_isotropy():
     case = one_case(10, 1, shear_over_diffusion=1, initial="steady", protocol=steps((200, 0)))
     assert case["converged"] and case["order_parameter"] == 0
