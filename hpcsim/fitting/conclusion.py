@@ -51,8 +51,8 @@ class Refinement:
                 break
         series = self.objective.series
         if not all(each.stated for each in series):
-            # With several series, their estimated errors move the minimum.
-            for _ in range(2 if len(series) > 1 else 0):
+            # The errors weigh the series against each other, and against the pull of the start.
+            for _ in range(2):
                 self._reweigh(point.x)
                 point, reached = self.objective.minimise(point.x)
             self._reweigh(point.x)

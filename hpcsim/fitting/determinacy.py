@@ -7,11 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hpcsim.fitting.intervals import End, Minimum
-from hpcsim.fitting.measurements import Series
 from hpcsim.fitting.objective import Point
 from hpcsim.fitting.parameters import Variable
-from hpcsim.observables.names import unit_of
-from hpcsim.physics import Array
+from hpcsim.fitting.scatter import signal
 from hpcsim.study import Study
 from hpcsim.tables.table import listed
 
@@ -105,7 +103,7 @@ class Judge:
                 return f"another minimum, at {variable.shown(rival.x[key], 3)}, fits about as well"
         changes = minimum.objective.split(minimum.jacobian @ minimum.valley(key) * math.log(2))
         effect = max(
-            float(np.linalg.norm(change)) / max(_signal(series, residuals), 1e-300)
+            float(np.linalg.norm(change)) / max(signal(series, residuals), 1e-300)
             for change, (_, series, residuals) in zip(changes, minimum.by_series(), strict=True)
         )
         if effect < _LEAST_EFFECT:
@@ -125,15 +123,6 @@ def _is_wide(ends: tuple[End, End]) -> bool:
     open_ends = sum(end.is_open for end in ends)
     too_wide = sum(end.distance for end in ends) > _WIDEST / (1 + open_ends)
     return too_wide or open_ends == 2 or any(end.is_held for end in ends)
-
-
-def _signal(series: Series, residuals: Array) -> float:
-    """How much of the fitted curve is beyond a Newtonian fluid's, in units of the errors."""
-    fitted = series.y / series.errors - residuals
-    shapes = [1 / series.errors]
-    if unit_of(series.field) == "Pa" and series.x.any():
-        shapes.append(series.x / series.errors)
-    return min(float(np.linalg.norm(fitted - (fitted @ s) / (s @ s) * s)) for s in shapes)
 
 
 def _allowed(variable: Variable, x: float, ends: tuple[End, End]) -> str:

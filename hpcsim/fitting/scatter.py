@@ -5,10 +5,11 @@ from scipy.special import betainc
 
 from hpcsim.fitting.measurements import Series
 from hpcsim.fitting.objective import Objective, Point
+from hpcsim.observables.names import unit_of
 from hpcsim.physics import Array
 
 _FEWEST_ROWS = 5
-_FIRST_GUESS = 0.02  # of the spread of the data
+_FIRST_GUESS = 0.02  # of the signal
 _SOLVER_MARGIN = 3
 
 
@@ -20,11 +21,20 @@ def _floored(series: Series, errors: Array, tolerance: float) -> Array:
     return np.maximum(errors, _SOLVER_MARGIN * tolerance * np.where(size > 0, size, 1))
 
 
+def signal(series: Series, residuals: Array | float = 0.0) -> float:
+    """How much of the fitted curve is beyond a Newtonian fluid's, in units of the errors."""
+    fitted = series.y / series.errors - residuals
+    shapes = [1 / series.errors]
+    if unit_of(series.field) == "Pa" and series.x.any():
+        shapes.append(series.x / series.errors)
+    return min(float(np.linalg.norm(fitted - (fitted @ s) / (s @ s) * s)) for s in shapes)
+
+
 def first_errors(objective: Objective) -> list[Array]:
-    """Errors that are not stated start alike for all series, as a share of how much each varies."""
+    """Errors that are not stated start alike for all series, as a share of each one's signal."""
     errors = []
     for series in objective.series:
-        spread = np.sqrt(np.mean(((series.y - np.median(series.y)) / series.errors) ** 2))
+        spread = signal(series) / np.sqrt(len(series.y))
         guess = series.errors * (1 if series.stated else _FIRST_GUESS * spread)
         errors.append(_floored(series, guess, objective.tolerance))
     return errors

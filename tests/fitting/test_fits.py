@@ -55,6 +55,29 @@ def test_stress_with_rest_repeats_and_a_reversed_rate(rods):
     assert any("solvent bears most" in note for note in found.notes)
 
 
+def test_stress_without_errors_gives_what_the_viscosity_gives(rods):
+    """Stress spans decades whatever the particles do, which says nothing of its noise."""
+    rates = np.geomspace(0.1, 3000, 16)
+    particle = hpcsim.Particle(length="350 nm", diameter="7 nm")
+    exact = hpcsim.solve(
+        particle, shear_rate=[f"{rate} 1/s" for rate in rates], volume_fraction=3e-4, **rods.lab
+    )
+    measured = exact.array("suspension_viscosity") * (1 + 1e-3 * rods.noise(16))
+    by_viscosity, by_stress = (
+        rods.fit(
+            {"shear_rate": rates} | data,
+            [LENGTH, "volume_fraction"],
+            "900 nm",
+            volume_fraction=1e-4,
+        )
+        for data in ({"viscosity": measured}, {"shear_stress": measured * rates})
+    )
+    assert_recovers(by_stress, rods.length, within=0.05)
+    assert by_stress.parameters[LENGTH].value == pytest.approx(
+        by_viscosity.parameters[LENGTH].value, rel=1e-3
+    )
+
+
 def test_a_decay_and_a_spectrum_jointly_give_perrins_length(rods):
     times = np.geomspace(1e-3, 0.2, 10)
     decay = {
