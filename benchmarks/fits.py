@@ -5,6 +5,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+import yaml
 
 import hpcsim
 from benchmarks.commands import ROOT, main_py
@@ -20,19 +21,30 @@ fit:
   vary: [particle.length.lognormal.mean, particle.length.lognormal.std]
   data: [{file: curve.csv, error: 0.003}]
 """
+_DECAY = """
+shear_rate: 100 1/s
+initial: steady
+protocol: {steps: [{duration: 1.45 s, rate: 0}], every: 0.05 s}
+"""
 
 
-def _log_normal_card(folder: Path) -> Path:
-    rates = np.geomspace(0.1, 1000, 30)
+def _log_normal_card(folder: Path, in_time: bool) -> Path:
+    """Alignment against the rate, or against the time after a stop."""
     rods = hpcsim.Particle(
         length={"lognormal": {"mean": "480 nm", "std": "240 nm"}}, diameter="5.6 nm"
     )
     lab = {"viscosity": "50 mPa s", "temperature": "295 K"}
-    curve = hpcsim.solve(rods, shear_rate=[f"{rate} 1/s" for rate in rates], **lab)
-    measured = curve.array("order_parameter") + np.random.default_rng(1).normal(0, 0.003, 30)
-    rows = np.column_stack([rates, measured])
-    np.savetxt(folder / "curve.csv", rows, delimiter=",", header="Shear rate (1/s),S")
-    (folder / "card.yaml").write_text(_LOG_NORMAL)
+    if in_time:
+        curve = hpcsim.solve(rods, **lab, **yaml.safe_load(_DECAY))[0].transient
+        axis, name, aligned = curve["time"], "Time (s)", curve["order_parameter"]
+    else:
+        axis, name = np.geomspace(0.1, 1000, 30), "Shear rate (1/s)"
+        rates = [f"{rate} 1/s" for rate in axis]
+        aligned = hpcsim.solve(rods, shear_rate=rates, **lab).array("order_parameter")
+    rows = np.column_stack([axis, aligned + np.random.default_rng(1).normal(0, 0.003, 30)])
+    folder.mkdir()
+    np.savetxt(folder / "curve.csv", rows, delimiter=",", header=f"{name},S")
+    (folder / "card.yaml").write_text(_LOG_NORMAL + _DECAY * in_time)
     return folder / "card.yaml"
 
 
@@ -41,7 +53,16 @@ def main() -> None:
         folder = Path(name)
         cards = {
             "One length (true 350 nm)": (ROOT / "inputs" / "fit.yaml", 3, "5"),
-            "A log-normal's mean and width (480 ± 240 nm)": (_log_normal_card(folder), 1, "60"),
+            "A log-normal's mean and width (480 ± 240 nm)": (
+                _log_normal_card(folder / "steady", False),
+                1,
+                "60",
+            ),
+            "The same, from the decay after a stop": (
+                _log_normal_card(folder / "decay", True),
+                1,
+                "",
+            ),
         }
         header("Fit, with its figure", "Wall, s", "Aim, s", "Found, nm")
         for label, (card, rounds, aim) in cards.items():

@@ -114,7 +114,7 @@ def _fit(problem: Problem, world: World, control: Control) -> Fit:
 
     try:
         scanned = 1 if problem.starts == 1 else search.SCAN_FOR_EACH_START * problem.starts
-        points = search.scan(model.variables, scanned)
+        points = search.affordable(rough, search.scan(model.variables, scanned))
         costs = crew.map(lambda x: rough(x).cost, points)
         if not (starts := search.best_starts(points, costs, problem.starts)):
             raise conclusion.unsolvable(problem, points[0])

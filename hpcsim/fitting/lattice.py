@@ -3,11 +3,12 @@
 A fit asks for thousands of particles that differ only a little, and each is a point in the plane of
 ln λ and ln(s/D). So the lattice's nodes are solved once, when first needed. The result is smooth in
 the sizes, whatever degrees the solver took, and does not depend on the order of the questions.
+A decay follows from those in closed form, and a linear oscillation needs only the sum over sizes.
 """
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -17,6 +18,8 @@ from hpcsim.physics import Array
 from hpcsim.physics.ellipsoid import Ellipsoid
 from hpcsim.physics.flow import Flow
 from hpcsim.physics.quadrature import Fineness, rule_for
+from hpcsim.spectral.decay import after_stop, is_decay
+from hpcsim.spectral.linear import brownian_viscosity, linear_answer
 from hpcsim.spectral.steady import solve_steady
 from hpcsim.study import Case, Component, SolverLimits, Study
 
@@ -42,11 +45,42 @@ def answers(
     lattice: Lattice, study: Study, cases: Sequence[Case], poll: Poll
 ) -> list[Parts | None]:
     """For cases that differ only in their rate. None for those that the lattice cannot serve."""
-    first = cases[0]
+    particles = _particles(lattice, cases[0])
+    if all(case.strain == 0 for case in cases):
+        return [*_linear_cycles(particles, cases)]
+    if all(is_decay(study, case) for case in cases):
+        pairs = zip(cases, _steady_states(lattice, particles, cases, True, poll), strict=True)
+        return [parts and _decayed(case, parts) for case, parts in pairs]
+    if cases[0].protocol is not None:
+        return [None] * len(cases)
+    return _steady_states(lattice, particles, cases, study.optics is not None, poll)
+
+
+def _linear_cycles(particles: list[Component], cases: Sequence[Case]) -> Iterator[Parts]:
+    """Nothing is aligned, so the whole sample counts as one particle."""
+    peclets = np.array([case.peclet for case in cases])
+    hydrodynamic, brownian = 0.0, np.zeros(len(cases), complex)
+    for each in particles:
+        shape = each.case.shape
+        hydrodynamic += each.weight * shape.isotropic_viscosity
+        brownian += each.weight * brownian_viscosity(shape, each.case.peclet * peclets)
+    for case, own in zip(cases, brownian.tolist(), strict=True):
+        yield [(Component(particles[0].case), linear_answer(case, hydrodynamic, own))]
+
+
+def _decayed(case: Case, steady: Parts) -> Parts:
+    assert case.protocol is not None
+    times = case.protocol.output_times(case.times.every)
+    return [
+        (each, after_stop(found, replace(each.case, peclet=each.case.peclet * case.peclet), times))
+        for each, found in steady
+    ]
+
+
+def _steady_states(
+    lattice: Lattice, particles: list[Component], cases: Sequence[Case], apart: bool, poll: Poll
+) -> list[Parts | None]:
     found: list[Parts | None] = [None] * len(cases)
-    if first.protocol is not None:
-        return found
-    particles = _particles(lattice, first)
     if any(1 < each.case.kappa < each.case.lam for each in particles):
         return found
     is_disk = np.array([each.case.kappa > 1 for each in particles])
@@ -64,7 +98,7 @@ def answers(
         moments[..., _STRESSES] *= sizes[:, None]
         for index, each in zip(moving, moments, strict=True):
             if np.isfinite(each).all():
-                found[index] = _parts(particles, each, is_disk, study.optics is not None)
+                found[index] = _parts(particles, each, is_disk, apart)
     return found
 
 
@@ -79,7 +113,7 @@ def _particles(lattice: Lattice, case: Case) -> list[Component]:
 
 
 def _parts(particles: list[Component], moments: Array, is_disk: Array, apart: bool) -> Parts:
-    """Only the optics need to know each particle's shape. Else all rods count as one, and disks."""
+    """Unless optics or a decay need them `apart`, all rods count as one, and all disks."""
     if not apart:
         weights = np.array([each.weight for each in particles])
         kinds = [weights * (is_disk == kind) for kind in np.unique(is_disk)]

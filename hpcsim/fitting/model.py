@@ -21,7 +21,7 @@ from hpcsim.observables.fields import plain_fields
 from hpcsim.physics import Array
 from hpcsim.physics.protocol import History
 from hpcsim.spectral.basis import carry_on
-from hpcsim.spectral.method import answer, obstacle
+from hpcsim.spectral.method import answer, estimated_seconds, obstacle
 from hpcsim.study import Case, SolverLimits, Study
 
 Tree = dict[str, Any]
@@ -126,6 +126,14 @@ class Model:
             return self.predict(x, data)
         except InputError:
             return Prediction([np.full(len(series.x), np.nan) for series in data.series])
+
+    def seconds(self, x: Array, data: DataSet) -> float:
+        """The solver's price for a prediction, the same on every machine."""
+        try:
+            study = self.study(x, data)
+        except InputError:
+            return 0.0
+        return sum(estimated_seconds(study, case) for case in study.cases)
 
     def on(self, lattice: Lattice) -> "Model":
         """A flow that is varied would need a new lattice at each step."""

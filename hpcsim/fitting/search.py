@@ -14,6 +14,7 @@ SCAN_FOR_EACH_START = 3
 ROUGH_PRECISION = 1e-2
 _TOGETHER, _APART, _ALONE = math.log(20), math.log(2), math.log(20)
 _DISTINCT = 0.15  # in x
+_DEARER, _CHEAP_SECONDS = 10, 3.0
 
 
 def thinned(data: DataSet, variables: int) -> DataSet:
@@ -47,6 +48,13 @@ def scan(variables: tuple[Variable, ...], count: int) -> list[Array]:
         reach = np.where(is_size, _TOGETHER + _APART, _ALONE)
         points.append(x * np.minimum(1, np.where(x < 0, -lows, highs) / reach))
     return points
+
+
+def affordable(objective: Objective, points: list[Array]) -> list[Array]:
+    """Without points far dearer than the first, such as large triaxial particles in fast flow."""
+    prices = [sum(objective.model.seconds(x, data) for data in objective.data) for x in points]
+    limit = max(_DEARER * prices[0], _CHEAP_SECONDS)
+    return [x for x, price in zip(points, prices, strict=True) if price <= limit]
 
 
 def best_starts(points: list[Array], costs: list[float], count: int) -> list[Array]:
