@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 from hpcsim.driver.ranks import World
 from hpcsim.driver.signals import StopSignals
 from hpcsim.errors import HpcsimError, InputError
-from hpcsim.observables import report
+from hpcsim.observables import report, views
 from hpcsim.study import Study
 
 if TYPE_CHECKING:
@@ -78,6 +78,8 @@ def _conclude(outcome: "Outcome", path: Path, fresh: bool) -> None:
     if outcome.result is not None:
         print(report.table(outcome.result), flush=True)
         log.info("The result is in %s.", path)
+        if views.has_curves(outcome.result):
+            log.info("`show --series` prints its curves against time, and `plot` draws them.")
         return
     log.info(
         "Stopped early by %s, with a checkpoint in %s. The same command%s resumes.",
