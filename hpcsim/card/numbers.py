@@ -60,7 +60,8 @@ def number_at(tree: Mapping[str, Any], dotted: str) -> Number:
     try:
         amount, unit = number_and_unit(typed, "a number")
     except Mistake:
-        inner = f", such as {dotted}.{next(iter(typed))}" if isinstance(typed, dict) else ""
+        has_keys = isinstance(typed, dict) and typed
+        inner = f", such as {dotted}.{next(iter(typed))}" if has_keys else ""
         raise Mistake(f"{dotted} is {shown(typed)}. Name a key with one number{inner}.") from None
     if percentage_basis(unit) == "mass per volume":
         return Number(path, 10 * float(amount), "kg/m^3", 0, 1e3, unit, 10)

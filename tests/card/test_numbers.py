@@ -59,8 +59,9 @@ def test_a_number_is_read_in_si_and_written_as_typed(read, key, value, unit, dou
         ("viscosty", "Did you mean 'viscosity'"),
         ("mixture.0.length", "length.schulz"),
         ("mixture.1", "has no"),
+        ("optics", "Name a key with one number"),
     ],
 )
 def test_a_key_without_a_number_is_refused(key, said):
     with pytest.raises(Mistake, match=said):
-        number_at(Document.from_mapping(CARD).tree, key)
+        number_at(Document.from_mapping(CARD).tree | {"optics": {}}, key)
