@@ -147,10 +147,9 @@ class Checkpoints:
         world.on_root(lambda: self._lay_out(run, result))
         if run.walks:
             places, harvests = Places(run), list(ensemble.harvests())
-            batches = chain(
-                (places.totals_entries(*harvest) for harvest in harvests),
-                map(places.walker_entries, ensemble.holdings.pieces),
-            )
+            # All ranks work out their checksums at once, before any waits for its turn to write.
+            rows = list(map(places.walker_entries, ensemble.holdings.pieces))
+            batches = chain((places.totals_entries(*harvest) for harvest in harvests), rows)
             if self.parallel:
                 world.everywhere(lambda: self._fill(draft, batches, world.comm))
             else:
