@@ -1,8 +1,8 @@
 """What a run will cost on this machine.
 
-Costs are stated for the machine of docs/performance.md. Two short probes, of the multiply-add
-units and of the interpreter, carry them over to this one. `python -m benchmarks pricing` measures
-the constants, and compares whole commands with their prices.
+Costs are stated for a Skylake Xeon at 2.0 GHz. Two short probes, of the multiply-add units and of
+the interpreter, carry them over to this machine. `python -m benchmarks pricing` measures the
+constants, and compares whole commands with their prices.
 """
 
 import ctypes
@@ -18,8 +18,9 @@ from hpcsim.walkers.walk import Walk
 
 # Seconds of the two probes, on that machine.
 VECTOR_PROBE, PYTHON_PROBE = 4.6e-4, 8.9e-4
-# Seconds there: to start and end a job, for a walk, to seed a walker, and to write a byte.
-START, PER_WALK, PER_WALKER, PER_BYTE = 1.4, 0.011, 3.3e-6, 7.7e-9
+# Seconds there: to start and end a job, for a walk, to seed a walker, and to write a byte. Each is
+# the geometric mean of its own value and that carried over from a Zen 5.
+START, PER_WALK, PER_WALKER, PER_BYTE = 1.16, 0.0097, 3.2e-6, 4.7e-9
 
 _PROBE_LANES, _PROBE_ROUNDS = 128, 200_000
 _PROBE = """

@@ -21,7 +21,7 @@ from hpcsim.walkers.timeline import EvenTimeline, Pace, Schedule, Timeline, step
 MAX_STEPS = 1e15
 # Up to this s/D, the indirect form of the Brownian stress is worth its sums.
 _INDIRECT_UP_TO = 100
-# Nanoseconds for a walker in double precision, on the machine of docs/performance.md. A step's is
+# Nanoseconds for a walker in double precision, on the machine of driver/cost.py. A step's is
 # by scheme and by whether the flow is shear along x.
 _STEP_COST = {
     ("rk4-split", True): 15.0,
