@@ -84,8 +84,9 @@ def test_a_run_grows_past_the_walkers_that_are_kept(tmp_path):
 def test_ranks_share_what_a_stopped_wide_run_has_left(tmp_path):
     card = write_card(tmp_path, WIDE, realizations=150_000, duration=40)
     HERE.run(card, "--set", "checkpoint.stop_after=0.01", status=75)
+    seconds = 0.3  # rising slowly, so that on any machine no job does most of the run
     while (samples_in(tmp_path / "card.h5") > 0).mean() < 0.15:
-        HERE.run(card, "--set", "checkpoint.stop_after=2", status=75)
+        HERE.run(card, "--set", f"checkpoint.stop_after={(seconds := 1.3 * seconds)}", status=75)
     (partial,) = load(tmp_path / "card.h5").cases
     assert len(partial.startup["time"]) > 1 and "Unfinished" in partial["warnings"][-1]
     HERE.run(card, ranks=3)
