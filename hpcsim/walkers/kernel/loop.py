@@ -21,7 +21,7 @@ from hpcsim.walkers.kernel.coefficients import (
 )
 from hpcsim.walkers.kernel.lanes import accumulate, constant_like, load, store, tally
 from hpcsim.walkers.kernel.schemes import make_advance
-from hpcsim.walkers.kernel.turning import current_reader, table_readers
+from hpcsim.walkers.kernel.turning import current_reader, make_tabulate, table_readers
 from hpcsim.walkers.kernel.variant import QUANTITIES, TALLIES, Variant
 
 for _function in (blocks.block_length, samples_to_edge, close_block):
@@ -44,7 +44,7 @@ def build(variant: Variant) -> Any:
     """The kernel as a numba `cfunc`. `tile.Tile` prepares its arguments."""
     width, changing = variant.width, variant.changing
     advance, current = make_advance(variant), current_reader(variant)
-    three, _ = table_readers(width)
+    tabulate, (three, _) = make_tabulate(variant), table_readers(width)
 
     @inlined
     def load_four(array: Array, row: int) -> Components:
@@ -132,6 +132,8 @@ def build(variant: Variant) -> Any:
                 for index in range(done, done + stretch):
                     leg = legs[index if changing else 0]
                     count = int(leg[STEPS]) if changing else steps
+                    if changing:
+                        tabulate(gradients, leg, count)
                     q, generator = advance(q, generator, table, leg, gradients, count)
                     if not changing or slots[index, 0] >= 0:
                         sample(q, table, leg, quantities, values)

@@ -13,7 +13,7 @@ from hpcsim.walkers.kernel.coefficients import CUBIC, ENDS_IN_KICK, FIRST_KICK, 
 from hpcsim.walkers.kernel.lanes import constant_like, halves, inverse_sqrt, signed_like
 from hpcsim.walkers.kernel.runge_kutta import STRIDES
 from hpcsim.walkers.kernel.sfc64 import sfc64
-from hpcsim.walkers.kernel.turning import current_reader, make_tabulate, make_turn
+from hpcsim.walkers.kernel.turning import current_reader, make_turn
 from hpcsim.walkers.kernel.variant import Variant
 
 
@@ -53,7 +53,7 @@ def noise(generator: Components, amplitudes: Components) -> tuple[Components, Co
 
 def make_advance(variant: Variant) -> Callable[..., Any]:
     """`advance(q, generator, table, leg, gradients, steps)` gives the new `q` and `generator`."""
-    current, tabulate, turn = current_reader(variant), make_tabulate(variant), make_turn(variant)
+    current, turn = current_reader(variant), make_turn(variant)
     newton_norm, steady = variant.newton_norm, not variant.changing
     first_kick = HALF_KICK if steady else FIRST_KICK
 
@@ -94,8 +94,6 @@ def make_advance(variant: Variant) -> Callable[..., Any]:
 
         The half kicks that meet between two steps are drawn as one.
         """
-        if not steady:
-            tabulate(gradients, leg, steps)
         q, generator = kick(q, generator, current(table, leg, first_kick))
         for left in range(steps, 0, -1):
             q = jeffery_step(q, table, gradients[steps - left])
@@ -109,8 +107,6 @@ def make_advance(variant: Variant) -> Callable[..., Any]:
         q: Components, generator: Components, table: Array, leg: Array, gradients: Array, steps: int
     ) -> Components:
         """q ← q + q ⊗ (ω δt + ξ)/2, of weak order one. Normalising supplies the Itô drift."""
-        if not steady:
-            tabulate(gradients, leg, steps)
         for step in range(steps):
             v, generator = noise(generator, current(table, leg, KICK))
             drift = turn(q, table, gradients[step, 0], 0)
