@@ -58,7 +58,7 @@ def main() -> None:
         header("Run", "Wall, s", "Kernel, s", "Rank 0, MB", "Largest rank, MB", "File, MB")
         narrow = run(2, card, "--set", "realizations=1000", "duration=1e5")
         _row("Start-up, 1000 to t = 10⁵, 2 ranks", narrow)
-        # Their ratio is close to 2, so it takes the best of three turns each to see how close.
+        # One run's noise is as large as the ratio's distance from 2, so each has three turns.
         turns = [(run(1, card), run(2, card, output=output)) for _ in range(3)]
         alone, wide = (min(each, key=lambda found: found.wall) for each in zip(*turns, strict=True))
         _row("Start-up, 10⁶ to t = 100, 1 rank", alone)

@@ -109,9 +109,9 @@ def _cases(card: Card, particles: Particles, rates: Rates, programme: Programme)
         flow = Flow.from_gradient(clock.sign * card.flow.gradient)
         if card.initial == "steady":
             found = [(p.after(flow) if isinstance(p, History) else p, path) for p, path in found]
+        common = {"flow": flow, "times": times}
         return [
-            {"flow": flow, "times": times}
-            | {"protocol": shared.setdefault(protocol, protocol), "path": path}
+            common | {"protocol": shared.setdefault(protocol, protocol), "path": path}
             for protocol, path in found
         ]
 

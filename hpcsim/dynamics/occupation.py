@@ -29,7 +29,7 @@ def shear_stress(shape: Ellipsoid, orientation: Array) -> Array:
 
 def _cell_means(grid: Grid, function: Callable[[Array], Array]) -> Array:
     """A function of the orientation matrix, averaged over each cell at 2 × 2 × 2 Gauss points."""
-    edges = grid.phi_edges, grid.cos_theta_edges, grid.psi_edges
+    edges = grid.edges
     total = np.zeros(grid.shape)
     for offsets in product(0.5 + np.array([-0.5, 0.5]) / np.sqrt(3), repeat=3):
         phis, cos_theta, psi = (

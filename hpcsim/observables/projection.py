@@ -11,7 +11,8 @@ from hpcsim.physics.grid import Distribution, Grid
 from hpcsim.physics.orientation import matrix_from_euler
 
 _AXES = ("short", "middle", "long")
-_PLANES = ("xy", "xz", "yz", "yx", "zx", "zy")
+PLANES = ("xy", "xz", "yz")
+_EITHER_WAY = (*PLANES, *(plane[::-1] for plane in PLANES))
 _POINTS = 300_000
 _BANDS = 12
 # Multiples of these, modulo 1, fill a cube evenly.
@@ -89,7 +90,7 @@ def projected(
     `moment_errors` are those of ⟨nn⟩ for each axis. Over their spreads, they say how many
     independent samples there were. A bin is given as few as the slowest moment has.
     """
-    if axis not in _AXES or plane not in _PLANES or bins not in range(2, 361):
+    if axis not in _AXES or plane not in _EITHER_WAY or bins not in range(2, 361):
         raise InputError(
             f"give an axis ({', '.join(_AXES)}), a plane (xy, xz, yz) and 2 to 360 bins, "
             f"not {axis!r}, {plane!r} and {bins!r}."

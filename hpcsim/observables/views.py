@@ -10,11 +10,11 @@ import numpy as np
 
 from hpcsim.errors import InputError
 from hpcsim.observables import names
+from hpcsim.observables.projection import PLANES
 from hpcsim.observables.result import CaseResult, Result, Series
 
 RATES = ("shear_rate", "angular_frequency", "peclet", "shear_over_diffusion")
 _IDENTIFYING = ("lambda", "kappa", "peclet", "shear_rate", "angular_frequency", "strain", "path")
-_PLANES = ("xy", "xz", "yz")
 
 
 @dataclass(frozen=True)
@@ -123,7 +123,7 @@ def angles(result: Result) -> View:
         is_spheroid = case["kappa"] in (1, case["lambda"]) and not case.components
         for axis in [case["alignment_axis"]] if is_spheroid else ["long", "short"]:
             columns = identity(case) | {"axis": axis}
-            for plane in _PLANES:
+            for plane in PLANES:
                 keys = "angle", f"density_{plane}", f"density_{plane}_err"
                 columns.update(zip(keys, case.projected_angles(plane, axis), strict=True))
             parts.append(Rows(case, columns, len(columns["angle"])))

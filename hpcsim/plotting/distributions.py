@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from hpcsim.observables.projection import PLANES
 from hpcsim.plotting.data import Data, Entry, Unsuited, density_converged
 from hpcsim.plotting.labels import label
 from hpcsim.plotting.scales import fit_scale
@@ -9,7 +10,6 @@ from hpcsim.plotting.style import GREY, Drawn, Look, Sheet, key
 from hpcsim.plotting.traces import Traces
 from hpcsim.plotting.traits import length_unit
 
-_PLANES = ("xy", "xz", "yz")
 _REFERENCE: Look = {"color": GREY, "linestyle": ":", "linewidth": 1}
 
 
@@ -22,10 +22,10 @@ def _own_axis(sheet: Sheet, entry: Entry) -> str:
 
 
 def angles(data: Data) -> Drawn:
-    binned, sheet = dict(data.binned()), Sheet(data)
-    traces = Traces(sheet, data, list(binned))
+    entries, sheet = [entry for entry, _ in data.binned()], Sheet(data)
+    traces = Traces(sheet, data, entries)
     sheet.define("alignment_angle", traces.entries)
-    planes = _PLANES[: sheet.room()]
+    planes = PLANES[: sheet.room()]
     # Case by case, since the planes share most of the work.
     found = {
         (entry, plane): entry.case.projected_angles(plane, _own_axis(sheet, entry))
