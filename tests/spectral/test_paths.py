@@ -112,6 +112,18 @@ def test_a_weak_ramp_has_the_linear_response_however_stiff(duration):
     assert abs(curve["n3n3"][:, 0, 1] / strength - exact).max() < 1e-6 * abs(exact).max()
 
 
+def test_a_ramp_from_rest_has_the_viscosity_of_a_ramp_from_nearly_rest():
+    """At rest every other term of Taylor's series vanishes, which must not end it."""
+    particle, found = Particle(length="20 um", diameter="2 um"), []
+    for first in 0, 0.01:
+        rates = np.array([first, 100])
+        table = {"t [s]": [0, 0.0146], "dudx [1/s]": rates, "dvdy [1/s]": -rates}
+        table |= {"dudy [1/s]": [0, 0], "dvdx [1/s]": [0, 0]}
+        keys = {"viscosity": "1 Pa s", "temperature": "295 K", "protocol": {"table": table}}
+        found.append(solve(particle, **keys).cases[0]["eta_total"])
+    assert found == pytest.approx([8.5592] * 2, rel=1e-4)
+
+
 def test_a_curve_that_is_seen_only_after_it_has_decayed_converges():
     protocol = {"steps": [{"duration": 1}, {"duration": 9, "rate": 0}], "every": 5}
     (case,) = solve(Particle(5), shear_over_diffusion=0.01, protocol=protocol).cases

@@ -95,7 +95,11 @@ def _is_negligible(a: Any, run: Any, term: int, size: float) -> bool:
 
 @compiled
 def explicit_step(a: Any, run: Any, step: float, size: float) -> int:
-    """Sum Taylor's series until its terms are negligible, and return how many it has."""
+    """Sum Taylor's series until its terms are negligible, and return how many it has.
+
+    In a changing flow a term follows from the two before it, so both must be negligible. One alone
+    says nothing: where the flow passes through rest, only diffusion feeds the odd terms.
+    """
     work, stride, length = a.work, run.stride, a.starts[run.top + 1]
     trial, kept = TRIAL * stride, WAVE_TERMS if run.is_wave else 2
     expand_forcing(a, run, run.time, step)
@@ -111,8 +115,11 @@ def explicit_step(a: Any, run: Any, step: float, size: float) -> int:
             write(work, term + i, found)
             write(work, trial + i, read(work, trial + i) + found)
         _keep(a, order, term)
-        if order >= 3 and _is_negligible(a, run, term, size or squared_norm(a, run, trial)):
-            return order + 1
+        if order >= 3:
+            before = (TERMS + ((order - 1) & (kept - 1))) * stride
+            scale = size or squared_norm(a, run, trial)
+            if _is_negligible(a, run, term, scale) and _is_negligible(a, run, before, scale):
+                return order + 1
     return MOST_TERMS
 
 
