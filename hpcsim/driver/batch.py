@@ -39,3 +39,10 @@ def report_status(status: int) -> None:
 def report_progress(share: float) -> None:
     """The share of the run that a stopped job did, which decides whether it is requeued."""
     _report("HPCSIM_PROGRESS_FILE", f"{share:.6f}")
+
+
+def report_begun() -> None:
+    """Tell the scripts that --fresh has done its work, so that a requeued job goes without it."""
+    if (name := os.environ.get("HPCSIM_FRESH_FILE")) and launched().rank == 0:
+        with contextlib.suppress(OSError):
+            Path(name).unlink()
