@@ -229,6 +229,7 @@ def run_job(
     ):
         job = _Job(study, world, messenger, checkpoints, control)
         job.begin(fresh)
+        batch.report_begun()
         share_done = job.work()
         complete, result = job.end(in_python)
     return Outcome(complete, control.stop_reason, share_done, result)
