@@ -1,6 +1,6 @@
 """What a method answers. Every reported field is derived from this, in `observables`."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -35,10 +35,14 @@ class Moments:
     `deviations`. Those of the walkers are the scaled departures of independent groups from the
     mean, and give a standard error. Those of the solver are its changes over the last degrees, and
     its floors. With no deviations the moments are exact; with NaN their error is unknown.
+
+    The walkers' `bias` (..., 24) bounds the error that their step causes in each mean. No amount
+    of sampling lowers it, so a field's error is never reported as less than what it implies.
     """
 
     mean: Array
     deviations: Array
+    bias: Array | None = None
 
     @classmethod
     def exact(cls, mean: Array) -> "Moments":
@@ -49,18 +53,35 @@ class Moments:
         mean = np.full((*shape, MOMENT_COUNT), np.nan)
         return cls(mean, mean[None])
 
+    @classmethod
+    def stacked(cls, several: Sequence["Moments"]) -> "Moments":
+        """Moments with equally many deviations, side by side on a new axis before the last."""
+        mean = np.stack([each.mean for each in several], axis=-2)
+        deviations = np.stack([each.deviations for each in several], axis=-2)
+        if all(each.bias is None for each in several):
+            return cls(mean, deviations)
+        return cls(mean, deviations, np.stack([each._bias_or_zero for each in several], axis=-2))
+
+    @property
+    def _bias_or_zero(self) -> Array:
+        return np.zeros_like(self.mean) if self.bias is None else self.bias
+
     def __add__(self, other: "Moments") -> "Moments":
         """Group k of a sum is group k of each term, and likewise for the solver's degrees."""
         fewer, more = sorted((self.deviations, other.deviations), key=len)
         deviations = more.copy()
         deviations[: len(fewer)] += fewer
-        return Moments(self.mean + other.mean, deviations)
+        if self.bias is None and other.bias is None:
+            return Moments(self.mean + other.mean, deviations)
+        return Moments(self.mean + other.mean, deviations, self._bias_or_zero + other._bias_or_zero)
 
     def __rmul__(self, weight: float) -> "Moments":
-        return Moments(weight * self.mean, weight * self.deviations)
+        bias = None if self.bias is None else abs(weight) * self.bias
+        return Moments(weight * self.mean, weight * self.deviations, bias)
 
     def __getitem__(self, times: int | slice) -> "Moments":
-        return Moments(self.mean[times], self.deviations[:, times])
+        bias = None if self.bias is None else self.bias[times]
+        return Moments(self.mean[times], self.deviations[:, times], bias)
 
 
 @dataclass(frozen=True, eq=False)

@@ -107,3 +107,15 @@ def errors(tensor: Array, deviations: Array, view: str) -> Array:
     angle = np.sqrt((turns * turns).sum(axis=-1) / (2 * _PAIRS)) * (90 / math.pi)
     angle[measures[1, ..., 0] < 2 * anisotropy] = _ANY_ANGLE
     return np.array([order * unit, anisotropy * unit, angle])
+
+
+def biases(tensor: Array, bias: Array, view: str) -> Array:
+    """How far `values` can be off, if each component of the tensor is off by at most its `bias`."""
+    # No eigenvalue moves by more than the largest sum of a row.
+    order = 1.5 * unpack(bias).sum(axis=-1).max(axis=-1)
+    first, second, mixed = _PLANE_COMPONENTS[view]
+    real, imaginary = bias[..., first] + bias[..., second], 2 * bias[..., mixed]
+    plane = _in_plane(tensor, view)
+    across = abs(plane.real) * imaginary + abs(plane.imag) * real
+    angle = np.minimum(across / (abs(plane) ** 2 + _TINY) * (90 / math.pi), _ANY_ANGLE)
+    return np.array([order, np.hypot(real, imaginary), angle])

@@ -97,4 +97,5 @@ def cycle_sums(moments: Moments, time: Array) -> Moments:
     sums = weights @ moments.mean
     # A harmonic that is absent leaves rounding, which would pass for a result.
     sums[abs(sums) < 1e-14 * abs(moments.mean).max(axis=0)] = 0
-    return Moments(sums, weights @ moments.deviations)
+    bias = None if moments.bias is None else abs(weights) @ moments.bias
+    return Moments(sums, weights @ moments.deviations, bias)

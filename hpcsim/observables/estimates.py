@@ -21,7 +21,7 @@ Estimates = dict[str, Array]
 
 _AXES = ("n1n1", "n2n2", "n3n3")
 _TENSORS = ("stress", *_AXES)
-_VISCOSITIES = ("eta", "eta_brownian", "eta_total", "eta_extensional")
+_VISCOSITIES = ("eta", "eta_brownian", "eta_total", "eta_extensional", "eta_noise")
 _OFF_DIAGONAL_TWICE = np.array([1, 1, 1, 2, 2, 2])
 _ORIENTING = np.r_[ALIGNMENT, SHORT_AXIS, LONG_AXIS, PERMITTIVITY].reshape(4, 6)
 _EXTENSIONS = [flow for flow in map(Flow.named, NAMED_GRADIENTS) if flow.trouton_ratio]
@@ -81,8 +81,18 @@ def _linear(moments: Array, probe: Array, trouton: Array | float | None) -> Esti
     return found
 
 
+def _biases(bias: Array, probe: Array, trouton: Array | float | None) -> Estimates:
+    """How far `_linear` can be off. The components of a tensor may be off in either direction."""
+    component = np.arange(bias.shape[-1]) % 6
+    rows = np.array([bias * (component == each) for each in range(6)])
+    return {name: abs(each).sum(axis=0) for name, each in _linear(rows, probe, trouton).items()}
+
+
 def rheology(study: Study, case: Case, moments: Moments, gradient: Array) -> Estimates:
-    """Stresses, viscosities and the second moments of the axes."""
+    """Stresses, viscosities and the second moments of the axes.
+
+    Moments with a bias also give `eta_noise`, the error of `eta` without it, for `with_spread`.
+    """
     strain = _strain(gradient)
     # Σ:E / (2 E:E) is the product of the stress with this. It is NaN at rest.
     probe = strain * _OFF_DIAGONAL_TWICE
@@ -90,9 +100,14 @@ def rheology(study: Study, case: Case, moments: Moments, gradient: Array) -> Est
     trouton = _trouton_ratio(study, case, gradient)
     # The mean and its deviations go through the formulas together.
     rows = np.concatenate([moments.mean[None], moments.deviations])
+    biases = {} if moments.bias is None else _biases(moments.bias, probe, trouton)
     found = {}
     for name, each in _linear(rows, probe, trouton).items():
         value, error = each[0], _norm(each[1:]) + 0 * each[0]
+        if biases:
+            if name == "eta":
+                found["eta_noise"] = error
+            error = np.maximum(error, biases[name])
         if name in _TENSORS:
             value, error = unpack(value + ISOTROPIC if name in _AXES else value), unpack(error)
         found[name], found[f"{name}_err"] = value, error
@@ -140,6 +155,8 @@ def orientation(study: Study, moments: Moments) -> Estimates:
     errors = 0 * values
     if len(moments.deviations):
         errors += alignment.errors(mean, moments.deviations[..., tensors], study.view)
+    if moments.bias is not None:
+        errors = np.maximum(errors, alignment.biases(mean, moments.bias[..., tensors], study.view))
     found = {}
 
     def add(name: str, measure: int, tensor: int) -> None:
@@ -159,6 +176,8 @@ def orientation(study: Study, moments: Moments) -> Estimates:
         add("extinction_angle", angle, 3)
     for column, axis in enumerate("xyz", start=ALIGNMENT.start):
         value, error = moments.mean[..., column], _norm(moments.deviations[..., column])
+        if moments.bias is not None:
+            error = np.maximum(error, moments.bias[..., column])
         found[f"order_parameter_{axis}"] = 1.5 * value
         found[f"order_parameter_{axis}_err"] = 1.5 * error + 0 * value
     return found
@@ -197,6 +216,8 @@ def moduli(study: Study, case: Case, harmonics: Estimates) -> Estimates:
 
 def with_spread(case: Case, found: Estimates, realizations: Array | float) -> Estimates:
     """`rheology` with `eta_std` in its place."""
+    found = dict(found)
+    noise = found.pop("eta_noise", found["eta_err"])
     # A sample's error has that of its quadrature too, and each component has a spread of its own.
-    spread = found["eta_err"] * (math.nan if case.sample else np.sqrt(realizations))
+    spread = noise * (math.nan if case.sample else np.sqrt(realizations))
     return {"eta": found["eta"], "eta_err": found["eta_err"], "eta_std": spread} | found

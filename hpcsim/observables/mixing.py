@@ -48,18 +48,21 @@ def disks(case: Case, parts: Parts) -> list[bool]:
 
 
 def _polarisability(body: Body, optics: Optics) -> Array:
-    """What a particle that is thin against the wavelength adds to the permittivity, by axis."""
+    """What a particle that is thin against the wavelength adds to the permittivity.
+
+    The two values are those along its short and its long axis, less that along the middle one.
+    """
     solvent = optics.solvent**2
     contrast = np.square(optics.particle) - solvent
-    return contrast / (1 + body.depolarisation * contrast / solvent)
+    by_axis = contrast / (1 + body.depolarisation * contrast / solvent)
+    return by_axis[::2] - by_axis[1]
 
 
 def _extended(moments: Array, is_disk: bool, polarisability: Array | None) -> Array:
     short, long = moments[..., SHORT_AXIS], moments[..., LONG_AXIS]
     tensors = [moments, short if is_disk else long]
     if polarisability is not None:
-        g1, g2, g3 = polarisability.tolist()
-        tensors.append((g1 - g2) * short + (g3 - g2) * long)
+        tensors.append(polarisability[0] * short + polarisability[1] * long)
     return np.concatenate(tensors, axis=-1)
 
 
@@ -72,6 +75,7 @@ def mixed(study: Study, case: Case, parts: Parts, moments: Sequence[Moments]) ->
     shape = (*moments[0].mean.shape[:-1], (PERMITTIVITY if optics else ALIGNMENT).stop)
     count, is_sample = max(len(each.deviations) for each in moments), len(parts) > 1
     total = np.zeros((1 + count + 3 * is_sample, *shape))
+    biases = []
     for (component, answer), each, is_disk in zip(parts, moments, disks(case, parts), strict=True):
         response = _polarisability(component.case.body, optics) if optics else None
         rows = _extended(np.concatenate([each.mean[None], each.deviations]), is_disk, response)
@@ -83,7 +87,11 @@ def mixed(study: Study, case: Case, parts: Parts, moments: Sequence[Moments]) ->
                 total[-3:-1] += relative_deviations(rows[0], _FIXED_RULE_ERROR * component.weight)
         rows *= component.weight
         total[: len(rows)] += rows
-    return Moments(total[0], total[1:])
+        if each.bias is not None:
+            bias = _extended(each.bias, is_disk, None if response is None else abs(response))
+            bias[..., BROWNIAN] /= component.case.diffusivity_factor
+            biases.append(component.weight * bias)
+    return Moments(total[0], total[1:], np.sum(biases, axis=0) if biases else None)
 
 
 def common_times(parts: Parts, name: str) -> Array | None:
