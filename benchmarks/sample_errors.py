@@ -13,6 +13,7 @@ from hpcsim.model.moments import Parts
 from hpcsim.model.study import SolverLimits, Study
 from hpcsim.observables.fields import case_result
 from hpcsim.spectral import method
+from hpcsim.spectral.budget import Budget
 from hpcsim.spectral.steady import solve_steady
 
 SAMPLES = 300
@@ -52,7 +53,7 @@ def _as_by_walkers(study: Study) -> Parts:
     """Their rule, without their noise."""
     parts = []
     for component in components_of(*study.cases):
-        found = solve_steady(component.case, SolverLimits(1e-6), None, lambda: None)
+        found = solve_steady(component.case, Budget(SolverLimits(1e-6)))
         parts.append((component, replace(found, method="walkers")))
     return parts
 

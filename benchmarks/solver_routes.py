@@ -13,6 +13,7 @@ from benchmarks.timing import header, row
 from hpcsim.model.flow import Flow
 from hpcsim.model.grid import Grid
 from hpcsim.model.study import Case, SolverLimits
+from hpcsim.spectral.budget import Budget
 from hpcsim.spectral.steady import solve_steady, spheroid, stretch
 
 _ALL_STRETCHES = stretch.Stretch.alternatives
@@ -25,7 +26,7 @@ def _without_absorber(*arguments: Any) -> list[stretch.Stretch]:
 
 def _work(cases: list[Case], grid: Grid | None) -> tuple[int, str]:
     began = time.process_time()
-    failures = sum(bool(solve_steady(case, _LIMITS, grid).warnings) for case in cases)
+    failures = sum(bool(solve_steady(case, Budget(_LIMITS), grid).warnings) for case in cases)
     return failures, f"{time.process_time() - began:.2g}"
 
 
@@ -39,7 +40,7 @@ def main() -> None:
     hard = [
         case
         for _, case in random_cases(480, triaxial=False)
-        if solve_steady(case, _LIMITS).details["degree"] >= 64
+        if solve_steady(case, Budget(_LIMITS)).details["degree"] >= 64
     ]
     disks, grid = [Case(5, 5, 10), Case(10, 10, 100)], Grid.for_shape(10, 96, 64, 64)
     routes = {

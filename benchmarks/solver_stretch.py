@@ -5,6 +5,7 @@ import numpy as np
 from benchmarks.solver_errors import random_cases
 from benchmarks.timing import header, row
 from hpcsim.model.study import SolverLimits
+from hpcsim.spectral.budget import Budget
 from hpcsim.spectral.steady import solve_steady, stretch
 
 FACTORS = 1, 4, 8, 14, 24, 40, 100
@@ -16,7 +17,9 @@ def main() -> None:
     chosen = stretch.NOISE_FACTOR
     try:
         for stretch.NOISE_FACTOR in FACTORS:
-            degrees = [solve_steady(case, SolverLimits()).details["degree"] for case in cases]
+            degrees = [
+                solve_steady(case, Budget(SolverLimits())).details["degree"] for case in cases
+            ]
             row(
                 stretch.NOISE_FACTOR, f"{np.mean(degrees):.1f}", f"{np.percentile(degrees, 90):.0f}"
             )

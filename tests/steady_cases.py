@@ -7,6 +7,7 @@ from scipy.spatial.transform import Rotation
 from hpcsim.model.flow import SHEAR, Flow
 from hpcsim.model.study import Component, SolverLimits, Study
 from hpcsim.observables.fields import case_result
+from hpcsim.spectral.budget import Budget
 from hpcsim.spectral.steady import solve_steady
 
 UNIAXIAL = Flow.named("uniaxial-extension")
@@ -25,7 +26,7 @@ def solve(case, flow=SHEAR, grid=None, **limits):
     """The answer, and the fields that are derived from it."""
     case = replace(case, flow=flow)
     # A busy machine must not end a case.
-    answer = solve_steady(case, SolverLimits(**{"max_time": 1e4} | limits), grid)
+    answer = solve_steady(case, Budget(SolverLimits(**{"max_time": 1e4} | limits)), grid)
     parts = [(Component(case), replace(answer, density=None))]
     return answer, case_result(Study((case,), flow, "solver"), case, parts)
 

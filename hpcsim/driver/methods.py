@@ -13,11 +13,15 @@ from hpcsim.spectral import method as solver
 from hpcsim.walkers.ensemble import KEPT_REALIZATIONS, Ensemble, Key
 from hpcsim.walkers.plan import make_plan
 
+# Seconds here are counted work, as in `spectral.budget`, so they are the same on every machine.
 # The solver's answer has no noise, which is worth so many seconds however quick the walkers are.
 # A case that is expected to take no longer gets all of them, and any other a brief try.
 _WORTH_WAITING, _BRIEF_TRY = 10.0, 2.0
-# The share of its time that the solver gets for a case that looks too hard. Most such cases would
-# use all of it and still miss the tolerance.
+# The share of `solver.max_time` that the solver gets under `auto`. The rest is room for a machine
+# that is slow or busy, so that the count ends the attempt before the clock does.
+_BEFORE_THE_CLOCK = 1 / 3
+# The share that it gets for a case that looks too hard. Most such cases would use all of it and
+# still miss the tolerance.
 _LONG_SHOT = 0.1
 # The spread of a particle's stress over its mean, on the low side.
 _RELATIVE_SPREAD = 0.3
@@ -37,7 +41,7 @@ class Method(ABC):
         return study.solver
 
     def seconds_allowed(self, study: Study, case: Case, expected: float) -> float:
-        """The solver's time limit for a case that is `expected` to take so many seconds."""
+        """The most work that the solver may do on a case that is `expected` to need so much."""
         return study.solver.max_time
 
     def falls_back(self, case: Case) -> bool:
@@ -77,10 +81,11 @@ class _Auto(Method):
 
     def seconds_allowed(self, study: Study, case: Case, expected: float) -> float:
         """With a `target_error`, the solver gets what the walkers would need, or a few seconds."""
-        most = study.solver.max_time
+        limit = study.solver.max_time
         if case.is_linear:
-            return most
-        seconds = _LONG_SHOT * most if expected > most else most
+            return limit
+        most = _BEFORE_THE_CLOCK * limit
+        seconds = _LONG_SHOT * limit if expected > limit else most
         if study.target_error:
             seconds = min(seconds, _walkers_seconds(study, case, study.target_error))
         least = _WORTH_WAITING if expected < _WORTH_WAITING else _BRIEF_TRY
@@ -98,7 +103,7 @@ def for_solver(study: Study, case: Case | None = None) -> Study:
     """The study with the limits that its method gives the solver, in general or for one case."""
     limits = method_of(study).solver_limits(study)
     if case is not None and method_of(study).falls_back(case):
-        limits = replace(limits, max_time=expected_and_allowed(study, case)[1])
+        limits = replace(limits, max_work=expected_and_allowed(study, case)[1])
     return study if limits == study.solver else replace(study, solver=limits)
 
 

@@ -22,6 +22,7 @@ from hpcsim.model.moments import HYDRODYNAMIC, LONG_AXIS, SHORT_AXIS, Answer, Mo
 from hpcsim.model.quadrature import Fineness, rule_for
 from hpcsim.model.shapes import body_of
 from hpcsim.model.study import Case, Component, SolverLimits, Study
+from hpcsim.spectral.budget import Budget
 from hpcsim.spectral.decay import after_stop, is_decay
 from hpcsim.spectral.linear import brownian_viscosity, linear_answer
 from hpcsim.spectral.steady import solve_steady
@@ -29,7 +30,7 @@ from hpcsim.spectral.steady import solve_steady
 _SPACING = 0.5
 # The rows lie on either side of the sphere, where the nodes' division by B would fail.
 _FIRST_ROW = _SPACING / 2
-_LIMITS = SolverLimits(tolerance=1e-4, max_time=20)
+_LIMITS = SolverLimits(tolerance=1e-4, max_work=20)
 
 Poll = Callable[[], None]
 
@@ -186,7 +187,7 @@ def _solve(flow: Flow, log_ratio: float, log_rate: float, poll: Poll) -> Array:
     axis, kappa, own = (2, 1.0, LONG_AXIS) if log_ratio > 0 else (0, lam, SHORT_AXIS)
     body = body_of("ellipsoid", lam, kappa)
     case = Case(lam, kappa, rate / float(body.resistance[1]), flow)
-    moments = (solve_steady(case, _LIMITS, None, poll).steady or Moments.unknown()).mean
+    moments = (solve_steady(case, Budget(_LIMITS, poll)).steady or Moments.unknown()).mean
     # The spheroid's stress gives the one average that the moments lack, ⟨nn (n·E·n)⟩.
     aligned = unpack(moments[own])
     second = strain @ (aligned + identity / 3)

@@ -181,6 +181,9 @@ class SolverLimits:
     tolerance: float = 1e-5
     max_time: float = 120.0  # seconds
     max_memory: float = 2e9  # bytes
+    # A further limit on the counted work, in seconds of a reference core. No card sets it: it is
+    # for callers that have a second choice, and must make it without looking at the clock.
+    max_work: float = math.inf
 
 
 @dataclass(frozen=True)

@@ -28,6 +28,12 @@ NO_ANGLES = Caveat(
     "angles needs the walkers.",
 )
 
+CUT_SHORT = Caveat(
+    "cut short by the clock",
+    "The clock reached solver.max_time before the solver had done the work that the card allows, "
+    "so a quicker or less busy machine may give other numbers. Raise solver.max_time.",
+)
+
 
 def _omissions(study: Study, case: Case) -> tuple[Caveat, ...]:
     """What the card asks for that the solver's answer lacks."""
@@ -81,34 +87,45 @@ def needs_kernel(study: Study, case: Case) -> bool:
 
 
 def answer(study: Study, case: Case, poll: Callable[[], None] = lambda: None) -> Parts:
-    """`poll` is called several times a second, and may raise to interrupt."""
-    problem = problem_of(study, case)
+    """Solve a case. `poll` is called several times a second, and may raise to interrupt."""
     if needs_kernel(study, case):
         program.kernel()  # before the clock of solver.max_time starts
-    solve = partial(_solve, study, problem, poll)
+    return answer_within(Budget(study.solver, poll), study, case)
+
+
+def answer_within(budget: Budget, study: Study, case: Case) -> Parts:
+    """Solve a case, and count the work in the budget."""
+    problem = problem_of(study, case)
+    solve = partial(_solve, study, problem)
     if case.sample is None:
-        return [(Component(case), solve(case, study.solver))]
-    return samples.solve_sample(case, study.solver, problem is not None, solve)
+        parts = [(Component(case), solve(case, budget))]
+    else:
+        parts = samples.solve_sample(case, budget, problem is not None, solve)
+    if budget.ledger.is_late:
+        return [
+            (component, replace(found, warnings=(*found.warnings, CUT_SHORT)))
+            for component, found in parts
+        ]
+    return parts
 
 
-def _solve(
-    study: Study,
-    problem: Problem | None,
-    poll: Callable[[], None],
-    case: Case,
-    limits: SolverLimits,
-) -> Answer:
-    """One particle."""
+def is_cut_short(parts: Parts) -> bool:
+    """Whether the clock, and not the card, has ended some of the work on an answer."""
+    return any(each.kind == CUT_SHORT.kind for _, found in parts for each in found.warnings)
+
+
+def _solve(study: Study, problem: Problem | None, case: Case, budget: Budget) -> Answer:
+    """Solve for one particle."""
     if case.is_linear:
-        poll()
+        budget.let_interrupt()
         return solve_linear(case, study.grid(case))
     if problem is not None and is_decay(study, case):
-        found = solve_steady(replace(case, protocol=None), limits, None, poll)
+        found = solve_steady(replace(case, protocol=None), budget)
         found = after_stop(found, case, problem.times)
         return replace(found, warnings=found.warnings + _omissions(study, case))
-    budget, found = Budget(limits, poll), Answer("solver", None)
+    found = Answer("solver", None)
     if case.protocol is None:
-        found = solve_steady(case, limits, study.grid(case), poll)
+        found = solve_steady(case, budget, study.grid(case))
     if problem is not None:
         from hpcsim.spectral.transient.solver import add_curve
 

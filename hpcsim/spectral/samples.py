@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from numbers import Real
@@ -18,11 +17,11 @@ from hpcsim.model.packed_curve import PackedCurve, with_sample_errors
 from hpcsim.model.quadrature import Fineness, Rule, rule_for
 from hpcsim.model.sample import Measured
 from hpcsim.model.study import Case, Component, SolverLimits
-from hpcsim.spectral.budget import MAX_TIME, BudgetExceeded
+from hpcsim.spectral.budget import MAX_TIME, Budget, BudgetExceeded
 from hpcsim.spectral.refinement import MEANINGLESS, Estimate, not_converged, refine
 from hpcsim.spectral.tolerance import relative_error
 
-Solve = Callable[[Case, SolverLimits], Answer]
+Solve = Callable[[Case, Budget], Answer]
 
 
 class Task(NamedTuple):
@@ -111,21 +110,20 @@ def _normalised(components: list[Component]) -> list[Component]:
     ]
 
 
-def solve_sample(case: Case, limits: SolverLimits, in_time: bool, solve: Solve) -> Parts:
-    """`limits.max_time` is for all the particles together."""
-    deadline, known = time.monotonic() + limits.max_time, dict[object, Answer]()
+def solve_sample(case: Case, budget: Budget, in_time: bool, solve: Solve) -> Parts:
+    """Solve for a sample's particles, with ever finer sums over sizes, all from one budget."""
+    limits, known = budget.limits, dict[object, Answer]()
     sums: list[Parts] = []
 
     def solved(task: Task) -> Answer:
         if (key := (task.component.case.shape, task.component.semi_axes)) not in known:
-            # No one particle may take the time of all the others.
-            allowed = 0.7 * max(deadline - time.monotonic(), 1e-9)
-            known[key] = solve(task.component.case, replace(task.limits, max_time=allowed))
+            # No one particle may take the budget of all the others.
+            known[key] = solve(task.component.case, budget.part(0.7, task.limits.tolerance))
         return known[key]
 
     def finer_sums() -> Iterator[Estimate[Parts]]:
         for growth in _GROWTHS:
-            began, tasks = time.monotonic(), plan(case, limits, in_time, growth)
+            before, tasks = budget.work_spent, plan(case, limits, in_time, growth)
             parts = [(task.component, solved(task)) for task in tasks]
             parts = _without_failures(parts, [task.share for task in tasks], limits.tolerance)
             is_complete = all(answer.details["converged"] for _, answer in parts)
@@ -134,7 +132,7 @@ def solve_sample(case: Case, limits: SolverLimits, in_time: bool, solve: Solve) 
             sums.append(parts)
             # Particles that have failed say so themselves, and more of them would not help.
             yield Estimate(parts, min(_error(parts), MEANINGLESS) if is_complete else 0.0)
-            if (now := time.monotonic()) + 1.5 * (now - began) > deadline:
+            if not budget.affords(1.5 * (budget.work_spent - before)):
                 raise BudgetExceeded(MAX_TIME)
         raise BudgetExceeded("the finest quadrature")
 

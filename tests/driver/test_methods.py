@@ -1,16 +1,19 @@
 """Which method a case gets, what a run says of its cost, and runs that mix methods."""
 
+import itertools
 import logging
 import re
+from types import SimpleNamespace
 
 import h5py
 import numpy as np
 import pytest
-from launching import HERE, LONG, numbers_in, simulate_card, write_card
+from launching import HERE, LONG, numbers_in, simulate_card, slow, write_card
 
 from hpcsim import InputError, Particle, load, simulate, solve
 from hpcsim.card import study_from_mapping
 from hpcsim.driver.methods import for_solver
+from hpcsim.spectral import budget
 
 WATER = {"viscosity": "1 mPa s", "temperature": "295 K"}
 # The solver has the rod at once, and cannot have the lath within its limit.
@@ -73,9 +76,50 @@ def test_auto_gives_the_solver_little_time_where_the_walkers_are_quick_or_it_is_
 
     loose = limits(10, target_error="1%")
     assert loose.tolerance == 0.01
-    assert loose.max_time < limits(1e7).max_time < limits(10).max_time == 120
-    # A case of a second or so must not be lost to a busy node.
-    assert limits(3000, target_error="10%").max_time < 10 <= loose.max_time
+    assert loose.max_work < limits(1e7).max_work < limits(10).max_work < loose.max_time == 120
+    assert limits(3000, target_error="10%").max_work < 10 <= loose.max_work
+
+
+def slow_machine(monkeypatch, seconds_a_reading):
+    """Make the solver's clock jump whenever it is read, as it does on a busy node."""
+    readings = itertools.count(step=seconds_a_reading)
+    monkeypatch.setattr(budget, "time", SimpleNamespace(monotonic=lambda: next(readings)))
+
+
+@pytest.mark.parametrize(
+    ("particle", "peclet", "keys", "method"),
+    [
+        (Particle(5, 2), 20, {"target_error": "1%"}, "solver"),
+        slow(Particle(30, 10), 3000, {"target_error": "1%"}, "walkers"),
+        (Particle(5), 1, {"target_error": "0.1%", "startup": {"until": 20, "every": 1}}, "solver"),
+    ],
+)
+def test_auto_gives_the_same_bits_however_slow_the_machine(
+    monkeypatch, particle, peclet, keys, method
+):
+    def run(seconds_a_reading):
+        slow_machine(monkeypatch, seconds_a_reading)
+        limits = {"max_time": "1e6 s"}
+        return simulate(particle, peclet, method="auto", solver=limits, realizations=8, **keys)
+
+    idle, busy = run(0), run(10)
+    assert idle[0]["method"] == method
+    np.testing.assert_equal(busy.table(), idle.table())
+
+
+def test_a_result_says_when_the_clock_has_cut_the_solver_short(monkeypatch, tmp_path):
+    slow_machine(monkeypatch, 100)
+    (case,) = solve(Particle(5, 2), 1)
+    assert not case["converged"] and "The clock reached solver.max_time" in case["warnings"][-1]
+
+    card = {"particle": {"lambda": 5, "kappa": 2}, "peclet": 1, "method": "auto"}
+    card |= {"realizations": 16, "duration": 100}
+    simulate_card(path := tmp_path / "run.h5", card)
+    monkeypatch.undo()
+    for result in load(path), simulate_card(path, card, duration=200):
+        (case,) = result
+        assert case["method"] == "walkers"
+        assert any("The clock reached solver.max_time" in each for each in case["warnings"])
 
 
 def test_auto_leaves_to_the_walkers_what_only_they_can_do():

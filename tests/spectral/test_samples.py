@@ -10,6 +10,7 @@ from hpcsim import Particle, simulate, solve
 from hpcsim.card import study_from_mapping
 from hpcsim.model.moments import Answer, Moments
 from hpcsim.spectral import samples
+from hpcsim.spectral.budget import Budget
 
 WATER = {"viscosity": "1 mPa s", "temperature": "295 K", "solver": {"max_time": "1 h"}}
 ENTRIES = [e for e in json.loads((FOLDER / "cards.json").read_text()) if "optics" in e["card"]]
@@ -162,12 +163,12 @@ def test_sizes_with_one_diffusivity_sum_to_their_single_answers():
 def sum_with(response):
     """The sample's parts if every moment of a particle of aspect ratio λ were `response(λ)`."""
 
-    def solve_one(case, limits):
+    def solve_one(case, budget):
         mean = np.full(24, response(case.lam))
         return Answer("solver", Moments.exact(mean), {}, {"converged": not np.isnan(mean[0])})
 
     study = rod_study(spread(400, 140))
-    return samples.solve_sample(*study.cases, study.solver, False, solve_one)
+    return samples.solve_sample(*study.cases, Budget(study.solver), False, solve_one)
 
 
 def test_a_response_that_swings_with_size_gets_more_particles():

@@ -19,6 +19,7 @@ from hpcsim.model.moments import ISOTROPIC
 from hpcsim.model.orientation import matrix_from_euler
 from hpcsim.model.rheology import observe
 from hpcsim.model.study import Case, SolverLimits
+from hpcsim.spectral.budget import Budget
 from hpcsim.spectral.steady import solve_steady, steady_seconds
 
 # Rows that take too long at the default tolerance, and the one they get.
@@ -240,11 +241,11 @@ def test_the_solver_gives_up_on_an_unresolved_case_and_reports_no_numbers(kappa)
     assert np.isnan(solution.density).all() and not solution.details["distribution_converged"]
 
 
-def test_the_solver_gives_up_early_on_a_hopeless_case(monkeypatch):
-    # A twentieth of the time is gone, however long the work takes.
-    monkeypatch.setattr("hpcsim.spectral.budget.Budget.spent", 0.05)
-    solution, values = solve(Case(1000, 30, 1e5))
-    assert values["degree"] < 30 and np.isnan(values["eta"])
+def test_the_solver_gives_up_early_on_a_hopeless_case():
+    budget = Budget(SolverLimits(max_work=3))
+    solution = solve_steady(Case(1000, 30, 1e5), budget)
+    assert budget.work_spent < 0.5
+    assert solution.details["degree"] < 40 and np.isnan(solution.steady.mean).all()
     assert "solver.max_time" in str(solution.warnings[0]) and "walkers" in str(solution.warnings[0])
 
 
@@ -277,7 +278,7 @@ def test_poll_can_interrupt():
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
-        solve_steady(Case(10, 5, 3000), SolverLimits(), poll=poll)
+        solve_steady(Case(10, 5, 3000), Budget(SolverLimits(), poll))
 
 
 def test_noiseless_particles_are_refused():
@@ -298,8 +299,9 @@ def test_an_answer_does_not_depend_on_what_was_solved_before():
     cases = [(8, 2, 0.3), (100, 1, 10), (100, 100, 1e4), (4, 3, 1), (9, 1, 1e-3)]
     script = (
         "import json, sys; from hpcsim.spectral.steady import *; from hpcsim.model.study import *\n"
+        "from hpcsim.spectral.budget import Budget\n"
         "cases = [Case(*each) for each in json.loads(sys.argv[1])]\n"
-        "print([solve_steady(case, SolverLimits()).steady.mean.tolist() for case in cases])"
+        "print([solve_steady(case, Budget(SolverLimits())).steady.mean.tolist() for case in cases])"
     )
     forward, backward = (
         json.loads(subprocess.check_output([sys.executable, "-c", script, json.dumps(order)]))

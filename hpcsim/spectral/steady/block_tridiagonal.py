@@ -76,7 +76,6 @@ class BlockTridiagonal:
     def reach(self, degree: int) -> Array:
         """Eliminate up to a degree, and return ⟨nn⟩ − I/3 there, in the axes of the stretch."""
         while self.degree < degree:
-            self._budget.poll()
             if self.degree == self.basis.degree:
                 self._load(2 * self.degree)
             self._eliminate_block()
@@ -87,6 +86,8 @@ class BlockTridiagonal:
         self.degree += DEGREE_STEP
         start, self._end = self._end, self.basis.size(self.degree)
         before, size = len(self._inverse), self._end - start
+        self._budget.spend("block")
+        self._budget.spend("block operation", size**3)
         rows = flat[: size * (before + size)].reshape(size, -1)
         below, own = rows[:, :before], rows[:, before:]
         if self._top:

@@ -23,6 +23,14 @@ def cells_memory(grid: Grid, fineness: int, is_rod: bool) -> float:
     return 8.0 * (16 * fineness * rows + 6 * math.prod(grid.shape))
 
 
+def cells_work(grid: Grid, fineness: int, is_rod: bool, degree: int) -> tuple[str, float]:
+    """Give the kind and the count of the work that `rod_cells` or `disk_cells` does."""
+    if is_rod:
+        return "rod quadrature", fineness * grid.shape[1] * degree
+    pieces_in_a_band = fineness + grid.shape[1] + grid.shape[2]
+    return "disk quadrature", fineness * pieces_in_a_band * grid.shape[0]
+
+
 def rod_cells(axis: AxisDensity, grid: Grid, fineness: int) -> Array:
     """n³ has the azimuth φ − π/2, and ψ is uniform."""
     edges = grid.phi_edges - np.pi / 2

@@ -1,7 +1,6 @@
 """Any body, expanded in Wigner's functions up to rising degrees."""
 
 import math
-import time
 from collections import deque
 from collections.abc import Iterator
 from weakref import WeakKeyDictionary
@@ -20,11 +19,9 @@ from hpcsim.spectral.refinement import COMPARED, MEANINGLESS, Estimate, windows
 from hpcsim.spectral.steady.accuracy import ErrorModel, density_error
 from hpcsim.spectral.steady.cost import BYTES_PER_UNKNOWN, alignment, expected_degree, strength
 from hpcsim.spectral.steady.elimination import Elimination
-from hpcsim.spectral.steady.series import cell_densities, density_memory
+from hpcsim.spectral.steady.series import cell_densities, density_memory, density_terms
 
-# Timings shorter than this, in seconds, say more about the machine than about the next degree.
-_TELLING_TIME = 0.2
-# The share of the time after which a case that is still unresolved may be given up.
+# The share of the budget after which a case that is still unresolved may be given up.
 _PATIENCE = 0.03
 
 _plans: WeakKeyDictionary[Pattern, Elimination] = WeakKeyDictionary()
@@ -39,7 +36,6 @@ class Expansion:
         # p in cost ∝ degreeᵖ. The unknowns fill a lattice of three, two or one dimensions.
         self._exponent = (5.5, 2.5, 1.0)[self._lab.symmetry.any_turn_z + body.is_spheroid]
         self._expected = expected_degree(case)
-        self._seconds_per_work = 0.0
         self._states: deque[tuple[int, Array]] = deque(maxlen=COMPARED + 1)
         self._degree = 0
 
@@ -69,7 +65,9 @@ class Expansion:
                     continue
                 degree, state = self._states.popleft()
                 self._budget.require(memory=density_memory(degree, grid))
-                yield cell_densities(self._operators(degree), state, grid, self._budget.poll)
+                operators = self._operators(degree)
+                self._budget.spend("series term", density_terms(operators, grid))
+                yield cell_densities(operators, state, grid, self._budget.poll)
             raise BudgetExceeded(MAX_MEMORY)
 
         for results in windows(levels()):
@@ -98,25 +96,25 @@ class Expansion:
         operators = self._operators(self._next_degree())
         budget.require(memory=BYTES_PER_UNKNOWN * operators.size)
         plan = _plan(operators, budget)
-        budget.require(plan.work * self._seconds_per_work, plan.memory(False))
+        budget.require(memory=plan.memory(False))
+        budget.spend("matrix entry", len(operators.pattern.places[0]))
+        budget.spend("elimination", plan.work)
         # The moments alone take less memory than the whole state.
         self._keep = self._keep and plan.memory(True) <= budget.limits.max_memory
-        began, gradient = time.monotonic(), case.flow.gradient
+        gradient = case.flow.gradient
         values = operators.entries(gradient, 1 / case.peclet, operators.absorption(gradient))
         state = plan.solve(values, self._keep, budget.poll)
-        if (seconds := time.monotonic() - began) > _TELLING_TIME:
-            self._seconds_per_work = seconds / plan.work
         self._degree = operators.degree
         if self._keep:
             self._states.append((self._degree, state))
         return state
 
     def _is_hopeless(self, error: float) -> bool:
-        """Whether the time is too short even if the error now fell as a Gaussian's spectrum."""
-        spent = self._budget.spent
+        """Whether the budget is too small even if the error now fell as a Gaussian's spectrum."""
+        spent = self._budget.work_spent / self._budget.work_allowed
         if spent < _PATIENCE or error <= MEANINGLESS:
             return False
-        # The factor by which the remaining time could raise the degree.
+        # The factor by which the remaining work could raise the degree.
         headroom = spent ** (-1 / self._exponent)
         # The error can stay large until the peak is resolved, and then drop at once.
         if self._degree * headroom > 2 * self._expected:

@@ -39,6 +39,14 @@ def density_memory(degree: int, grid: Grid) -> float:
     return 16.0 * phi * psi * (degree + _CHUNK + 4 * cos_theta) + 24.0 * (2 * degree + 1) ** 2
 
 
+def density_terms(operators: Operators, grid: Grid) -> float:
+    """Count the products that `cell_densities` sums."""
+    phi, _, psi = grid.shape
+    columns = operators.layout.body.counts
+    degrees = np.arange(len(columns))
+    return float((degrees * columns * (2 * degrees * (phi + psi) + phi * psi)).sum())
+
+
 def cell_densities(operators: Operators, solution: Array, grid: Grid, poll: Poll) -> Array:
     """The density in the user's frames, averaged over each cell.
 

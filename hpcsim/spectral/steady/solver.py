@@ -8,8 +8,7 @@ import numpy as np
 from hpcsim.model import Array
 from hpcsim.model.grid import Grid
 from hpcsim.model.moments import Answer, Moments
-from hpcsim.model.study import Case, SolverLimits
-from hpcsim.spectral.basis import Poll
+from hpcsim.model.study import Case
 from hpcsim.spectral.budget import Budget
 from hpcsim.spectral.refinement import Refinement, not_converged, refine
 from hpcsim.spectral.steady.accuracy import density_tolerance
@@ -18,18 +17,18 @@ from hpcsim.spectral.steady.spheroid import Spheroid, suits_spheroid
 
 STEADY_STATE, DISTRIBUTION = not_converged("steady state"), not_converged("distribution")
 
-_DENSITY_SHARE = 0.2  # of the time
+_DENSITY_SHARE = 0.2  # of the budget
 # Below this the response is linear to the last digit, and D might overflow.
 _LEAST_PECLET = 1e-100
 
 
-def solve(case: Case, limits: SolverLimits, grid: Grid | None, poll: Poll) -> Answer:
+def solve(case: Case, budget: Budget, grid: Grid | None) -> Answer:
     if not 0 < case.peclet < math.inf:
         raise ValueError("A steady state needs a finite, positive Péclet number.")
     scale = np.repeat([1, min(case.peclet / _LEAST_PECLET, 1)], 12)
     if case.peclet < _LEAST_PECLET:
         case = replace(case, peclet=_LEAST_PECLET)
-    budget = Budget(limits, poll)
+    limits = budget.limits
     budget.reserve = _DENSITY_SHARE if grid else 0.0
     route = (
         Spheroid(case, budget) if suits_spheroid(case.body) else Expansion(case, budget, bool(grid))

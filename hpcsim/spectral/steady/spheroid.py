@@ -26,7 +26,7 @@ from hpcsim.spectral.refinement import Estimate, windows
 from hpcsim.spectral.steady.accuracy import ErrorModel, density_error, density_tolerance
 from hpcsim.spectral.steady.axis import AxisDensity
 from hpcsim.spectral.steady.block_tridiagonal import DEGREE_STEP, HIGHEST_DEGREE, BlockTridiagonal
-from hpcsim.spectral.steady.cell_averages import cells_memory, disk_cells, rod_cells
+from hpcsim.spectral.steady.cell_averages import cells_memory, cells_work, disk_cells, rod_cells
 from hpcsim.spectral.steady.cost import expected_degree
 from hpcsim.spectral.steady.expansion import Expansion
 from hpcsim.spectral.steady.stretch import Stretch, stretch_for
@@ -191,6 +191,7 @@ class Spheroid:
         system, fineness = self._system(self._stretch), _FIRST_FINENESS
         for state in _finer_states(system, density_tolerance(budget.limits) / 4):
             budget.require(memory=cells_memory(grid, fineness, is_rod))
+            budget.spend(*cells_work(grid, fineness, is_rod, system.degree))
             axis = AxisDensity(system.basis, state, stretch, budget.poll)
             yield (rod_cells if is_rod else disk_cells)(axis, grid, fineness)
             fineness *= 2

@@ -82,7 +82,7 @@ def _follow(
         operators = axis_operators(lab, degree)
         budget.require(memory=8 * operators.work_size)
         integrator.use(operators, _watched(number, degree), state)
-        status = integrator.advance(budget.poll)
+        status = integrator.advance(budget.spend)
         if status == memory.FINISHED:
             return
         state = integrator.state
@@ -112,7 +112,7 @@ def follow_wave(
         lowest=top,
     )
     integrator.use(axis_operators(lab, system.degree), _watched(0, system.degree), state)
-    status = integrator.advance(system.budget.poll)
+    status = integrator.advance(system.budget.spend)
     if status != memory.FINISHED:
         raise Unresolved if status == memory.UNRESOLVED else TooSharp
     return integrator.lows, integrator.state

@@ -64,7 +64,8 @@ class Stepper:
             rates = rates + absorption * system.absorber[:, None]
         norm = system.norm(state)
         while remaining > 0:
-            system.budget.poll()
+            system.budget.spend("substep", self._order)
+            system.budget.spend("product", system.entries * _COSTS[self._order])
             length = remaining / max(math.ceil(remaining / self._length - 0.01), 1)
             shares, ends, weights = _scheme(self._order)
             flows = amounts(end - remaining + length * ends) * (length * shares)

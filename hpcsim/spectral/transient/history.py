@@ -25,7 +25,7 @@ _BRIEF = 1e-3
 def _prefers_exponential(system: System, strain: float, stops: int) -> bool:
     """A factorisation and its use take about as long as 2 √n steps, with n unknowns."""
     steps = stops + strain * (2 + system.degree / 6)
-    fits = system.factor_cost[1] <= system.budget.limits.max_memory
+    fits = system.factor_memory <= system.budget.limits.max_memory
     return fits and steps > 2 * system.size**0.5
 
 

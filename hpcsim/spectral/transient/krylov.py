@@ -39,7 +39,7 @@ class Exponential:
 
     def _shift_by(self, shift: float) -> None:
         system = self._system
-        system.budget.require(*system.factor_cost)
+        system.pay_for_factors()
         self._shift = shift
         self._factors = factorise(sparse.eye_array(system.size) - shift * self._matrix)
 
@@ -79,7 +79,8 @@ class Exponential:
         length = np.linalg.norm(scales * state)
         directions[0], earlier = scales * state / length, np.zeros((len(probes), 0))
         for count in range(1, _DIMENSIONS[-1] + 1):
-            system.budget.poll()
+            system.budget.spend("direction")
+            system.budget.spend("factor entry", system.fill)
             known, column = directions[:count], hessenberg[:, count - 1]
             vector = scales * self._factors.solve(known[-1] / scales)
             for _ in range(2):

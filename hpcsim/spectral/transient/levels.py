@@ -50,7 +50,7 @@ class Levels:
 
     def _has_room(self, level: int) -> bool:
         seconds = seconds_at(self._case, self._problem, DEGREES[level + 1])
-        return seconds < self._budget.limits.max_time
+        return seconds < self._budget.work_allowed
 
     def guess(self, gradient: Array, duration: float) -> int:
         """A level to start from, for a flow that lasts so long."""

@@ -89,10 +89,12 @@ class MovingFrame:
         """The states at `times`, from `state` at the first. No step passes one of the `kinks`."""
 
         def slope(state: Array, time: float) -> Array:
-            self._budget.poll()
+            self._budget.spend("moving slope")
+            self._budget.spend("moving unknown", len(state))
             return basis.slope(state, drift(time), self._diffusivity)
 
         def jacobian(state: Array, time: float) -> Array:
+            self._budget.spend("band operation", len(state) * basis.band**2)
             return basis.banded_jacobian(state, drift(time), self._diffusivity)
 
         # Errors of the steps add up, and these are many.
@@ -117,7 +119,7 @@ class MovingFrame:
 
     def _moments(self, basis: MovingBasis, states: Array, times: Array) -> Array:
         """The fourth moments come from the equation for ⟨nn⟩, and converge as quickly as that."""
-        self._budget.poll()
+        self._budget.spend("moving output", len(times) * basis.degree**2)
         gradients, axes = self._problem.protocol.gradient(times), self._axes
         strains, drifts = (gradients + gradients.swapaxes(1, 2)) / 2, self._drift(gradients)
         slopes = [

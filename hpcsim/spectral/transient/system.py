@@ -41,8 +41,9 @@ class System:
         self.operators = Operators(case.body, lab, degree, budget.poll)
         self.size, self.lab = self.operators.size, lab
         self._is_spheroid = self.operators.frame.is_spheroid
-        self._entries = self.size * (5 if self._is_spheroid else 20) * max(len(lab.present), 1)
-        budget.require(memory=_BYTES_PER_ENTRY * self._entries)
+        self.entries = self.size * (5 if self._is_spheroid else 20) * max(len(lab.present), 1)
+        budget.require(memory=_BYTES_PER_ENTRY * self.entries)
+        budget.spend("system entry", self.entries)
         layout = self.operators.layout
         self.degrees, self.low = layout.lattice[0], layout.size(STRESS_DEGREE)
         # An error in a high degree reaches the moments only in part.
@@ -80,13 +81,22 @@ class System:
         return self.operators.matrix(gradient, 1 / self.case.peclet, absorption)
 
     @cached_property
-    def factor_cost(self) -> tuple[float, float]:
-        """Rough seconds and bytes for SuperLU, which cannot be interrupted or asked in advance."""
-        fill = self._entries * (self.size / 10) ** (0.25 if self.lab.symmetry.any_turn_z else 0.4)
-        return 3e-10 * fill**2 / self.size, _BYTES_PER_ENTRY * self._entries + 20 * fill
+    def fill(self) -> float:
+        """Roughly the entries of SuperLU's factors, which it cannot be asked for in advance."""
+        return self.entries * (self.size / 10) ** (0.25 if self.lab.symmetry.any_turn_z else 0.4)
+
+    @property
+    def factor_memory(self) -> float:
+        """Roughly the bytes that a factorisation needs."""
+        return _BYTES_PER_ENTRY * self.entries + 20 * self.fill
+
+    def pay_for_factors(self) -> None:
+        """Raise unless a factorisation fits the budget, since SuperLU cannot be interrupted."""
+        self.budget.require(memory=self.factor_memory)
+        self.budget.spend("factorisation", self.fill**2 / self.size)
 
     def steady_state(self, gradient: Array) -> Array:
-        self.budget.require(*self.factor_cost)
+        self.pay_for_factors()
         return steady_state(self.matrix(gradient))
 
     @cached_property

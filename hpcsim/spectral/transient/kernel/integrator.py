@@ -73,13 +73,17 @@ class Integrator:
         addresses = {name: array.ctypes.data for name, array in own.items()}
         self._addresses = np.array(Arrays(**addresses, **operators.addresses), np.uintp)
 
-    def advance(self, poll: Callable[[], None]) -> int:
-        """Run until the end, or until the operators' degree is too low. Returns the status."""
+    def advance(self, spend: Callable[[str], None]) -> int:
+        """Run until the end, or until the operators' degree is too low. Returns the status.
+
+        The kernel pauses after a fixed amount of work, which is counted with `Budget.spend`.
+        """
+        spend("kernel start")
         while True:
-            poll()
             self._kernel([self._addresses, self._record])
             if self.run["status"] != memory.PAUSED:
                 return int(self.run["status"])
+            spend("kernel pause")
 
     @property
     def state(self) -> Array:

@@ -33,7 +33,7 @@ def discrepancy(kernel: Kernel) -> float:
         lowest=_TOP,
     )
     integrator.use(axis_operators(lab, 2 * _TOP), np.arange(_TOP + 1), operators.isotropic())
-    integrator.advance(lambda: None)
+    integrator.advance(lambda kind: None)
     found, matrix = integrator.lows, operators.matrix(_GRADIENT, 1.0).toarray()
     exact = [expm(time * matrix)[: found.shape[1], 0] for time in times]
     return float(abs(found - exact).max()) / (10 * _TOLERANCE)
