@@ -15,6 +15,7 @@ from hpcsim.fitting.intervals import End, Minimum
 from hpcsim.fitting.measurements import DataSet
 from hpcsim.fitting.model import Model, Prediction
 from hpcsim.fitting.outcome import Alternative, FittedSeries, FittedSize, Parameter
+from hpcsim.fitting.parameters import Variable
 from hpcsim.fitting.problem import Problem
 from hpcsim.fitting.refinement import Refined
 from hpcsim.fitting.sensitivity import Refit
@@ -22,6 +23,7 @@ from hpcsim.model import Array
 from hpcsim.model.caveat import Caveat, Remark
 from hpcsim.model.study import Study
 from hpcsim.observables import caveats
+from hpcsim.tables.table import listed
 
 _NOWHERE = (math.nan, math.nan)
 
@@ -49,10 +51,17 @@ def assessed(problem: Problem, refined: Refined) -> Fit:
     flag = "" if refined.is_reached else NOT_CONVERGED.kind
     flag = goodness_of_fit.MISFIT.kind if refined.misfits else flag
     identifiability, parameters = Identifiability(minimum, refined.rivals), {}
-    for key, (variable, ends) in enumerate(zip(model.variables, refined.ends, strict=True)):
-        own_flag, remarks = identifiability.of(key, ends)
-        parameters[variable.key] = _parameter(minimum, key, ends, flag or own_flag, others)
+    for key, view, ends in zip(model.keys, refined.views, refined.ends, strict=True):
+        judge = identifiability
+        if view is not minimum:
+            rivals = [
+                replace(each, x=view.model.converted(each.x, model)) for each in refined.rivals
+            ]
+            judge = Identifiability(view, rivals)
+        own_flag, remarks = judge.of(view.model.index(key), ends)
+        parameters[key.key] = _parameter(view, key, ends, flag or own_flag, others)
         said += remarks
+    said += _compositions(model, x)
     said += problem.remarks
     said += sensitivity.remarks(minimum, others, list(parameters.values()))
     for data, study, found in zip(
@@ -94,25 +103,49 @@ def _sorted(remarks: list[Remark]) -> dict[str, Any]:
 
 
 def _parameter(
-    minimum: Minimum, key: int, ends: tuple[End, End] | None, flag: str, others: list[Refit]
+    minimum: Minimum,
+    variable: Variable,
+    ends: tuple[End, End] | None,
+    flag: str,
+    others: list[Refit],
 ) -> Parameter:
     """The error is that of the curvature, unless the interval shows that to be far off."""
-    variable = minimum.model.variables[key]
-    x, spread, limits = minimum.x[key], minimum.errors[key], _NOWHERE
+    index = minimum.model.index(variable)
+    x, spread, limits = minimum.x[index], minimum.errors[index], _NOWHERE
     if ends:
-        widest = max(end.distance for end in ends) / minimum.quantile
+        steps = -ends[0].distance, ends[1].distance
+        widest = max(variable.stretch(x, step) for step in steps) / minimum.quantile
         is_closed = not any(end.is_open for end in ends)
         if widest > 1.25 * spread or (is_closed and widest < spread / 2):
             spread = widest
         low, high = (
-            math.nan if end.is_open else variable.value(x + side * end.distance)
-            for side, end in zip((-1, 1), ends, strict=True)
+            math.nan if end.is_open else variable.value(x + step)
+            for step, end in zip(steps, ends, strict=True)
         )
         limits = (low, high) if variable.number.value > 0 else (high, low)
     value = variable.value(x)
-    error = abs(value) * float(spread) if spread < 1e5 else math.inf
-    shifts = {each.name: variable.value(each.minimum.x[key]) - value for each in others}
+    error = abs(value) * variable.slope(x) * float(spread) if spread < 1e5 else math.inf
+    place, shifts = minimum.model.keys.index(variable), {}
+    for other in others:
+        moved = other.minimum.model.key_values(other.minimum.x)[place]
+        shifts[other.name] = variable.value(moved) - value
     return Parameter(value, error, variable.number.unit, limits, flag, shifts)
+
+
+def _compositions(model: Model, x: Array) -> Iterator[str]:
+    """Say what a fitted share is a share of, and what has become of the other kinds."""
+    shares = model.shares_at(x)
+    for mixture in model.mixtures:
+        rest = [
+            f"{'.'.join(map(str, each.path))} is {100 * shares[each]:.3g} %"
+            for each in mixture.held
+        ]
+        note = (
+            "Shares are of the volume of all particles, not of their number, and add up to 100 %."
+        )
+        if len(rest) > 1:
+            note += " Those that are not varied keep their ratio to each other."
+        yield f"{note} So {listed(rest)}." if rest else note
 
 
 def _fitted_size(
@@ -194,13 +227,14 @@ def _fitted_series(minimum: Minimum) -> Iterator[FittedSeries]:
 
 def unfinished(problem: Problem, x: Array, reason: str) -> Fit:
     """The best values so far. Anything more would take time that there may not be."""
+    model = problem.model
     parameters = {
         each.key: Parameter(each.value(own), math.nan, each.number.unit, _NOWHERE, STOPPED.kind, {})
-        for each, own in zip(problem.model.variables, x, strict=True)
+        for each, own in zip(model.keys, model.key_values(x), strict=True)
     }
     return Fit(
         parameters=parameters,
-        correlations=np.full((len(x), len(x)), math.nan),
+        correlations=np.full((len(parameters), len(parameters)), math.nan),
         reduced_chi_squared=math.nan,
         degrees_of_freedom=0,
         data=(),

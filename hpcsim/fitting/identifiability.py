@@ -9,6 +9,7 @@ from hpcsim.fitting.intervals import End, Minimum
 from hpcsim.fitting.noise import signal
 from hpcsim.fitting.objective import Point
 from hpcsim.fitting.parameters import Variable
+from hpcsim.fitting.shares import Share
 from hpcsim.model import Array
 from hpcsim.model.caveat import Caveat, Remark
 from hpcsim.tables.table import listed
@@ -17,6 +18,8 @@ _WIDEST = math.log(2.5)  # of an interval that still says something
 _LEAST_EFFECT = 0.01  # of doubling a key, as a share of the particles' signal
 # Per cent of a key for one per cent of the diffusivity, or of a stress that the solvent shares.
 _MOST_LEVERAGE, _MOST_CALIBRATION = 2, 25
+# A size goes as the cube root of a diffusivity, and a share about as its first power.
+_MOST_FOR_A_SHARE = 3 * _MOST_LEVERAGE
 _STEP = 0.02
 _WITH_SOLVENT = ("suspension_viscosity", "suspension_stress_xy", "loss_modulus")
 
@@ -54,7 +57,7 @@ class Identifiability:
         )
         is_at_bound = room < min(0.01, self.minimum.errors[key] + 1e-4)
         found = []
-        if ends and _is_wide(ends):
+        if ends and _is_wide(variable, x, ends):
             reason = f"{_allowed(variable, x, ends)}{self._partners(key)}"
             found.append(NOT_DETERMINED(key=variable.key, reason=reason))
         elif ends and not is_at_bound and (reason := self._hidden(key, ends)):
@@ -63,11 +66,12 @@ class Identifiability:
             found.append(AT_A_BOUND(key=variable.key, value=variable.shown(x, 4)))
         if found:
             return found[0].kind, [*found]
-        if ends and abs(self.calibration[key]) > _MOST_CALIBRATION:
+        calibration = abs(self.calibration[key]) * variable.slope(x)
+        if ends and calibration > _MOST_CALIBRATION:
             return "", [
                 "The solvent bears most of the stress: 0.1 % in its viscosity, or in the "
                 f"instrument's calibration, would change {variable.key} by "
-                f"{abs(self.calibration[key]) / 10:.2g} %. If that is in doubt, vary viscosity too."
+                f"{calibration / 10:.2g} %. If that is in doubt, vary viscosity too."
             ]
         return "", []
 
@@ -77,8 +81,18 @@ class Identifiability:
         return NOT_DETERMINED.kind if is_fragile or 2 * reach > _WIDEST else ""
 
     def _partners(self, key: int) -> str:
-        close = abs(self.minimum.correlations[key]) > 0.95
-        names = [each.key for n, each in enumerate(self.variables) if close[n] and n != key]
+        keys = self.minimum.model.keys
+        own = [each.key for each in keys].index(self.variables[key].key)
+        close = abs(self.minimum.correlations[own]) > 0.95
+        # The shares of a mixture always make up for each other.
+        kin = keys[own].number.path[:-2] if isinstance(keys[own], Share) else None
+        names = [
+            each.key
+            for n, each in enumerate(keys)
+            if close[n]
+            and n != own
+            and not (isinstance(each, Share) and each.number.path[:-2] == kin)
+        ]
         return f", as {listed(names)} can make up for it" if names else ""
 
     def _hidden(self, key: int, ends: tuple[End, End]) -> str:
@@ -89,7 +103,9 @@ class Identifiability:
             is_outside = abs(apart) > 1.5 * ends[int(apart > 0)].distance + 0.02
             if is_outside and minimum.rise(rival.cost) < 1.5:
                 return f"another minimum, at {variable.shown(rival.x[key], 3)}, fits about as well"
-        changes = minimum.objective.split(minimum.jacobian @ minimum.valley(key) * math.log(2))
+        slope = variable.slope(minimum.x[key])
+        doubling = minimum.valley(key) * math.log(2) / slope
+        changes = minimum.objective.split(minimum.jacobian @ doubling)
         effect = max(
             float(np.linalg.norm(change)) / max(signal(series, residuals), 1e-300)
             for change, (_, series, residuals) in zip(changes, minimum.by_series(), strict=True)
@@ -99,17 +115,19 @@ class Identifiability:
                 f"doubling it would change the curves by only {100 * effect:.1g} %"
                 f"{self._partners(key)}, and the model is not that exact"
             )
-        if abs(self.leverage[key]) > _MOST_LEVERAGE:
+        leverage = abs(self.leverage[key]) * slope
+        if leverage > (_MOST_FOR_A_SHARE if isinstance(variable, Share) else _MOST_LEVERAGE):
             return (
                 "an error of 1 % in the rotational diffusivity, from the temperature, the solvent "
-                f"or the true shape, would change it by {abs(self.leverage[key]):.2g} %"
+                f"or the true shape, would change it by {leverage:.2g} %"
             )
         return ""
 
 
-def _is_wide(ends: tuple[End, End]) -> bool:
+def _is_wide(variable: Variable, x: float, ends: tuple[End, End]) -> bool:
     open_ends = sum(end.is_open for end in ends)
-    too_wide = sum(end.distance for end in ends) > _WIDEST / (1 + open_ends)
+    ratio = variable.value(x + ends[1].distance) / variable.value(x - ends[0].distance)
+    too_wide = math.log(ratio) > _WIDEST / (1 + open_ends)
     return too_wide or open_ends == 2 or any(end.is_held for end in ends)
 
 

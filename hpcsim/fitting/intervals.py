@@ -15,10 +15,10 @@ from scipy.special import chdtrc, fdtrc, ndtri, stdtrit
 from hpcsim.fitting.measurements import DataSet, Series
 from hpcsim.fitting.noise import DOUBTFUL
 from hpcsim.fitting.objective import Objective, Point
+from hpcsim.fitting.parameters import FARTHEST, Variable
 from hpcsim.model import Array
 
 CONFIDENCE = 0.95
-FARTHEST = math.log(10)  # an interval that has not closed by then counts as open
 _MOST_PROBES = 8
 _CLOSE_ENOUGH = 0.15
 
@@ -84,9 +84,31 @@ class Minimum:
             return float(chdtrc(count, gain))
         return float(fdtrc(count, self.freedom, gain / count / self.variance))
 
+    @cached_property
+    def _key_covariance(self) -> Array:
+        """The covariance of the keys' own x. There may be more keys than coordinates."""
+        if not self.model.mixtures:
+            return self.covariance
+        own, steps = self.model.key_values, 1e-4 * np.eye(len(self.x))
+        gradient = np.transpose([own(self.x + step) - own(self.x - step) for step in steps]) / 2e-4
+        return gradient @ self.covariance @ gradient.T
+
+    @property
+    def key_errors(self) -> Array:
+        return np.sqrt(abs(self._key_covariance.diagonal()))
+
     @property
     def correlations(self) -> Array:
-        return np.clip(self.covariance / np.outer(self.errors, self.errors), -1, 1)
+        """Those of the keys."""
+        return np.clip(self._key_covariance / np.outer(self.key_errors, self.key_errors), -1, 1)
+
+    def led_by(self, key: Variable) -> "Minimum":
+        """Give the same minimum, in coordinates of which one sets that key alone."""
+        model = self.model.led_by(key)
+        if model is self.model:
+            return self
+        objective = self.objective.with_model(model)
+        return Minimum(objective, objective(model.converted(self.x, self.model)))
 
     def by_series(self) -> Iterator[tuple[DataSet, Series, Array]]:
         """Each series without the rows that are left out, with its data set and residuals."""
@@ -112,7 +134,7 @@ class Minimum:
 
     def _end(self, key: int, side: int) -> End:
         """Where χ², least over the other keys, has risen to the edge of the interval."""
-        room = min(abs(self.objective.bounds[int(side > 0), key] - self.x[key]), FARTHEST)
+        room = self.model.variables[key].reach(self.x[key], side)
         distance = min(self.quantile * self.errors[key], math.log(2), room)
         inner, inner_rise, outer, outer_rise = 0.0, 0.0, math.inf, math.inf
         anchor, direction = self.x, self.valley(key)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import zip_longest
 from typing import Any
 
@@ -9,17 +10,17 @@ import numpy as np
 
 from hpcsim.card import Document
 from hpcsim.card.mistake import KeyPath, Mistake
-from hpcsim.card.numbers import replaced
+from hpcsim.card.numbers import Number, replaced
 from hpcsim.card.resolve import resolve
 from hpcsim.card.schema import Card
 from hpcsim.card.sweeps import Listed
 from hpcsim.card.values import word
 from hpcsim.errors import InputError
-from hpcsim.fitting import size_distributions
+from hpcsim.fitting import shares, size_distributions
 from hpcsim.fitting.keys import CONDITIONS
 from hpcsim.fitting.lattice import Lattice, answers
 from hpcsim.fitting.measurements import DataSet
-from hpcsim.fitting.parameters import Variable
+from hpcsim.fitting.parameters import Variable, is_share
 from hpcsim.model import Array
 from hpcsim.model.caveat import Caveat
 from hpcsim.model.protocol import History
@@ -102,7 +103,8 @@ class Prediction:
 class Model:
     document: Document
     root: Tree  # the card, with its `fit` section
-    variables: tuple[Variable, ...]
+    keys: tuple[Variable, ...]  # those that are varied
+    mixtures: tuple[shares.Mixture, ...] = ()  # those with a varied share
     poll: Callable[[], None] = carry_on
     limits: SolverLimits | None = None  # in place of the card's
     lattice: Lattice | None = None  # takes the place of the solver where it can
@@ -110,19 +112,63 @@ class Model:
     is_other_family: bool = False  # log-normal sizes become Schulz, and the reverse
     _cards: dict[int, Card] = field(default_factory=dict)  # by data set, at the start
 
-    def _root_with(self, values: Sequence[Any]) -> Tree:
-        paths = [variable.number.path for variable in self.variables]
-        return replaced(self.root, dict(zip(paths, values, strict=True)))
+    @cached_property
+    def variables(self) -> tuple[Variable, ...]:
+        """The coordinates x of the search. They are the keys, but for the shares of a mixture."""
+        dealt = {each.key: each for mixture in self.mixtures for each in mixture.variables}
+        kept = [key for key in self.keys if key.key in dealt or not isinstance(key, shares.Share)]
+        return tuple(dealt.get(key.key, key) for key in kept)
+
+    def index(self, key: Variable) -> int:
+        """Find the place in x of the coordinate that is named after that key."""
+        return [each.key for each in self.variables].index(key.key)
+
+    def led_by(self, key: Variable) -> "Model":
+        """Give the same model, in coordinates of which one sets that key alone."""
+        mixtures = tuple(each.led_by(key) for each in self.mixtures)
+        return self if mixtures == self.mixtures else replace(self, mixtures=mixtures)
+
+    def shares_at(self, x: Array) -> dict[Number, float]:
+        """Give the share of every kind in the mixtures that have a varied one."""
+        found = {}
+        for mixture in self.mixtures:
+            found |= mixture.shares([x[self.index(each)] for each in mixture.dealt])
+        return found
+
+    def key_values(self, x: Array) -> Array:
+        """Give each key's own x, from which it can tell its value."""
+        found = self.shares_at(x)
+        return np.array(
+            [
+                key.x_of(found[key.number]) if isinstance(key, shares.Share) else x[self.index(key)]
+                for key in self.keys
+            ]
+        )
+
+    def converted(self, x: Array, other: "Model") -> Array:
+        """Turn a point in the other model's coordinates into one in these."""
+        found = other.shares_at(x)
+        by_name = {each.key: own for each, own in zip(other.variables, x, strict=True)}
+        for mixture in self.mixtures:
+            coordinates = mixture.coordinates([found[each.number] for each in mixture.varied])
+            by_name.update(zip((each.key for each in mixture.dealt), coordinates, strict=True))
+        return np.array([by_name[each.key] for each in self.variables])
+
+    def _values_at(self, x: Array) -> dict[Number, float]:
+        pairs = zip(self.variables, x, strict=True)
+        return {each.number: each.value(own) for each, own in pairs} | self.shares_at(x)
 
     def _root_at(self, x: Array) -> Tree:
-        return self._root_with(
-            [each.amount(own) for each, own in zip(self.variables, x, strict=True)]
-        )
+        values = self._values_at(x).items()
+        return replaced(self.root, {number.path: number.amount(value) for number, value in values})
 
     def typed_root(self, x: Array, digits: int) -> Tree:
         """The card as a user would type it."""
-        pairs = zip(self.variables, x, strict=True)
-        return self._root_with([each.typed(own, digits) for each, own in pairs])
+        typed = {
+            number.path: number.typed(value, shares.DIGITS if is_share(number.path) else digits)
+            for number, value in self._values_at(x).items()
+        }
+        return replaced(self.root, typed)
 
     def size(self, x: Array, path: KeyPath) -> size_distributions.Family:
         return size_distributions.size_at(self._root_at(x), path, self.is_other_family)

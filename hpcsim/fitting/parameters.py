@@ -12,6 +12,7 @@ from hpcsim.card.values import Amount
 from hpcsim.fitting.keys import CONDITIONS, Ends
 from hpcsim.observables import text
 
+FARTHEST = math.log(10)  # an interval that has not closed by then counts as open
 REACH = 100  # how far from its start a key is sought, unless it has bounds of its own
 
 
@@ -27,6 +28,18 @@ class Variable:
         """The top-level key that it lies under, on the card or in a data set."""
         return str(_on_a_card(self.number.path)[0])
 
+    def reach(self, x: float, side: int) -> float:
+        """How far to follow an interval on that side before it counts as open."""
+        return min(x - self.low if side < 0 else self.high - x, FARTHEST)
+
+    def slope(self, x: float) -> float:
+        """The derivative of the value's logarithm, which turns an error of x into its own."""
+        return 1.0
+
+    def stretch(self, x: float, step: float) -> float:
+        """The length of a step in x, on the scale on which the errors are about symmetric."""
+        return abs(step)
+
     def is_out_of_reach(self, x: float) -> bool:
         """Whether the search ends here only because it has to end somewhere."""
         reach = math.log(REACH)
@@ -38,9 +51,6 @@ class Variable:
     def amount(self, x: float) -> Amount:
         return self.number.amount(self.value(x))
 
-    def typed(self, x: float, digits: int) -> str:
-        return self.number.typed(self.value(x), digits)
-
     def shown(self, x: float, digits: int) -> str:
         """Rounded for a sentence, in the unit that the key was typed in."""
         amount = self.amount(x)
@@ -48,6 +58,7 @@ class Variable:
 
     def with_error(self, x: float, spread: float) -> str:
         """Likewise, with the error that goes with this one of x."""
+        spread *= self.slope(x)
         if spread > 0.5:
             return f"{self.shown(x, 2)}, though it is hardly determined"
         amount, error = self.amount(x), abs(self.value(x)) * spread / self.number.scale
@@ -58,7 +69,12 @@ def _on_a_card(path: KeyPath) -> KeyPath:
     return path[3:] if path[:2] == ("fit", "data") else path
 
 
+def is_share(path: KeyPath) -> bool:
+    return path[-1] == "share" and path[-3:-2] == ("mixture",)
+
+
 def variables_of(root: dict[str, Any], vary: dict[str, Ends]) -> tuple[Variable, ...]:
+    """Read the varied keys. Shares are left without bounds, for `shares.normalised` to finish."""
     found: dict[tuple[str | int, ...], Variable] = {}
     for key, bounds in vary.items():
         number = number_at(root, key)
@@ -71,7 +87,8 @@ def variables_of(root: dict[str, Any], vary: dict[str, Ends]) -> tuple[Variable,
         if not number.value:
             raise Mistake(f"{key} cannot start at 0. Give a rough guess on the card.")
         with inside(key):
-            found[number.path] = Variable(key, number, *_bounds(root, key, number, bounds))
+            ends = (0, 0) if is_share(number.path) else _bounds(root, key, number, bounds)
+        found[number.path] = Variable(key, number, *ends)
     return tuple(found.values())
 
 

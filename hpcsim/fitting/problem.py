@@ -10,6 +10,7 @@ from hpcsim.card import Document
 from hpcsim.card.mistake import Mistake
 from hpcsim.card.section import inside
 from hpcsim.errors import InputError, counted
+from hpcsim.fitting import shares
 from hpcsim.fitting.columns import SHEAR_STRESS
 from hpcsim.fitting.keys import DataKeys, FitKeys, with_data_listed
 from hpcsim.fitting.lattice import COARSE
@@ -68,10 +69,12 @@ def problem_of(document: Document) -> Problem:
         if "diffusivity_factor" in keys.vary:
             root = {"diffusivity_factor": "1"} | root
         with inside("vary"):
-            model = Model(document, root, variables_of(root, keys.vary))
+            model = Model(
+                document, *shares.normalised(root, variables_of(root, keys.vary), keys.vary)
+            )
         notes: list[Remark] = [
             f"{each.key} holds for its data set alone, so a run of the fitted card does not use it."
-            for each in model.variables
+            for each in model.keys
             if each.number.path[0] == "fit"
         ]
         data, studies = [], []

@@ -20,6 +20,7 @@ class Refined:
     is_reached: bool
     rivals: list[Point]  # the other minima
     misfits: list[Caveat]
+    views: list[Minimum]  # for each key, the minimum in coordinates of which it is one
     # The interval of each key. There are none if the model does not fit, as χ² then means nothing.
     ends: list[tuple[End, End] | None]
 
@@ -52,12 +53,20 @@ class Refinement:
         for _ in range(_MOST_ROUNDS):
             minimum, rivals, reached = self._descend(starts)
             misfits = goodness_of_fit.misfits(minimum)
-            ends = [None if misfits else minimum.ends(key) for key in range(len(minimum.x))]
+            keys = minimum.model.keys
+            views = [minimum.led_by(key) for key in keys]
+            ends = [
+                None if misfits else view.ends(view.model.index(key))
+                for key, view in zip(keys, views, strict=True)
+            ]
+            for view in views:
+                if view is not minimum and (best := view.objective.best):
+                    self.objective(minimum.model.converted(best.x, view.model))
             # The profile of an interval may have led to a lower χ².
             if self.objective(self.best).cost > minimum.point.cost - 0.5 * minimum.variance:
                 break
             starts, reached = [self.best, *(rival.x for rival in rivals)], False
-        return Refined(minimum, reached, rivals, misfits, ends)
+        return Refined(minimum, reached, rivals, misfits, views, ends)
 
     def _descend(self, starts: list[Array]) -> tuple[Minimum, list[Point], bool]:
         found = [self.objective.minimise(x, precision=_NEAR) for x in starts]

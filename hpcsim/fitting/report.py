@@ -39,8 +39,8 @@ def _cells(name: str, typed: Number, parameter: Parameter) -> list[str]:
 
 
 def parameter_rows(fit: Outcome) -> list[list[str]]:
-    variables = fit._problem.model.variables
-    return [_cells(each.key, each.number, fit.parameters[each.key]) for each in variables]
+    keys = fit._problem.model.keys
+    return [_cells(each.key, each.number, fit.parameters[each.key]) for each in keys]
 
 
 def weighting(key: str, size: FittedSize) -> str:

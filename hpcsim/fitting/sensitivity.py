@@ -91,12 +91,9 @@ def remarks(minimum: Minimum, others: list[Refit], parameters: list[Parameter]) 
 
 def _changes(other: Refit, parameters: list[Parameter]) -> str:
     """The keys that move well beyond their errors, with their new values."""
+    minimum, model = other.minimum, other.minimum.model
     moved = zip(
-        other.minimum.model.variables,
-        other.minimum.x,
-        other.minimum.errors,
-        parameters,
-        strict=True,
+        model.keys, model.key_values(minimum.x), minimum.key_errors, parameters, strict=True
     )
     return " and ".join(
         f"{variable.key} becomes {variable.with_error(x, spread)}"

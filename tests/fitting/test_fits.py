@@ -181,7 +181,7 @@ def test_disks_that_become_the_larger_share_of_a_mixture_have_not_crossed(rods):
     exact = hpcsim.solve(angular_frequency=["300 rad/s", "3000 rad/s"], **mixture(0.3), **cycle)
     data = {"angular_frequency": [300, 3000], "storage_modulus": exact.array("storage_modulus")}
     found = hpcsim.fit(None, data | {"error": 1e-5}, "mixture.0.share", starts=1, **mixture(0.6))
-    assert_recovers(found, 0.3, "mixture.0.share")
+    assert_recovers(found, 0.3 / 0.8, "mixture.0.share")
     assert not found.warnings
 
 
