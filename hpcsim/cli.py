@@ -12,6 +12,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from hpcsim import errors
+from hpcsim.commands.printing import ClosedPipe, checked_stdout
 from hpcsim.driver import batch
 from hpcsim.driver.launcher import launched
 from hpcsim.driver.signals import StopSignals
@@ -187,21 +188,10 @@ def _run(words: Sequence[str] | None) -> int:
     _set_up_output()
     errors.on_command_line = True
     try:
-        words = list(sys.argv[1:] if words is None else words)
-        if rank and ({"-h", "--help", "--version"} & set(words) or words[:1] == ["help"]):
-            return 0
-        arguments = _parse(words)
-        if arguments.command in _PARALLEL:
-            # Listen before the slow imports: a signal may come at any time.
-            signals = StopSignals()
-            signals.listen()
-            command = importlib.import_module(f"hpcsim.commands.{_PARALLEL[arguments.command]}")
-            status = command.main(arguments, signals, started)
-            gc.freeze()  # a last collection would only delay the exit
-            return status
-        if rank == 0:
-            importlib.import_module(f"hpcsim.commands.{arguments.command}").main(arguments)
-        return 0
+        with checked_stdout():
+            return _dispatch(list(sys.argv[1:] if words is None else words), rank, started)
+    except ClosedPipe as error:
+        return error.exit_status
     except HpcsimError as error:
         if rank == 0:
             logging.getLogger(__name__).error("%s", error)
@@ -209,10 +199,30 @@ def _run(words: Sequence[str] | None) -> int:
             # A launcher may kill every rank when the first fails. Let rank 0 speak before that.
             time.sleep(2)
         return error.exit_status
+    except MemoryError:
+        logging.getLogger(__name__).error(
+            "out of memory. Any checkpoint is untouched. Allow more memory, or ask for fewer cases "
+            "or recorded times."
+        )
+        return 1
     except KeyboardInterrupt:
         return 130
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 1
     finally:
         errors.on_command_line = False
+
+
+def _dispatch(words: list[str], rank: int, started: float) -> int:
+    if rank and ({"-h", "--help", "--version"} & set(words) or words[:1] == ["help"]):
+        return 0
+    arguments = _parse(words)
+    if arguments.command in _PARALLEL:
+        # Listen before the slow imports: a signal may come at any time.
+        signals = StopSignals()
+        signals.listen()
+        command = importlib.import_module(f"hpcsim.commands.{_PARALLEL[arguments.command]}")
+        status = command.main(arguments, signals, started)
+        gc.freeze()  # a last collection would only delay the exit
+        return status
+    if rank == 0:
+        importlib.import_module(f"hpcsim.commands.{arguments.command}").main(arguments)
+    return 0

@@ -15,7 +15,7 @@ from hpcsim.api.compute import card_keys
 from hpcsim.api.particle import Particle
 from hpcsim.driver.ranks import World
 from hpcsim.driver.signals import deferred_signals
-from hpcsim.errors import InputError
+from hpcsim.errors import HpcsimError, InputError
 
 if TYPE_CHECKING:
     from hpcsim.card import Document
@@ -75,6 +75,7 @@ def fit(
         InputError: A key or a data set is not valid.
     """
     from hpcsim.card import Document
+    from hpcsim.fitting import saving
     from hpcsim.fitting.job import run_fit
 
     def read() -> Document:
@@ -88,11 +89,18 @@ def fit(
 
     world = World(comm)
     with world.abort_on_crash(), deferred_signals(world) as signals:
-        found, _ = run_fit(read, world, signals, time.monotonic(), output)
+        found, files = run_fit(read, world, signals, time.monotonic(), output)
         if world.is_root:
             # After Ctrl-C the call raises, so the best values so far have to be shown here.
             for text in found.warnings if found.complete else [found]:
                 log.warning("%s", text)
+        try:
+            if files:
+                world.on_root(lambda: saving.save(found, files))
+        except HpcsimError:
+            if world.is_root and found.complete:
+                log.warning("The fit could not be saved. Its outcome is:\n%s", found)
+            raise
     return found
 
 

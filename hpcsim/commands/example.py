@@ -6,6 +6,7 @@ from argparse import Namespace
 from difflib import get_close_matches
 from pathlib import Path
 
+from hpcsim import whole_files
 from hpcsim.errors import HpcsimError, InputError, option
 
 _PACKAGE = Path(__file__).parents[1]
@@ -42,6 +43,9 @@ def main(arguments: Namespace) -> None:
     card, output = cards[name], os.path.expanduser(arguments.output or ".")
     is_folder = os.path.isdir(output) or output.endswith(("/", os.sep))
     target = Path(output) / card.name if is_folder else Path(output)
+    if whole_files.is_stream(target):
+        whole_files.write({target: card.read_bytes()})
+        return
     copies = {target: card}
     for data in _DATA_FILE.findall(card.read_text(encoding="utf-8")):
         if data == target.name:
@@ -61,8 +65,4 @@ def _write(copies: dict[Path, Path]) -> None:
                 f"{target} exists already. Move it, or choose another folder with "
                 f"{option('output')}."
             )
-    for target, source in copies.items():
-        if not target.exists():
-            target.parent.mkdir(parents=True, exist_ok=True)
-            with target.open("xb") as file:
-                file.write(source.read_bytes())
+    whole_files.write({new: old.read_bytes() for new, old in copies.items() if not new.exists()})

@@ -9,6 +9,8 @@ from hpcsim.commands.compute import STOPPED_EARLY
 from hpcsim.driver.ranks import World
 from hpcsim.driver.signals import StopSignals
 from hpcsim.errors import InputError
+from hpcsim.fitting import saving
+from hpcsim.fitting.fit import Fit
 from hpcsim.fitting.job import run_fit
 
 log = logging.getLogger(__name__)
@@ -26,15 +28,21 @@ def main(arguments: Namespace, signals: StopSignals, started: float) -> int:
                 lambda: Document.read(arguments.card, arguments.set),
                 *(world, signals, started, output, arguments.card),
             )
+            world.on_root(lambda: _conclude(fit, files, arguments.json))
     finally:
         signals.ignore()
-    if world.is_root:
-        print(fit.to_json() if arguments.json else fit, flush=True)
-        for note in fit.notes if arguments.json else ():
-            log.info("note: %s", note)
-        for warning in fit.warnings if arguments.json else ():
-            log.warning("%s", warning)
-        log.info("Wrote %s.", ", ".join(map(str, files)))
     # A launcher may kill the rest when one rank exits with a status.
     world.barrier()
     return 0 if fit.complete else STOPPED_EARLY
+
+
+def _conclude(fit: Fit, files: dict[str, Path], as_json: bool) -> None:
+    """Print the outcome and then save it. If either fails, the other still keeps the answer."""
+    try:
+        print(fit.to_json() if as_json else fit, flush=True)
+        for note in fit.notes if as_json else ():
+            log.info("note: %s", note)
+        for warning in fit.warnings if as_json else ():
+            log.warning("%s", warning)
+    finally:
+        log.info("Wrote %s.", ", ".join(map(str, saving.save(fit, files))))

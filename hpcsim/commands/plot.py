@@ -4,6 +4,7 @@ import os
 from argparse import Namespace
 from pathlib import Path
 
+from hpcsim import whole_files
 from hpcsim.errors import InputError
 
 
@@ -21,18 +22,17 @@ def main(arguments: Namespace) -> None:
         against=arguments.against,
     )
     stem = Path(os.path.expanduser(arguments.output or arguments.results[0]))
-    if stem.is_dir():
+    if os.path.isdir(stem):
         stem /= Path(arguments.results[0]).name
     named_image = stem.suffix.lower() in (".png", ".pdf")
+    if whole_files.is_stream(stem) and not named_image:
+        raise InputError(f"{stem} cannot take several files. Give --output a name like figures/a.")
     if named_image or stem.suffix.lower() in (".h5", ".hdf5"):
         stem = stem.with_suffix("")
-    try:
-        stem.parent.mkdir(parents=True, exist_ok=True)
-        for position, (suffix, figure) in enumerate(figures.items()):
-            # Whoever names an image gets the most apt figure under exactly that name.
-            name = stem.name if named_image and position == 0 else f"{stem.name}-{suffix}"
-            print(*plotting.save(figure, stem.with_name(name)), sep="\n")
-    except OSError as error:
-        raise InputError(
-            f"cannot write {error.filename or stem}: {error.strerror}. Choose another --output."
-        ) from None
+    images: dict[Path, bytes] = {}
+    for position, (suffix, figure) in enumerate(figures.items()):
+        # Whoever names an image gets the most apt figure under exactly that name.
+        name = stem.name if named_image and position == 0 else f"{stem.name}-{suffix}"
+        images |= plotting.rendered(figure, stem.with_name(name))
+    whole_files.write(images)
+    print(*images, sep="\n")

@@ -3,11 +3,13 @@
 import logging
 import sys
 from argparse import Namespace
+from pathlib import Path
 
 from hpcsim.driver.forecast import tell_notes
 from hpcsim.driver.results import load
 from hpcsim.errors import InputError
 from hpcsim.observables import export, listings, report, vtk
+from hpcsim.whole_files import is_stream
 
 log = logging.getLogger(__name__)
 
@@ -36,7 +38,8 @@ def main(arguments: Namespace) -> None:
     result = load(arguments.result, with_series, view)
     if to_vtk:
         vtk.write_vtk(result, arguments.vtk, arguments.columns)
-        print(arguments.vtk)
+        if not is_stream(Path(arguments.vtk)):
+            print(arguments.vtk)
     elif is_whole:
         export.write_json(result, sys.stdout)
     else:

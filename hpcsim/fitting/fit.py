@@ -45,6 +45,8 @@ class Fit(Outcome):
     def save(self, path: str | os.PathLike[str]) -> list[Path]:
         """Write the fitted card, the report, the rows and the figure, and return their paths.
 
+        Either all are written or none. A stopped fit does not replace a finished one.
+
         Args:
             path: One of them, by its suffix (.yaml, .json, .csv, .png, .pdf or .svg), or a result
                 (.h5). The rest go beside it. Any other name is the start of all their names.

@@ -34,8 +34,11 @@ def run_fit(
     started: float,
     output: str | os.PathLike[str] | None,
     card: str | None = None,
-) -> tuple[Fit, list[Path]]:
-    """The root calls `read` and writes the files. Every rank gets the outcome or the error."""
+) -> tuple[Fit, dict[str, Path]]:
+    """Fit, and return the outcome with the files that it may be saved to.
+
+    The root calls `read`. Every rank gets the outcome or the error.
+    """
 
     def prepare() -> tuple[Problem, dict[str, Path]]:
         problem = problem_of(read())
@@ -45,12 +48,12 @@ def run_fit(
         problem, files = world.on_root(prepare)
         if world.is_root:
             rows = sum(len(series.x) for data in problem.data for series in data.series)
-            keys, starts = len(problem.model.variables), counted(problem.starts, "start")
+            keys, starts = len(problem.model.keys), counted(problem.starts, "start")
             log.info(
                 "Fitting %s to %s, from %s.", counted(keys, "key"), counted(rows, "point"), starts
             )
         fit = _fit(problem, world, Control(world, signals, problem.study.stop_after, started))
-        return fit, world.on_root(lambda: saving.save(fit, files)) if files else []
+        return fit, files
 
 
 def _fit(problem: Problem, world: World, control: Control) -> Fit:

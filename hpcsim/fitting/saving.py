@@ -1,5 +1,6 @@
 """The files of a fit. Above all, a card with the fitted values that runs where it is written."""
 
+import io
 import os
 from dataclasses import replace
 from pathlib import Path
@@ -7,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from hpcsim.card import read_card
+from hpcsim import whole_files
 from hpcsim.card.rendering import as_text
 from hpcsim.driver.job import run_study
 from hpcsim.errors import InputError, option
@@ -17,6 +18,7 @@ from hpcsim.fitting.model import RATE_KEYS, Tree, tree_for
 from hpcsim.fitting.outcome import Outcome
 from hpcsim.fitting.problem import Problem
 from hpcsim.model import Array
+from hpcsim.observables.result import ResultData
 from hpcsim.storage.saving import save as save_result
 from hpcsim.tables.table import visible
 
@@ -26,6 +28,7 @@ _KINDS = {kind: kind for kind in (*_ALWAYS, ".pdf", ".svg", ".h5")} | {
     ".hdf5": ".h5",
 }
 _DIGITS = 8
+_MARKS_OF_A_STOP = {".yaml": b"\n# warning: Stopped early by ", ".json": b'"complete": false'}
 
 
 def targets(
@@ -34,12 +37,14 @@ def targets(
     """The file of each kind. The others have `.fit` in their names, to keep clear of the inputs."""
     name = os.path.expanduser(output)
     path = Path(name)
-    if name.endswith(("/", os.sep)) or path.is_dir():
+    if name.endswith(("/", os.sep)) or os.path.isdir(path):
         path /= f"{Path(card).stem}.fit" if card else "result"
     kind = _KINDS.get(path.suffix.lower())
+    if not kind and whole_files.is_stream(path):  # nothing can go beside /dev/stdout
+        return {".yaml": path}
     stem = (path.stem if kind else path.name).removesuffix(".fit")
     found = {each: path.with_name(f"{stem}.fit{each}") for each in _ALWAYS}
-    if kind == ".pdf":  # `plotting.save` writes both
+    if kind == ".pdf":  # as `plot` does
         found |= {each: path.with_suffix(each) for each in (".pdf", ".png")}
     elif kind:
         found[kind] = path
@@ -124,10 +129,11 @@ def keywords(problem: Problem, x: Array) -> Tree:
     )
 
 
-def _card_text(fit: Outcome, path: Path) -> str:
-    """Arrays from Python are written beside the card, so that it stands alone."""
+def _card(fit: Outcome, path: Path) -> tuple[str, dict[Path, bytes]]:
+    """Return the card's text, and files for the arrays from Python, so that it stands alone."""
     sources, folder = fit._problem.model.document.sources, path.parent.resolve()
     written: dict[str, str] = {}
+    files: dict[Path, bytes] = {}
 
     def moved(name: str) -> str:
         if name in sources.arrays:
@@ -136,7 +142,8 @@ def _card_text(fit: Outcome, path: Path) -> str:
                 key: array.astype(str) if array.dtype == object else array
                 for key, array in sources.arrays[name].items()
             }
-            np.savez(folder / own, **arrays)
+            np.savez(buffer := io.BytesIO(), **arrays)
+            files[path.with_name(own)] = buffer.getvalue()
             return own
         file = Path(sources.folder, os.path.expanduser(name)).resolve()
         # A file nearby is likely to move with the card, and one far away to stay.
@@ -146,33 +153,64 @@ def _card_text(fit: Outcome, path: Path) -> str:
     heading = "".join(
         f"# {visible(line)}".rstrip() + "\n" for line in report.text(fit).splitlines()
     )
-    return f"{heading}\n{as_text(_with_files(_runnable(fit._problem, fit._x), moved))}"
+    return f"{heading}\n{as_text(_with_files(_runnable(fit._problem, fit._x), moved))}", files
 
 
 def save(fit: Outcome, paths: dict[str, Path]) -> list[Path]:
-    """Write the files of `targets`. After a stop there is only time for the card and the report."""
-    paths = {kind: path for kind, path in paths.items() if fit.complete or kind in _ALWAYS[:2]}
-    try:
-        paths[".yaml"].parent.mkdir(parents=True, exist_ok=True)
-        paths[".yaml"].write_text(_card_text(fit, paths[".yaml"]), encoding="utf-8")
-        paths[".json"].write_text(report.as_json(fit) + "\n", encoding="utf-8")
-        if fit.complete:
-            from hpcsim import plotting
-            from hpcsim.fitting.figure import figure as draw
-
-            paths[".csv"].write_text(report.rows_as_csv(fit), encoding="utf-8")
-            figure = draw(fit)
-            if ".pdf" in paths:
-                plotting.save(figure, paths[".pdf"].with_suffix(""))
-            else:
-                figure.savefig(paths[".png"], dpi=200)
-            if ".svg" in paths:
-                figure.savefig(paths[".svg"])
-    except OSError as error:
-        raise InputError(
-            f"cannot write {error.filename}: {error.strerror}. Choose another {option('output')}."
-        ) from None
-    if ".h5" in paths:
-        study = replace(read_card(paths[".yaml"]), method="solver")
-        save_result(run_study(lambda: study), paths[".h5"])
+    """Write the files of `targets`, all or none, and return their paths."""
+    if not fit.complete:
+        paths = _after_a_stop(paths)
+    card, contents = _card(fit, paths[".yaml"])
+    contents[paths[".yaml"]] = card.encode()
+    if ".json" in paths:
+        contents[paths[".json"]] = f"{report.as_json(fit)}\n".encode()
+    if ".csv" in paths:
+        contents[paths[".csv"]] = report.rows_as_csv(fit).encode()
+    if ".png" in paths:
+        contents |= _images(fit, paths)
+    result = _solved(fit, card) if ".h5" in paths else None
+    with whole_files.drafted(contents):
+        if result is not None:
+            save_result(result, paths[".h5"])
     return list(paths.values())
+
+
+def _after_a_stop(paths: dict[str, Path]) -> dict[str, Path]:
+    """Choose the card and the report, which are all that there is time for.
+
+    They get other names if these would replace a finished fit, or stand among its files.
+    """
+    kept = {kind: path for kind, path in paths.items() if kind in _MARKS_OF_A_STOP}
+    if not any(_is_finished(kind, path) for kind, path in paths.items()):
+        return kept
+    stem = paths[".json"].name.removesuffix(".json").removesuffix(".fit")
+    return {kind: path.with_name(f"{stem}.unfinished.fit{kind}") for kind, path in kept.items()}
+
+
+def _is_finished(kind: str, path: Path) -> bool:
+    """Tell whether there is a file, and one that no stopped fit has written."""
+    if whole_files.is_stream(path) or not os.path.isfile(path):
+        return False
+    if kind not in _MARKS_OF_A_STOP or not os.access(path, os.R_OK):
+        return True
+    return _MARKS_OF_A_STOP[kind] not in path.read_bytes()
+
+
+def _images(fit: Outcome, paths: dict[str, Path]) -> dict[Path, bytes]:
+    from hpcsim import plotting  # matplotlib is slow to import
+    from hpcsim.fitting.figure import figure as draw
+
+    figure = draw(fit)
+    if ".pdf" in paths:
+        return plotting.rendered(figure, paths[".pdf"].with_suffix(""))
+    images = {paths[".png"]: plotting.image(figure, "png", dpi=200)}
+    if ".svg" in paths:
+        images[paths[".svg"]] = plotting.image(figure, "svg")
+    return images
+
+
+def _solved(fit: Outcome, card: str) -> ResultData:
+    """Solve the fitted card, whose text is `card`."""
+    tree = {key: value for key, value in _runnable(fit._problem, fit._x).items() if key != "fit"}
+    study = fit._problem.model.document.study(tree)
+    return run_study(lambda: replace(study, method="solver", card_text=card, overrides=()))

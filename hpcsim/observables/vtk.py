@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from hpcsim import whole_files
 from hpcsim.errors import InputError
 from hpcsim.observables import names
 from hpcsim.observables.along_paths import NEEDS_POSITIONS, along_path
@@ -42,12 +43,7 @@ def write_vtk(
                 parts.append(_stored(name, curve, first))
     if not cases:
         raise InputError("no path has two points with a position. Check the table's positions.")
-    try:
-        file.parent.mkdir(parents=True, exist_ok=True)
-        with file.open("wb") as stream:
-            stream.writelines(_document(cases, points))
-    except OSError as error:
-        raise InputError(f"cannot write {file}: {error.strerror}. Choose another file.") from None
+    whole_files.write({file: _document(cases, points)})
 
 
 def _every_field(curve: Mapping[str, np.ndarray], has_noise: bool) -> list[str]:

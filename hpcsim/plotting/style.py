@@ -19,7 +19,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from hpcsim import errors
+from hpcsim import errors, whole_files
 from hpcsim.observables.captions import about_view
 from hpcsim.observables.case_result import Series
 from hpcsim.observables.field_table import OF_OWN_AXIS, find
@@ -48,10 +48,15 @@ _AXES = {
 }
 
 
-def _png(figure: Figure) -> bytes:
+def image(figure: Figure, kind: str, **options: Any) -> bytes:
+    """Return the bytes of a file of that kind, such as "png". The options are `savefig`'s."""
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=100)
+    figure.savefig(buffer, format=kind, **options)
     return buffer.getvalue()
+
+
+def _png(figure: Figure) -> bytes:
+    return image(figure, "png", dpi=100)
 
 
 class _NotebookFigure(Figure):
@@ -262,18 +267,23 @@ def _printed_length(label: str) -> int:
     return len(re.sub(r"\\[a-z]+", "x", label).replace("$", ""))
 
 
-def save(figure: Figure, stem: Path) -> list[Path]:
-    """Write `stem`.pdf and `stem`.png, making the folder if need be."""
-    stem.parent.mkdir(parents=True, exist_ok=True)
-    paths = [stem.with_name(f"{stem.name}.{extension}") for extension in ("pdf", "png")]
-    figure.savefig(paths[1], dpi=200)
+def rendered(figure: Figure, stem: Path) -> dict[Path, bytes]:
+    """Return the contents of `stem`.pdf and `stem`.png."""
+    png = image(figure, "png", dpi=200)
     # The layout takes longer than the drawing, and is the same for both.
     engine = figure.get_layout_engine()
     figure.set_layout_engine("none")
     try:
         # Journals refuse the default Type 3 fonts.
         with rc_context({"pdf.fonttype": 42}):
-            figure.savefig(paths[0], dpi=300, metadata={"CreationDate": None})
+            pdf = image(figure, "pdf", dpi=300, metadata={"CreationDate": None})
     finally:
         figure.set_layout_engine(engine)
-    return paths
+    return {stem.with_name(f"{stem.name}.pdf"): pdf, stem.with_name(f"{stem.name}.png"): png}
+
+
+def save(figure: Figure, stem: Path) -> list[Path]:
+    """Write `stem`.pdf and `stem`.png, making the folder if need be."""
+    files = rendered(figure, stem)
+    whole_files.write(files)
+    return list(files)

@@ -5,10 +5,12 @@ import math
 import os
 import re
 import signal
+import sys
 
 import numpy as np
 import pytest
 import yaml
+from full_disk import files_up_to
 from launching import HERE, ROOT, finish, rank_pids
 
 import hpcsim
@@ -199,6 +201,45 @@ def test_a_stop_keeps_the_best_so_far(card, tmp_path, capsys):
     assert report["warning_kinds"] == ["unfinished"]
     assert "checkpoint" not in yaml.safe_load((tmp_path / "card.fit.yaml").read_text())
     assert run(tmp_path / "card.fit.yaml").complete
+    assert cli.main(["fit", str(card), *words]) == 75
+    assert not list(tmp_path.glob("*unfinished*"))
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir()}
+
+
+def test_neither_a_stop_nor_a_full_disk_harms_a_finished_fit(card, tmp_path, capsys, monkeypatch):
+    folder = tmp_path / "out"
+    output = ["--output", str(folder / "rods")]
+    with monkeypatch.context() as patch, open("/dev/full", "w") as full:
+        patch.setattr(sys, "stdout", full)
+        assert cli.main(["fit", str(card), *output]) == 1
+    assert len(finished := contents(folder)) == 4
+
+    # The card and the report would fit on this disk, and the figure would not.
+    with files_up_to(20_000):
+        words = ["fit", str(folder / "rods.fit.yaml"), "--set", "temperature=350 K"]
+        assert cli.main([*words, *output]) == 2
+    printed = capsys.readouterr()
+    assert re.search(r"particle.length +3\d\d.* nm", printed.out)
+    assert "rods.fit.png: File too large" in printed.err
+    assert contents(folder) == finished
+
+    for _ in range(2):
+        assert cli.main(["fit", str(card), "--set", "checkpoint.stop_after=1e-6", *output]) == 75
+        now = contents(folder)
+        assert {name: now.pop(name) for name in finished} == finished
+        assert now.keys() == {"rods.unfinished.fit.yaml", "rods.unfinished.fit.json"}
+
+
+def test_python_shows_a_fit_that_it_cannot_save(rods, tmp_path, monkeypatch):
+    said = []
+    monkeypatch.setattr("hpcsim.api.fits.log.warning", lambda text, *rest: said.append(text % rest))
+    with files_up_to(100), pytest.raises(hpcsim.InputError, match="No file was changed"):
+        rods.fit(rods.alignment(), output=tmp_path / "rods", sensitivity=False)
+    assert "particle.length" in said[-1]
+    assert not contents(tmp_path)
 
 
 @pytest.mark.validation
