@@ -36,5 +36,5 @@ def shown(value: Any) -> str:
     return "a list" if isinstance(value, list) else "a set of keys"
 
 
-def closest(word: str, candidates: Iterable[str]) -> str | None:
-    return next(iter(get_close_matches(word[:60], list(candidates), n=1)), None)
+def closest(word: str, candidates: Iterable[str], likeness: float = 0.6) -> str | None:
+    return next(iter(get_close_matches(word[:60], list(candidates), 1, likeness)), None)

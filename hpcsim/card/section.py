@@ -11,6 +11,9 @@ from pydantic import BaseModel, ConfigDict, PlainValidator, ValidationError, mod
 from hpcsim.card.mistake import Mistake, closest, shown
 from hpcsim.card.values import OFF, ON, Reader, T, unless, word
 
+# A key that is both misspelt and misplaced is guessed only from a slip of a letter or two.
+_LIKENESS_ELSEWHERE = 0.8
+
 
 @dataclass(frozen=True)
 class Key:
@@ -76,24 +79,35 @@ class Section(BaseModel):
         return Mistake(f"unknown key. {cls._suggestion(key)}", key)
 
     @classmethod
+    def home_of(cls, key: str) -> str:
+        """Where one of its own keys belongs."""
+        return cls.home
+
+    @classmethod
     def _suggestion(cls, key: str) -> str:
-        homes: dict[str, list[str]] = {}
-        for section in sections():
-            for name in section.key_names() if section.home else ():
-                homes.setdefault(name, []).append(section.home)
-        key = key.rpartition(".")[2]
-        guess = key if key in homes else closest(key, cls.key_names()) or closest(key, homes)
-        if guess is None:
-            return f"The keys here are {', '.join(cls.key_names())}."
-        if guess in cls.key_names():
+        key, own, homes = key.rpartition(".")[2], cls.key_names(), _homes()
+        if key in homes and key not in own:
+            return f"Put '{key}' {' or '.join(homes[key])}."
+        if guess := closest(key, own):
             return f"Did you mean '{guess}'?"
-        return f"Put '{guess}' {' or '.join(homes[guess])}."
+        if guess := closest(key, homes, _LIKENESS_ELSEWHERE):
+            return f"Did you mean '{guess}'? It belongs {' or '.join(homes[guess])}."
+        return f"The keys here are {', '.join(own)}."
 
 
-def sections(base: type[Section] = Section) -> Iterator[type[Section]]:
-    for section in base.__subclasses__():
-        yield section
-        yield from sections(section)
+def sections(base: type[Section] = Section) -> list[type[Section]]:
+    """Every kind of section once, though one may have several bases."""
+    found = (each for section in base.__subclasses__() for each in (section, *sections(section)))
+    return list(dict.fromkeys(found))
+
+
+def _homes() -> dict[str, list[str]]:
+    """The places in a card where each key may stand."""
+    homes: dict[str, list[str]] = {}
+    for section in sections():
+        for name in section.key_names() if section.home else ():
+            homes.setdefault(name, []).append(section.home_of(name))
+    return {name: sorted(places) for name, places in homes.items()}
 
 
 @contextmanager

@@ -52,6 +52,9 @@ def _sigma(value: Any) -> float:
     return sigma
 
 
+_OF_LOG_NORMAL = ("median", "sigma")
+
+
 class FamilyKeys(Section):
     home = "under 'lognormal' or 'schulz'"
     mean: Annotated[float | None, Key(quantities.length, "The arithmetic mean of the size")] = None
@@ -69,8 +72,12 @@ class FamilyKeys(Section):
     ] = None
     by: Annotated[str | None, Key(_by, "Another place for `by`")] = None
 
+    @classmethod
+    def home_of(cls, key: str) -> str:
+        return "under 'lognormal'" if key in _OF_LOG_NORMAL else cls.home
+
     def mean_and_std(self, family: str) -> tuple[float, float]:
-        logarithmic = self.given("median", "sigma")
+        logarithmic = self.given(*_OF_LOG_NORMAL)
         if logarithmic and family != "lognormal":
             raise Mistake("only a log-normal has this key. Give mean and std.", logarithmic[0])
         if logarithmic and (plain := self.given("mean", "std")):
@@ -84,7 +91,7 @@ class FamilyKeys(Section):
         if self.mean is not None and self.std is not None:
             with inside("std"):
                 return self.mean, _std(self.std, self.mean)
-        pair = ("median", "sigma") if logarithmic else ("mean", "std")
+        pair = _OF_LOG_NORMAL if logarithmic else ("mean", "std")
         missing = next(name for name in pair if not self.given(name))
         raise Mistake(f"the key is missing. Add it under '{family}'.", missing)
 
