@@ -9,10 +9,13 @@ from typing import Any
 import numpy as np
 
 from hpcsim.observables import caveats, text
+from hpcsim.observables.case_result import CaseResult
 from hpcsim.observables.listings import Rows
+from hpcsim.walkers import cautions
 
 NOISE_MARK = " ?"
-NOT_CONVERGED = "NOT CONVERGED"
+NOT_CONVERGED, UNFINISHED = "NOT CONVERGED", "unfinished"
+_UNFINISHED_KINDS = {caveats.NOT_SOLVED.kind, cautions.NO_SAMPLES.kind, cautions.UNFINISHED.kind}
 _STRESS = re.compile(r"(suspension_|)(n1|n2|stress_..)")
 
 
@@ -63,12 +66,20 @@ def column(parts: Sequence[Rows], name: str, unit: str) -> Column:
     return Column(name, unit, cells)
 
 
+def mark(case: CaseResult) -> str:
+    """What a table says beside a case. One that waits for its turn has not failed."""
+    if any(caveat.kind in _UNFINISHED_KINDS for caveat in case.caveats):
+        return UNFINISHED
+    if case.get("converged") is False:
+        return NOT_CONVERGED
+    return "!" if case["warnings"] else ""
+
+
 def marks(parts: Sequence[Rows]) -> list[Column]:
     """A column that marks the cases with warnings, if there are any."""
     cells = []
     for rows in parts:
-        failed = rows.case.get("converged") is False
-        cells += [NOT_CONVERGED if failed else "!" * bool(rows.case["warnings"])] * rows.count
+        cells += [mark(rows.case)] * rows.count
     return [Column("", "", cells)] if any(cells) else []
 
 

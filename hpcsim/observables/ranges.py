@@ -1,5 +1,6 @@
 """The range of each field, which takes the place of a row for each of many cases."""
 
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from hpcsim.errors import counted
 from hpcsim.model import Array
 from hpcsim.observables import captions, text
-from hpcsim.observables.columns import NOT_CONVERGED, Column
+from hpcsim.observables.columns import NOT_CONVERGED, UNFINISHED, Column, mark
 from hpcsim.observables.listings import Listing
 from hpcsim.observables.result import ResultData
 
@@ -54,6 +55,7 @@ def table(result: ResultData, listing: Listing, names: Sequence[str]) -> str:
         extent += ", at all times"
     elif captions.has_steps(result):
         extent += ", each at its end (--series has the values along the way)"
-    if failed := sum(case.get("converged") is False for case in result):
-        extent += f", with {failed:,} {NOT_CONVERGED}"
+    marks = Counter(map(mark, result))
+    if faults := [f"{marks[each]:,} {each}" for each in (UNFINISHED, NOT_CONVERGED) if marks[each]]:
+        extent += f", with {' and '.join(faults)}"
     return "\n".join([heading, f"{extent}:", text.aligned(lines), *captions.legend(result, shown)])

@@ -11,11 +11,11 @@ from observables.answers import WATER, curve_answer, moments, result_for, walked
 from hpcsim import InputError, Particle, Result, solve
 from hpcsim.model.caveat import Caveat
 from hpcsim.model.flow import SHEAR
-from hpcsim.model.moments import Answer
+from hpcsim.model.moments import Answer, Moments
 from hpcsim.model.protocol import History
 from hpcsim.model.study import Case, Component, Optics, Study
 from hpcsim.observables import export, listings, report
-from hpcsim.observables.fields import case_result, result_of
+from hpcsim.observables.fields import case_result, case_results, result_of
 from hpcsim.observables.text import with_error
 
 
@@ -208,3 +208,21 @@ def test_rows_are_named_by_the_rate_that_was_typed():
     for printed in (report.first_screen(result), report.table(result)):
         keys = [line.split()[0] for line in printed.splitlines()[-2:]]
         assert keys == ["1", "10"] and "shear_over_diffusion  eta_total" in printed
+
+
+@pytest.mark.parametrize("method", ["solver", "auto", "walkers"])
+@pytest.mark.parametrize("count", [3, 501])
+def test_a_case_that_waits_is_not_called_unconverged(method, count):
+    ramp = History(np.array([0.0, 1]), np.array([0 * SHEAR.gradient, SHEAR.gradient]))
+    paths = [Case(5, 1, 10, protocol=ramp, path=str(number)) for number in range(count)]
+    for cases in (paths, [Case(5, 1, peclet) for peclet in range(count)]):
+        study = Study(tuple(cases), method=method)
+        waiting = case_results(study, [(case, []) for case in cases])
+        shown = report.table(result_of(study, method, False, waiting))
+        assert "NOT CONVERGED" not in shown
+        assert "501 unfinished" in shown if count > 3 else shown.count("unfinished") >= 3
+    failed = Answer("solver", Moments.unknown(), details={"degree": 8, "converged": False})
+    study = replace(study, method="solver")
+    answered = [(case, [(Component(case), failed)] * (case.peclet == 1)) for case in cases]
+    shown = report.table(result_of(study, "solver", False, case_results(study, answered)))
+    assert 0 < shown.count("NOT CONVERGED") < shown.count("unfinished") + (count > 3)
