@@ -1,6 +1,7 @@
 """Samples of more than one size or shape. Sizes are full lengths, in metres."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 from hpcsim.model.shapes import DEFAULT_SHAPE
 
@@ -30,10 +31,14 @@ class Measured:
     source: str = ""
     by_volume: bool = False
 
-    @property
+    @cached_property
     def mean(self) -> float:
         pairs = zip(self.values, self.weights, strict=True)
         return sum(value * weight for value, weight in pairs) / sum(self.weights)
+
+    def __hash__(self) -> int:
+        """Every case and component is looked up by its sample, which may have 10⁵ values."""
+        return hash((len(self.values), self.mean))
 
 
 Size = float | LogNormal | Schulz | Measured
