@@ -13,7 +13,7 @@ DEFAULT = (
 ON_REQUEST = (
     *("step_error", "default_accuracy", "orbit_drift", "cross_check", "solver_errors"),
     *("solver_stretch", "solver_triaxial", "transient_errors", "sample_errors", "fit_coverage"),
-    *("fit_runge_kutta", "fit_step_rule", "fit_relaxation", "routes", "solver_routes"),
+    *("fit_runge_kutta", "fit_step_rule", "fit_relaxation", "routes", "solver_routes", "sizes"),
 )
 
 if __name__ == "__main__":

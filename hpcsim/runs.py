@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, field
 
 from hpcsim.model.moments import Parts
+from hpcsim.model.protocol import History
 from hpcsim.model.study import Study
 from hpcsim.walkers.ensemble import KEPT_REALIZATIONS, Ensemble, Key
 from hpcsim.walkers.local_state import LocalState
@@ -25,6 +26,12 @@ class Run:
         return {index for index, _ in self.ensembles}
 
     @property
+    def card_bytes(self) -> int:
+        """Roughly the size of a file with no numbers yet. Most of it may be the card's tables."""
+        tables = {case.protocol for case in self.study.cases if isinstance(case.protocol, History)}
+        return 50_000 + sum(each.times.nbytes + each.gradients.nbytes for each in tables)
+
+    @property
     def bytes(self) -> int:
         """Roughly the size of its file."""
         study = self.study
@@ -37,7 +44,7 @@ class Run:
             for curve in answer.curves.values()
         )
         walkers = sum(ensemble.bytes for ensemble in self.ensembles.values())
-        return 50_000 + 4000 * len(study.cases) + answers + (walkers or densities)
+        return self.card_bytes + 4000 * len(study.cases) + answers + (walkers or densities)
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ import logging
 import sys
 from argparse import Namespace
 from collections import Counter
+from pathlib import Path
 
 from hpcsim.commands.compute import study_of
 from hpcsim.driver import memory, methods
@@ -15,6 +16,7 @@ from hpcsim.model.study import Case
 from hpcsim.observables import text
 from hpcsim.observables.caveats import once_each
 from hpcsim.runs import Run
+from hpcsim.spectral.size import Size
 from hpcsim.walkers.ensemble import Ensemble
 
 log = logging.getLogger(__name__)
@@ -96,21 +98,34 @@ def _table(forecast: Forecast) -> str:
     return "\n".join([heading, *lines])
 
 
+def _sizes(run: Run, answers: Size) -> str:
+    """The size of the file, and the memory of one rank."""
+    needed = memory.solver_bytes(answers)
+    if sums := [ensemble.shared_bytes for ensemble in run.ensembles.values()]:
+        walkers = sum(ensemble.bytes for ensemble in run.ensembles.values()) - sum(sums)
+        needed = max(needed, answers.memory + memory.rank_bytes(walkers, sums, is_root=True))
+    file = memory.spoken(memory.file_bytes(run, answers))
+    return (
+        f"With the {'walkers' if sums else 'solver'}, the result takes {file}, "
+        f"and one rank alone {memory.spoken(needed)} of memory."
+    )
+
+
 def main(arguments: Namespace) -> None:
     run = Run(study := study_of(arguments))
-    forecast = Forecast.of(run, methods.assign(run))
-    sums = [ensemble.shared_bytes for ensemble in run.ensembles.values()]
-    needed = memory.rank_bytes(run.bytes - sum(sums), sums, is_root=True)
+    waiting = methods.assign(run)
+    forecast, answers = Forecast.of(run, waiting), memory.answers_size(run, waiting)
     print(_table(forecast))
     print(f"Estimated cost: {forecast.time_on(1)} on one core of this machine.")
     print(forecast.suggested_job())
-    if sums:
-        file, alone = memory.spoken(run.bytes), memory.spoken(needed)
-        print(f"With the walkers, the result takes {file}, and one rank alone {alone} of memory.")
+    print(_sizes(run, answers))
     for hint in forecast.hints():
         print(hint)
     sys.stdout.flush()
     tell_notes(study)
+    output = Path(study.output or "results/result.h5").expanduser()
+    if waiting and (refusal := memory.refusal_here(run, answers, output)):
+        log.warning("On this machine the run would be refused, as %s", refusal)
     of_job = forecast.about_the_job(forecast.suggested_ranks)
     for warning in [*of_job, *once_each(foreseen(run), len(study.cases))]:
         log.warning("%s", warning)

@@ -12,6 +12,7 @@ from hpcsim.driver import batch, methods
 from hpcsim.driver.checkpoints import Checkpoints, Earlier
 from hpcsim.driver.control import Control
 from hpcsim.driver.forecast import Forecast, foreseen, tell_notes
+from hpcsim.driver.memory import require_room_for_answers
 from hpcsim.driver.messaging import Messenger
 from hpcsim.driver.ranks import World
 from hpcsim.driver.results import reduced
@@ -73,7 +74,7 @@ class _Job:
         self._curveless: dict[int, Parts] = {}
         self._foreseen: set[tuple[Case, str]] = set()
 
-    def begin(self, fresh: bool) -> None:
+    def begin(self, fresh: bool, in_python: bool) -> None:
         world, output, path = self._world, self._checkpoints.output, self._checkpoints.path
         try:
             if path and world.on_root(lambda: output and output.has_earlier_run(fresh)):
@@ -90,6 +91,7 @@ class _Job:
         except Foreign as foreign:
             remedy = f"It is left as it is; choose another file with {option('output')}."
             raise InputError(f"output: {foreign} {remedy}") from None
+        require_room_for_answers(world, self._run, self._waiting, path, in_python)
         left = self._workload.share_left()
         world.on_root(lambda: self._announce(left))
         self._checkpoints.prepare(self._run)
@@ -228,7 +230,7 @@ def run_job(
         Checkpoints(world, messenger, path).claimed() as checkpoints,
     ):
         job = _Job(study, world, messenger, checkpoints, control)
-        job.begin(fresh)
+        job.begin(fresh, in_python)
         batch.report_begun()
         share_done = job.work()
         complete, result = job.end(in_python)
