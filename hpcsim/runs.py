@@ -16,6 +16,8 @@ class Run:
     ensembles: dict[Key, Ensemble] = field(default_factory=dict)
     # The solver's answers by case. Only the root has them.
     solved: dict[int, Parts] = field(default_factory=dict)
+    # The cases that the walkers took because the clock stopped the solver. Only the root has them.
+    cut_short: set[int] = field(default_factory=set)
     kept: int = KEPT_REALIZATIONS  # a run from format 1 may keep more
     complete: bool = False
     # The versions of code and libraries of each job that has worked on it.

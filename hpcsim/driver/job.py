@@ -160,9 +160,13 @@ class _Job:
 
     def _fall_back(self) -> None:
         if ensembles := self._world.on_root(lambda: methods.fall_back(self._run)):
-            cases = counted(len({index for index, _ in ensembles}), "case")
             if self._world.is_root:
-                log.info("The solver gave up on %s, which the walkers take.", cases)
+                cases = {index for index, _ in ensembles}
+                count = counted(len(cases), "case")
+                line = f"The solver gave up on {count}, which the walkers take."
+                if late := len(cases & self._run.cut_short):
+                    line += f" The clock reached solver.max_time in {counted(late, 'case')}."
+                log.info("%s", line)
             self._run.ensembles |= ensembles
             self._workload.add(ensembles)
             self._is_up_to_date = False

@@ -166,4 +166,6 @@ def fall_back(run: Run) -> dict[Key, Ensemble]:
         if method.falls_back(run.study.cases[index]) and not is_converged(parts):
             ensembles |= ensembles_of(run, index)
             del run.solved[index]
+            if solver.is_cut_short(parts):
+                run.cut_short.add(index)
     return ensembles
