@@ -26,7 +26,7 @@ from hpcsim.tables.table import listed
 MAX_RATES = 2_000
 MAX_TIMES = 20_000
 _ROUGH_TOLERANCE = 1e-3
-_ROUGH_SECONDS = 30.0
+_ROUGH_WORK = 30.0  # seconds of a reference core, so that a busy machine finds the same minimum
 
 VIEW_UNUSED = Caveat(
     "view unused",
@@ -53,8 +53,7 @@ class Problem:
 def _rough(model: Model, study: Study) -> Model:
     """Good enough to find a minimum, though not to measure it."""
     tolerance = max(study.solver.tolerance, _ROUGH_TOLERANCE)
-    max_time = min(study.solver.max_time, _ROUGH_SECONDS)
-    return replace(model, limits=replace(study.solver, tolerance=tolerance, max_time=max_time))
+    return replace(model, limits=replace(study.solver, tolerance=tolerance, max_work=_ROUGH_WORK))
 
 
 def problem_of(document: Document) -> Problem:

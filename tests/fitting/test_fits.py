@@ -1,7 +1,9 @@
 """Fits recover known particles, and say so when they cannot."""
 
 import dataclasses
+import itertools
 import math
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -276,3 +278,24 @@ def test_kappa_of_a_triaxial_particle_stays_below_lambda():
     data = {"peclet": rates, "eta_total": truth.array("eta_total"), "error": "0.1%"}
     found = hpcsim.fit(hpcsim.Particle(4, 3), data, "particle.kappa")
     assert found.parameters["particle.kappa"].value == pytest.approx(3.5, rel=1e-3)
+
+
+def test_a_slow_machine_does_not_cut_the_rough_search_short(monkeypatch):
+    data = {"table": {"shear_rate": [10, 100], "order_parameter": [0.1, 0.4]}, "error": 0.01}
+    data["units"] = {"shear_rate": "1/s"}
+    card = {
+        "particle": {"length": "350 nm", "diameter": "7 nm"},
+        "viscosity": "50 mPa s",
+        "temperature": "295 K",
+        "solver": {"max_time": 1e6},
+        "fit": {"vary": [LENGTH], "data": data},
+    }
+    problem = problem_of(Document.from_mapping(card))
+    model = dataclasses.replace(problem.rough_model, lattice=None)
+    quick = model.predict(np.zeros(1), problem.data[0])
+    # A minute passes between any two looks at the clock.
+    clock = SimpleNamespace(monotonic=itertools.count(step=60).__next__)
+    monkeypatch.setattr("hpcsim.spectral.budget.time", clock)
+    slow = model.predict(np.zeros(1), problem.data[0])
+    assert not slow.warnings
+    np.testing.assert_array_equal(slow.values, quick.values)
