@@ -8,7 +8,6 @@ from pathlib import Path
 from benchmarks.commands import ROOT, Measured, main_py, run
 from benchmarks.timing import header, row
 from hpcsim.card import read_card
-from hpcsim.driver.messaging import Messenger
 from hpcsim.driver.methods import assign
 from hpcsim.driver.ranks import World
 from hpcsim.driver.workload import Workload, _orders
@@ -34,7 +33,7 @@ def _what_grows_with_the_ranks(card: Path, walkers: int = 10**9, ranks: int = 40
     study = read_card(card, [f"realizations={walkers}"])
     assign(planned := Run(study))
     ((key, ensemble),) = planned.ensembles.items()
-    workload = Workload(planned, world := World(), Messenger(world))
+    workload = Workload(planned, World())
     began = time.perf_counter()
     ranges = [(Span(key, *ends), ensemble.plan.samples) for ends in ensemble.ranges]
     shares = partition(workload._items(ranges), speeds := [1.0] * ranks)

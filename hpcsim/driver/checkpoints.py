@@ -4,32 +4,34 @@ import logging
 import os
 import platform
 import socket
+from bisect import bisect_right
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cache
 from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from hpcsim.compiled.processor import host
 from hpcsim.driver import batch
-from hpcsim.driver.messaging import Messenger
+from hpcsim.driver.messaging import from_root, to_root
 from hpcsim.driver.ranks import World
 from hpcsim.driver.resume import require_no_less
-from hpcsim.driver.workload import Workload
+from hpcsim.driver.workload import Workload, contiguous
 from hpcsim.errors import HpcsimError, InputError, option
 from hpcsim.model.caveat import Caveat
 from hpcsim.observables.result import ResultData
 from hpcsim.runs import Run
 from hpcsim.storage.rows import Entry, Places
 from hpcsim.version import __version__
-from hpcsim.walkers.ensemble import Key
+from hpcsim.walkers.ensemble import Ensemble, Key
 from hpcsim.walkers.state import Span, Walkers
+from hpcsim.walkers.totals import PartialSums
 
 if TYPE_CHECKING:
     from hpcsim.storage.output import Output, Written
-    from hpcsim.storage.reader import Source
 
 log = logging.getLogger(__name__)
 
@@ -39,11 +41,14 @@ NOT_SHARED = Caveat(
     "that starts on another node will not find the checkpoint, and a node's scratch folder is "
     "deleted with the job. Choose a shared folder with {option}.",
 )
-LOST_WRITES = Caveat(
-    "lost writes",
-    "A checkpoint of {path} did not read back as MPI-IO wrote it, so rank 0 writes alone from now "
-    "on. Nothing is lost. Set HPCSIM_SERIAL_IO=1 on this file system.",
+NO_MPI_IO = Caveat(
+    "MPI-IO failed",
+    "MPI-IO cannot write {path}: {cause}. So rank 0 writes alone, and nothing is lost. {advice}",
 )
+# Entries are collected until they have so many bytes.
+_BATCH_BYTES = 2**22
+# A part of a file's walkers, or the totals of an ensemble, under its name in the continued run.
+_Restored = tuple[Span, Walkers] | tuple[Key, PartialSums]
 
 
 class _StillInUse(HpcsimError):
@@ -77,14 +82,104 @@ class Earlier:
     former: dict[Key, Key]  # the name there of each ensemble that goes on
 
 
+def _read(
+    earlier: Earlier,
+    ensembles: dict[Key, Ensemble],
+    holders: dict[Span, int],
+    must_be_the_roots: bool = False,
+) -> Iterator[list[tuple[int, _Restored]]]:
+    """Read the walkers of some spans, and yield their parts with the ranks that are to hold them.
+
+    Neighbouring spans are read together, a chunk at a time. The totals of an ensemble go to the
+    rank with its first walker.
+    """
+    from hpcsim.storage.reader import Source
+
+    spans = sorted(holders)
+    starts = [(span.key, span.begin) for span in spans]
+    with Source(earlier.path, earlier.run) as source:
+        # An NFS client may still take the name for the checkpoint before.
+        seen, known = source.status, earlier.status
+        is_same = seen.st_size == known.st_size and seen.st_mtime_ns == known.st_mtime_ns
+        if must_be_the_roots and not is_same:
+            raise InputError(f"{earlier.path} is another file on {socket.gethostname()}.")
+        for whole in contiguous(spans):
+            key, former = whole.key, earlier.former[whole.key]
+            if whole.begin == 0:
+                first = spans[bisect_right(starts, (key, 0)) - 1]
+                yield [(holders[first], (key, source.totals(former)))]
+            for chunk in whole.chunks(ensembles[key]):
+                walkers = source.walkers(Span(former, chunk.begin, chunk.end))
+                first_at = bisect_right(starts, (key, chunk.begin)) - 1
+                parts: list[tuple[int, _Restored]] = []
+                for span in spans[first_at : bisect_right(starts, (key, chunk.end - 1))]:
+                    ends = max(span.begin, chunk.begin), min(span.end, chunk.end)
+                    part = walkers.part(Span(former, *ends))
+                    parts.append((holders[span], (Span(key, *ends), part)))
+                yield parts
+
+
+def _joined(entries: list[Entry]) -> list[Entry]:
+    """Join the entries that follow each other in a dataset."""
+    joined: list[Entry] = []
+    pieces: dict[tuple[str, tuple[Any, ...]], list[tuple[slice, np.ndarray]]] = {}
+    for name, place, array in entries:
+        *outer, rows = np.index_exp[place]
+        if isinstance(rows, slice):
+            pieces.setdefault((name, tuple(outer)), []).append((rows, array))
+        else:
+            joined.append((name, place, array))
+    for (name, indices), found in pieces.items():
+        found.sort(key=lambda piece: piece[0].start)
+        first = 0
+        for last, (rows, _) in enumerate(found):
+            if last + 1 == len(found) or found[last + 1][0].start != rows.stop:
+                arrays = [array for _, array in found[first : last + 1]]
+                array = np.concatenate(arrays) if len(arrays) > 1 else arrays[0]
+                joined.append((name, (*indices, slice(found[first][0].start, rows.stop)), array))
+                first = last + 1
+    return joined
+
+
+def bundled(batches: Iterable[list[Entry]]) -> Iterator[list[Entry]]:
+    """Regroup entries into batches of some megabytes, each with as few entries as possible.
+
+    HDF5 takes as long to write one row as to write thousands.
+    """
+    waiting: list[Entry] = []
+    size = 0
+    for entries in batches:
+        waiting += entries
+        size += sum(array.nbytes for _, _, array in entries)
+        if size >= _BATCH_BYTES:
+            yield _joined(waiting)
+            waiting, size = [], 0
+    if waiting:
+        yield _joined(waiting)
+
+
+def _fill(draft: Path, batches: Iterable[list[Entry]], comm: Any = None) -> "Written":
+    """Write entries into a draft, through MPI-IO if there is a `comm`."""
+    from hpcsim.storage.output import Written
+    from hpcsim.storage.writer import filling
+
+    written = Written()
+    with filling(draft, comm) as write:
+        for entries in batches:
+            write(entries)
+            for entry in entries:
+                written.add(entry)
+    return written
+
+
 class Checkpoints:
     """Every rank has one. Only the root touches files, unless `parallel` lets all at their rows.
 
     h5py is imported where it is used, so that other ranks never load it without need.
     """
 
-    def __init__(self, world: World, messenger: Messenger, path: Path | None) -> None:
-        self._world, self._messenger, self.path = world, messenger, path
+    def __init__(self, world: World, path: Path | None) -> None:
+        self._world, self.path = world, path
         self.parallel = False
         self.output: Output | None = None  # the root's
 
@@ -127,52 +222,39 @@ class Checkpoints:
 
     def restore(self, earlier: Earlier, workload: Workload) -> None:
         """Fill each rank's blank walkers with what the file has of them."""
-        world, former, local = self._world, earlier.former, workload.local
-        # The totals of an ensemble go to the rank with its first walker.
-        wanted: dict[Span | Key, Walkers] = {}
-        for chunk in local.chunks:
-            if (key := former.get(chunk.span.key)) is not None:
-                end = min(chunk.span.end, earlier.run.ensembles[key].realizations)
-                if chunk.span.begin < end:
-                    wanted[Span(key, chunk.span.begin, end)] = chunk
-                if chunk.span.begin == 0:
-                    wanted[key] = chunk
+        if not earlier.former:
+            return
+        world, local, ensembles = self._world, workload.local, workload.run.ensembles
+        blank = {(chunk.span.key, chunk.span.begin): chunk for chunk in local.chunks}
+        wanted = []
+        for span in contiguous(chunk.span for chunk in local.chunks):
+            if span.key in earlier.former:
+                stored = earlier.run.ensembles[earlier.former[span.key]].realizations
+                if span.begin < stored:
+                    wanted.append(Span(span.key, span.begin, min(span.end, stored)))
         reached: dict[Key, int] = {}
 
-        def take(name: Span | Key, found: Any) -> None:
-            chunk = wanted[name]
+        def take(restored: Any) -> None:
+            name, found = restored
             if isinstance(name, Span):
-                chunk.fill(found)
+                blank[name.key, name.begin].fill(found)
             else:
-                local.totals[chunk.span.key], reached[chunk.span.key] = found.totals, found.most
+                local.totals[name], reached[name] = found.totals, found.most
 
-        with ExitStack() as stack:
+        def read_own() -> bool:
+            """Whether it worked. If not, the root reads, and judges what is wrong."""
+            holders = dict.fromkeys(wanted, world.rank)
+            try:
+                for _, restored in chain.from_iterable(_read(earlier, ensembles, holders, True)):
+                    take(restored)
+            except InputError:
+                return False
+            return True
 
-            @cache
-            def source() -> "Source":
-                from hpcsim.storage.reader import Source
-
-                return stack.enter_context(Source(earlier.path, earlier.run))
-
-            def fetch(name: Span | Key) -> Any:
-                return source().walkers(name) if isinstance(name, Span) else source().totals(name)
-
-            def sees_the_roots_file() -> bool:
-                """An NFS client may still take the name for the checkpoint before."""
-                try:
-                    seen, known = source().status, earlier.status
-                except InputError:
-                    return False
-                return seen.st_size == known.st_size and seen.st_mtime_ns == known.st_mtime_ns
-
-            def read_own() -> None:
-                for name in wanted:
-                    take(name, fetch(name))
-
-            if self.parallel and all(world.all_gather(sees_the_roots_file())):
-                world.everywhere(read_own)
-            else:
-                self._messenger.from_root(list(wanted), fetch, take)
+        if not self.parallel or world.first(None if read_own() else True):
+            wishes = enumerate(world.gather(wanted))
+            holders = {span: rank for rank, spans in wishes for span in spans}
+            from_root(world, _read(earlier, ensembles, holders), take)
         world.everywhere(lambda: require_no_less(workload.run, reached, self.path))
 
     def prepare(self, run: Run) -> None:
@@ -202,37 +284,69 @@ class Checkpoints:
         """Write a checkpoint. All ranks call this, and only the root has a `result`."""
         if self.path is None:
             return
-        is_whole = self._write_draft(workload, result)
-        if not is_whole and self.parallel:
-            if self._world.is_root:
-                log.warning("%s", LOST_WRITES(path=self.path))
-            self.parallel = False
-            is_whole = self._write_draft(workload, result)
-        self._world.on_root(lambda: self._commit(is_whole))
-
-    def _write_draft(self, workload: Workload, result: ResultData | None) -> bool:
-        """Whether it reads back as it was written."""
         world, run = self._world, workload.run
-        draft = world.on_root(lambda: self._lay_out(run, result))
-        written: list[Written] = []
-        if run.ensembles:
-            places, sums = Places(run), list(workload.all_partial_sums())
-            # All ranks work out their checksums at once, before any waits for its turn to write.
-            rows = list(map(places.walker_entries, workload.local.chunks))
-            batches = chain((places.totals_entries(*each) for each in sums), rows)
-            if self.parallel:
-                world.everywhere(lambda: self._fill(draft, batches, written, world.comm))
-                # A node would read its own rows from its cache, so a distant rank checks them.
-                each, half = world.gather(written), world.size // 2
-                written = world.scatter(each[half:] + each[:half])
-            else:
-                self._messenger.to_root(batches, lambda rows: self._fill(draft, rows, written))
-        is_whole = True
-        if written or world.is_root:
-            from hpcsim.storage import output
+        places, sums = Places(run), list(workload.all_partial_sums())
+        # All ranks work out their checksums at once, before any waits for its turn to write.
+        rows = list(map(places.walker_entries, workload.local.chunks))
 
+        def batches() -> Iterator[list[Entry]]:
+            return chain((places.totals_entries(*each) for each in sums), rows)
+
+        if self.parallel and run.ensembles:
+            draft = world.on_root(lambda: self._lay_out(run, result))
+            if self._fill_in_parallel(draft, bundled(batches())):
+                world.on_root(self._commit)
+                return
+        to_root(world, batches(), bundled, lambda every: self._write_alone(run, result, every))
+
+    def _write_alone(
+        self, run: Run, result: ResultData | None, batches: Iterable[list[Entry]]
+    ) -> None:
+        from hpcsim.storage import output
+
+        draft = self._lay_out(run, result)
+        with self._writing():
+            written = _fill(draft, batches) if run.ensembles else output.Written()
+            if not output.is_whole(draft, written):
+                raise OSError("the new checkpoint does not read back as it was written")
+        self._commit()
+
+    def _fill_in_parallel(self, draft: Path, batches: Iterable[list[Entry]]) -> bool:
+        """Let each rank write its own rows, and say whether all did. If not, MPI-IO is given up.
+
+        Each opens the file on its own. In a collective open, flush or close, a rank that fails
+        would leave the others waiting for ever.
+        """
+        from hpcsim.storage import output
+
+        world, fault, written = self._world, None, output.Written()
+        who = f"rank {world.rank} on {socket.gethostname()}"
+        try:
+            written = _fill(draft, batches, world.own_comm)
+        except Exception as error:  # the libraries raise errors of many types
+            fault = f"{who} got the error '{output.reason(error)}'"
+        if (fault := world.first(fault)) is None:
+            # A node would read its own rows from its cache, so a distant rank checks them.
+            half = world.size // 2
+            checker, writer = (world.rank + half) % world.size, (world.rank - half) % world.size
+            ((who, written),) = world.exchange({checker: (who, written)}, [writer])
             is_whole = output.is_whole(draft, written)
-        return all(world.all_gather(is_whole))
+            fault = world.first(None if is_whole else f"what {who} wrote did not read back")
+        if fault is not None:
+            self.parallel = False
+            world.on_root(lambda: self._warn_of_mpi_io(fault))
+        return fault is None
+
+    def _warn_of_mpi_io(self, cause: str) -> None:
+        assert self.output is not None
+        self.output.require_held()  # a job that takes the file over removes this one's draft
+        advice = "HPCSIM_SERIAL_IO=1 avoids MPI-IO from the start."
+        if ":" in str(self.path):
+            advice = (
+                "Some MPI libraries take what stands before a ':' for the name of a file system, "
+                "so choose a path without one."
+            )
+        log.warning("%s", NO_MPI_IO(path=self.path, cause=cause, advice=advice))
 
     @contextmanager
     def _writing(self) -> Iterator[None]:
@@ -256,24 +370,7 @@ class Checkpoints:
             self.output.allocate_draft()
         return draft
 
-    def _fill(
-        self,
-        draft: Path,
-        batches: Iterator[list[Entry]],
-        written: list["Written"],
-        comm: Any = None,
-    ) -> None:
-        from hpcsim.storage.output import Written
-        from hpcsim.storage.writer import filling
-
-        with self._writing(), filling(draft, comm) as write:
-            for entries in batches:
-                write(entries)
-                written += map(Written.of, entries)
-
-    def _commit(self, is_whole: bool) -> None:
+    def _commit(self) -> None:
         assert self.output is not None
         with self._writing():
-            if not is_whole:
-                raise OSError("the new checkpoint does not read back as it was written")
             self.output.commit()

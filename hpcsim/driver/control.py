@@ -9,7 +9,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from hpcsim.driver.launcher import ancestors
-from hpcsim.driver.ranks import PendingSum, World, pause
+from hpcsim.driver.post import pause
+from hpcsim.driver.ranks import PendingSum, World
 from hpcsim.driver.signals import StopSignals
 
 

@@ -3,7 +3,6 @@
 import logging
 import time
 from collections.abc import Callable
-from contextlib import closing
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -13,7 +12,6 @@ from hpcsim.driver.checkpoints import Checkpoints, Earlier
 from hpcsim.driver.control import Control
 from hpcsim.driver.forecast import Forecast, foreseen, tell_notes
 from hpcsim.driver.memory import require_room_for_answers
-from hpcsim.driver.messaging import Messenger
 from hpcsim.driver.ranks import World
 from hpcsim.driver.results import reduced
 from hpcsim.driver.resume import Continuation
@@ -62,11 +60,10 @@ class _Job:
         self,
         study: Study,
         world: World,
-        messenger: Messenger,
         checkpoints: Checkpoints,
         control: Control,
     ) -> None:
-        self._study, self._world, self._messenger = study, world, messenger
+        self._study, self._world = study, world
         self._checkpoints, self._control = checkpoints, control
         self._waiting: list[int] = []  # cases for the solver
         self._is_resumed = self._is_up_to_date = False
@@ -116,7 +113,7 @@ class _Job:
 
         ensembles, kept, self._waiting, earlier = self._world.on_root(plan)
         self._run = replace(whole[0], ensembles=ensembles, kept=kept)
-        self._workload = Workload(self._run, self._world, self._messenger)
+        self._workload = Workload(self._run, self._world)
         if self._run.ensembles:
             self._workload.add(self._run.ensembles)
         if earlier:
@@ -189,7 +186,7 @@ class _Job:
             self._checkpoints.save(self._workload)
         if run.complete or in_python:
             series = in_python or leads_with_curves(run.study)
-            result = reduced(self._workload, self._world, self._messenger, series)
+            result = reduced(self._workload, self._world, series)
         if run.complete and not self._is_up_to_date:
             self._checkpoints.save(self._workload, result)
         if result is not None and run.complete:
@@ -230,10 +227,9 @@ def run_job(
     control = Control(world, signals, study.stop_after, started)
     with (
         one_blas_thread(world.size),
-        closing(Messenger(world)) as messenger,
-        Checkpoints(world, messenger, path).claimed() as checkpoints,
+        Checkpoints(world, path).claimed() as checkpoints,
     ):
-        job = _Job(study, world, messenger, checkpoints, control)
+        job = _Job(study, world, checkpoints, control)
         job.begin(fresh, in_python)
         batch.report_begun()
         share_done = job.work()

@@ -1,6 +1,7 @@
 """Machine code for the ranks. The root alone compiles, for every CPU type in the job."""
 
 from collections.abc import Callable, Iterable
+from functools import cache
 from typing import Generic, TypeVar
 
 from hpcsim.compiled import Program
@@ -28,6 +29,7 @@ class Kernels(Generic[P]):
         In place of one that would have to be compiled, it may give an earlier one that `will_do`.
         """
 
+        @cache  # many ranks want the same, and the answer may take a look at the disk
         def served(program: P, cpu: Processor) -> tuple[P, Processor]:
             if will_do and (program, cpu) not in self._code and not cached_code(program, cpu):
                 for other, its_cpu in self._code:

@@ -76,10 +76,14 @@ class _Round(Generic[Outcome]):
         finally:
             self._progress.close()
         self._gather()
-        errors = {i: e for each in self._world.all_gather(self._errors) for i, e in each.items()}
-        if errors:
-            raise errors[min(errors)]
-        return self._world.broadcast(not self._left)
+        errors = {i: e for each in self._world.gather(self._errors) for i, e in each.items()}
+
+        def conclude() -> bool:
+            if errors:
+                raise errors[min(errors)]
+            return not self._left
+
+        return self._world.on_root(conclude)
 
     def _do(self, work: Callable[[int], Outcome], index: int) -> None:
         # After an error only earlier items matter, so that any number of ranks reports the same.
@@ -111,12 +115,14 @@ class _Round(Generic[Outcome]):
             self._save()
             self._spacing = max(_SAVE_SPACING, _WORK_PER_SAVING * (time.monotonic() - began))
         if decision.rebalance:
-            queues, working = zip(
-                *self._world.all_gather((self._queue, self._is_working)), strict=True
-            )
-            waiting = (index for queue in queues for index in queue)
-            self._queue = deque(_partition(waiting, self._costs, list(working))[self._world.rank])
+            self._rebalance()
         return False
+
+    def _rebalance(self) -> None:
+        reports = self._world.gather((list(self._queue), self._is_working))
+        waiting = (index for queue, _ in reports for index in queue)
+        shares = _partition(waiting, self._costs, [is_working for _, is_working in reports])
+        self._queue = deque(self._world.scatter(shares))
 
     def _gather(self) -> None:
         for outcomes in self._world.gather(self._outcomes):

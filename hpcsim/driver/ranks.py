@@ -1,34 +1,50 @@
 """The ranks of a run. This is the one module that starts MPI.
 
-A rank that waits inside MPI spins, and starves the others where cores are shared. So every
-collective here first waits for all ranks by polling, with sleeps.
+Whatever all ranks do together passes up or down a tree with rank 0 at its root. So a rank deals
+with only a few others, and a step takes a time that grows as the logarithm of their number.
 """
 
 import sys
 import time
 import traceback
 import zlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import cached_property
+from itertools import pairwise
 from typing import Any, TypeVar
 
 import numpy as np
 
 from hpcsim.driver.launcher import is_spent, launched, would_abort
+from hpcsim.driver.post import Post, pack, unpack, wait_until
 from hpcsim.errors import HpcsimError, InputError
 
 T = TypeVar("T")
 
-
-def pause(since: float) -> None:
-    """Sleep for a small part of the time waited so far: brief waits stay brief, long ones idle."""
-    time.sleep(min(0.02, 5e-5 + 0.05 * (time.monotonic() - since)))
+# The most children that a rank has in the tree. With 8, it has four levels on 4,096 ranks.
+_BRANCHES = 8
 
 
-def wait_until(ready: Callable[[], object]) -> None:
-    since = time.monotonic()
-    while not ready():
-        pause(since)
+def place_in_tree(rank: int, size: int) -> tuple[int | None, list[range]]:
+    """A rank's parent, and its branches: runs of consecutive ranks, each led by its first."""
+    parent, own = None, range(size)
+    while True:
+        below = own[1:]
+        count = min(len(below), _BRANCHES)
+        cuts = [len(below) * n // count for n in range(count + 1)] if below else []
+        branches = [below[begin:end] for begin, end in pairwise(cuts)]
+        if own[0] == rank:
+            return parent, branches
+        parent, own = own[0], next(branch for branch in branches if rank in branch)
+
+
+def _have_same_value(comm: Any, value: int) -> bool:
+    from mpi4py import MPI
+
+    own, largest = np.array([value, -value]), np.zeros(2, int)
+    wait_until(comm.Iallreduce(own, largest, MPI.MAX).Test)
+    return bool(largest[0] == -largest[1])
 
 
 class PendingSum:
@@ -51,11 +67,8 @@ class World:
         self.rank: int = 0 if comm is None else comm.Get_rank()
         self.size: int = 1 if comm is None else comm.Get_size()
         self.is_root = self.rank == 0
-        if self.size > 1:
-            from mpi4py.util import pkl5
-
-            # Unlike a plain communicator, this one carries messages above 2 GB.
-            self._objects = pkl5.Intracomm(comm)
+        self.parent, self._branches = place_in_tree(self.rank, self.size)
+        self.children = [branch[0] for branch in self._branches]
 
     @classmethod
     def from_launcher(cls) -> "World":
@@ -101,8 +114,9 @@ class World:
         if MPI.COMM_WORLD.Get_size() == 1 and not maybe_alone:
             raise mismatch
         # Ranks that were given different commands, as in a task farm, are separate runs.
-        cls(MPI.COMM_WORLD).barrier()
         command = zlib.crc32(repr(sys.argv[1:]).encode()) >> 1
+        if _have_same_value(MPI.COMM_WORLD, command):
+            return cls(MPI.COMM_WORLD)  # ranks spin in a split, so it is not made without need
         return cls(MPI.COMM_WORLD.Split(command))
 
     @property
@@ -114,36 +128,92 @@ class World:
         vendor, version = MPI.get_vendor()
         return f"{vendor} {'.'.join(map(str, version))}"
 
+    @property
+    def own_comm(self) -> Any:
+        """The communicator of this rank alone."""
+        from mpi4py import MPI
+
+        return MPI.COMM_SELF
+
     def start_sum(self, values: Sequence[float]) -> PendingSum:
         return PendingSum(self.comm if self.size > 1 else None, values)
 
-    def barrier(self) -> None:
+    @cached_property
+    def _post(self) -> Post:
+        return Post(self.comm)
+
+    def send(self, messages: Iterable[tuple[int, Any]], but_for: int = 0) -> None:
+        """Send each value to its rank, and wait until they have left, but for so many bytes."""
         if self.size > 1:
-            wait_until(self.comm.Ibarrier().Test)
+            for rank, value in messages:
+                self._post.send(pack(value), rank)
+            self._post.finish_sending(but_for)
+
+    def receive_any(self, ranks: Sequence[int]) -> dict[int, Any]:
+        """Wait for a value from any of `ranks`, and give the next of each that has one ready."""
+        return {rank: unpack(buffers) for rank, buffers in self._post.receive(ranks).items()}
+
+    def receive(self, ranks: Sequence[int]) -> list[Any]:
+        """The next value from each of `ranks`, in their order, whichever sends first."""
+        received: dict[int, Any] = {}
+        while missing := [rank for rank in ranks if rank not in received]:
+            received |= self.receive_any(missing)
+        return [received[rank] for rank in ranks]
+
+    def exchange(self, messages: dict[int, T], senders: Sequence[int]) -> list[T]:
+        """Send each message to its rank, and receive one from each of `senders`."""
+        for rank, value in messages.items():
+            self._post.send(pack(value), rank)
+        received = self.receive(senders)
+        self.send([])
+        return received
+
+    def _reduced(self, value: T, combine: Callable[[T, T], T]) -> T:
+        """Combine the values of this rank and those below it, in the order of the ranks."""
+        for other in self.receive(self.children):
+            value = combine(value, other)
+        self.send([] if self.parent is None else [(self.parent, value)])
+        return value
 
     def broadcast(self, value: T) -> T:
-        self.barrier()
-        return self._objects.bcast(value) if self.size > 1 else value
+        """Give every rank the root's value."""
+        if self.size == 1:
+            return value
+        if self.parent is None:
+            buffers = pack(value)
+        else:
+            buffers = self._post.receive([self.parent])[self.parent]
+        for child in self.children:
+            self._post.send(buffers, child)
+        self._post.finish_sending()
+        return value if self.is_root else unpack(buffers)
 
     def scatter(self, values: Sequence[T]) -> T:
         """`values` has an entry for each rank on the root, and is empty elsewhere."""
-        self.barrier()
-        if self.size == 1:
-            return values[0]
-        # The root's own share need not be copied through MPI.
-        received = self._objects.scatter([None, *values[1:]] if self.is_root else None)
-        return values[0] if self.is_root else received
+        if self.parent is not None:
+            (values,) = self.receive([self.parent])
+        self.send(
+            (branch[0], values[branch.start - self.rank : branch.stop - self.rank])
+            for branch in self._branches
+        )
+        return values[0]
 
     def gather(self, value: T) -> list[T]:
         """Every rank's value on the root, and an empty list elsewhere."""
-        self.barrier()
-        if self.size == 1:
-            return [value]
-        received = self._objects.gather(None if self.is_root else value)
-        return [value, *received[1:]] if received else []
+        values = self._reduced([value], lambda first, second: first + second)
+        return values if self.is_root else []
 
     def all_gather(self, value: T) -> list[T]:
         return self.broadcast(self.gather(value))
+
+    def first(self, value: T | None) -> T | None:
+        """Give every rank the value of the lowest rank that has one."""
+        return self.broadcast(
+            self._reduced(value, lambda first, second: second if first is None else first)
+        )
+
+    def barrier(self) -> None:
+        self.first(None)
 
     def everywhere(self, action: Callable[[], T]) -> T:
         """Run `action` on each rank. If it is refused on any, all raise that error."""
@@ -152,8 +222,7 @@ class World:
             value = action()
         except HpcsimError as refusal:
             error = refusal
-        error = self.broadcast(next((e for e in self.gather(error) if e is not None), None))
-        if error is not None:
+        if (error := self.first(error)) is not None:
             raise error
         return value
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
-from hpcsim.driver.messaging import Messenger
+from hpcsim.driver.messaging import merged
 from hpcsim.driver.ranks import World
 from hpcsim.driver.workload import Workload
 from hpcsim.model.moments import Answer
@@ -24,7 +24,7 @@ from hpcsim.walkers.totals import PartialSums
 def _from_walkers(
     run: Run,
     all_partial_sums: Iterable[tuple[Key, PartialSums]],
-    messenger: Messenger,
+    world: World,
     series: bool,
 ) -> Iterator[tuple[int, CaseResult]]:
     """Each case is worked out on the rank where the last of its ensembles arrives."""
@@ -33,7 +33,7 @@ def _from_walkers(
         (key[0], [(key, answer(study, run.ensembles[key], partial_sums, run.complete, series))])
         for key, partial_sums in all_partial_sums
     )
-    for index, found in messenger.merged(answers, lambda index, found: len(found) == sizes[index]):
+    for index, found in merged(world, answers, lambda index, found: len(found) == sizes[index]):
         parts = [
             (run.ensembles[key].component, each) for key, each in sorted(found, key=lambda f: f[0])
         ]
@@ -49,15 +49,13 @@ def _result(run: Run, sampled: dict[int, CaseResult], series: bool) -> ResultDat
     return result_of(study, study.method, run.complete, cases)
 
 
-def reduced(
-    workload: Workload, world: World, messenger: Messenger, series: bool
-) -> ResultData | None:
+def reduced(workload: Workload, world: World, series: bool) -> ResultData | None:
     """Call on all ranks; the root gets the result. `series` adds curves and distributions."""
     run = workload.run
     all_partial_sums = workload.all_partial_sums(
         lambda key: wanted_below(run.ensembles[key], series)
     )
-    shares = world.gather(list(_from_walkers(run, all_partial_sums, messenger, series)))
+    shares = world.gather(list(_from_walkers(run, all_partial_sums, world, series)))
     sampled = {index: case for share in shares for index, case in share}
     return _result(run, sampled, series) if world.is_root else None
 
@@ -83,7 +81,7 @@ def _read(path: Path, series: bool, view: str | None) -> ResultData:
 
         study = replace(stored.study, view=view or stored.study.view)
         run = replace(stored, study=study, ensembles=ensembles)
-        sampled = dict(_from_walkers(run, map(partial_sums, ensembles), Messenger(World()), series))
+        sampled = dict(_from_walkers(run, map(partial_sums, ensembles), World(), series))
         return replace(_result(run, sampled, series), _source=OnDisk.of(path, source.status))
 
 

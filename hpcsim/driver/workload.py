@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from hpcsim.driver.memory import require_memory
-from hpcsim.driver.messaging import Messenger
+from hpcsim.driver.messaging import merged
 from hpcsim.driver.ranks import World
 from hpcsim.errors import InputError
 from hpcsim.runs import Run
@@ -22,13 +22,25 @@ from hpcsim.walkers.totals import PartialSums
 _WORTH_MOVING = 1.1
 
 
-def _contiguous(spans: Iterable[Span]) -> list[Span]:
+def contiguous(spans: Iterable[Span]) -> list[Span]:
     """Spans that follow each other, as one."""
     joined: list[Span] = []
     for span in sorted(spans):
         if joined and (joined[-1].key, joined[-1].end) == (span.key, span.begin):
             span = replace(span, begin=joined.pop().begin)
         joined.append(span)
+    return joined
+
+
+def _condensed(items: list[WorkItem]) -> list[WorkItem]:
+    """Join neighbouring items that are alike, or the root's work would grow with the run."""
+    joined: list[WorkItem] = []
+    for item in sorted(items, key=lambda item: item.span):
+        if joined and replace(joined[-1], span=item.span) == item:
+            spans = contiguous([joined[-1].span, item.span])
+            if len(spans) == 1:
+                item = replace(joined.pop(), span=spans[0])
+        joined.append(item)
     return joined
 
 
@@ -65,8 +77,8 @@ def _orders(held: list[list[WorkItem]], speeds: list[float]) -> list[_Orders] | 
 class Workload:
     """Every method is called on all ranks."""
 
-    def __init__(self, run: Run, world: World, messenger: Messenger) -> None:
-        self.run, self._world, self._messenger = run, world, messenger
+    def __init__(self, run: Run, world: World) -> None:
+        self.run, self._world = run, world
         self.local = LocalState()
 
     def _items(self, remaining: Iterable[tuple[Span, float]]) -> list[WorkItem]:
@@ -83,7 +95,7 @@ class Workload:
 
     def _chunks_of(self, spans: Iterable[Span]) -> list[Span]:
         ensembles = self.run.ensembles
-        return [chunk for span in _contiguous(spans) for chunk in span.chunks(ensembles[span.key])]
+        return [chunk for span in contiguous(spans) for chunk in span.chunks(ensembles[span.key])]
 
     def _require_memory(self, more: list[Span]) -> None:
         ensembles, spans = self.run.ensembles, [chunk.span for chunk in self.local.chunks] + more
@@ -101,7 +113,7 @@ class Workload:
                 for key in sorted(keys)
                 for begin, end in ensembles[key].ranges
             ]
-            return list(map(_contiguous, partition(self._items(remaining), [1.0] * world.size)))
+            return list(map(contiguous, partition(self._items(remaining), [1.0] * world.size)))
 
         share = world.scatter(shares() if world.is_root else [])
         alike = [part for span in share for part in span.alike(ensembles[span.key])]
@@ -130,7 +142,7 @@ class Workload:
         `speed` is this rank's, in load a second, if it has been measured.
         """
         world = self._world
-        reports = world.gather((self.remaining(lengths), speed))
+        reports = world.gather((_condensed(self.remaining(lengths)), speed))
         held = [items for items, _ in reports]
         work, orders = sum(item.work for items in held for item in items), None
         if work and world.size > 1:
@@ -156,8 +168,12 @@ class Workload:
         messages = {rank: LocalState() for rank in ranks}
         unfinished, totals = set(), self.local.totals
         for span, rank in orders.sending:
-            unfinished.add(position := bisect_right(starts, (span.key, span.begin)) - 1)
-            messages[rank].chunks.append(chunks[position].part(span))
+            first = bisect_right(starts, (span.key, span.begin)) - 1
+            for position in range(first, bisect_right(starts, (span.key, span.end - 1))):
+                unfinished.add(position)
+                held = chunks[position].span
+                shared = Span(span.key, max(span.begin, held.begin), min(span.end, held.end))
+                messages[rank].chunks.append(chunks[position].part(shared))
         finished = [chunk for position, chunk in enumerate(chunks) if position not in unfinished]
         del chunks
         self.local = LocalState(finished)
@@ -167,7 +183,7 @@ class Workload:
             keys = {chunk.span.key for chunk in state.chunks} & totals.keys()
             state.totals = {key: totals.pop(key) for key in keys}
         senders = sorted({rank for _, rank in orders.receiving})
-        for message in self._messenger.exchange(messages, senders):
+        for message in self._world.exchange(messages, senders):
             own.absorb(message)
         own.chunks = self._joined(own.chunks)
         self.local.absorb(own)
@@ -189,6 +205,6 @@ class Workload:
         """The sums of each whole ensemble, on one of the ranks, which must take all it is given."""
         ensembles = self.run.ensembles
         shares = self.local.all_partial_sums(ensembles if keys is None else keys, wanted_below)
-        return self._messenger.merged(
-            shares, lambda key, sums: sums.walkers == ensembles[key].realizations
+        return merged(
+            self._world, shares, lambda key, sums: sums.walkers == ensembles[key].realizations
         )

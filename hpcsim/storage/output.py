@@ -7,21 +7,25 @@ import logging
 import os
 import re
 import shutil
-from collections.abc import Iterable, Iterator
+import zlib
+from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import h5py
+import numpy as np
 
 from hpcsim.errors import HpcsimError, InputError, option
-from hpcsim.storage.checksums import checksum
 from hpcsim.storage.faults import Damaged, TooNew, beside, previous
 from hpcsim.storage.locks import Attempt, Lock
 from hpcsim.storage.reader import Source
 from hpcsim.storage.rows import Entry
 
 log = logging.getLogger(__name__)
+
+# A draft is read back in blocks of so many bytes.
+_BLOCK_BYTES = 2**22
 
 
 def locate(name: str | os.PathLike[str]) -> Path:
@@ -32,7 +36,8 @@ def locate(name: str | os.PathLike[str]) -> Path:
     return Path(os.path.realpath(path)) if os.path.islink(path) else path
 
 
-def _reason(error: Exception) -> str:
+def reason(error: Exception) -> str:
+    """The cause of an error, in the system's words if it has a number."""
     number = getattr(error, "errno", None)
     return os.strerror(number) if number else str(error)
 
@@ -44,9 +49,10 @@ def writing(path: Path) -> Iterator[None]:
         yield
     except (OSError, RuntimeError) as error:
         kept = "The last good checkpoint is untouched" if path.exists() else "Nothing was saved"
+        is_full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT)
+        remedy = "Free some space" if is_full else "Mend that"
         raise HpcsimError(
-            f"cannot write {path}: {_reason(error)}. {kept}. Free some space or mend the folder, "
-            "then run the same command."
+            f"cannot write {path}: {reason(error)}. {kept}. {remedy}, then run the same command."
         ) from None
 
 
@@ -79,29 +85,62 @@ def _move_aside(path: Path, label: str) -> Path:
     return path.rename(next(name for name in names if not os.path.lexists(name)))
 
 
-class Written(NamedTuple):
-    """What a part of a dataset must hold when it is read back."""
+class _Rows(NamedTuple):
+    """Consecutive rows of a dataset, as they were written."""
 
-    dataset: str
-    place: Any
+    first: int
     dtype: str
+    per_block: int
     checksum: int
 
-    @classmethod
-    def of(cls, entry: Entry) -> "Written":
+
+def _crc(array: np.ndarray, before: int = 0) -> int:
+    return zlib.crc32(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data, before)
+
+
+class Written:
+    """What a draft must hold when it is read back.
+
+    Rows that continue earlier ones extend their checksum, so this does not grow with the run.
+    """
+
+    def __init__(self) -> None:
+        # By the dataset, the indices before the rows, and the end of the rows.
+        self._rows: dict[tuple[str, tuple[Any, ...], int], _Rows] = {}
+        self._others: list[tuple[str, Any, str, int]] = []
+
+    def add(self, entry: Entry) -> None:
         name, place, array = entry
-        return cls(name, place, array.dtype.str, checksum(array))
+        *outer, rows = np.index_exp[place]
+        if not isinstance(rows, slice):
+            self._others.append((name, place, array.dtype.str, _crc(array)))
+            return
+        per_block = max(1, _BLOCK_BYTES // max(1, array[:1].nbytes))
+        none_yet = _Rows(rows.start, array.dtype.str, per_block, 0)
+        before = self._rows.pop((name, tuple(outer), rows.start), none_yet)
+        longer = before._replace(checksum=_crc(array, before.checksum))
+        self._rows[name, tuple(outer), rows.stop] = longer
+
+    def is_in(self, file: h5py.File) -> bool:
+        dataset = cache(file.__getitem__)
+        for name, place, dtype, expected in self._others:
+            if _crc(dataset(name)[place].astype(dtype, copy=False)) != expected:
+                return False
+        for (name, outer, end), rows in self._rows.items():
+            found = 0
+            for begin in range(rows.first, end, rows.per_block):
+                block = dataset(name)[(*outer, slice(begin, min(begin + rows.per_block, end)))]
+                found = _crc(block.astype(rows.dtype, copy=False), found)
+            if found != rows.checksum:
+                return False
+        return True
 
 
-def is_whole(draft: Path, parts: Iterable[Written]) -> bool:
-    """Whether the draft, as this node sees it, opens and holds these parts."""
+def is_whole(draft: Path, written: Written) -> bool:
+    """Whether the draft, as this node sees it, opens and holds what was written."""
     try:
         with h5py.File(draft, "r", locking=False) as file:
-            dataset = cache(file.__getitem__)
-            return all(
-                checksum(dataset(name)[place].astype(dtype, copy=False)) == expected
-                for name, place, dtype, expected in parts
-            )
+            return written.is_in(file)
     except (OSError, RuntimeError, KeyError):
         return False
 
@@ -139,7 +178,7 @@ class Output:
             yield
         except OSError as error:
             raise InputError(
-                f"output: cannot write {self.path}: {_reason(error)}. Mend that, or choose another "
+                f"output: cannot write {self.path}: {reason(error)}. Mend that, or choose another "
                 f"place with {option('output')}."
             ) from None
 
