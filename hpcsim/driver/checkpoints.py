@@ -260,8 +260,18 @@ class Checkpoints:
     def prepare(self, run: Run) -> None:
         """On all ranks, before any work: try the output, and record who works on the run."""
         if self.path:
+            if self.parallel and run.ensembles:
+                self._try_mpi_io()
             cpus = self._world.gather(host().name)
             self._world.on_root(lambda: self._prepare(run, _versions(self._world, cpus)))
+
+    def _try_mpi_io(self) -> None:
+        from hpcsim.storage.output import trial_entry
+
+        world = self._world
+        draft = world.on_root(lambda: self.output.begin_trial(world.size) if self.output else None)
+        assert draft is not None
+        self._fill_in_parallel(draft, [[trial_entry(world.rank)]])
 
     def _prepare(self, run: Run, versions: dict[str, str]) -> None:
         assert self.output is not None

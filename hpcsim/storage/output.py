@@ -17,6 +17,7 @@ import h5py
 import numpy as np
 
 from hpcsim.errors import HpcsimError, InputError, option
+from hpcsim.storage.datasets import LIBVER, reserve
 from hpcsim.storage.faults import Damaged, TooNew, beside, previous
 from hpcsim.storage.locks import Attempt, Lock
 from hpcsim.storage.reader import Source
@@ -26,6 +27,8 @@ log = logging.getLogger(__name__)
 
 # A draft is read back in blocks of so many bytes.
 _BLOCK_BYTES = 2**22
+# The one dataset of a draft that only tries a way of writing.
+_TRIAL = "trial"
 
 
 def locate(name: str | os.PathLike[str]) -> Path:
@@ -145,6 +148,11 @@ def is_whole(draft: Path, written: Written) -> bool:
         return False
 
 
+def trial_entry(rank: int) -> Entry:
+    """A rank's row in the draft that `Output.begin_trial` makes."""
+    return _TRIAL, np.s_[rank : rank + 1], np.array([rank + 1], "<i8")
+
+
 class Output:
     """The root rank's hold on an output file, from construction to `release`.
 
@@ -229,6 +237,14 @@ class Output:
         with self._preparing():
             self.begin_draft(1).touch()
             _sync(self.path.parent)
+        return self.draft
+
+    def begin_trial(self, ranks: int) -> Path:
+        """Make a small draft with a row for each rank, on which to try a way of writing."""
+        with self._preparing():
+            with h5py.File(self.begin_draft(8 * ranks), "w", libver=LIBVER, locking=False) as file:
+                reserve(file, _TRIAL, (ranks,), "<i8")
+            self.allocate_draft()
         return self.draft
 
     def begin_draft(self, size: int) -> Path:

@@ -66,13 +66,59 @@ def with_patch(folder, patch):
     return program
 
 
+# Takes a method, the number of a call, and what it does from that call on in place of its work.
+FAULTY = """
+import itertools, h5py
+def faulty(*arguments, calls=itertools.count(1), sound={0}, **options):
+    if next(calls) < {1}:
+        return sound(*arguments, **options)
+    {2}
+{0} = faulty
+"""
+QUOTA = "raise OSError(122, 'write failed')"
+# The kernel refuses this rank's writes to the checkpoint, but not that to the small trial.
+LIMITED = """
+import resource
+from hpcsim.driver.checkpoints import Checkpoints
+def save(*arguments, sound=Checkpoints.save):
+    resource.setrlimit(resource.RLIMIT_FSIZE, (10_000, 10_000))
+    sound(*arguments)
+Checkpoints.save = save
+"""
+
+
 @pytest.mark.cluster
-def test_rank_0_takes_over_the_writing_if_a_rank_loses_its_writes(tmp_path):
-    program = with_patch(tmp_path, "import h5py; h5py.Dataset.__setitem__ = lambda *_: None")
-    done = installed(OPEN_MPI).run(write_card(tmp_path), ranks=3, program=program)
-    assert "did not read back" in done.stderr
+@pytest.mark.parametrize(
+    ("patch", "cause", "is_at_once"),
+    [
+        (FAULTY.format("h5py.File.__init__", 1, QUOTA), "Disk quota exceeded", True),
+        (FAULTY.format("h5py.File.flush", 3, "raise ValueError('no sync')"), "no sync", False),
+        (FAULTY.format("h5py.Dataset.__setitem__", 2, "pass"), "did not read back", False),
+        (LIMITED, "", False),
+    ],
+    ids=["opening", "a later flush", "lost writes", "file size limit"],
+)
+def test_rank_0_takes_over_the_writing_if_one_rank_fails(tmp_path, patch, cause, is_at_once):
+    card = write_card(tmp_path, checkpoint={"every": 1e-6})
+    errors = installed(OPEN_MPI).run(card, ranks=3, program=with_patch(tmp_path, patch)).stderr
+    (warning,) = (line for line in errors.splitlines() if "MPI-IO cannot write" in line)
+    assert "rank 1 on" in warning and cause in warning and "Traceback" not in errors
+    assert ("Writing by parallel HDF5" not in errors) == is_at_once
     simulate_card(tmp_path / "alone.h5")
     assert numbers_in(tmp_path / "card.h5") == numbers_in(tmp_path / "alone.h5")
+
+
+@pytest.mark.cluster
+def test_romio_writes_where_it_can_and_a_colon_in_the_path_is_found_before_computing(tmp_path):
+    romio = {"OMPI_MCA_io": "^ompio"}  # its name differs between releases
+    simulate_card(tmp_path / "alone.h5")
+    for folder, is_refused in (("run-1230", False), ("run-12:30", True)):
+        words = write_card(tmp_path), "--output", f"{folder}/b.h5"
+        errors = installed(OPEN_MPI).run(*words, ranks=3, env=romio, cwd=tmp_path).stderr
+        assert ("stands before a ':'" in errors) == is_refused
+        assert ("Writing by parallel HDF5" in errors) != is_refused
+        assert numbers_in(tmp_path / folder / "b.h5") == numbers_in(tmp_path / "alone.h5")
+        assert [path.name for path in (tmp_path / folder).iterdir()] == ["b.h5"]
 
 
 @pytest.mark.cluster
