@@ -62,7 +62,7 @@ def test_csv_matches_json(finished):
 def test_the_file_reads_with_plain_h5py(finished):
     path = finished[0]
     with h5py.File(path) as file:
-        assert file.attrs["format_version"] == 3
+        assert file.attrs["format_version"] == 4
         assert file["card/typed"][()].decode() == path.with_suffix(".yaml").read_text()
         assert json.loads(file["card/resolved"][()])["realizations"] == 37
         assert {"hpcsim", "numba", "h5py", "mpi"} <= set(json.loads(file["versions"][()])[0])

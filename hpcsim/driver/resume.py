@@ -56,6 +56,7 @@ class Continuation:
             self.run.ensembles[places[index], part] = self._longer(
                 ensemble, study.cases[places[index]]
             )
+        self.run.cut_short = {places[index] for index in earlier.cut_short}
         for index, parts in earlier.solved.items():
             self._keep(places[index], self._old.cases[index], parts)
 
@@ -209,7 +210,11 @@ class Continuation:
         return longer
 
     def _keep(self, index: int, old: Case, parts: Parts) -> None:
-        """Keep the answers that new limits could not improve."""
+        """Keep the answers that neither new limits nor this version could improve."""
+        from hpcsim.storage.format3 import may_be_wrong
+
+        if may_be_wrong(parts):
+            return
         study, case = self._study, self._study.cases[index]
         limits, before = for_solver(study).solver, for_solver(self._old).solver
         sound = is_converged(parts) and not any(answer.warnings for _, answer in parts)

@@ -3,6 +3,7 @@
 import json
 import math
 import zlib
+from collections.abc import Sequence
 from typing import Any
 
 import h5py
@@ -12,7 +13,7 @@ from hpcsim.model import Array
 from hpcsim.storage.checksums import checksum
 
 FORMAT = "hpcsim"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 # From HDF5 1.8 on, the library checksums its own metadata, and every later one reads it.
 LIBVER = ("v108", "v108")
@@ -27,6 +28,12 @@ def put(group: h5py.Group, name: str, value: Any) -> None:
     # Fixed-length text: HDF5 keeps strings of variable length in a heap without checksums.
     array = np.array(value.encode(errors="replace")) if isinstance(value, str) else np.array(value)
     group.create_dataset(name, data=array).attrs["crc32"] = np.uint32(checksum(array))
+
+
+def put_texts(group: h5py.Group, name: str, texts: Sequence[str]) -> None:
+    """Write a column of UTF-8 text, padded to the length of the longest."""
+    padded = np.array([each.encode(errors="replace") for each in texts])
+    put(group, name, padded.astype(h5py.string_dtype("utf-8", padded.itemsize)))
 
 
 def get(group: h5py.Group, name: str) -> Any:

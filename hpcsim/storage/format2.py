@@ -1,4 +1,4 @@
-"""Reads format 2 as format 3 would hold it. Only the differences are here.
+"""Reads format 2 as format 4 would hold it. Only the differences are here.
 
 Format 2 has ellipsoids alone, warnings without kinds, and the knots of all histories in one table.
 """
@@ -10,7 +10,7 @@ from hpcsim.model.caveat import Caveat
 from hpcsim.model.study import Study
 from hpcsim.model.thermal import tumbling_diffusivity
 from hpcsim.storage.datasets import Values, get, get_json
-from hpcsim.storage.format3 import Format3
+from hpcsim.storage.format4 import Format4
 from hpcsim.storage.schema import Json
 
 _ELLIPSOID = {"shape": "ellipsoid"}
@@ -41,7 +41,7 @@ def _with_diffusivity_factors(study: Study) -> Study:
     return replace(study, cases=cases)
 
 
-class Format2(Format3):
+class Format2(Format4):
     def _study(self) -> Study:
         study = super()._study()
         if _has_note(study, _GIVEN_DIFFUSIVITY):

@@ -20,13 +20,14 @@ from hpcsim.storage.faults import Damaged, Foreign, TooNew, previous
 from hpcsim.storage.format1 import Format1
 from hpcsim.storage.format2 import Format2
 from hpcsim.storage.format3 import Format3
+from hpcsim.storage.format4 import Format4
 from hpcsim.storage.locks import is_held_for_writing
 from hpcsim.walkers.ensemble import Key
 from hpcsim.walkers.state import Span, Walkers
 from hpcsim.walkers.totals import PartialSums
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
-_FORMATS = {1: Format1, 2: Format2, 3: Format3}
+_FORMATS = {1: Format1, 2: Format2, 3: Format3, 4: Format4}
 
 
 class _Raw(io.FileIO):
@@ -90,7 +91,7 @@ class Source:
                 ) from None
             raise Damaged(f"{self.path} is damaged: {str(error).strip(chr(39))}.") from None
 
-    def _open(self, file: h5py.File, run: Run | None) -> Format3:
+    def _open(self, file: h5py.File, run: Run | None) -> Format4:
         if "format" not in file.attrs or text(file.attrs["format"]) != FORMAT:
             raise Foreign(f"{self.path} is an HDF5 file, but not a result of hpcsim.")
         if (version := int(file.attrs["format_version"])) > FORMAT_VERSION:
@@ -112,6 +113,10 @@ class Source:
     def totals(self, key: Key) -> PartialSums:
         with self._judging():
             return self._format.totals(key)
+
+    @property
+    def has_current_format(self) -> bool:
+        return type(self._format) is _FORMATS[FORMAT_VERSION]
 
     @property
     def status(self) -> os.stat_result:

@@ -2,7 +2,7 @@
 
 import os
 import shutil
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from hpcsim.errors import InputError
@@ -12,6 +12,8 @@ from hpcsim.storage.output import Output, locate, writing
 from hpcsim.storage.reader import Source
 from hpcsim.storage.rows import Places
 from hpcsim.storage.writer import filling, lay_out
+from hpcsim.walkers.ensemble import Ensemble
+from hpcsim.walkers.state import Span, Walkers
 
 
 @dataclass(frozen=True)
@@ -36,13 +38,36 @@ def _write(snapshot: Snapshot, result: ResultData, draft: Path) -> None:
             write(places.walker_entries(chunk))
 
 
-def _copy(origin: OnDisk, draft: Path) -> None:
+def _migrate(source: Source, result: ResultData, draft: Path) -> None:
+    """Write a file of an earlier format anew, so that its copy has the warnings in plain sight."""
+    stored = source.run
+    ensembles = {
+        key: Ensemble.of(stored.study, ensemble.component, ensemble.plan, stored.kept)
+        for key, ensemble in stored.ensembles.items()
+    }
+    # The estimates are those of the view that the result was loaded with.
+    run = replace(stored, study=result._study or stored.study, ensembles=ensembles)
+    places = Places(run)
+    lay_out(draft, run, result if run.complete else None)
+    with filling(draft) as write:
+        for key, ensemble in ensembles.items():
+            write(places.totals_entries(key, source.totals(key)))
+            for span in Span(key, 0, ensemble.realizations).chunks(ensemble):
+                chunk = Walkers.blank(ensemble, span)
+                chunk.fill(source.walkers(span))
+                write(places.walker_entries(chunk))
+
+
+def _copy(origin: OnDisk, result: ResultData, draft: Path) -> None:
     with Source(origin.path) as source:
         if OnDisk.of(origin.path, source.status) != origin:
             raise InputError(
                 f"{origin.path} has changed since this result was read. Load it again."
             )
-        shutil.copyfile(origin.path, draft)
+        if source.has_current_format:
+            shutil.copyfile(origin.path, draft)
+        else:
+            _migrate(source, result, draft)
 
 
 def save(result: ResultData, name: str | os.PathLike[str]) -> None:
@@ -57,7 +82,7 @@ def save(result: ResultData, name: str | os.PathLike[str]) -> None:
     try:
         with writing(path):
             if isinstance(origin, OnDisk):
-                _copy(origin, output.draft)
+                _copy(origin, result, output.draft)
             else:
                 _write(origin, result, output.draft)
         if not (isinstance(origin, OnDisk) and path.exists() and path.samefile(origin.path)):

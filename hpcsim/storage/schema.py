@@ -1,4 +1,4 @@
-"""Format 3's names for a study, a plan and an answer, mapped to and from the classes.
+"""The file's names for a study, a plan and an answer, mapped to and from the classes.
 
 Every name is written out here, so that renaming a field of a class cannot change the format.
 """

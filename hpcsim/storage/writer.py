@@ -1,4 +1,4 @@
-"""Writes a run into a new file, in format 3.
+"""Writes a run into a new file, in format 4.
 
 One process lays out the whole file, with its space allocated. The walkers' rows and totals are
 then filled in, by that process or by every rank through MPI-IO. So ranks never change metadata,
@@ -20,7 +20,16 @@ from hpcsim.model.study import Case
 from hpcsim.observables.result import ResultData
 from hpcsim.runs import Run
 from hpcsim.storage import schema
-from hpcsim.storage.datasets import FORMAT, FORMAT_VERSION, LIBVER, Values, put, put_json, reserve
+from hpcsim.storage.datasets import (
+    FORMAT,
+    FORMAT_VERSION,
+    LIBVER,
+    Values,
+    put,
+    put_json,
+    put_texts,
+    reserve,
+)
 from hpcsim.storage.rows import Entry, Places
 
 
@@ -78,14 +87,18 @@ def _put_solved(file: h5py.File, run: Run) -> None:
 
 
 def _put_estimates(file: h5py.File, result: ResultData) -> None:
-    """The numeric fields. One that a case lacks is NaN there."""
-    cases = [case.fields for case in result.cases]
+    """Write every field, with a row for each case. Where a case lacks one, it is NaN or empty."""
+    # A walkers' run reports no `converged`, but a script should find the same names in any file.
+    cases = [
+        {"converged": None} | case.fields | {"warnings": "\n".join(case["warnings"])}
+        for case in result.cases
+    ]
     for name in dict.fromkeys(chain.from_iterable(cases)):
-        if name == "warnings":
-            continue
-        rows = [row for row, fields in enumerate(cases) if name in fields]
-        present = np.array([cases[row][name] for row in rows])
-        if present.dtype.kind in "biuf":
+        rows = [row for row, fields in enumerate(cases) if fields.get(name) is not None]
+        if rows and isinstance(cases[rows[0]][name], str):
+            put_texts(file, f"estimates/{name}", [fields.get(name, "") for fields in cases])
+        else:
+            present = np.array([cases[row][name] for row in rows], float)
             column = np.full((len(cases), *present.shape[1:]), np.nan)
             column[rows] = present
             put(file, f"estimates/{name}", column)
@@ -107,6 +120,9 @@ def lay_out(path: Path, run: Run, result: ResultData | None) -> None:
         put_json(file, "versions", run.writers)
         put(file, "quantities", np.array(AVERAGED, "S"))
         _put_cases(file, "", study.cases)
+        if run.cut_short:
+            marks = [index in run.cut_short for index in range(len(study.cases))]
+            put(file, "cases/cut_short", np.array(marks, np.uint8))
         for index, case in enumerate(study.cases):
             grid = study.grid(case)
             for name in ("phi_edges", "cos_theta_edges", "psi_edges") if grid else ():
@@ -121,7 +137,11 @@ def lay_out(path: Path, run: Run, result: ResultData | None) -> None:
 
 @contextmanager
 def filling(path: Path, comm: Any = None) -> Iterator[Callable[[list[Entry]], None]]:
-    """A function that writes entries. With `comm`, all of its ranks enter this together."""
+    """Give a function that writes entries.
+
+    With `comm` it writes through MPI-IO, which changes no bytes but those of the entries, so that
+    many processes can fill one file.
+    """
     access = {"locking": False} if comm is None else {"driver": "mpio", "comm": comm}
     with h5py.File(path, "r+", libver=LIBVER, **access) as file:
         dataset = cache(file.__getitem__)  # a look-up takes longer than a small write
@@ -133,5 +153,5 @@ def filling(path: Path, comm: Any = None) -> Iterator[Callable[[list[Entry]], No
         try:
             yield write
         finally:
-            # Under MPI-IO this is collective, and makes every node hand over its data.
+            # Under MPI-IO this makes the node hand over its data.
             file.flush()

@@ -8,6 +8,7 @@ import gzip
 import json
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 from launching import HERE, samples_in
@@ -37,6 +38,32 @@ def copy_of(name, folder, samples=FOLDER):
 def test_file_opens_whole(tmp_path, samples, name):
     found = json.loads(HERE.run("show", copy_of(name, tmp_path, samples), "--json").stdout)
     assert_contains(found, json.loads(unpacked(f"{name}.json", samples)))
+
+
+def is_doubted(path):
+    return [any("near zero" in text for text in case["warnings"]) for case in load(path)]
+
+
+def test_curves_that_may_be_wrong_after_rest_open_with_a_warning(tmp_path):
+    """The paths start at rest, reverse between two rows, and keep moving."""
+    path = copy_of("rest", tmp_path, THIRD)
+    assert load(path)[0]["eta_total"] == pytest.approx(5.928035)
+    assert is_doubted(path) == [True, True, False]
+    load(path).save(saved := tmp_path / "saved.h5")
+    assert is_doubted(saved) == [True, True, False]
+    with h5py.File(saved) as file:
+        assert "near zero" in file["estimates/warnings"].asstr()[0]
+
+
+@pytest.mark.validation
+@pytest.mark.parametrize("is_saved_first", [False, True])
+def test_curves_that_may_be_wrong_after_rest_are_solved_again(tmp_path, is_saved_first):
+    path = copy_of("rest", tmp_path, THIRD)
+    if is_saved_first:
+        load(path).save(path := tmp_path / "saved.h5")
+    assert "Solving 2 of 3" in HERE.run(THIRD / "rest.yaml", "--output", path).stderr
+    assert load(path)[0]["eta_total"] == pytest.approx(8.5592, rel=1e-4)
+    assert not any(is_doubted(path))
 
 
 @pytest.mark.validation
