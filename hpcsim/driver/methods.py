@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import ClassVar
 
 from hpcsim.errors import InputError
+from hpcsim.model.caveat import Caveat
 from hpcsim.model.components import components_of
 from hpcsim.model.moments import Parts
 from hpcsim.model.study import Case, SolverLimits, Study
@@ -25,6 +26,13 @@ _BEFORE_THE_CLOCK = 1 / 3
 _LONG_SHOT = 0.1
 # The spread of a particle's stress over its mean, on the low side.
 _RELATIVE_SPREAD = 0.3
+
+CHOSEN_BY_THE_CLOCK = Caveat(
+    "method chosen by the clock",
+    "The clock reached solver.max_time before the solver had done the work that the card allows, "
+    "so the walkers took this case. Their numbers are valid, but another machine may choose "
+    "otherwise. For a run that repeats, start afresh on a less busy machine, or name the method.",
+)
 
 
 class Method(ABC):

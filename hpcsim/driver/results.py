@@ -7,8 +7,10 @@ from dataclasses import replace
 from pathlib import Path
 
 from hpcsim.driver.messaging import merged
+from hpcsim.driver.methods import CHOSEN_BY_THE_CLOCK
 from hpcsim.driver.ranks import World
 from hpcsim.driver.workload import Workload
+from hpcsim.model.caveat import Caveat
 from hpcsim.model.moments import Answer
 from hpcsim.observables.case_result import CaseResult
 from hpcsim.observables.fields import case_result, case_results, result_of
@@ -40,11 +42,18 @@ def _from_walkers(
         yield index, case_result(study, study.cases[index], parts, series)
 
 
+def _with_warning(case: CaseResult, caveat: Caveat) -> CaseResult:
+    fields = case.fields | {"warnings": [*case["warnings"], str(caveat)]}
+    return replace(case, fields=fields, caveats=(*case.caveats, caveat))
+
+
 def _result(run: Run, sampled: dict[int, CaseResult], series: bool) -> ResultData:
     study = run.study
     rest = [index for index in range(len(study.cases)) if index not in sampled]
     answered = [(study.cases[index], run.solved.get(index, [])) for index in rest]
     found = sampled | dict(zip(rest, case_results(study, answered, series), strict=True))
+    for index in run.cut_short:
+        found[index] = _with_warning(found[index], CHOSEN_BY_THE_CLOCK)
     cases = [found[index] for index in range(len(study.cases))]
     return result_of(study, study.method, run.complete, cases)
 

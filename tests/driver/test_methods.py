@@ -107,7 +107,8 @@ def test_auto_gives_the_same_bits_however_slow_the_machine(
     np.testing.assert_equal(busy.table(), idle.table())
 
 
-def test_a_result_says_when_the_clock_has_cut_the_solver_short(monkeypatch, tmp_path):
+def test_a_result_says_when_the_clock_has_cut_the_solver_short(monkeypatch, tmp_path, caplog):
+    caplog.set_level(logging.INFO, "hpcsim")
     slow_machine(monkeypatch, 100)
     (case,) = solve(Particle(5, 2), 1)
     assert not case["converged"] and "The clock reached solver.max_time" in case["warnings"][-1]
@@ -115,11 +116,18 @@ def test_a_result_says_when_the_clock_has_cut_the_solver_short(monkeypatch, tmp_
     card = {"particle": {"lambda": 5, "kappa": 2}, "peclet": 1, "method": "auto"}
     card |= {"realizations": 16, "duration": 100}
     simulate_card(path := tmp_path / "run.h5", card)
+    assert "the walkers take. The clock reached solver.max_time in 1 case." in caplog.text
     monkeypatch.undo()
     for result in load(path), simulate_card(path, card, duration=200):
         (case,) = result
         assert case["method"] == "walkers"
         assert any("The clock reached solver.max_time" in each for each in case["warnings"])
+
+    # The warning follows its case to another place in the card.
+    simulate_card(path, card, duration=200, peclet=[0.5, 1])
+    with h5py.File(path) as file:
+        stored = file["estimates/warnings"].asstr()
+        assert ["another machine may choose otherwise" in each for each in stored] == [False, True]
 
 
 def test_auto_leaves_to_the_walkers_what_only_they_can_do():
