@@ -107,8 +107,44 @@ print("agreed" * world.is_root, end="")
 """
 
 
+@pytest.mark.validation
 def test_values_of_any_size_arrive_in_order_in_bounded_memory_and_errors_reach_all():
     assert HERE.run(TRAFFIC, program="-c", ranks=5, cwd=ROOT).stdout == "agreed"
+
+
+# Each walker is marked with its index. Rank 1 then reports a tenth of the others' speed.
+MOVING = """
+import numpy as np
+from hpcsim.card import study_from_mapping
+from hpcsim.driver import methods, ranks, workload
+from hpcsim.runs import Run
+from hpcsim.walkers import state
+
+state.CHUNK_WALKERS = 64
+world = ranks.World.from_launcher()
+card = {"particle": {"lambda": 5}, "peclet": 3, "realizations": 5001, "duration": 100}
+methods.assign(run := Run(study_from_mapping(card)))
+work = workload.Workload(run, world)
+work.add(run.ensembles)
+for chunk in work.local.chunks:
+    chunk.orientation[:, 0] = range(chunk.span.begin, chunk.span.end)
+lengths = {key: ensemble.plan.samples for key, ensemble in run.ensembles.items()}
+assert len(workload._condensed(work.remaining(lengths))) <= 2 < len(work.local.chunks)
+work.balance(lengths, 0.1 if world.rank == 1 else 1.0)
+own = []
+for chunk in work.local.chunks:
+    own += range(chunk.span.begin, chunk.span.end)
+    assert chunk.orientation[:, 0].tolist() == own[-len(chunk.span):]
+shares = world.all_gather(own)
+assert sorted(sum(shares, [])) == list(range(5001))
+print(*map(len, shares) if world.is_root else [], end="")
+"""
+
+
+@pytest.mark.validation
+def test_ranks_report_many_chunks_as_one_and_every_walker_moves_whole():
+    counts = HERE.run(MOVING, program="-c", ranks=3, cwd=ROOT).stdout.split()
+    assert list(map(int, counts)) == pytest.approx([2381, 238, 2381], abs=20)
 
 
 # The root counts its writes and reads of the walkers.
