@@ -6,8 +6,8 @@ import logging
 import os
 
 DEFAULT = (
-    *("kernel", "flows", "against_diffrax", "whole_runs", "wide", "solver", "transient"),
-    *("long_tables", "reading", "paths", "fits", "pricing", "uneven"),
+    *("kernel", "flows", "against_diffrax", "whole_runs", "wide", "many_ranks", "solver"),
+    *("transient", "long_tables", "reading", "paths", "fits", "pricing", "uneven"),
 )
 # Studies of accuracy, and the scripts behind fitted constants.
 ON_REQUEST = (

@@ -59,6 +59,12 @@ def main_py(*words: object) -> tuple[float, str]:
     return wall(sys.executable, ROOT / "main.py", *words)
 
 
+def launcher(ranks: int) -> list[object]:
+    """The words that start Python on so many ranks."""
+    mpirun = Path(sys.executable).with_name("mpirun")
+    return [mpirun if mpirun.exists() else "mpirun", "-n", ranks, sys.executable]
+
+
 def run(
     ranks: int,
     *words: object,
@@ -67,13 +73,11 @@ def run(
     output: Path | None = None,
 ) -> Measured:
     """A new run of the walkers under mpirun."""
-    mpirun = Path(sys.executable).with_name("mpirun")
-    launcher = [mpirun if mpirun.exists() else "mpirun", "-n", ranks, sys.executable]
     with tempfile.TemporaryDirectory() as folder:
         output = output or Path(folder) / "run.h5"
         output.unlink(missing_ok=True)
         program = ["-c", _INSTRUMENTED, *words, "--output", output]
-        seconds, text = wall(*launcher, *program, env=env, root=root)
+        seconds, text = wall(*launcher(ranks), *program, env=env, root=root)
         size = output.stat().st_size / 1e6
     lines = (line[9:] for line in text.splitlines() if line.startswith("measured "))
     _, kernel, memory = zip(*sorted(map(json.loads, lines)), strict=True)

@@ -1,20 +1,10 @@
 """Wide runs against narrow ones of the same steps, and rank 0's memory as ranks are added."""
 
-import pickle
 import tempfile
-import time
 from pathlib import Path
 
 from benchmarks.commands import ROOT, Measured, main_py, run
 from benchmarks.timing import header, row
-from hpcsim.card import read_card
-from hpcsim.driver.methods import assign
-from hpcsim.driver.ranks import World
-from hpcsim.driver.workload import Workload, _orders
-from hpcsim.runs import Run
-from hpcsim.walkers.partition import partition
-from hpcsim.walkers.state import Span
-from hpcsim.walkers.totals import Totals
 
 _PAPER = ROOT / "inputs" / "lambda10.yaml"
 START_UP = (
@@ -26,27 +16,6 @@ def _row(name: str, found: Measured) -> Measured:
     sizes = found.memory[0], max(found.memory), found.file
     row(name, f"{found.wall:.1f}", f"{found.kernel:.1f}", *(f"{size:.0f}" for size in sizes))
     return found
-
-
-def _what_grows_with_the_ranks(card: Path, walkers: int = 10**9, ranks: int = 4096) -> None:
-    """Rank 0's partition, and one merge of the reduction. Neither needs the walkers themselves."""
-    study = read_card(card, [f"realizations={walkers}"])
-    assign(planned := Run(study))
-    ((key, ensemble),) = planned.ensembles.items()
-    workload = Workload(planned, World())
-    began = time.perf_counter()
-    ranges = [(Span(key, *ends), ensemble.plan.samples) for ends in ensemble.ranges]
-    shares = partition(workload._items(ranges), speeds := [1.0] * ranks)
-    chunks = [[(span, ensemble.plan.samples) for span in workload._chunks_of(s)] for s in shares]
-    _orders([workload._items(each) for each in chunks], speeds)
-    planned_at, totals = time.perf_counter(), Totals().filled(ensemble)
-    pickle.loads(pickle.dumps(totals)) + totals
-    print(
-        f"\nFor {walkers:.0e} walkers on {ranks} ranks, rank 0 partitions and balances for "
-        f"{planned_at - began:.1f} s. A level of the reduction, "
-        f"{ensemble.shared_bytes / 1e6:.1f} MB, takes {time.perf_counter() - planned_at:.3f} s, "
-        f"and the file {ensemble.bytes / 1e9:.0f} GB."
-    )
 
 
 def main() -> None:
@@ -69,7 +38,6 @@ def main() -> None:
         paper = _row("lambda10.yaml, 200 to t = 5·10⁵, 2 ranks", run(2, _PAPER))
         many = run(2, _PAPER, "--set", "realizations=20000", "duration=5000")
         _row("… 20,000 to t = 5000", many)
-        _what_grows_with_the_ranks(card)
     print(
         f"\nThe wide start-up takes {wide.wall / narrow.wall:.2f} times the narrow one's time, and "
         f"two ranks are {alone.wall / wide.wall:.2f} times as fast as one. `show --json` of it "

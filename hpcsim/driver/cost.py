@@ -2,7 +2,8 @@
 
 Costs are stated for a Skylake Xeon at 2.0 GHz. Two short probes, of the multiply-add units and of
 the interpreter, carry them over to this machine. `python -m benchmarks pricing` measures the
-constants, and compares whole commands with their estimates.
+constants, and compares whole commands with their estimates. `python -m benchmarks many_ranks`
+measures what more ranks add.
 """
 
 import ctypes
@@ -21,6 +22,11 @@ VECTOR_PROBE, PYTHON_PROBE = 4.6e-4, 8.9e-4
 # Seconds there: to start and end a job, for an ensemble, to seed a walker, and to write a byte.
 # Each is the geometric mean of its own value and that carried over from a Zen 5.
 START, PER_ENSEMBLE, PER_WALKER, PER_BYTE = 1.16, 0.0097, 3.2e-6, 4.7e-9
+# Seconds that each doubling of the ranks adds to a checkpoint and to the rest of a job, and that
+# rank 0 takes to plan for a rank. Most of this is waiting, so it is not carried over by the probes.
+SAVE_PER_DOUBLING, JOB_PER_DOUBLING, PER_RANK = 0.058, 0.096, 5.6e-5
+# Ranks work between checkpoints for about this many seconds at least, whatever the card asks.
+_LEAST_SAVE_SPACING = 0.1
 
 _PROBE_LANES, _PROBE_ROUNDS = 128, 200_000
 _PROBE = """
@@ -85,7 +91,8 @@ class Cost:
 
     shared: float = 0.0  # that ranks divide among themselves
     longest: float = 0.0  # of the longest task that they cannot
-    serial: float = 0.0
+    writing: float = 0.0  # that rank 0 takes to write the walkers once
+    save_spacing: float = math.inf  # of work between checkpoints
 
     @classmethod
     def of_ensembles(
@@ -107,18 +114,35 @@ class Cost:
         if not size:
             return cls()
         shared = kernel_seconds(work) + python_seconds(others)
-        return cls(shared, kernel_seconds(longest), python_seconds(PER_BYTE * size))
+        spacing = max(study.checkpoint_every, _LEAST_SAVE_SPACING)
+        return cls(shared, kernel_seconds(longest), python_seconds(PER_BYTE * size), spacing)
 
     @classmethod
     def of_tasks(cls, seconds: list[float]) -> "Cost":
         return cls(python_seconds(sum(seconds)), python_seconds(max(seconds, default=0.0)))
 
     def __add__(self, other: "Cost") -> "Cost":
-        longest = max(self.longest, other.longest)
-        return Cost(self.shared + other.shared, longest, self.serial + other.serial)
+        return Cost(
+            self.shared + other.shared,
+            max(self.longest, other.longest),
+            self.writing + other.writing,
+            min(self.save_spacing, other.save_spacing),
+        )
+
+    def work_seconds(self, ranks: int) -> float:
+        return max(self.shared / ranks, self.longest)
+
+    def checkpoint_seconds(self, ranks: int) -> float:
+        """The time of one checkpoint that rank 0 writes alone."""
+        return self.writing + SAVE_PER_DOUBLING * math.log2(ranks)
 
     def wall_seconds(self, ranks: int) -> float:
-        return python_seconds(START) + self.serial + max(self.shared / ranks, self.longest)
+        """The time of the whole job, with a core for each rank."""
+        work = self.work_seconds(ranks)
+        checkpoints = 1 + work // self.save_spacing
+        coordination = JOB_PER_DOUBLING * math.log2(ranks) + PER_RANK * (ranks - 1)
+        saving = checkpoints * self.checkpoint_seconds(ranks)
+        return python_seconds(START) + work + saving + coordination
 
     @property
     def useful_ranks(self) -> int:

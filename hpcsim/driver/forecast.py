@@ -77,9 +77,11 @@ class Forecast:
         seconds = _SAFETY * cost.wall_seconds(ranks) + _MARGIN
         step = 5 * _MINUTE if seconds < _HOUR else _HOUR
         hours, rest = divmod(min(math.ceil(seconds / step) * step, _DAY), _HOUR)
+        requeues = ", and the job requeues itself until it is done" if seconds > _DAY else ""
+        there = f"On {ranks} such cores it takes {self.time_on(ranks)}. " if ranks > 1 else ""
         return (
             f"On a cluster, ask for --ntasks={ranks} --time={hours}:{rest // _MINUTE:02d}:00"
-            f"{', and the job requeues itself until it is done' * (seconds > _DAY)}. "
+            f"{requeues}. {there}"
             f"The work can keep at most {counted(cost.useful_ranks, 'rank')} busy."
         )
 

@@ -1,6 +1,7 @@
-"""Traffic among real ranks, and the root's share of a checkpoint."""
+"""Traffic among real ranks, the root's share of a checkpoint, and what both are said to cost."""
 
 import json
+from dataclasses import replace
 
 import h5py
 import numpy as np
@@ -9,6 +10,7 @@ from launching import HERE, OPEN_MPI, ROOT, SMALL, numbers_in, simulate_card, wr
 from mpi_installs import installed
 
 from hpcsim.driver.checkpoints import bundled
+from hpcsim.driver.cost import Cost
 from hpcsim.driver.ranks import place_in_tree
 from hpcsim.storage import output
 
@@ -215,3 +217,11 @@ def test_a_sender_sleeps_while_it_waits_but_not_while_it_must_drive_a_message():
     done = installed(OPEN_MPI).run(LARGE, program="-c", ranks=2, cwd=ROOT, env=env)
     waiting, driving = map(float, done.stdout.split())
     assert waiting > 0.01 and driving < 1e-4
+
+
+def test_an_estimate_counts_every_checkpoint_and_charges_for_ranks_without_work():
+    once = Cost(shared=6100, longest=61, writing=10)
+    often = Cost() + replace(once, save_spacing=600)
+    assert often.wall_seconds(1) - once.wall_seconds(1) == pytest.approx(10 * 10)
+    assert once.wall_seconds(100) < once.wall_seconds(4096) < once.wall_seconds(50)
+    assert once.checkpoint_seconds(1) == 10 < once.checkpoint_seconds(4096) < 12
