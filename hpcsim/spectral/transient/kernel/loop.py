@@ -34,6 +34,8 @@ from hpcsim.spectral.transient.kernel.vectors import (
 
 # An explicit step × the spectral radius. Its series then loses four digits at most.
 _REACH = 9.0
+# A step whose series does not end is halved. If so many tries fail, the state is not finite.
+_MOST_HALVINGS = 8
 _LONGEST_IN_A_WAVE = 0.7  # radians, in which `WAVE_TERMS` give the cosine to rounding
 _LEAST_PATIENCE, _MOST_PATIENCE = 2.0, 64.0
 # The degree falls only where the error of the cut-off would then be this share of what is allowed.
@@ -81,9 +83,10 @@ def _record(a: Any, run: Any, step: float, terms: int, last: float) -> None:
 @compiled
 def _has_outputs(a: Any, run: Any, begin: float, step: float) -> bool:
     """Whether any lies within the step, away from its ends."""
-    for output in range(run.output, min(run.output + 2, run.time_count)):
-        if 1e-6 * step < a.times[output] - begin < (1 - 1e-6) * step:
-            return True
+    for output in range(run.output, run.time_count):
+        since = a.times[output] - begin
+        if since > 1e-6 * step:
+            return bool(since < (1 - 1e-6) * step)
     return False
 
 
@@ -119,8 +122,16 @@ def _step(a: Any, run: Any) -> float:
         steady_step(a, run)
         terms = 1
     elif is_explicit:
-        terms = explicit_step(a, run, step, size)
-        cost = float(terms)
+        terms, cost = 0, 0.0
+        for _ in range(_MOST_HALVINGS):
+            terms = explicit_step(a, run, step, size)
+            cost += terms or memory.MOST_TERMS
+            if terms:
+                break
+            step /= 2
+        if not terms:
+            run.status = memory.OVERFLOWED
+            return cost
     else:
         error = implicit_step(a, run, step, size, _has_outputs(a, run, start + run.time, step))
         is_constant = not run.is_wave

@@ -99,6 +99,7 @@ def explicit_step(a: Any, run: Any, step: float, size: float) -> int:
 
     In a changing flow a term follows from the two before it, so both must be negligible. One alone
     says nothing: where the flow passes through rest, only diffusion feeds the odd terms.
+    Returns 0 if `MOST_TERMS` are too few, as they can be when the flow reverses within the step.
     """
     work, stride, length = a.work, run.stride, a.starts[run.top + 1]
     trial, kept = TRIAL * stride, WAVE_TERMS if run.is_wave else 2
@@ -120,7 +121,7 @@ def explicit_step(a: Any, run: Any, step: float, size: float) -> int:
             scale = size or squared_norm(a, run, trial)
             if _is_negligible(a, run, term, scale) and _is_negligible(a, run, before, scale):
                 return order + 1
-    return MOST_TERMS
+    return 0
 
 
 @compiled
