@@ -36,8 +36,9 @@ class Moments:
     mean, and give a standard error. Those of the solver are its changes over the last degrees, and
     its floors. With no deviations the moments are exact; with NaN their error is unknown.
 
-    The walkers' `bias` (..., 24) bounds the error that their step causes in each mean. No amount
-    of sampling lowers it, so a field's error is never reported as less than what it implies.
+    The `bias` (..., 24) bounds the error that the time steps cause in each mean, be they those of
+    the walkers or of the solver. The deviations cannot show it, so a field's error is never
+    reported as less than what it implies.
     """
 
     mean: Array

@@ -36,7 +36,7 @@ def with_sample_errors(
         kept = lasting * (peaks(mean) if peak is None else peak)
         kept[HYDRODYNAMIC] = 0
         floors.append(np.broadcast_to(kept, mean.shape))
-    return Moments(mean, np.concatenate([floors, moments.deviations]))
+    return Moments(mean, np.concatenate([floors, moments.deviations]), moments.bias)
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,8 +46,9 @@ class PackedCurve:
     Attributes:
         values: (time, k). The moments are `values @ basis`.
         changes: The like change since the pass before, in single precision.
-        floors: The least relative error at any time; the least share of each moment's peak; and
-            the two arguments of `with_sample_errors`, which are NaN outside a sample.
+        floors: Three pairs. The least error of a moment, as a share of itself and of its peak; the
+            two arguments of `with_sample_errors`, which are NaN outside a sample; and the bias, as
+            a share of its tensor's size and of that size's peak. Format 3 lacks the last pair.
         peak: The `peaks` of the moments, kept so that `last` need not go through all times.
     """
 
@@ -83,8 +84,13 @@ class PackedCurve:
         """Beside the change, the deviations have two floors, as one number may rest by accident.
 
         One is in proportion to each number. The other also holds where that passes through zero.
+
+        The passes may share an error as large as the tolerance of their steps, or as a cycle's
+        distance from being settled. Those are measured against a tensor's largest component, and
+        say nothing of how the error varies in time. So they are given as a bias, which holds for
+        the small components too, and which does not cancel in the harmonics of a cycle.
         """
-        least, least_of_peak, relative, lasting = self.floors.tolist()
+        least, least_of_peak, relative, lasting, *bias_shares = self.floors.tolist()
         mean, change, peak = (
             self.values[times] @ self.basis,
             self.changes[times] @ self.basis,
@@ -92,10 +98,16 @@ class PackedCurve:
         )
         sizes = tensor_sizes(mean) + 1e-300
         share = np.maximum(np.minimum(tensor_sizes(change) / sizes, 1), least)
-        of_peak = np.maximum(share * sizes / (tensor_sizes(peak) + 1e-300), least_of_peak)
+        peak_sizes = tensor_sizes(peak) + 1e-300
+        of_peak = np.maximum(share * sizes / peak_sizes, least_of_peak)
         found = np.array([mean, change, share.repeat(6, -1) * mean, of_peak.repeat(6, -1) * peak])
         found[abs(found) < DECAYED] = 0
-        moments = Moments(found[0], found[1:])
+        bias = None
+        if bias_shares:
+            bias = np.maximum(bias_shares[0] * sizes, bias_shares[1] * peak_sizes).repeat(6, -1)
+            # A component that never leaves zero is held there by symmetry.
+            bias[(bias < DECAYED) | (peak == 0)] = 0
+        moments = Moments(found[0], found[1:], bias)
         return (
             moments
             if math.isnan(relative)

@@ -186,7 +186,7 @@ def _without_failures(parts: Parts, shares: list[float], tolerance: float) -> Pa
 
     def widened(curve: Curve | PackedCurve) -> Curve | PackedCurve:
         if isinstance(curve, PackedCurve):
-            return replace(curve, floors=np.append(curve.floors[:2], floors))
+            return replace(curve, floors=np.r_[curve.floors[:2], floors, curve.floors[4:]])
         return Curve(curve.time, with_sample_errors(curve.moments, *floors))
 
     components, answers = zip(*itertools.compress(parts, is_known), strict=True)

@@ -42,7 +42,8 @@ def cycle_passes(
             level += 1
             continue
         result = levels.result(lows, level, number)
-        yield replace(result, floor=max(result.floor, mismatch))
+        floor = max(result.floor, mismatch)
+        yield replace(result, floor=floor, floor_of_peak=floor)
         level, number = level + 1, number + 1
 
 

@@ -30,6 +30,8 @@ _DEGREES = 16, 22, 28, 36, 46, 58, 72, 90, 112
 _TIMES_AT_ONCE = 500
 # What is left of a cusp makes the error fall as slowly as 1/L².
 _MARGIN = 2.0
+# The steps' errors are absolute here, so this share of their tolerance remains after a decay.
+_LASTING_SHARE = 0.01
 _IDENTITY = np.eye(3)
 
 
@@ -53,12 +55,14 @@ class MovingFrame:
                 time_tolerance(limits.tolerance, number),
             )
             if isinstance(protocol, History):
-                yield Pass(self._history(basis, tolerance), degree, tolerance, _MARGIN)
+                moments = self._history(basis, tolerance)
+                yield Pass(moments, degree, tolerance, _MARGIN, _LASTING_SHARE * tolerance)
             elif isinstance(protocol, Oscillation):
                 state = self._first_state(basis, None) if state is None else state
                 state = np.pad(state, (0, STRETCH + len(basis.degrees) - len(state)))
                 state, moments, mismatch = self._cycle(basis, protocol, state, tolerance)
-                yield Pass(moments, degree, max(mismatch, tolerance), _MARGIN)
+                floor = max(mismatch, tolerance)
+                yield Pass(moments, degree, floor, _MARGIN, floor_of_peak=floor)
         raise BudgetExceeded(f"degree {degree}, the highest in the moving frame")
 
     def _drift(self, gradients: Array) -> Array:

@@ -33,6 +33,8 @@ class Pass:
     floor: float
     # The error over the change from the pass before, at worst.
     margin: float = 1.0
+    # As `floor`, but as a share of the curve's peak, for an error that outlasts the alignment.
+    floor_of_peak: float = 0.0
 
 
 def time_tolerance(tolerance: float, number: int) -> float:

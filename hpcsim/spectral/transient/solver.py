@@ -105,5 +105,6 @@ def _basis(body: Body, peclet: float) -> Array:
 def _packed(case: Case, problem: Problem, last: Pass, change: Array) -> PackedCurve:
     basis = _basis(case.body, case.peclet)
     kept = basis.any(axis=1) & (last.moments.any(axis=0) | change.any(axis=0))
-    floors = np.array([last.floor, last.floor * problem.protocol.is_periodic, np.nan, np.nan])
+    shared = last.floor, last.floor_of_peak
+    floors = np.array([*shared, np.nan, np.nan, *shared])
     return PackedCurve(problem.times, last.moments[:, kept], change[:, kept], basis[kept], floors)
