@@ -1,21 +1,25 @@
 """Results for programs: JSON and CSV, in full precision."""
 
 import csv
+import gc
 import json
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, TextIO
 
 import numpy as np
 
+from hpcsim.model import Array
 from hpcsim.observables.case_result import CaseResult, curve_of
 from hpcsim.observables.field_table import for_export
-from hpcsim.observables.listings import Listing
+from hpcsim.observables.listings import Listing, Rows
 from hpcsim.observables.result import ResultData
 
 # A spreadsheet would run such a cell as a formula, unless it is just a number.
 _FORMULA = re.compile(r"(?![-+]?[\d.]+\Z)(\s*[-+=@]|[\t\r])")
+_TENSOR_SIZE = 9
 
 
 def jsonable(value: Any) -> Any:
@@ -29,6 +33,42 @@ def jsonable(value: Any) -> Any:
     if isinstance(value, float) and not math.isfinite(value):
         return None if math.isnan(value) else str(value)
     return value
+
+
+def _is_curve(value: Any) -> bool:
+    """Whether it is a long array of numbers that `_numbers` can write."""
+    if not (isinstance(value, np.ndarray) and value.size > _TENSOR_SIZE):
+        return False
+    return value.dtype.kind == "f" and not np.isinf(value).any()
+
+
+def _numbers(curve: Array) -> str:
+    """Write an array as JSON, with the same digits as Python's but several times as fast."""
+    from pydantic_core import to_json
+
+    return to_json(curve.tolist(), inf_nan_mode="null").decode()
+
+
+def _json(value: Any) -> str:
+    if _is_curve(value):
+        return _numbers(value)
+    items = value.values() if isinstance(value, dict) else ()
+    if any(isinstance(item, dict) or _is_curve(item) for item in items):
+        pairs = (f"{json.dumps(name)}: {_json(item)}" for name, item in value.items())
+        return "{" + ", ".join(pairs) + "}"
+    return json.dumps(jsonable(value))
+
+
+@contextmanager
+def _without_garbage_collection() -> Iterator[None]:
+    """A curve's thousands of short-lived lists would make Python search all of its objects."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _case(case: CaseResult) -> dict[str, Any]:
@@ -46,7 +86,9 @@ def _write_document(result: ResultData, cases: Iterable[dict[str, Any]], stream:
     empty = json.dumps(jsonable({name: getattr(result, name) for name in head} | {"cases": []}))
     stream.write(empty.removesuffix("]}"))
     for index, case in enumerate(cases):
-        stream.write(", " * bool(index) + json.dumps(jsonable(case)))
+        with _without_garbage_collection():
+            text = _json(case)
+        stream.write(f", {text}" if index else text)
     stream.write("]}\n")
 
 
@@ -68,6 +110,15 @@ def _cell(value: Any) -> Any:
     return None if value != value else value
 
 
+def _cells(rows: Rows, name: str) -> list[Any]:
+    values: Any = rows.columns.get(name, math.nan)
+    if _is_curve(values):
+        return _numbers(values)[1:-1].replace("null", "").split(",")
+    if getattr(values, "ndim", 0):
+        return list(map(_cell, values.tolist()))
+    return [_cell(values)] * rows.count
+
+
 def write_csv(
     listing: Listing, stream: TextIO, columns: Sequence[str] = (), units: bool = False
 ) -> None:
@@ -77,4 +128,4 @@ def write_csv(
         f"{name} [{unit}]" if units and (unit := listing.unit(name)) else name for name in picked
     )
     for rows in listing.rows(picked):
-        writer.writerows(zip(*(map(_cell, rows.column(name)) for name in picked), strict=True))
+        writer.writerows(zip(*(_cells(rows, name) for name in picked), strict=True))

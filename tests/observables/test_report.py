@@ -226,3 +226,24 @@ def test_a_case_that_waits_is_not_called_unconverged(method, count):
     answered = [(case, [(Component(case), failed)] * (case.peclet == 1)) for case in cases]
     shown = report.table(result_of(study, "solver", False, case_results(study, answered)))
     assert 0 < shown.count("NOT CONVERGED") < shown.count("unfinished") + (count > 3)
+
+
+@pytest.mark.parametrize("odd", [1.0, np.nan, np.inf, -np.inf])
+def test_long_curves_are_exported_to_the_last_bit(odd):
+    generator = np.random.default_rng(0)
+    values = generator.normal(size=500) * 10.0 ** generator.integers(-300, 300, 500)
+    values[:6] = odd, 0.0, -0.0, 1e-5, 1e16, 5e-324
+    result = paths('=é "null"')
+    curve = {"time": np.arange(500.0), "eta": values, "stress": np.tile(values, (3, 3, 1)).T}
+    result = replace(result, cases=(replace(result[0], transient=curve),))
+
+    text = as_json(result)
+    (case,) = json.loads(text, parse_constant=pytest.fail)["cases"]
+    assert text.isascii() and case["path"] == '=é "null"'
+    first = None if np.isnan(odd) else odd if np.isfinite(odd) else str(odd)
+    assert repr(case["transient"]["eta"]) == repr([first, *values[1:].tolist()])
+    assert case["transient"]["stress"][-1] == [[values[-1]] * 3] * 3
+
+    rows = csv_rows(listings.series(result))
+    assert (rows[0]["eta"] == "") == np.isnan(odd) and rows[-1]["path"] == "'" + case["path"]
+    np.testing.assert_array_equal([float(row["eta"] or "nan") for row in rows], values)
