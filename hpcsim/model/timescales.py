@@ -14,12 +14,30 @@ from hpcsim.model.flow import Flow
 SHEAR_FACTORS = (3.0, 2.0)
 
 
+def _spreads(strain: Array) -> Array:
+    """The largest less the smallest eigenvalue of symmetric tensors (3, 3, count).
+
+    Cardano's formula is far quicker than LAPACK, but loses digits near a double eigenvalue.
+    """
+    unit = abs(strain).max(axis=(0, 1), initial=1e-300)  # so that no square underflows
+    strain = (strain - np.eye(3)[..., None] * (strain.trace() / 3)) / unit
+    size = np.sqrt((strain * strain).sum(axis=(0, 1)) / 6)
+    (xx, xy, xz), (_, yy, yz), (_, _, zz) = strain / np.where(size > 0, size, 1)
+    cosine = (xx * (yy * zz - yz * yz) - yy * xz * xz - zz * xy * xy) / 2 + xy * yz * xz
+    spreads = math.sqrt(12) * size * np.cos(np.arcsin(cosine.clip(-1, 1)) / 3)
+    if (is_double := abs(cosine) > 0.99).any():
+        spreads[is_double] = np.ptp(np.linalg.eigvalsh(strain.T[is_double]), axis=-1)
+    return unit * spreads
+
+
 def turning_rates(gradients: Array) -> Array:
     """The highest rate at which any body turns or aligns, in gradients (..., 3, 3)."""
-    strain = (gradients + gradients.swapaxes(-1, -2)) / 2
-    spread = np.ptp(np.linalg.eigvalsh(strain), axis=-1)
-    spin = np.linalg.norm((gradients - strain)[..., LAST, NEXT], axis=-1)
-    return np.maximum(spread, spin + spread / 2)
+    # numpy is slow along short axes, so the long one goes last.
+    gradient = np.ascontiguousarray(gradients.reshape(-1, 3, 3).transpose(1, 2, 0))
+    strain = (gradient + gradient.swapaxes(0, 1)) / 2
+    spread = _spreads(strain)
+    spin = np.linalg.norm((gradient - strain)[LAST, NEXT], axis=0)
+    return np.maximum(spread, spin + spread / 2).reshape(gradients.shape[:-2])
 
 
 @cache

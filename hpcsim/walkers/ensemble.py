@@ -58,6 +58,8 @@ class Ensemble:
 
     @property
     def duration(self) -> float:
+        if (protocol := self.case.protocol) and not protocol.is_periodic:
+            return self.plan.lead_in + protocol.end  # which spares working out the schedule
         return self.timeline.time_after(self.plan.samples)
 
     @property
