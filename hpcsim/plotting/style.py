@@ -270,15 +270,20 @@ def _printed_length(label: str) -> int:
 def rendered(figure: Figure, stem: Path) -> dict[Path, bytes]:
     """Return the contents of `stem`.pdf and `stem`.png."""
     png = image(figure, "png", dpi=200)
-    # The layout takes longer than the drawing, and is the same for both.
+    # The layout takes longer than the drawing, and is the same for both. With any engine, even
+    # the one named "none", matplotlib would also draw the figure twice.
     engine = figure.get_layout_engine()
-    figure.set_layout_engine("none")
-    try:
-        # Journals refuse the default Type 3 fonts.
-        with rc_context({"pdf.fonttype": 42}):
+    settings = {
+        "figure.autolayout": False,
+        "figure.constrained_layout.use": False,
+        "pdf.fonttype": 42,  # journals refuse the default Type 3 fonts
+    }
+    with rc_context(settings):
+        figure.set_layout_engine(None)
+        try:
             pdf = image(figure, "pdf", dpi=300, metadata={"CreationDate": None})
-    finally:
-        figure.set_layout_engine(engine)
+        finally:
+            figure.set_layout_engine(engine)
     return {stem.with_name(f"{stem.name}.pdf"): pdf, stem.with_name(f"{stem.name}.png"): png}
 
 
