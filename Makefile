@@ -15,8 +15,7 @@ run: $(READY)
 
 paper: $(READY)
 	for card in $(PAPER_CARDS); do $(HPCSIM) inputs/$$card.yaml || exit; done
-	$(BIN)/python postprocess/paper.py $(PAPER_CARDS:%=results/%.h5)
-	$(BIN)/python postprocess/statements.py $(PAPER_CARDS:%=results/%.h5)
+	$(BIN)/python postprocess/paper.py --statements $(PAPER_CARDS:%=results/%.h5)
 
 plateau: $(READY)
 	$(HPCSIM) inputs/plateau.yaml

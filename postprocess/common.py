@@ -1,46 +1,55 @@
 """The command line that these scripts share."""
 
 import argparse
+import gc
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
+from folder import Folder
+
 import hpcsim
-from hpcsim import Result, plotting
+from hpcsim import Result
+from hpcsim.commands.printing import ClosedPipe, checked_stdout
 from hpcsim.errors import HpcsimError
 
 
 @contextmanager
-def _one_line_errors() -> Iterator[None]:
+def script() -> Iterator[None]:
+    """Run the body of a script, and end any failure with one line and an exit status."""
+    # numba and matplotlib make many objects and little garbage.
+    gc.set_threshold(100_000)
     try:
-        yield
+        with checked_stdout():
+            yield
+    except ClosedPipe as error:
+        sys.exit(error.exit_status)
     except (HpcsimError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(getattr(error, "exit_status", 1))
+    except KeyboardInterrupt:
+        sys.exit(130)
+    gc.freeze()  # a last collection would only delay the exit
 
 
-def parser(description: str | None) -> argparse.ArgumentParser:
-    arguments = argparse.ArgumentParser(description=description)
-    arguments.add_argument("results", nargs="+", type=Path, metavar="RESULT.h5")
-    return arguments
+def parser(description: str | None, with_output: bool = False) -> argparse.ArgumentParser:
+    options = argparse.ArgumentParser(description=description)
+    options.add_argument("results", nargs="+", type=Path, metavar="RESULT.h5")
+    if with_output:
+        options.add_argument(
+            "--output", type=Path, default="figures", metavar="FOLDER", help="default: figures"
+        )
+    return options
 
 
 def load(paths: Sequence[Path]) -> list[Result]:
-    with _one_line_errors():
-        return [hpcsim.load(path) for path in paths]
+    return [hpcsim.load(path) for path in paths]
 
 
-def run(draw: Callable[[Sequence[Result], Path], None], description: str | None) -> None:
-    options = parser(description)
-    options.add_argument(
-        "--output", type=Path, default=Path("figures"), metavar="FOLDER", help="default: figures"
-    )
-    arguments = options.parse_args()
-    with _one_line_errors():
-        draw(load(arguments.results), arguments.output)
-
-
-def write_figures(results: Sequence[Result], kind: str, folder: Path) -> None:
-    for name, figure in plotting.draw(results, kind).items():
-        print(*plotting.save(figure, folder / name), sep="\n")
+def run(draw: Callable[[Sequence[Result], Folder], None], description: str | None) -> None:
+    with script():
+        arguments = parser(description, with_output=True).parse_args()
+        folder = Folder(arguments.output)
+        draw(load(arguments.results), folder)
+        folder.write()

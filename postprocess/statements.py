@@ -6,9 +6,9 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import groupby, pairwise
 
 import numpy as np
-from common import load, parser
+from common import load, parser, script
 
-from hpcsim import CaseResult
+from hpcsim import CaseResult, Result
 from hpcsim.dynamics import occupation, periodic_orbits
 from hpcsim.dynamics.periodic import stability_ranges
 from hpcsim.dynamics.sections import standard_sections
@@ -209,8 +209,7 @@ def report(cases: Cases) -> None:
     show("Regular and chaotic orbits coexist", chaos(binned))
 
 
-def main() -> None:
-    results = load(parser(__doc__).parse_args().results)
+def print_statements(results: Sequence[Result]) -> None:
     usable = {
         (case["lambda"], case["kappa"], case["peclet"], case.distribution is None): case
         for result in results
@@ -231,4 +230,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    with script():
+        print_statements(load(parser(__doc__).parse_args().results))

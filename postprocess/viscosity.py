@@ -1,16 +1,16 @@
 """Draw η against κ, and the same points among the viscosities of the three periodic orbits."""
 
 from collections.abc import Sequence
-from pathlib import Path
 
-from common import run, write_figures
+from common import run
+from folder import Folder
 
 from hpcsim import Result
 
 
-def draw(results: Sequence[Result], folder: Path) -> None:
-    write_figures(results, "kappa", folder)
-    write_figures(results, "orbits", folder)
+def draw(results: Sequence[Result], folder: Folder) -> None:
+    folder.add_figures(results, "kappa")
+    folder.add_figures(results, "orbits")
 
 
 if __name__ == "__main__":

@@ -37,7 +37,7 @@ _ERROR_WEIGHTS = np.array([DOP853.E5, DOP853.E3])
 _STRAIN, _SPIN = tuple(pack(SHEAR.strain)), tuple(SHEAR.spin)
 
 # These flags let the compiler drop products with the zeros of the flow; nothing is reordered.
-_compiled = njit(error_model="numpy", fastmath={"nnan", "ninf", "nsz"})
+_compiled = njit(nogil=True, error_model="numpy", fastmath={"nnan", "ninf", "nsz"})
 
 
 @_compiled

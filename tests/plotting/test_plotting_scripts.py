@@ -1,13 +1,18 @@
 """The scripts of postprocess/, run as `make paper` runs them, on shapes other than its own."""
 
 import csv
+import importlib
+import os
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+from full_disk import files_up_to
+from matplotlib.figure import Figure
 
 import hpcsim
+from hpcsim import plotting
 from hpcsim.dynamics.occupation import viscosity_by_layer
 from hpcsim.model.shapes.ellipsoid import ellipsoid
 from hpcsim.plotting.data import density_converged
@@ -47,8 +52,9 @@ def test_the_integral_of_the_stress_tends_to_eta_at_second_order():
 
 @pytest.mark.validation
 def test_paper_draws_every_figure(files, tmp_path):
-    done = run("paper.py", *files, "--output", tmp_path)
+    done = run("paper.py", *files, "--statements", "--output", tmp_path)
     assert done.returncode == 0, done.stderr
+    assert "Lyapunov exponent" in done.stdout and "no case that bears" not in done.stdout
     stems = "kappa", "orbits", "sections-lambda3-kappa2-pe10", "torus-lambda3-kappa2"
     expected = {f"{stem}.{extension}" for stem in stems for extension in ("pdf", "png")}
     assert {path.name for path in tmp_path.iterdir()} == expected | {"lyapunov.csv"}
@@ -73,6 +79,53 @@ def test_a_file_without_a_distribution_is_one_line_of_error(files, tmp_path):
     done = run("distributions.py", files[0], "--output", tmp_path)
     assert done.returncode == 2
     assert "distribution: true" in done.stderr and "Traceback" not in done.stderr
+
+
+@pytest.mark.validation
+def test_statements_on_a_full_disk_are_one_line_of_error(files):
+    with open("/dev/full", "w") as full:
+        command = [sys.executable, SCRIPTS / "statements.py", files[0]]
+        done = subprocess.run(command, stdout=full, stderr=subprocess.PIPE, text=True)
+    assert done.returncode == 1
+    assert done.stderr.startswith("error: cannot write") and done.stderr.count("\n") == 1
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    """A script's folder on two cores, whose only figure is an empty one."""
+    monkeypatch.syspath_prepend(SCRIPTS)
+    module = importlib.import_module("folder")
+    monkeypatch.setattr(module, "CORES", 2)
+    monkeypatch.setattr(plotting, "draw", lambda _, kind: {kind: Figure(figsize=(1, 1))})
+    return module.Folder(tmp_path)
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+@pytest.mark.parametrize("child_dies", [False, True])
+def test_every_figure_arrives_even_if_its_process_dies(folder, tmp_path, monkeypatch, child_dies):
+    parent = os.getpid()
+
+    def rendered(_, stem):
+        if child_dies and os.getpid() != parent:
+            os._exit(1)
+        return {stem: b"parent" if os.getpid() == parent else b"child"}
+
+    monkeypatch.setattr(plotting, "rendered", rendered)
+    for name in "abcde":
+        folder.add_figures([], name)
+    folder.write()
+    found = {path.name: path.read_bytes() for path in tmp_path.iterdir()}
+    assert found == dict.fromkeys("abcde", b"parent" if child_dies else b"child")
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_script_writes_all_its_files_or_none(folder, tmp_path):
+    (tmp_path / "table.csv").write_text("old")
+    folder.add_text("table.csv", "new")
+    folder.add_figures([], "empty")
+    with files_up_to(200), pytest.raises(hpcsim.InputError, match="No file was changed"):
+        folder.write()
+    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"table.csv": "old"}
 
 
 def test_a_density_that_falls_short_of_converged_averages_is_recognised():
