@@ -20,7 +20,7 @@ from hpcsim.walkers.plan import Plan
 from hpcsim.walkers.state import starts
 from hpcsim.walkers.tile import aligned
 
-LANES = 16 if "+avx512f" in host().features else 8 if "+avx2" in host().features else 4
+LANES = host().register_bytes // 4
 
 
 @cache

@@ -1,17 +1,29 @@
-"""The kernel against the paper's method, against C, and against the core's peak."""
+"""The kernel in each width, against the paper's method, against C, and against the core's peak."""
 
+import os
 import re
 from dataclasses import replace
+from unittest.mock import patch
 
 import numpy as np
 
 import hpcsim
 from benchmarks import in_c
-from benchmarks.timing import KAPPAS, LAMBDA, PECLET, header, production, race, row
+from benchmarks.timing import (
+    KAPPAS,
+    LAMBDA,
+    PECLET,
+    REALIZATIONS,
+    Contestant,
+    header,
+    production,
+    race,
+    row,
+)
 from hpcsim.compiled import codegen
 from hpcsim.compiled.processor import host
 from hpcsim.model.rheology import AVERAGED
-from hpcsim.walkers.kernel.variant import NARROW, Variant
+from hpcsim.walkers.kernel.variant import NARROW, REGISTERS_VARIABLE, Variant
 from hpcsim.walkers.plan import Plan
 from hpcsim.walkers.program import StepProgram
 
@@ -39,41 +51,52 @@ def _multiplications(variant: Variant, steps: int) -> float:
     return (max(counts) + (sum(counts) - max(counts)) / steps) * in_c.LANES / variant.width
 
 
+def _with_registers(contestant: Contestant, registers: int) -> Contestant:
+    def chosen() -> float:
+        with patch.dict(os.environ, {REGISTERS_VARIABLE: str(registers)}):
+            return contestant()
+
+    return chosen
+
+
+def _compare(kappa: float) -> str:
+    """Prints the rows of one particle, and returns a sentence on the default's width."""
+    ours = production(kappa, duration=2e5)
+    plan = ours.plan
+    _check_baseline(kappa, plan)
+    euler = {"scheme": "euler-maruyama", "dt": PAPER_STEP, "precision": "single"}
+    runs = {
+        "default": ours,
+        "Euler–Maruyama, single": production(kappa, duration=40, **euler),
+        "double precision": production(kappa, precision="double", duration=1e5),
+        "16 walkers on the rank": production(kappa, realizations=NARROW, duration=2e6),
+    }
+    widths = {f"{REGISTERS_VARIABLE}={n}": _with_registers(ours.time, n) for n in _REGISTERS}
+    variants = {f"C, {n} registers": in_c.Walkers(kappa, plan, n) for n in _REGISTERS}
+    contestants = {name: run.time for name, run in runs.items()} | widths | variants
+    costs = race(contestants | {"fma": in_c.fma_peak()})
+    for name in contestants:
+        cost, step = costs[name], runs.get(name, ours).plan.dt
+        row(
+            kappa, name, step, f"{cost * step:.2f}", f"{cost:.4g}", f"{cost / costs['default']:.4g}"
+        )
+
+    variant = Variant("rk4-split", "single", shear=True, newton_norm=True)
+    variant = replace(variant, width=variant.best_width(host(), REALIZATIONS))
+    issued = _multiplications(variant, plan.steps_per_sample)
+    peak = issued * costs["fma"]
+    share = peak / (costs["default"] * plan.dt)
+    row(kappa, f"{issued:.0f} multiply-adds at peak", "", f"{peak:.2f}", "", f"{share:.2f}")
+
+    best, best_c = (min(names, key=costs.__getitem__) for names in (widths, variants))
+    return (
+        f"κ = {kappa}: the default, of {variant.width // in_c.LANES} registers, takes "
+        f"{costs['default'] / costs[best_c]:.3f} times as long as the best C ({best_c}). "
+        f"Our best width, {best}, takes {costs[best] / costs[best_c]:.3f} times."
+    )
+
+
 def main() -> None:
     print(f"CPU: {host().name}. Nanoseconds per walker.\n")
     header("κ", "Code", "δt", "per step", "per shear time", "Times the default")
-    for kappa in KAPPAS:
-        ours = production(kappa, duration=2e5)
-        plan = ours.plan
-        _check_baseline(kappa, plan)
-        euler = {"scheme": "euler-maruyama", "dt": PAPER_STEP, "precision": "single"}
-        others = {
-            "Euler–Maruyama, single": production(kappa, duration=40, **euler),
-            "double precision": production(kappa, precision="double", duration=1e5),
-            "16 walkers on the rank": production(kappa, realizations=NARROW, duration=2e6),
-        }
-        entries = {name: (run.time, run.plan) for name, run in ({"default": ours} | others).items()}
-        entries |= {f"C, {n} registers": (in_c.Walkers(kappa, plan, n), plan) for n in _REGISTERS}
-        costs = race({name: entry[0] for name, entry in entries.items()} | {"fma": in_c.fma_peak()})
-        for name, (_, its_plan) in entries.items():
-            cost, step = costs[name], its_plan.dt
-            row(
-                kappa,
-                name,
-                step,
-                f"{cost * step:.2f}",
-                f"{cost:.4g}",
-                f"{cost / costs['default']:.4g}",
-            )
-        variant = Variant("rk4-split", "single", shear=True, newton_norm=True)
-        variant = replace(variant, width=variant.best_width(host(), fills_wide=True))
-        issued = _multiplications(variant, plan.steps_per_sample)
-        share = issued * costs["fma"] / (costs["default"] * plan.dt)
-        row(
-            kappa,
-            f"{issued:.0f} multiply-adds at peak",
-            "",
-            f"{issued * costs['fma']:.2f}",
-            "",
-            f"{share:.2f}",
-        )
+    print("", *[_compare(kappa) for kappa in KAPPAS], sep="\n")

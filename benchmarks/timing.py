@@ -7,18 +7,22 @@ from typing import Any
 from hpcsim.card import study_from_mapping
 from hpcsim.compiled.compilation import machine_code
 from hpcsim.compiled.processor import host
+from hpcsim.model.moments import Answer
 from hpcsim.model.study import Component, Study
+from hpcsim.walkers.answer import answer
 from hpcsim.walkers.ensemble import KEPT_REALIZATIONS, Ensemble
 from hpcsim.walkers.local_state import LocalState
 from hpcsim.walkers.plan import make_plan
 from hpcsim.walkers.runner import Runner
 from hpcsim.walkers.state import Span, Walkers
 from hpcsim.walkers.timeline import Schedule
+from hpcsim.walkers.totals import PartialSums
 
 # Does some work, and returns its amount: simulated time, or operations.
 Contestant = Callable[[], float]
 
 LAMBDA, PECLET, KAPPAS = 10, 3000, (1, 2)
+REALIZATIONS = 192  # which fill whole tiles of one to four registers
 
 
 def race(contestants: dict[str, Contestant], rounds: int = 21) -> dict[str, float]:
@@ -47,27 +51,35 @@ class Production:
         self._steps = timeline.steps / timeline.segments if changing else self.plan.steps_per_sample
         self.estimate = self.plan.cost_per_sample(study, case) / self._steps  # ns for a step
 
-    def _run(self) -> int:
+    def _run(self) -> LocalState:
         ensemble, key = self._ensemble, (0, 0)
         spans = Span(key, 0, ensemble.realizations).chunks(ensemble)
         local = LocalState([Walkers.blank(ensemble, span) for span in spans])
         runner = Runner(self._study, {key: ensemble}, local, {key: self.plan.samples})
         for _ in runner.slices({each: machine_code(each, host()) for each in runner.programs}):
             pass
-        return ensemble.realizations
+        return local
+
+    def answer(self) -> Answer:
+        """Runs the case, and gives its moments and curves."""
+        local, ensemble = self._run(), self._ensemble
+        partial_sums = PartialSums.of(local.chunks, local.totals[0, 0], ensemble.realizations)
+        return answer(self._study, ensemble, partial_sums, finished=True, series=True)
 
     def steps(self) -> float:
         """A contestant that counts steps."""
-        return self._run() * self.plan.samples * self._steps
+        self._run()
+        return self._ensemble.realizations * self.plan.samples * self._steps
 
     def time(self) -> float:
         """A contestant that counts simulated time."""
-        return self._run() * self._ensemble.duration
+        self._run()
+        return self._ensemble.realizations * self._ensemble.duration
 
 
 def production(kappa: float, **keys: Any) -> Production:
-    card = {"particle": {"lambda": LAMBDA, "kappa": kappa}, "peclet": PECLET, "realizations": 192}
-    return Production(study_from_mapping(card | keys))
+    card = {"particle": {"lambda": LAMBDA, "kappa": kappa}, "peclet": PECLET}
+    return Production(study_from_mapping(card | {"realizations": REALIZATIONS} | keys))
 
 
 def row(*cells: Any) -> None:

@@ -21,6 +21,9 @@ from hpcsim.model.formulas import fma
 class Lanes(types.Type):
     def __init__(self, element: Any, width: int) -> None:
         self.element, self.width = element, width
+        # LLVM breaks a vector into scalars unless its length is a power of two. So any other width
+        # is an array of the longest such vectors that make it up.
+        self.parts = width // (width & -width)
         super().__init__(name=f"Lanes({element}, {width})")
 
 
@@ -28,17 +31,31 @@ class Lanes(types.Type):
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, lanes: Lanes) -> None:
         element = manager.lookup(lanes.element).get_value_type()
-        super().__init__(manager, lanes, ir.VectorType(element, lanes.width))
+        part = ir.VectorType(element, lanes.width // lanes.parts)
+        whole = ir.ArrayType(part, lanes.parts) if lanes.parts > 1 else part
+        super().__init__(manager, lanes, whole)
+
+
+def _part_type(context: Any, lanes: Lanes) -> Any:
+    return ir.VectorType(context.get_value_type(lanes.element), lanes.width // lanes.parts)
+
+
+def _parts(builder: Any, value: Any) -> list[Any]:
+    return cgutils.unpack_tuple(builder, value) if isinstance(value.type, ir.ArrayType) else [value]
+
+
+def _joined(builder: Any, parts: list[Any]) -> Any:
+    return cgutils.pack_array(builder, parts) if len(parts) > 1 else parts[0]
 
 
 def _broadcast(context: Any, builder: Any, value: Any, source: Any, lanes: Lanes) -> Any:
     if isinstance(source, Lanes):
         return value
     scalar = context.cast(builder, value, source, lanes.element)
-    undefined = ir.Constant(context.get_value_type(lanes), ir.Undefined)
+    undefined = ir.Constant(_part_type(context, lanes), ir.Undefined)
     first = builder.insert_element(undefined, scalar, ir.IntType(32)(0))
-    zeros = ir.Constant(ir.VectorType(ir.IntType(32), lanes.width), None)
-    return builder.shuffle_vector(first, undefined, zeros)
+    zeros = ir.Constant(ir.VectorType(ir.IntType(32), first.type.count), None)
+    return _joined(builder, [builder.shuffle_vector(first, undefined, zeros)] * lanes.parts)
 
 
 def _define(
@@ -61,7 +78,9 @@ def _define(
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         lanes = signature.return_type
         pairs = zip(values, signature.args, strict=True)
-        return emit(builder, lanes, *(_broadcast(context, builder, *pair, lanes) for pair in pairs))
+        operands = [_parts(builder, _broadcast(context, builder, *pair, lanes)) for pair in pairs]
+        by_part = zip(*operands, strict=True)
+        return _joined(builder, [emit(builder, lanes, *each) for each in by_part])
 
     for form in forms:
         lower_builtin(function, *form)(lower)
@@ -77,7 +96,7 @@ def _instruction(real: str, integer: str) -> Callable[..., Any]:
 
 def _math(function: str) -> Callable[..., Any]:
     def emit(builder: Any, lanes: Lanes, *values: Any) -> Any:
-        name = f"llvm.{function}.v{lanes.width}f{lanes.element.bitwidth}"
+        name = f"llvm.{function}.v{values[0].type.count}f{lanes.element.bitwidth}"
         signature = ir.FunctionType(values[0].type, [value.type for value in values])
         return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), values)
 
@@ -101,12 +120,15 @@ _define(
 )
 
 
-def _address(
-    context: Any, builder: Any, array_type: Any, array: Any, row: Any, lanes: Lanes
-) -> Any:
+def _addresses(
+    context: Any, builder: Any, array_type: Any, array: Any, row: Any, width: int
+) -> list[Any]:
+    """Where each part of a row is."""
+    lanes = Lanes(array_type.dtype, width)
     data = context.make_array(array_type)(context, builder, array).data
-    start = builder.gep(data, [builder.mul(row, row.type(lanes.width))])
-    return builder.bitcast(start, context.get_value_type(lanes).as_pointer())
+    start = builder.gep(data, [builder.mul(row, row.type(width))])
+    first = builder.bitcast(start, _part_type(context, lanes).as_pointer())
+    return [builder.gep(first, [row.type(part)]) for part in range(lanes.parts)]
 
 
 @intrinsic(prefer_literal=True)
@@ -115,8 +137,9 @@ def load(typing: Any, array: Any, row: Any, width: Any) -> Any:
     lanes = Lanes(array.dtype, width.literal_value)
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        address = _address(context, builder, array, values[0], values[1], lanes)
-        return builder.load(address, align=array.dtype.bitwidth // 8)
+        addresses = _addresses(context, builder, array, values[0], values[1], lanes.width)
+        alignment = array.dtype.bitwidth // 8
+        return _joined(builder, [builder.load(each, align=alignment) for each in addresses])
 
     return lanes(array, types.intp, width), emit
 
@@ -126,8 +149,9 @@ def store(typing: Any, array: Any, row: Any, lanes: Any) -> Any:
     """`array[row] = lanes`, for an array of the lanes' own type."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        address = _address(context, builder, array, values[0], values[1], lanes)
-        builder.store(values[2], address, align=array.dtype.bitwidth // 8)
+        addresses = _addresses(context, builder, array, values[0], values[1], lanes.width)
+        for address, part in zip(addresses, _parts(builder, values[2]), strict=True):
+            builder.store(part, address, align=array.dtype.bitwidth // 8)
 
     return types.void(array, types.intp, lanes), emit
 
@@ -137,12 +161,10 @@ def accumulate(typing: Any, array: Any, row: Any, lanes: Any) -> Any:
     """`array[row] += lanes`, for an array of doubles."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        target = Lanes(array.dtype, lanes.width)
-        address = _address(context, builder, array, values[0], values[1], target)
-        alignment = array.dtype.bitwidth // 8
-        term = builder.fpext(values[2], context.get_value_type(target))
-        total = builder.fadd(builder.load(address, align=alignment), term)
-        builder.store(total, address, align=alignment)
+        addresses = _addresses(context, builder, array, values[0], values[1], lanes.width)
+        for address, part in zip(addresses, _parts(builder, values[2]), strict=True):
+            total = builder.load(address, align=8)
+            builder.store(builder.fadd(total, builder.fpext(part, total.type)), address, align=8)
 
     return types.void(array, types.intp, lanes), emit
 
@@ -152,14 +174,15 @@ def tally(typing: Any, array: Any, row: Any, lanes: Any, scales: Any) -> Any:
     """`array[row] += round(lanes × scales)`, for an array of integers and products below 2⁵¹."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        target = Lanes(array.dtype, lanes.width)
-        whole, real = context.get_value_type(target), context.get_value_type(scales)
-        address = _address(context, builder, array, values[0], values[1], target)
-        # Adding 1.5 × 2⁵² rounds to an integer in the low bits. AVX2 has no such conversion.
-        shift = ir.Constant(real, [1.5 * 2.0**52] * lanes.width)
-        shifted = builder.fadd(builder.fmul(builder.fpext(values[2], real), values[3]), shift)
-        term = builder.sub(builder.bitcast(shifted, whole), builder.bitcast(shift, whole))
-        builder.store(builder.add(builder.load(address, align=8), term), address, align=8)
+        addresses = _addresses(context, builder, array, values[0], values[1], lanes.width)
+        factors = _parts(builder, values[2]), _parts(builder, values[3])
+        for address, part, scale in zip(addresses, *factors, strict=True):
+            total = builder.load(address, align=8)
+            # Adding 1.5 × 2⁵² rounds to an integer in the low bits. AVX2 has no such conversion.
+            shift = ir.Constant(scale.type, [1.5 * 2.0**52] * scale.type.count)
+            shifted = builder.fadd(builder.fmul(builder.fpext(part, scale.type), scale), shift)
+            term = builder.sub(*(builder.bitcast(each, total.type) for each in (shifted, shift)))
+            builder.store(builder.add(total, term), address, align=8)
 
     return types.void(array, types.intp, lanes, scales), emit
 
@@ -170,17 +193,14 @@ def halves(typing: Any, words: Any) -> Any:
     half = Lanes(types.uint32, words.width)
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        index = ir.IntType(32)
-        both = builder.bitcast(values[0], ir.VectorType(index, 2 * words.width))
-        parts = [
-            builder.shuffle_vector(
-                both,
-                both,
-                ir.Constant(ir.VectorType(index, words.width), list(range(k, 2 * words.width, 2))),
-            )
-            for k in (0, 1)
-        ]
-        return context.make_tuple(builder, signature.return_type, parts)
+        index, count = ir.IntType(32), words.width // words.parts
+        doubled = ir.VectorType(index, 2 * count)
+        parts = [builder.bitcast(part, doubled) for part in _parts(builder, values[0])]
+        both = []
+        for first in (0, 1):
+            picks = ir.Constant(ir.VectorType(index, count), list(range(first, 2 * count, 2)))
+            both.append(_joined(builder, [builder.shuffle_vector(p, p, picks) for p in parts]))
+        return context.make_tuple(builder, signature.return_type, both)
 
     return types.UniTuple(half, 2)(words), emit
 
@@ -190,7 +210,8 @@ def signed_like(typing: Any, bits: Any, example: Any) -> Any:
     """32-bit lanes read as signed integers, and converted to the float type of `example`."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.sitofp(values[0], context.get_value_type(example))
+        real = _part_type(context, example)
+        return _joined(builder, [builder.sitofp(part, real) for part in _parts(builder, values[0])])
 
     return example(bits, example), emit
 
@@ -206,7 +227,8 @@ def constant_like(typing: Any, value: Any, example: Any) -> Any:
 @intrinsic
 def inverse_sqrt(typing: Any, lanes: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        root = _math("sqrt")(builder, lanes, *values)
-        return builder.fdiv(ir.Constant(root.type, [1.0] * lanes.width), root)
+        roots = [_math("sqrt")(builder, lanes, part) for part in _parts(builder, values[0])]
+        one = ir.Constant(roots[0].type, [1.0] * roots[0].type.count)
+        return _joined(builder, [builder.fdiv(one, root) for root in roots])
 
     return lanes(lanes), emit

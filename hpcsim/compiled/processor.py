@@ -15,6 +15,13 @@ class Processor:
     name: str
     features: str
 
+    @property
+    def register_bytes(self) -> int:
+        """The size of a vector register."""
+        if "+avx512f" in self.features or "avx512" in self.name:
+            return 64
+        return 32 if "+avx" in self.features else 16
+
     def machine(self) -> llvm.TargetMachine:
         llvm.initialize_all_targets()
         llvm.initialize_all_asmprinters()

@@ -45,7 +45,7 @@ class Plan:
     record_every: int  # samples
     records: int  # including the one at t = 0
     indirect: bool  # whether the sums for the indirect Brownian stress are kept
-    groups: int  # of walkers, in a curve; a power of two, and no less than the widest tile
+    groups: int  # of walkers, in a curve; a power of two, and no less than `WIDE`
     stress_bound: float  # a power of two above every component of a sampled stress
     defers_spin: bool = False
     # The rest of a protocol's `Pace`.

@@ -1,5 +1,6 @@
 """Advances one rank's walkers, a few milliseconds at a time."""
 
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
@@ -26,6 +27,7 @@ from hpcsim.walkers.totals import Totals
 
 _SLICE_NANOSECONDS = 2e7
 _SEEDED_AT_ONCE = 4096
+_FEW_TO_SWEEP = 16 * WIDE
 _SHARED_ARRAYS = ("orientation", "generator", "samples", "open_sums", "block_means")
 
 # Walkers of one kind can follow each other in a tile. The last entry says whether they are tallied.
@@ -95,7 +97,7 @@ class Runner:
                 kind = kind_of(study, ensembles[chunk.span.key], chunk.span.begin)
                 kinds.setdefault(kind, []).append(chunk)
         self._groups = [
-            (self._widened(kind[0], chunks), kind[-1], chunks) for kind, chunks in kinds.items()
+            (self._widened(kind, chunks), kind[-1], chunks) for kind, chunks in kinds.items()
         ]
         keys = {chunk.span.key for chunks in kinds.values() for chunk in chunks}
         self._rows = {key: ensembles[key].plan.table(study, ensembles[key].case) for key in keys}
@@ -109,10 +111,14 @@ class Runner:
     def _left(self, chunk: Walkers) -> Integers:
         return self._lengths[chunk.span.key] - chunk.samples
 
-    def _widened(self, variant: Variant, chunks: list[Walkers]) -> Variant:
+    def _widened(self, kind: Kind, chunks: list[Walkers]) -> Variant:
+        variant, *_, tallied = kind
         left = [self._left(chunk) for chunk in chunks]
-        fills = sum(part.sum(dtype=float) for part in left) >= WIDE * float(max(map(np.max, left)))
-        return replace(variant, width=variant.best_width(host(), fills))
+        walkers = sum(part.sum(dtype=float) for part in left) / float(max(map(np.max, left)))
+        # Tallied walkers keep to their lanes, so the last tile of each chunk is partly empty.
+        if tallied and walkers < _FEW_TO_SWEEP * len(chunks):
+            walkers = min(walkers, WIDE)
+        return replace(variant, width=variant.best_width(host(), walkers))
 
     @property
     def programs(self) -> set[StepProgram]:
@@ -210,7 +216,7 @@ class Runner:
         )
         lanes = np.where(lagging, np.arange(len(lagging)), -1)
         lanes = np.pad(lanes, (before, -chunk.span.end % width), constant_values=-1)
-        lanes, stride = lanes.reshape(-1, width), period // width
+        lanes, stride = lanes.reshape(-1, width), math.lcm(period, width) // width
         table = np.tile(self._rows[key], (width, 1))
         skipped = np.broadcast_to(ensemble.plan.skipped, len(lagging))
         tallying = self._tallying(chunk, done, samples)

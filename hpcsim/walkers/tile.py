@@ -1,12 +1,14 @@
 """Moves walkers into the lanes of a kernel and back."""
 
+import math
+
 import numpy as np
 from numpy.typing import DTypeLike
 
 from hpcsim.compiled.native import Kernel
 from hpcsim.model import Array
 from hpcsim.walkers.kernel.coefficients import ROWS, STAGE_GRADIENTS
-from hpcsim.walkers.kernel.variant import MAX_QUANTITIES, TALLIES, Variant
+from hpcsim.walkers.kernel.variant import MAX_QUANTITIES, TALLIES, WIDE, Variant
 from hpcsim.walkers.state import Walkers
 from hpcsim.walkers.tally import Integers, Tally
 
@@ -103,8 +105,14 @@ class Tile:
         `realization` is that of the first lane. In every tile, a lane must be of the same group.
         """
         occupants, begin = (lanes >= 0).sum(axis=0), 0
+        # The groups may start again within a tile, but not within a piece of this many lanes.
+        piece = math.gcd(self.width, WIDE)
         for tally, slots, hits in tallying.targets:
             shape = len(slots), len(tallying.scales), self.width
             sums = self._scratch[begin : (begin := begin + int(np.prod(shape)))].reshape(shape)
-            tally.add(slots, realization % tally.counts.shape[1], sums, hits[:, None] * occupants)
+            counts = hits[:, None] * occupants
+            for first in range(0, self.width, piece):
+                group = (realization + first) % tally.counts.shape[1]
+                own = slice(first, first + piece)
+                tally.add(slots, group, sums[..., own], counts[:, own])
             sums[:] = 0

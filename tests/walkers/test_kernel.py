@@ -165,7 +165,8 @@ def test_blocks_are_the_means_of_the_samples(count):
 def test_machine_code_is_packed(processor, packed, scalar):
     from hpcsim.compiled.codegen import assembly
 
-    text = assembly(StepProgram(SINGLE), processor)
+    variant = replace(SINGLE, width=SINGLE.best_width(processor, 200))
+    text = assembly(StepProgram(variant), processor)
     assert len(re.findall(packed, text)) > 150
     assert not re.search(scalar, text)
     if processor != ARM:
