@@ -146,8 +146,8 @@ def simulate(
         dt: The walkers' time step (1/γ̇, or as typed; default `auto`).
         scheme: The walkers' step: `rk4-split` or `euler-maruyama` (default `rk4-split`).
         precision: The walkers' arithmetic: `single` or `double` (default `auto`).
-        steps_per_sample: Walkers' steps between samples. At weak noise, 1 or 2 sharpen `n1` and
-            `n2` (1 to 4096; default `auto`).
+        steps_per_sample: Walkers' steps between samples. At weak noise, 1 with `dt: auto` sharpens
+            `n1` and `n2` (1 to 4096; default `auto`).
         seed: The seed of the walkers' random numbers (0 to 2⁶⁴ − 1; default 1).
         target_error: Relative standard error at which the walkers stop, as `0.1%` or `0.001` (1e-08
             to 50%).
@@ -320,8 +320,8 @@ def solve(
         dt: The walkers' time step (1/γ̇, or as typed; default `auto`).
         scheme: The walkers' step: `rk4-split` or `euler-maruyama` (default `rk4-split`).
         precision: The walkers' arithmetic: `single` or `double` (default `auto`).
-        steps_per_sample: Walkers' steps between samples. At weak noise, 1 or 2 sharpen `n1` and
-            `n2` (1 to 4096; default `auto`).
+        steps_per_sample: Walkers' steps between samples. At weak noise, 1 with `dt: auto` sharpens
+            `n1` and `n2` (1 to 4096; default `auto`).
         seed: The seed of the walkers' random numbers (0 to 2⁶⁴ − 1; default 1).
         target_error: Relative standard error at which the walkers stop, as `0.1%` or `0.001` (1e-08
             to 50%).

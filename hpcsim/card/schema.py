@@ -297,7 +297,8 @@ class Method(Section):
         int | None,
         Key(
             unless(("auto",), count(1, 4096)),
-            "Walkers' steps between samples. At weak noise, 1 or 2 sharpen `n1` and `n2`",
+            "Walkers' steps between samples. At weak noise, 1 with `dt: auto` sharpens "
+            "`n1` and `n2`",
             "int | str",
             "1 to 4096",
             "`auto`",

@@ -99,9 +99,8 @@ def heading(
 def legend(result: ResultData, shown: Sequence[Column]) -> list[str]:
     lines = []
     if noisy := dict.fromkeys(each.name for each in shown if each.is_noisy):
-        lines.append(
-            f"? marks values of {', '.join(noisy)} that are mostly noise. {caveats.NOISE_REMEDY}"
-        )
+        remedy = caveats.noise_remedy(result._study, noisy)
+        lines.append(f"? marks values of {', '.join(noisy)} that are mostly noise. {remedy}")
     if follows_paths(result) and any(each.name == "eta_total" for each in shown):
         lines.append("eta_total grows without bound where the strain rate vanishes.")
     has_disks = any("short" in case.get("alignment_axis", "") for case in result)

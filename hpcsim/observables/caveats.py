@@ -26,6 +26,10 @@ _ROUNDING = 1e-14
 _NEGLIGIBLE_SHARE = 0.01
 
 NOISE_REMEDY = "Use more realizations, or the solver where it converges."
+_SAMPLING_REMEDY = (
+    "In steady shear at weak noise, steps_per_sample: 1 with dt: auto sharpens n1, n2 and the "
+    "angles far more cheaply than more realizations do."
+)
 NOT_DILUTE = Caveat(
     "not dilute",
     "The suspension is not dilute: at volume fraction {fraction:g} the spheres that these "
@@ -72,6 +76,15 @@ def is_mostly_noise(name: str, value: Any, error: Any) -> Any:
     """Whether a value is lost in a statistical error of that size."""
     limit = _NOISY_ANGLE if find(name).is_angle else abs(value) / _SIGNIFICANT
     return (error > limit) & (error > _ROUNDING)
+
+
+def noise_remedy(study: Study | None, names: Iterable[str]) -> str:
+    """What to do when these fields are mostly noise."""
+    if study is None or study.steps_per_sample == 1 or study.startup:
+        return NOISE_REMEDY
+    has_steady_shear = any(case.flow.xy_shear_rate and not case.protocol for case in study.cases)
+    would_gain = any(name.endswith(("n1", "n2")) or "_angle" in name for name in names)
+    return f"{NOISE_REMEDY} {_SAMPLING_REMEDY}" if has_steady_shear and would_gain else NOISE_REMEDY
 
 
 def _noise(parts: Parts, fields: Mapping[str, Any]) -> list[Caveat]:

@@ -64,8 +64,7 @@ class _Found(NamedTuple):
 def _stacked_estimates(study: Study, answered: Answered, own: Sequence[Moments]) -> list[_Found]:
     """The estimates of cases that share their formulas, from the `own` moments of each."""
     first = answered[0][0]
-    mean = np.stack([each.mean for each in own], axis=-2)
-    moments = Moments(mean, np.stack([each.deviations for each in own], axis=-2))
+    moments = Moments.stacked(own)
     gradients = np.array([_last_gradient(case) for case, _ in answered])
     if first.is_periodic:
         rheology, others = estimates.oscillation(study, first, moments)

@@ -8,7 +8,7 @@ In shear, with times in units of 1/γ̇, a step δt of `rk4-split` can go wrong 
 - A slender particle's quick tumble is not resolved, by up to 2.5·10⁻⁴ δt⁶ in η.
 - The phase along an orbit is off by δt⁴, which matters only for what is recorded against time.
 
-Other flows scale these by their `flow_rate`.
+Other flows scale these by their `flow_rate`. `bias` bounds what is left in every moment.
 """
 
 import math
@@ -47,6 +47,10 @@ _STEP_ERROR_AIM = 4.8e-4
 # Kicks farther apart than this begin to resonate with the tumbling.
 _LONGEST_TURN = 1.25
 _FINE_TURN = 0.05
+# Samples this few steps apart can resolve each tumble, which takes nearly all the noise out of N1,
+# N2 and the angle. A longer step than `QUIET_TURN` would then show in them, as `bias` explains.
+_FEW_STEPS_PER_SAMPLE = 4
+QUIET_TURN = 0.3
 # γ̇/D over Pe of the rod with λ = 10, for which the limit on the error in N1 was found.
 _ROD_RESISTANCE = 81
 # A flow with vorticity that is not simple shear, and so has the largest errors.
@@ -74,6 +78,12 @@ def _drifting_time(case: Case) -> float:
     return case.times.duration or (case.protocol.end if case.protocol else 1e4)
 
 
+def weakness(case: Case) -> float:
+    """The strain over which errors add up along orbits. A flow without vorticity has none."""
+    flow = hardest_flow(case)
+    return flow_rate(flow) * _drifting_time(case) * bool(flow.spin.any())
+
+
 def _diffusivity(study: Study, case: Case, dt: float) -> Array:
     return spin.carried_diffusivity(case, spin.should_defer(study, case, dt))
 
@@ -82,19 +92,19 @@ def error_terms(study: Study, case: Case, dt: float) -> dict[str, float]:
     """How each cause of error in η depends on the case and the step."""
     flow, body, d = hardest_flow(case), case.body, _diffusivity(study, case, dt)
     rate = flow_rate(flow)
-    turn, weakness = rate * dt, rate * _drifting_time(case) * bool(flow.spin.any())
+    turn = rate * dt
     # How long a particle stays aligned, and how far it is beyond the rod of λ = 10.
     lingering = min(body.aspect_ratio, (rate / d[1]) ** (1 / 3)) if d.any() else body.aspect_ratio
     slenderness = max(0, 1 - 10 / body.aspect_ratio)
     if study.scheme == "euler-maruyama":
         return {
-            "drift": abs(body.bretherton).max() ** 4 * weakness * turn,
+            "drift": abs(body.bretherton).max() ** 4 * weakness(case) * turn,
             "lingering": lingering * turn,
             "truncation": turn,
             "kick": d.sum() * dt,
         }
     return {
-        "drift": min(1, math.sqrt(7 / body.aspect_ratio)) * weakness * turn**4,
+        "drift": min(1, math.sqrt(7 / body.aspect_ratio)) * weakness(case) * turn**4,
         "truncation": turn**6,
         "slender tumble": slenderness * turn**6,
         "splitting": max(1, slenderness * lingering / 1.5) * turn * d[1] * dt,
@@ -133,7 +143,7 @@ def automatic_step(study: Study, case: Case, error: float = _STEP_ERROR_AIM) -> 
     With a protocol, it is the step where the flow is fastest.
     """
     flow, d = hardest_flow(case), _diffusivity(study, case, math.inf)
-    rate, steps = flow_rate(flow), [_longest_step(study, case, error)]
+    rate, steps = flow_rate(flow), []
     if d.any():
         # The Brownian stress is more sensitive to the size of a kick than η is.
         steps += [0.085 / math.sqrt(3 * d.sum() * d[1]), 0.3 / d.sum()]
@@ -142,17 +152,24 @@ def automatic_step(study: Study, case: Case, error: float = _STEP_ERROR_AIM) -> 
         # which grow with the resistance of a slender particle.
         peclet = case.peclet * max(1, case.body.resistance[1] / _ROD_RESISTANCE)
         turn = min(max(0.1, 0.028 * math.sqrt(peclet * rate)), _LONGEST_TURN)
+        if (study.steps_per_sample or math.inf) <= _FEW_STEPS_PER_SAMPLE:
+            turn = min(turn, QUIET_TURN)
         # Here the phase along an orbit matters too, or an aligned particle's error bar is tiny.
         if study.is_recorded(case) or math.isinf(case.peclet) or is_stretching(flow):
             turn = _FINE_TURN
         steps.append(turn / rate)
-    return _tidy(min(steps))
+    shortest = min(steps, default=math.inf)
+    # The search is slow, and along a protocol another limit is nearly always the shorter.
+    if math.isinf(shortest) or step_error(study, case, 1.002 * shortest) >= error:
+        shortest = min(shortest, _longest_step(study, case, error))
+    return _tidy(shortest)
 
 
 def step_in(study: Study, case: Case, flow: Flow) -> float:
     """The automatic step of the case's particle in another, steady flow, with nothing recorded."""
     steady = replace(case, flow=flow, protocol=None)
-    return automatic_step(replace(study, startup=False, trajectories=0), steady)
+    plain = replace(study, startup=False, trajectories=0, steps_per_sample=None)
+    return automatic_step(plain, steady)
 
 
 def automatic_precision(study: Study, case: Case, dt: float) -> str:

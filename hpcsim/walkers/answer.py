@@ -10,6 +10,7 @@ from hpcsim.model.orientation import matrix_from_quaternion
 from hpcsim.model.study import Study
 from hpcsim.walkers import cautions, spin
 from hpcsim.walkers.averages import Blocks, TimeAverages, blocks_of, is_steady, spread
+from hpcsim.walkers.bias import with_bias
 from hpcsim.walkers.brownian import cycle_moments, to_moments
 from hpcsim.walkers.ensemble import KEPT_REALIZATIONS, Ensemble
 from hpcsim.walkers.state import Walkers
@@ -132,9 +133,15 @@ def answer(
             curves = _convergence(ensemble, lengths)
         if series and ensemble.has_curve:
             curves["startup"] = _curve(ensemble, *_tallied(ensemble, partial_sums))
+    steady = steady and with_bias(study, ensemble.case, plan, steady)
+    for name, curve in curves.items():
+        times = curve.time if name in ("startup", "transient") else None
+        moments = with_bias(study, ensemble.case, plan, curve.moments, times)
+        curves[name] = replace(curve, moments=moments)
     details = {"realizations": extent[0], "dt": plan.dt, "duration": extent[1]}
     warnings = cautions.before_running(study, ensemble.case, plan, length=False)
     warnings += cautions.about_estimates(study, ensemble, partial_sums, averages, finished)
+    warnings += cautions.about_bias(study, ensemble, steady, warnings) if steady else []
     warnings += cautions.about_cycle(ensemble, gap) if gap else []
     return Answer(
         "walkers",

@@ -6,9 +6,10 @@ import re
 import numpy as np
 
 from hpcsim.model.caveat import Caveat
-from hpcsim.model.moments import SHORT_AXIS, Moments
+from hpcsim.model.jeffery import unpack
+from hpcsim.model.moments import BROWNIAN, HYDRODYNAMIC, SHORT_AXIS, Moments
 from hpcsim.model.study import ENOUGH_REALIZATIONS, Case, Study
-from hpcsim.model.timescales import is_stretching
+from hpcsim.model.timescales import flow_rate, is_stretching
 from hpcsim.walkers import accuracy
 from hpcsim.walkers.averages import TimeAverages
 from hpcsim.walkers.durations import BURN_IN, LEAD_IN
@@ -21,6 +22,8 @@ _TREND_SIGMAS = 4.5
 _TREND_REALIZATIONS = 30
 # The same chance for the largest of a cycle's ten second moments, with 64 groups.
 _GAP_SIGMAS = 5.5
+# In default runs the bound on the bias of N1 is up to three times its noise.
+_BIAS_OVER_NOISE = 5
 
 LARGE_STEP = Caveat(
     "step too large",
@@ -33,6 +36,11 @@ LARGE_STEP_FOR_NORMAL_STRESS = Caveat(
 LARGE_STEP_FOR_TARGET = Caveat(
     "step too large for target",
     "The step may bias eta by more than target_error. Use dt: {better:g}.",
+)
+STEP_HIDES_NORMAL_STRESS = Caveat(
+    "step hides normal stresses",
+    "The errors of n1 and n2 are set by the step dt = {dt:g}, and more realizations will not "
+    "lower them. Use dt: {better:.2g} and steps_per_sample: 1.",
 )
 UNTESTED_PRECISION = Caveat(
     "untested precision", "Single precision is untested for this case. Use precision: auto."
@@ -181,6 +189,34 @@ def about_estimates(
         needed = averages.duration * (error / target) ** 2
         cautions.append(TARGET_MISSED(percent=100 * error, duration=_time(1.3 * needed)))
     return cautions
+
+
+def about_bias(
+    study: Study, ensemble: Ensemble, steady: Moments, others: list[Caveat]
+) -> list[Caveat]:
+    """Warns if the step keeps eta_total from its target, or leaves N1 in shear without a digit.
+
+    There is no need if the `others` already blame the step.
+    """
+    case, dt = ensemble.case, ensemble.plan.dt
+    about_step = LARGE_STEP.kind, LARGE_STEP_FOR_NORMAL_STRESS.kind, LARGE_STEP_FOR_TARGET.kind
+    if steady.bias is None or any(other.kind in about_step for other in others):
+        return []
+    mean, deviations, bias = (
+        each[..., HYDRODYNAMIC] + each[..., BROWNIAN]
+        for each in (steady.mean, steady.deviations, steady.bias)
+    )
+    if study.target_error:
+        strain = case.flow.strain
+        allowed = study.target_error * abs((unpack(mean) * strain).sum())
+        if (bound := (unpack(bias) * abs(strain)).sum()) > allowed:
+            return [LARGE_STEP_FOR_TARGET(better=float(f"{dt * allowed / bound / 2:.2g}"))]
+    noise = np.linalg.norm(deviations[:, 0] - deviations[:, 1])
+    tolerated = np.maximum(_BIAS_OVER_NOISE * noise, abs(mean[0] - mean[1]) / 10)
+    if case.flow.xy_shear_rate and bias[0] + bias[1] > tolerated:
+        better = min(dt / 3, accuracy.QUIET_TURN / flow_rate(case.flow))
+        return [STEP_HIDES_NORMAL_STRESS(dt=dt, better=better)]
+    return []
 
 
 def about_cycle(ensemble: Ensemble, gap: Moments) -> list[Caveat]:
