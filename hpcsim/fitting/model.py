@@ -130,7 +130,7 @@ class Model:
 
     def shares_at(self, x: Array) -> dict[Number, float]:
         """Give the share of every kind in the mixtures that have a varied one."""
-        found = {}
+        found: dict[Number, float] = {}
         for mixture in self.mixtures:
             found |= mixture.shares([x[self.index(each)] for each in mixture.dealt])
         return found

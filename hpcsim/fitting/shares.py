@@ -189,10 +189,10 @@ def _mixture(
 ) -> Mixture:
     lows, highs = [], []
     for key in keys:
-        start, (least, most) = key.number.value, vary[key.key]
+        start, (typed_min, typed_max) = key.number.value, vary[key.key]
         with inside(key.key):
-            low = _bound(root, key, least).value if least else 0.0
-            high = _bound(root, key, most).value if most else 1.0
+            low = _bound(root, key, typed_min).value if typed_min else 0.0
+            high = _bound(root, key, typed_max).value if typed_max else 1.0
             if not low - 1e-12 <= start <= high + 1e-12:
                 raise Mistake(
                     f"its start, {100 * start:.6g} % of the volume, must lie between its bounds, "

@@ -273,7 +273,7 @@ def rendered(figure: Figure, stem: Path) -> dict[Path, bytes]:
     # The layout takes longer than the drawing, and is the same for both. With any engine, even
     # the one named "none", matplotlib would also draw the figure twice.
     engine = figure.get_layout_engine()
-    settings = {
+    settings: dict[Any, Any] = {
         "figure.autolayout": False,
         "figure.constrained_layout.use": False,
         "pdf.fonttype": 42,  # journals refuse the default Type 3 fonts
