@@ -17,6 +17,9 @@ INTEL_MPI = Install(
         "I_MPI_HYDRA_IFACE": "lo",
     },
 )
+# Built by the set-up script, on an Open MPI 5 that was on PATH and nowhere else.
+OPEN_MPI_5_PREFIX = ROOT / ".venv-ompi5-module"
+OPEN_MPI_5 = Install(ROOT / ".venv-ompi5/bin/python", (ROOT / ".venv-ompi5/bin/mpirun",))
 
 
 def installed(install):
