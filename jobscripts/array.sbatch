@@ -1,20 +1,19 @@
 #!/bin/bash
 # One job for each card. Options after the cards go to all of them. From the project's root:
-#   sbatch --array=0-1 jobscripts/array.sbatch inputs/lambda5.yaml inputs/lambda10.yaml [options]
+#   sbatch --array=0-1 --ntasks=16 jobscripts/array.sbatch A.yaml B.yaml [options]
 #
 ##SBATCH --account=my-project
 ##SBATCH --partition=my-partition
 #SBATCH --job-name=hpcsim
-#SBATCH --ntasks=16
 #SBATCH --time=01:00:00
 #SBATCH --signal=B:USR1@120
 #SBATCH --requeue
 #SBATCH --open-mode=append
 
-LAUNCHER=${HPCSIM_LAUNCHER:-mpirun -n $SLURM_NTASKS}
-
 # shellcheck source=jobscripts/job.sh
 source "${HPCSIM_ROOT:-$SLURM_SUBMIT_DIR}/jobscripts/job.sh" || exit 2
+
+LAUNCHER=${HPCSIM_LAUNCHER:-mpirun -n $SLURM_NTASKS}
 
 cards=()
 while (($#)) && [[ $1 != -* ]]; do

@@ -14,6 +14,10 @@ job=$SLURM_JOB_ID restarts=${SLURM_RESTART_COUNT:-0}
 
 say() { echo "[$(date '+%F %T')] $*" >&2; }
 
+# shellcheck source=jobscripts/cores.sh
+source "$HPCSIM_ROOT/jobscripts/cores.sh"
+place_ranks
+
 load_environment() {
     if [[ ! -x $HPCSIM_VENV/bin/python ]]; then
         say "No environment in $HPCSIM_VENV. Run jobscripts/setup-venv.sh, or set HPCSIM_VENV."
@@ -35,6 +39,7 @@ load_environment() {
     export SLURM_EXPORT_ENV=ALL
     # Under srun, the other ranks would wait for ever for one that has died.
     export SLURM_KILL_BAD_EXIT=1
+    let_open_mpi_use_every_cpu
 }
 
 # The script and rank 0 talk through small files. Each attempt has its own, because the ranks of

@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from hpcsim.driver.batch import STOPPED_EARLY, report_progress
+from hpcsim.driver.batch import STOPPED_EARLY, report_progress, warn_of_idle_cpus
 from hpcsim.driver.ranks import World
 from hpcsim.driver.signals import StopSignals
 from hpcsim.errors import HpcsimError, InputError
@@ -48,6 +48,7 @@ def main(arguments: Namespace, signals: StopSignals, started: float) -> int:
     signals.listen()  # MPI's start-up may have taken a signal for itself
     if not world.is_root:
         logging.disable()
+    warn_of_idle_cpus(world.size)
     try:
         with world.abort_on_crash():
             from hpcsim.driver.job import run_job

@@ -4,10 +4,14 @@ The scripts never go by a launcher's exit status: Open MPI's is 0 after the loss
 """
 
 import contextlib
+import logging
 import os
 from pathlib import Path
 
 from hpcsim.driver.launcher import integer_variable, launched
+from hpcsim.errors import counted
+
+log = logging.getLogger(__name__)
 
 # Exit statuses, as in sysexits.h. The scripts requeue the job after either.
 TRY_AGAIN, STOPPED_EARLY = 69, 75
@@ -24,6 +28,17 @@ def restarts() -> int:
 
 def is_requeued() -> bool:
     return restarts() > 0
+
+
+def warn_of_idle_cpus(ranks: int) -> None:
+    """Say so if the job scripts have counted more CPUs than there are ranks."""
+    if (cpus := integer_variable("HPCSIM_JOB_CPUS") or 0) > ranks:
+        log.warning(
+            "This job holds %d CPUs but runs %s. To use them all, ask sbatch for as many tasks "
+            "or for nodes alone, and give HPCSIM_LAUNCHER no number of ranks.",
+            cpus,
+            counted(ranks, "rank"),
+        )
 
 
 def _report(variable: str, text: str) -> None:

@@ -5,6 +5,7 @@ import yaml
 from launching import (
     HERE,
     LONG,
+    OPEN_MPI,
     ROOT,
     numbers_in,
     samples_in,
@@ -12,18 +13,34 @@ from launching import (
     wait_for,
     write_card,
 )
-from mpi_installs import installed
+from mpi_installs import OPEN_MPI_5, installed
 
 # It runs until the test has seen what it waits for, on a machine of any speed.
 ENDLESS = LONG | {"duration": 1e11, "checkpoint": {"every": 0.3}}
 OPEN_MPIRUN = "mpirun.openmpi"
+# Arguments of `submit`.
+LAUNCHERS = {
+    "srun": {"HPCSIM_LAUNCHER": "srun --mpi=pmi2"},
+    "hydra": {},
+    "open-mpi-4": {"install": OPEN_MPI},
+    "open-mpi-5": {"install": OPEN_MPI_5},
+}
 
 
-def submit(cluster, card, *words, script="generic.sbatch", options=(), install=HERE, **env):
-    """From the card's folder, with two ranks on one node unless `options` say otherwise."""
+def submit(
+    cluster,
+    card,
+    *words,
+    script="generic.sbatch",
+    cores=("--ntasks=2",),
+    options=(),
+    install=HERE,
+    **env,
+):
+    """Submit from the card's folder. By default the job has two ranks on one node."""
     venv = installed(install).python.parents[1]
     env = {"HPCSIM_ROOT": str(ROOT), "HPCSIM_VENV": str(venv), "HPCSIM_MIN_PROGRESS": "0"} | env
-    sbatch = ["sbatch", "--parsable", "--ntasks=2", "--output=log", *options]
+    sbatch = ["sbatch", "--parsable", *cores, "--output=log", *options]
     return cluster.run(
         *sbatch, ROOT / "jobscripts" / script, card, *words, env=env, cwd=card.parent
     )
@@ -39,10 +56,10 @@ def log_of(card):
 
 def wait_for_work(card):
     output = card.with_suffix(".h5")
-    wait_for(lambda: output.exists() and samples_in(output).any(), every=0.05)
+    wait_for(lambda: output.exists() and samples_in(output).any(), 120, every=0.05)
 
 
-def finish_and_compare(cluster, job, card):
+def finish_and_compare(cluster, job, card, restarts=1):
     """Let an endless job that has been requeued run a little further, to the bits of one rank."""
     cluster.wait_for_requeue(job)
     with h5py.File(output := card.with_suffix(".h5"), locking=False) as file:
@@ -50,7 +67,7 @@ def finish_and_compare(cluster, job, card):
     keys = yaml.safe_load(card.read_text())
     keys["duration"] = float(1.05 * samples_in(output).max() * interval)
     write_card(card.parent, keys)
-    assert cluster.run_to_end(job) == ("COMPLETED", 1), log_of(card)
+    assert cluster.run_to_end(job) == ("COMPLETED", restarts), log_of(card)
     assert "Resuming" in log_of(card) and log_of(card).count("Finished.") == 1
     del keys["output"], keys["checkpoint"]
     simulate_card(straight := card.with_name("straight.h5"), keys)

@@ -16,7 +16,13 @@ SCRATCH = Path("/run/scratch")  # a folder that each node has to itself
 _ADDRESSES = {name: f"10.42.0.{n}" for n, name in enumerate(("login", *COMPUTE_NODES), start=1)}
 _NAMESPACES = ("--uts", "--ipc", "--net", "--mount", "--pid")
 _PASSED_ON = ("HPCSIM_CACHE_DIR", "PYTHONPATH", "OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")
-_ENDED = ("COMPLETED", "FAILED", "CANCELLED", "TIMEOUT", "NODE_FAIL")
+_ENDED = ("COMPLETED", "FAILED", "CANCELLED", "TIMEOUT", "NODE_FAIL", "PREEMPTED")
+# A job in the last one preempts those in the others. No test waits for the grace time to end.
+_PARTITIONS = {
+    "debug": "Default=YES",
+    "grace": "GraceTime=900",
+    "urgent": "PriorityTier=2 PreemptMode=OFF",
+}
 
 # A node's first process, with its name and the cluster's folder. It ends, and takes the node with
 # it, when its input closes. So a test run that is killed leaves nothing behind.
@@ -35,7 +41,7 @@ read -r
 """
 
 
-def _configuration(folder):
+def _configuration(folder, changes):
     settings = {
         "ClusterName": "test",
         "SlurmctldHost": "login",
@@ -54,15 +60,22 @@ def _configuration(folder):
         "SlurmdParameters": "config_overrides",
         "KillWait": 5,
         "NodeName": f"{','.join(COMPUTE_NODES)} CPUs=8",
-        "PartitionName": "debug Nodes=ALL Default=YES State=UP",
-    }
-    return "".join(f"{key}={value}\n" for key, value in settings.items())
+        "PreemptType": "preempt/partition_prio",
+        "PreemptMode": "REQUEUE",
+    } | changes
+    lines = [f"{key}={value}" for key, value in settings.items()]
+    lines += [f"PartitionName={name} Nodes=ALL {rest}" for name, rest in _PARTITIONS.items()]
+    return "\n".join([*lines, ""])
 
 
 class Cluster:
-    """Runs from `__enter__` to `__exit__`, with its own files in `folder`."""
+    """Runs from `__enter__` to `__exit__`, with its own files in `folder`.
 
-    def __init__(self, folder):
+    `settings` replace those of slurm.conf.
+    """
+
+    def __init__(self, folder, **settings):
+        self._settings = settings
         self._folder, self._nodes, self._down = folder, {}, set()
         self.environment = {name: os.environ[name] for name in _PASSED_ON if name in os.environ}
         self.environment |= {
@@ -96,7 +109,7 @@ class Cluster:
     def _start(self):
         hosts = {"localhost": "127.0.0.1"} | _ADDRESSES
         for name, text in {
-            "slurm.conf": _configuration(self._folder),
+            "slurm.conf": _configuration(self._folder, self._settings),
             "cgroup.conf": "CgroupPlugin=cgroup/v1\n",  # slurmd finds none from which to guess
             "hosts": "".join(f"{address} {host}\n" for host, address in hosts.items()),
             "nsswitch.conf": "passwd: files\ngroup: files\nhosts: files\n",
@@ -183,8 +196,30 @@ class Cluster:
         fields = self.run("scontrol", "--oneliner", "show", "job", job).split()
         return dict(field.split("=", 1) for field in fields if "=" in field)
 
+    def preempt(self, job):
+        """Take its nodes for an urgent job, and wait until it is back in the queue."""
+        state = self.job(job)
+        urgent = ["--partition=urgent", "--exclusive", f"--nodelist={state['NodeList']}"]
+        self.run("sbatch", *urgent, "--output=/dev/null", "--wrap=true")
+
+        def has_left():
+            now = self.job(job)
+            is_requeued = now["Restarts"] != state["Restarts"]
+            assert is_requeued or now["JobState"] not in _ENDED, now["JobState"]
+            return is_requeued and now["JobState"] == "PENDING"
+
+        wait_for(has_left, 100, every=0.3)
+        wait_for(lambda: not self.run("squeue", "--noheader", "--partition=urgent"), every=0.3)
+
+    def restart(self, job):
+        """Start a requeued job without the usual wait."""
+        wait_for(
+            lambda: self.job(job)["JobState"] == "PENDING" and not self._has_steps(), every=0.3
+        )
+        self.run("scontrol", "update", f"JobId={job}", "StartTime=now+2")
+
     def wait_for_requeue(self, job, timeout=100):
-        """The job then stays in the queue until `run_to_end`."""
+        """The job then stays in the queue until `restart` or `run_to_end`."""
 
         def has_left():
             state = self.job(job)
