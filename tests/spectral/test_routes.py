@@ -149,9 +149,12 @@ def estimates(curve):
 def assert_within_errors(curve, expected, name, slack):
     """`expected` is NaN where the field does not exist."""
     wrong = curve[name] - expected
+    exists = np.isfinite(expected)
     if "angle" in name:
         wrong = (wrong + 90) % 180 - 90
-    exists = np.isfinite(expected)
+        # An alignment that is lost in its own error has no direction.
+        size = name.replace("alignment_angle", "anisotropy")
+        exists &= curve[size] > curve[f"{size}_err"]
     assert (abs(wrong) <= curve[f"{name}_err"] + slack)[exists].all(), name
 
 
@@ -215,10 +218,10 @@ def test_the_routes_agree_in_noise(name, seed, monkeypatch):
         assert curve["n3n3_err"].max() < 1e-2
 
 
-@pytest.mark.parametrize("strain", [0.01, *np.linspace(0.5, 1, 6)])
+@pytest.mark.parametrize("strain", [0.01, 0.5, 0.85])
 def test_a_period_of_an_oscillation_follows_the_noise_free_map(strain):
-    """Some of these strains make a step begin exactly where the flow turns round."""
-    shape, protocol = (8, 1), {"oscillation": {"strain": float(strain)}}
+    """At the largest strain a period has 12 steps, so that one begins where the flow turns."""
+    shape, protocol = (8, 1), {"oscillation": {"strain": strain}}
     card = {"particle": {"lambda": shape[0]}, "peclet": NO_NOISE, "protocol": protocol}
     study = study_from_mapping(card)
     (case,) = study.cases

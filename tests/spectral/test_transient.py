@@ -288,8 +288,26 @@ def test_errors_cover_the_distance_to_a_far_finer_answer(lam, kappa, rate, proto
     for name in TENSORS:
         wrong = abs(rough.transient[name] - fine.transient[name])
         error = rough.transient[f"{name}_err"]
-        assert (wrong <= error + 1e-12).mean() > 0.99 and wrong.max() <= error.max()
+        assert (wrong <= error + 1e-12).all()
         assert_close(rough.transient[name], fine.transient[name], 1e-3)
+
+
+@pytest.mark.parametrize(
+    ("lam", "kappa", "rate", "strain"),
+    [
+        (50, 50, 0.015, 1.6),
+        (10, 1, 0.065, 0.006),
+        pytest.param(7, 1.4, 0.04, 0.3, marks=pytest.mark.validation),
+    ],
+)
+def test_errors_of_a_cycle_cover_its_small_components_and_harmonics(lam, kappa, rate, strain):
+    """In a slow or small oscillation these are far below the shear stress, but not their errors."""
+    keys = {"shear_over_diffusion": rate, "protocol": {"oscillation": {"strain": strain}}}
+    rough, fine = (one_case(lam, kappa, None, {"tolerance": t}, **keys) for t in (1e-4, 1e-9))
+    for found, exact in (rough, fine), (rough.transient, fine.transient):
+        for name in [name for name in found if f"{name}_err" in found and "angle" not in name]:
+            assert not np.any(abs(found[name] - exact[name]) > found[f"{name}_err"] + 1e-13), name
+    assert rough["eta_prime_3_err"] < 1e-4 * rough["eta_prime"]
 
 
 def test_uneven_output_times():
