@@ -14,7 +14,7 @@ ON_REQUEST = (
     *("step_error", "default_accuracy", "orbit_drift", "cross_check", "solver_errors"),
     *("solver_stretch", "solver_triaxial", "transient_errors", "sample_errors", "fit_coverage"),
     *("fit_runge_kutta", "fit_step_rule", "fit_relaxation", "routes", "solver_routes", "sizes"),
-    "fit_step_bias",
+    *("fit_step_bias", "fit_prices"),
 )
 
 if __name__ == "__main__":
