@@ -61,7 +61,7 @@ def _with_registers(contestant: Contestant, registers: int) -> Contestant:
 
 def _compare(kappa: float) -> str:
     """Prints the rows of one particle, and returns a sentence on the default's width."""
-    ours = production(kappa, duration=2e5)
+    ours = production(kappa, duration=5e5)  # as on the paper's card
     plan = ours.plan
     _check_baseline(kappa, plan)
     euler = {"scheme": "euler-maruyama", "dt": PAPER_STEP, "precision": "single"}

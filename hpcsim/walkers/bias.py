@@ -31,7 +31,7 @@ from hpcsim.walkers.plan import Plan
 from hpcsim.walkers.timeline import step_counts
 
 # For the hydrodynamic stress, the Brownian stress and the axes, from benchmarks/fit_step_bias.py.
-WEIGHTS = {
+WEIGHTS: dict[str, dict[str, tuple[float, float, float]]] = {
     "rk4-split": {
         "viscosity": (1, 0.7, 0.7),
         "splitting": (0.22, 0.12, 0.08),

@@ -16,7 +16,7 @@ from hpcsim.model.study import Study
 from hpcsim.walkers import spin
 from hpcsim.walkers.ensemble import POOLS, Ensemble, Key
 from hpcsim.walkers.kernel.blocks import block_length
-from hpcsim.walkers.kernel.variant import QUANTITIES, WIDE, Variant
+from hpcsim.walkers.kernel.variant import NARROW, QUANTITIES, WIDE, Variant
 from hpcsim.walkers.local_state import LocalState
 from hpcsim.walkers.program import StepProgram
 from hpcsim.walkers.state import Walkers, starts
@@ -168,7 +168,8 @@ class Runner:
                 yield
 
     def _slice_length(self, key: Key, width: int) -> int:
-        return max(1, int(_SLICE_NANOSECONDS / (self._costs[key] * width)))
+        # The costs are those of narrow tiles. A wider one is chosen where it takes little longer.
+        return max(1, int(_SLICE_NANOSECONDS / (self._costs[key] * min(width, NARROW))))
 
     def _run_together(self, tile: Tile, chunks: list[Walkers]) -> Iterator[None]:
         """Walkers with nothing to tally share tiles, whichever ensembles they belong to."""
