@@ -89,7 +89,7 @@ def _put_solved(file: h5py.File, run: Run) -> None:
 def _put_estimates(file: h5py.File, result: ResultData) -> None:
     """Write every field, with a row for each case. Where a case lacks one, it is NaN or empty."""
     # A walkers' run reports no `converged`, but a script should find the same names in any file.
-    cases = [
+    cases: list[dict[str, Any]] = [
         {"converged": None} | case.fields | {"warnings": "\n".join(case["warnings"])}
         for case in result.cases
     ]
