@@ -12,6 +12,7 @@ from launching import ROOT
 
 import hpcsim
 from hpcsim import cli, whole_files
+from hpcsim.errors import HpcsimError
 
 
 def contents(folder):
@@ -105,6 +106,17 @@ def test_no_command_leaves_half_a_file(result, tmp_path, capsys):
         with files_up_to(1000):
             assert cli.main([*map(str, words)]) == 2
         assert "File too large" in capsys.readouterr().err
+        assert contents(tmp_path) == old
+
+
+@pytest.mark.filterwarnings("error::pytest.PytestUnraisableExceptionWarning")
+def test_python_saves_a_result_whole_or_not_at_all(result, tmp_path):
+    fresh = hpcsim.solve(hpcsim.Particle(2), peclet=1)
+    fresh.save(tmp_path / "a.h5")
+    old = contents(tmp_path)
+    for each in (fresh, hpcsim.load(result)):
+        with files_up_to(1000), pytest.raises(HpcsimError, match="too large"):
+            each.save(tmp_path / "a.h5")
         assert contents(tmp_path) == old
 
 
