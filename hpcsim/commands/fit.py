@@ -21,7 +21,7 @@ def main(arguments: Namespace, signals: StopSignals, started: float) -> int:
         raise InputError("--output is empty. Name a file, like fitted.yaml.")
     world = World.from_launcher()
     signals.listen()  # MPI's start-up may have taken a signal for itself
-    output = arguments.output or f"results/{Path(arguments.card).stem}.fit"
+    output = arguments.output or f"results/{saving.name_after(arguments.card)}"
     try:
         with world.abort_on_crash():
             fit, files = run_fit(

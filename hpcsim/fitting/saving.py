@@ -29,6 +29,12 @@ _KINDS = {kind: kind for kind in (*_ALWAYS, ".pdf", ".svg", ".h5")} | {
 }
 _DIGITS = 8
 _MARKS_OF_A_STOP = {".yaml": b"\n# warning: Stopped early by ", ".json": b'"complete": false'}
+_UNFINISHED = ".unfinished.fit"
+
+
+def name_after(card: str) -> str:
+    """Name a fit's files after its card. Going on from a stopped fit must not pass on its mark."""
+    return f"{Path(card).stem.replace(_UNFINISHED, '.fit')}.fit"
 
 
 def targets(
@@ -38,7 +44,7 @@ def targets(
     name = os.path.expanduser(output)
     path = Path(name)
     if name.endswith(("/", os.sep)) or os.path.isdir(path):
-        path /= f"{Path(card).stem}.fit" if card else "result"
+        path /= name_after(card) if card else "result"
     kind = _KINDS.get(path.suffix.lower())
     if not kind and whole_files.is_stream(path):  # nothing can go beside /dev/stdout
         return {".yaml": path}
@@ -184,7 +190,7 @@ def _after_a_stop(paths: dict[str, Path]) -> dict[str, Path]:
     if not any(_is_finished(kind, path) for kind, path in paths.items()):
         return kept
     stem = paths[".json"].name.removesuffix(".json").removesuffix(".fit")
-    return {kind: path.with_name(f"{stem}.unfinished.fit{kind}") for kind, path in kept.items()}
+    return {kind: path.with_name(f"{stem}{_UNFINISHED}{kind}") for kind, path in kept.items()}
 
 
 def _is_finished(kind: str, path: Path) -> bool:

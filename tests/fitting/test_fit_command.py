@@ -232,6 +232,10 @@ def test_neither_a_stop_nor_a_full_disk_harms_a_finished_fit(card, tmp_path, cap
         assert {name: now.pop(name) for name in finished} == finished
         assert now.keys() == {"rods.unfinished.fit.yaml", "rods.unfinished.fit.json"}
 
+    stopped, later = folder / "rods.unfinished.fit.yaml", tmp_path / "later"
+    assert cli.main(["fit", str(stopped), "--output", f"{later}/"]) == 0
+    assert len(contents(later)) == 4 and not list(later.glob("*unfinished*"))
+
 
 def test_python_shows_a_fit_that_it_cannot_save(rods, tmp_path, monkeypatch):
     said = []
