@@ -7,9 +7,11 @@ from dataclasses import replace
 
 from hpcsim.model import Array
 from hpcsim.model.caveat import Caveat
+from hpcsim.model.moments import Parts
 from hpcsim.model.study import Study
 from hpcsim.model.thermal import tumbling_diffusivity
 from hpcsim.storage.datasets import Values, get, get_json
+from hpcsim.storage.format3 import with_warnings_of_cycles
 from hpcsim.storage.format4 import Format4
 from hpcsim.storage.schema import Json
 
@@ -49,6 +51,9 @@ class Format2(Format4):
         if _has_note(study, _INTERACTION_COEFFICIENT) and study.cases[0].sample:
             return replace(study, warnings=(SCALED_AS_THERMAL,))
         return study
+
+    def _solved(self, study: Study) -> dict[int, Parts]:
+        return with_warnings_of_cycles(study, super()._solved(study))
 
     def _stored_study(self) -> tuple[Json, Array]:
         """The keys, and the knots as rows of a time and nine gradients."""

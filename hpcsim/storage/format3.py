@@ -25,6 +25,28 @@ WRONG_AFTER_REST = Caveat(
     "strain rate came near zero, as it does here. Run the card again: such cases are solved anew, "
     "and the others are kept.",
 )
+SMALL_ERRORS_OF_A_CYCLE = Caveat(
+    "small errors of a cycle",
+    "The version that solved this oscillation could understate the errors of its small numbers, "
+    "such as normal stresses and third harmonics, some twentyfold. If you need those errors, run "
+    "the card again with --fresh.",
+)
+
+
+def with_warnings_of_cycles(study: Study, solved: dict[int, Parts]) -> dict[int, Parts]:
+    """Add a warning to each oscillation beyond the linear limit, as formats 2 and 3 need.
+
+    Their errors lack the floor that both passes share. Their values hold, and so are kept.
+    """
+    marked = dict(solved)
+    for index, parts in solved.items():
+        case = study.cases[index]
+        if case.is_periodic and not case.is_linear:
+            marked[index] = [
+                (each, replace(answer, warnings=(*answer.warnings, SMALL_ERRORS_OF_A_CYCLE)))
+                for each, answer in parts
+            ]
+    return marked
 
 
 def may_be_wrong(parts: Parts) -> bool:
@@ -59,4 +81,4 @@ class Format3(Format4):
             protocol = study.cases[index].protocol
             if isinstance(protocol, History) and _comes_near_rest(protocol):
                 solved[index] = [(each, _with_warning(each, answer)) for each, answer in parts]
-        return solved
+        return with_warnings_of_cycles(study, solved)

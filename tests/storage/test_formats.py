@@ -66,6 +66,26 @@ def test_curves_that_may_be_wrong_after_rest_are_solved_again(tmp_path, is_saved
     assert not any(is_doubted(path))
 
 
+@pytest.mark.parametrize("version", [2, pytest.param(3, marks=pytest.mark.validation)])
+def test_oscillations_with_too_small_errors_open_with_a_warning(tmp_path, version):
+    def is_warned(path):
+        return [any("understate" in text for text in case["warnings"]) for case in load(path)]
+
+    if version == 2:
+        path = copy_of("solver", tmp_path)
+    else:
+        # Format 3 is laid out as format 4.
+        protocol = {"oscillation": {"strain": ["linear", 2]}}
+        solve(Particle(5), 0.1, protocol=protocol).save(path := tmp_path / "cycles.h5")
+        assert not any(is_warned(path))
+        with h5py.File(path, "r+") as file:
+            file.attrs["format_version"] = 3
+    expected = [case["strain"] == 2 for case in load(path)]
+    assert is_warned(path) == expected and 2 * sum(expected) == len(expected)
+    load(path).save(saved := tmp_path / "saved.h5")
+    assert is_warned(saved) == expected
+
+
 @pytest.mark.validation
 def test_checkpoint_resumes(tmp_path):
     path = copy_of("checkpoint", tmp_path)
