@@ -30,12 +30,15 @@ def random_cases(count: int, seed: int, highest_peclet: float) -> Iterator[tuple
         yield tuple(float(f"{value:.3g}") for value in case)
 
 
-def _scores(exact: hpcsim.Result, walked: hpcsim.Result) -> list[float]:
+def _scores(
+    exact: hpcsim.Result, walked: hpcsim.Result, errors_of: hpcsim.Result | None = None
+) -> list[float]:
     if not exact.cases[0]["converged"]:
         raise RuntimeError(exact.cases[0]["warnings"][0])
     (known,), (found,) = exact.table(), walked.table()
+    (errors,) = (errors_of or walked).table()
     return [
-        (found[name] - known[name]) / np.hypot(found[f"{name}_err"], known[f"{name}_err"])
+        (found[name] - known[name]) / np.hypot(errors[f"{name}_err"], known[f"{name}_err"])
         for name in COLUMNS
     ]
 
@@ -67,7 +70,8 @@ def main() -> None:
         scores.append(_scores(exact, default))
         dt, gain = Problem(lam, kappa, peclet).magnified_step()
         longer = hpcsim.simulate(particle, peclet, dt=dt, seed=2)
-        shifts.append(np.array(_scores(exact, longer)) / gain)
+        # The longer step's own errors count its bias, and so would hide the shift.
+        shifts.append(np.array(_scores(exact, longer, errors_of=default)) / gain)
     z, shift = np.array(scores), np.array(shifts)
     header(f"{_CASES} cases", *(f"`{name}`" for name in COLUMNS))
     row("Mean", *(f"{value:+.2f}" for value in z.mean(axis=0)))

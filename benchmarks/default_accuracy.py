@@ -79,7 +79,7 @@ class Problem:
 
         def run(steps: float, seed: int) -> tuple[float, float]:
             case = self.walked(duration=wait + steps / _REALIZATIONS * dt, seed=seed, **keys)
-            return case["eta"] / exact - 1, case["eta_err"] / exact
+            return case["eta"] / exact - 1, case["eta_std"] / case["realizations"] ** 0.5 / exact
 
         first = run(_FEWEST_STEPS, 1)
         needed = min(_FEWEST_STEPS * (first[1] / noise) ** 2, _MOST_STEPS)

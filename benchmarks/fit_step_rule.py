@@ -75,7 +75,10 @@ def main() -> None:
     print()
     header("λ, κ, Pe", "δt", "Shift of N1 over δt²/Pe")
     for problem, dt in _NORMAL_STRESS:
-        exact, case = problem.solved(), problem.walked(dt=dt, duration=5e4)
+        exact = problem.solved()
         assert exact is not None
-        shift, noise = np.array([case["n1"] - exact["n1"], case["n1_err"]]) * problem.peclet / dt**2
+        # n1_err counts the shift itself, so the noise is taken from several seeds.
+        found = np.array([problem.walked(dt=dt, duration=5e4, seed=s)["n1"] for s in range(8)])
+        shifts = (found - exact["n1"]) * problem.peclet / dt**2
+        shift, noise = shifts.mean(), shifts.std(ddof=1) / len(shifts) ** 0.5
         row(f"{problem.lam}, {problem.kappa}, {problem.peclet}", dt, f"{shift:+.3f} ± {noise:.3f}")

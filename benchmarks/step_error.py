@@ -21,6 +21,7 @@ def main() -> None:
         for seed, dt in enumerate(steps):
             keys = {"scheme": scheme, "dt": dt, "duration": duration, "seed": seed}
             (case,) = hpcsim.simulate(particle, peclet, realizations=128, **keys).cases
-            error, noise = case["eta"] / exact - 1, case["eta_err"] / exact
+            error = case["eta"] / exact - 1
+            noise = case["eta_std"] / case["realizations"] ** 0.5 / exact
             cells.append(f"{dt:g}: {100 * error:+.3f} ± {100 * noise:.3f}")
         row(scheme, f"{lam}, {kappa}, {peclet}", *cells)

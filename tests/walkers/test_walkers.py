@@ -132,7 +132,10 @@ def test_weak_order_of_convergence(scheme, dt, duration, order):
     exact = steady_row(5, 2, 1)["n1"]
     cases = [one_case(5, 2, 1, scheme=scheme, dt=h, duration=duration) for h in (dt, dt / 2)]
     biases = np.array([case["n1"] - exact for case in cases])
-    assert cases[1]["n1_err"] < 0.1 * abs(biases[1])
+    assert all(abs(bias) < case["n1_err"] for bias, case in zip(biases, cases, strict=True))
+    # The errors count the bias, so another seed must show that the noise is small beside it.
+    again = one_case(5, 2, 1, scheme=scheme, dt=dt / 2, duration=duration, seed=2)
+    assert abs(again["n1"] - cases[1]["n1"]) < 0.25 * abs(biases[1])
     assert np.log2(biases[0] / biases[1]) == pytest.approx(order, abs=0.4)
     assert all(kinds(case)[0].startswith("step too large") for case in cases)
 
