@@ -11,11 +11,19 @@ for_each_node() {
     done
 }
 
+# Whether the request named a number of tasks. Given --nodes with --hint=nomultithread or
+# --threads-per-core, sbatch itself sets one task for each node, which must not pass for a request.
+names_tasks() {
+    [[ -z ${SLURM_NTASKS_PER_NODE:-} ]] || return 0
+    [[ -n ${SLURM_NTASKS:-} ]] || return 1
+    [[ -z ${SLURM_THREADS_PER_CORE:-} || $SLURM_NTASKS != "${SLURM_JOB_NUM_NODES:-}" ]]
+}
+
 # Every launcher places its ranks by SLURM's variables for tasks, so those are rewritten.
 place_ranks() {
     local list=$SLURM_JOB_CPUS_PER_NODE cpus_each=1 count ranks=0 cpus=0 placement=''
     # Whoever names a number of tasks on whole nodes may need the memory of the idle CPUs.
-    if [[ -n ${SLURM_NTASKS:-}${SLURM_NTASKS_PER_NODE:-} ]]; then
+    if names_tasks; then
         list=$SLURM_TASKS_PER_NODE cpus_each=${SLURM_CPUS_PER_TASK:-1}
     fi
     for count in $(for_each_node "$list"); do

@@ -24,6 +24,11 @@ REQUESTS = {
     "--nodes=2 --ntasks-per-node=1 --exclusive": [1, 1],
 }
 
+TWO_THREADS = {
+    "NodeName": f"{','.join(COMPUTE_NODES)} Sockets=1 CoresPerSocket=2 ThreadsPerCore=2",
+    "SelectTypeParameters": "CR_Core",
+}
+
 VERA, ARRAY = ["--partition=debug"], ["--array=0"]
 
 # In place of main.py, whose imports would take most of the time.
@@ -67,16 +72,19 @@ def test_each_request_gives_a_rank_for_each_cpu(census, launcher):
     assert idle == ["--nodes=2 --ntasks-per-node=1 --exclusive"]
 
 
-@pytest.mark.parametrize(
-    "slurm_settings",
-    [
-        {
-            "NodeName": f"{','.join(COMPUTE_NODES)} Sockets=1 CoresPerSocket=2 ThreadsPerCore=2",
-            "SelectTypeParameters": "CR_Core",
-        }
-    ],
-    ids=["two threads to a core"],
-)
+@pytest.mark.parametrize("slurm_settings", [TWO_THREADS], ids=["two threads to a core"])
+@pytest.mark.parametrize("launcher", ["srun", "hydra", "open-mpi-4"])
+def test_a_request_without_hardware_threads_gives_a_rank_for_each_core(census, launcher):
+    requests = {
+        "--nodes=2 --exclusive --hint=nomultithread": [2, 2],
+        "--nodes=2 --exclusive --threads-per-core=1": [2, 2],
+        "--ntasks=3 --exclusive --hint=nomultithread": [2, 1],
+        "--nodes=2 --ntasks-per-node=1 --exclusive --hint=nomultithread": [1, 1],
+    }
+    assert {each: census(each, **LAUNCHERS[launcher])[0] for each in requests} == requests
+
+
+@pytest.mark.parametrize("slurm_settings", [TWO_THREADS], ids=["two threads to a core"])
 def test_open_mpi_5_uses_the_hardware_threads_that_slurm_counts(cluster, census):
     del cluster.environment["OMPI_MCA_hwloc_base_binding_policy"]
     how = {"install": OPEN_MPI_5, "HWLOC_SYNTHETIC": "package:1 core:2 pu:2"}
