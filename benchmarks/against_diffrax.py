@@ -23,7 +23,7 @@ from hpcsim.model import formulas
 from hpcsim.model.body import Body
 from hpcsim.model.flow import SHEAR
 from hpcsim.model.jeffery import pack
-from hpcsim.model.shapes.ellipsoid import ellipsoid
+from hpcsim.model.shapes import ellipsoid
 from hpcsim.walkers.accuracy import STEP_ERROR_LIMIT
 
 _ENSEMBLEERS = 192

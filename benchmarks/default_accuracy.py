@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 import hpcsim
 from benchmarks.timing import header, row
 from hpcsim.card import study_from_mapping
-from hpcsim.model.shapes.ellipsoid import ellipsoid
+from hpcsim.model.shapes import ellipsoid
 from hpcsim.model.study import Study
 from hpcsim.model.timescales import flow_rate
 from hpcsim.walkers import accuracy

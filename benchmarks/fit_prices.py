@@ -12,8 +12,8 @@ from scipy.optimize import nnls
 
 from benchmarks.timing import header, row
 from hpcsim.card import study_from_mapping
-from hpcsim.spectral.budget import PRICES, Budget
 from hpcsim.spectral.method import answer, answer_within
+from hpcsim.spectral.refinement import PRICES, Budget
 
 MOST_WORK = 3.0  # seconds, after which a hard case is given up
 

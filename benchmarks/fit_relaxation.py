@@ -8,7 +8,7 @@ from benchmarks.timing import header, row
 from hpcsim.model import Array
 from hpcsim.model.body import Body
 from hpcsim.model.flow import SHEAR, Flow
-from hpcsim.model.shapes.ellipsoid import ellipsoid
+from hpcsim.model.shapes import ellipsoid
 from hpcsim.model.timescales import SHEAR_FACTORS, rate_added_by_shear, relaxation_time
 
 SPHEROIDS = [(2, 1), (5, 1), (10, 1), (30, 1), (1000, 1), (5, 5), (30, 30)]

@@ -12,8 +12,8 @@ from hpcsim.model import Array, formulas
 from hpcsim.model.body import Body
 from hpcsim.model.flow import SHEAR
 from hpcsim.model.jeffery import pack
-from hpcsim.model.shapes.ellipsoid import ellipsoid
-from hpcsim.walkers.kernel.runge_kutta import CARRY, WEIGHT
+from hpcsim.model.shapes import ellipsoid
+from hpcsim.walkers.kernel_data import CARRY, WEIGHT
 
 STEP, PECLET = 1.25, 3000
 BODIES = [ellipsoid(*ratios) for ratios in ((3, 2), (5, 2), (10, 2), (10, 5), (10, 8))]

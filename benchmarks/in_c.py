@@ -12,13 +12,13 @@ import numpy as np
 from benchmarks.timing import LAMBDA, PECLET, Contestant
 from hpcsim.compiled.processor import host
 from hpcsim.model.flow import SHEAR
-from hpcsim.model.rheology import AVERAGED
+from hpcsim.model.jeffery import AVERAGED
 from hpcsim.model.study import Case
-from hpcsim.walkers.kernel import coefficients
-from hpcsim.walkers.kernel.runge_kutta import STRIDES
+from hpcsim.walkers import kernel_data
+from hpcsim.walkers.ensemble import starts
+from hpcsim.walkers.kernel_data import STRIDES
 from hpcsim.walkers.plan import Plan
-from hpcsim.walkers.state import starts
-from hpcsim.walkers.tile import aligned
+from hpcsim.walkers.runner import aligned
 
 LANES = host().register_bytes // 4
 
@@ -26,7 +26,7 @@ LANES = host().register_bytes // 4
 @cache
 def _library(registers: int) -> ctypes.CDLL:
     rows = ("KICK", "HALF_KICK", "NORMAL_STRESSLET", "SHEAR_STRESSLET", "TURN", "CUBIC")
-    macros = {name: getattr(coefficients, name) for name in rows}
+    macros = {name: getattr(kernel_data, name) for name in rows}
     macros |= {"LANES": LANES, "N": registers, "STRIDES": ",".join(map(repr, STRIDES))}
     with tempfile.TemporaryDirectory() as folder:
         library = f"{folder}/baseline.so"
@@ -44,9 +44,9 @@ class Walkers:
         self._plan, self._library, self.width = plan, _library(registers), LANES * registers
         case = Case(LAMBDA, kappa, PECLET)
         first, generators = starts(1, case, range(self.width), None)
-        table = aligned((coefficients.ROWS, self.width), np.float32)
+        table = aligned((kernel_data.ROWS, self.width), np.float32)
         diffusivity = case.body.diffusivity(PECLET)
-        table.T[:] = coefficients.coefficients(case.body, SHEAR, diffusivity, plan.dt, "rk4-split")
+        table.T[:] = kernel_data.coefficients(case.body, SHEAR, diffusivity, plan.dt, "rk4-split")
         orientation, generator = (aligned((4, self.width), t) for t in (np.float32, np.uint64))
         orientation.T[:], generator.T[:] = first, generators
         self.sums = aligned((len(AVERAGED), self.width), np.float64)

@@ -22,10 +22,10 @@ from benchmarks.timing import (
 )
 from hpcsim.compiled import codegen
 from hpcsim.compiled.processor import host
-from hpcsim.model.rheology import AVERAGED
-from hpcsim.walkers.kernel.variant import NARROW, REGISTERS_VARIABLE, Variant
+from hpcsim.model.jeffery import AVERAGED
+from hpcsim.walkers.kernel_data import NARROW, REGISTERS_VARIABLE, Variant
 from hpcsim.walkers.plan import Plan
-from hpcsim.walkers.program import StepProgram
+from hpcsim.walkers.runner import StepProgram
 
 PAPER_STEP = 1e-4
 _REGISTERS = (1, 2, 3, 4)

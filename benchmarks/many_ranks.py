@@ -15,13 +15,12 @@ from typing import NamedTuple
 from benchmarks.commands import ROOT, launcher, wall
 from benchmarks.timing import header, row
 from hpcsim.card import read_card
-from hpcsim.driver import cost
+from hpcsim.driver import forecast
 from hpcsim.driver.methods import assign
-from hpcsim.driver.ranks import World
-from hpcsim.driver.workload import Workload, _orders
+from hpcsim.driver.mpi import World
+from hpcsim.driver.workload import Workload, _orders, partition
 from hpcsim.runs import Run
-from hpcsim.walkers.partition import partition
-from hpcsim.walkers.state import Span
+from hpcsim.walkers.ensemble import Span
 
 _PAPER = ROOT / "inputs" / "lambda10.yaml"
 _MOST_RANKS = 4096
@@ -33,7 +32,7 @@ import json, sys, time
 from statistics import median
 from hpcsim import cli
 from hpcsim.driver.checkpoints import Checkpoints
-from hpcsim.driver.ranks import World
+from hpcsim.driver.mpi import World
 
 passes = 0
 
@@ -87,8 +86,8 @@ def _planned(*changes: str) -> Run:
     return run
 
 
-def _cost(run: Run) -> cost.Cost:
-    return cost.Cost.of_ensembles(run.study, run.ensembles.values())
+def _cost(run: Run) -> forecast.Cost:
+    return forecast.Cost.of_ensembles(run.study, run.ensembles.values())
 
 
 def _planning_seconds(run: Run, ranks: int) -> float:
@@ -117,10 +116,10 @@ def main(counts: Sequence[int] = (4, 32, 64)) -> None:
     trips = median(passes) / 2
     per_trip = linear_regression(doublings, round_trips, proportional=True).slope
     # The estimates below are then those that `check` will give with these constants.
-    cost.SAVE_PER_DOUBLING = linear_regression(doublings, checkpoints).slope
-    cost.JOB_PER_DOUBLING = trips * per_trip
-    cost.PER_RANK = _planning_seconds(wide, _MOST_RANKS) / _MOST_RANKS
-    constants = cost.SAVE_PER_DOUBLING, cost.JOB_PER_DOUBLING, cost.PER_RANK
+    forecast.SAVE_PER_DOUBLING = linear_regression(doublings, checkpoints).slope
+    forecast.JOB_PER_DOUBLING = trips * per_trip
+    forecast.PER_RANK = _planning_seconds(wide, _MOST_RANKS) / _MOST_RANKS
+    constants = forecast.SAVE_PER_DOUBLING, forecast.JOB_PER_DOUBLING, forecast.PER_RANK
     fitted = ", ".join(f"{each:.2g}" for each in constants)
     print(f"\nThe rest of a job makes {trips:.0f} round trips. For hpcsim/driver/cost.py:\n")
     print("    SAVE_PER_DOUBLING, JOB_PER_DOUBLING, PER_RANK =", fitted, end="\n\n")

@@ -20,16 +20,13 @@ from hpcsim.compiled.processor import host
 from hpcsim.model import Array
 from hpcsim.model.body import Body
 from hpcsim.model.flow import SHEAR
-from hpcsim.model.orientation import matrix_from_quaternion, quaternion_from_euler
-from hpcsim.model.shapes.ellipsoid import ellipsoid
+from hpcsim.model.jeffery import matrix_from_quaternion, quaternion_from_euler
+from hpcsim.model.shapes import ellipsoid
 from hpcsim.model.study import Component
-from hpcsim.walkers.ensemble import Ensemble
-from hpcsim.walkers.kernel.coefficients import coefficients
-from hpcsim.walkers.kernel.variant import NARROW
+from hpcsim.walkers.ensemble import Ensemble, Span, Walkers
+from hpcsim.walkers.kernel_data import NARROW, coefficients
 from hpcsim.walkers.plan import make_plan
-from hpcsim.walkers.program import StepProgram
-from hpcsim.walkers.state import Span, Walkers
-from hpcsim.walkers.tile import MAX_TRACE, Tile
+from hpcsim.walkers.runner import MAX_TRACE, StepProgram, Tile
 
 
 def _noiseless(body: Body, peclet: float) -> tuple[Callable[[Array, int], Array], float]:

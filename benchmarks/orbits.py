@@ -6,8 +6,7 @@ from scipy.integrate import cumulative_trapezoid
 from hpcsim.model import Array
 from hpcsim.model.body import Body
 from hpcsim.model.flow import SHEAR
-from hpcsim.model.jeffery import stresslet
-from hpcsim.model.orientation import matrix_from_quaternion, quaternion_from_euler
+from hpcsim.model.jeffery import matrix_from_quaternion, quaternion_from_euler, stresslet
 
 
 class Orbits:

@@ -10,7 +10,7 @@ from scipy.optimize import nnls
 from benchmarks.commands import ROOT, main_py, run
 from benchmarks.timing import header, row
 from hpcsim.card import read_card
-from hpcsim.driver import cost, methods
+from hpcsim.driver import forecast, methods
 from hpcsim.runs import Run
 
 # An example card, and what is changed in it.
@@ -52,5 +52,7 @@ def main() -> None:
     scales = relative.max(axis=0)
     fitted = nnls(relative / scales, np.ones(len(relative)))[0] / scales
     print("\nFor hpcsim/driver/cost.py, on this machine:\n")
-    print("    VECTOR_PROBE, PYTHON_PROBE =", ", ".join(f"{each:.2g}" for each in cost.probes()))
+    print(
+        "    VECTOR_PROBE, PYTHON_PROBE =", ", ".join(f"{each:.2g}" for each in forecast.probes())
+    )
     print("    START, PER_ENSEMBLE, PER_WALKER, PER_BYTE =", ", ".join(f"{c:.2g}" for c in fitted))

@@ -12,14 +12,12 @@ from benchmarks.timing import header, row
 from hpcsim.card import study_from_mapping
 from hpcsim.model.study import Case
 from hpcsim.spectral.basis import carry_on
-from hpcsim.spectral.budget import Budget, BudgetExceeded
-from hpcsim.spectral.tolerance import relative_error
-from hpcsim.spectral.transient.axis import axis_passes
-from hpcsim.spectral.transient.history import Stages
-from hpcsim.spectral.transient.kernel.program import kernel
+from hpcsim.spectral.refinement import Budget, BudgetExceeded, relative_error
+from hpcsim.spectral.transient import Problem, problem_of
+from hpcsim.spectral.transient.axis import axis_passes, kernel
 from hpcsim.spectral.transient.moving_frame import MovingFrame
-from hpcsim.spectral.transient.passes import Pass
-from hpcsim.spectral.transient.problem import Problem, problem_of
+from hpcsim.spectral.transient.sparse import Stages
+from hpcsim.spectral.transient.system import Pass
 
 TOLERANCE, MAX_TIME = 1e-3, "30 s"
 ROUTES: dict[str, Callable[[Case, Problem, Budget], Iterator[Pass]]] = {

@@ -8,12 +8,12 @@ import numpy as np
 from benchmarks.timing import header, row
 from benchmarks.transient_errors import between
 from hpcsim.card import study_from_mapping
-from hpcsim.model.components import components_of
 from hpcsim.model.moments import Parts
+from hpcsim.model.quadrature import components_of
 from hpcsim.model.study import SolverLimits, Study
-from hpcsim.observables.fields import case_result
+from hpcsim.observables.results import case_result
 from hpcsim.spectral import method
-from hpcsim.spectral.budget import Budget
+from hpcsim.spectral.refinement import Budget
 from hpcsim.spectral.steady import solve_steady
 
 SAMPLES = 300

@@ -13,7 +13,7 @@ from benchmarks import contraction
 from benchmarks.commands import run
 from benchmarks.timing import header, row
 from hpcsim.card import read_card
-from hpcsim.driver import memory
+from hpcsim.driver import forecast
 from hpcsim.runs import Run
 
 _LAB = {"viscosity": "5 mPa s", "temperature": "295 K"}
@@ -55,10 +55,10 @@ def main(share: float = 1.0) -> None:
             card = Path(folder) / "card.yaml"
             card.write_text(json.dumps(keys | {"method": "solver", "solver": {"tolerance": 1e-3}}))
             planned = Run(read_card(card))
-            size = memory.answers_size(planned, list(range(len(planned.study.cases))))
+            size = forecast.answers_size(planned, list(range(len(planned.study.cases))))
             found = run(1, "solve", card)
             file, peak = 1e6 * found.file, 1e6 * max(found.memory)
-            ratios = file / memory.file_bytes(planned, size), peak / memory.solver_bytes(size)
+            ratios = file / forecast.file_bytes(planned, size), peak / forecast.solver_bytes(size)
             row(
                 name,
                 f"{file / 1e6:.0f}",

@@ -10,9 +10,9 @@ from scipy.spatial.transform import Rotation
 from benchmarks.timing import header, row
 from hpcsim.model import Array
 from hpcsim.model.flow import SHEAR, Flow
-from hpcsim.model.shapes.ellipsoid import ellipsoid
+from hpcsim.model.shapes import ellipsoid
 from hpcsim.model.study import Case, SolverLimits, Study
-from hpcsim.observables.fields import case_result
+from hpcsim.observables.results import case_result
 from hpcsim.spectral.method import answer, estimated_seconds
 
 Random = np.random.Generator

@@ -13,14 +13,15 @@ from benchmarks.timing import header, row
 from hpcsim.model.flow import Flow
 from hpcsim.model.grid import Grid
 from hpcsim.model.study import Case, SolverLimits
-from hpcsim.spectral.budget import Budget
-from hpcsim.spectral.steady import solve_steady, spheroid, stretch
+from hpcsim.spectral import sphere
+from hpcsim.spectral.refinement import Budget
+from hpcsim.spectral.steady import solve_steady, spheroid
 
-_ALL_STRETCHES = stretch.Stretch.alternatives
+_ALL_STRETCHES = sphere.Stretch.alternatives
 _LIMITS = SolverLimits(max_time=20)
 
 
-def _without_absorber(*arguments: Any) -> list[stretch.Stretch]:
+def _without_absorber(*arguments: Any) -> list[sphere.Stretch]:
     return [each for each in _ALL_STRETCHES(*arguments) if not each.absorption]
 
 
@@ -45,9 +46,9 @@ def main() -> None:
     disks, grid = [Case(5, 5, 10), Case(10, 10, 100)], Grid.for_shape(10, 96, 64, 64)
     routes = {
         "Closed form": (strained, None, patch.object(spheroid, "_LEAST_EXPONENT", math.inf)),
-        "Extrapolation in D": (weak, None, patch.object(stretch, "_STIFFNESS_RANGE", (1e99, 1e99))),
-        "Other stretches": (hard, None, patch.object(stretch, "_OTHER_FACTORS", ())),
-        "Absorber": (hard, None, patch.object(stretch.Stretch, "alternatives", _without_absorber)),
+        "Extrapolation in D": (weak, None, patch.object(sphere, "_STIFFNESS_RANGE", (1e99, 1e99))),
+        "Other stretches": (hard, None, patch.object(sphere, "_OTHER_FACTORS", ())),
+        "Absorber": (hard, None, patch.object(sphere.Stretch, "alternatives", _without_absorber)),
         "Plain series for a disk's cells": (disks, grid, patch.object(spheroid, "BROAD_DEGREE", 0)),
     }
     header("Route", "Cases", "Failures with it", "Seconds", "Failures without it", "Seconds")

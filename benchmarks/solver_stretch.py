@@ -5,8 +5,9 @@ import numpy as np
 from benchmarks.solver_errors import random_cases
 from benchmarks.timing import header, row
 from hpcsim.model.study import SolverLimits
-from hpcsim.spectral.budget import Budget
-from hpcsim.spectral.steady import solve_steady, stretch
+from hpcsim.spectral import sphere
+from hpcsim.spectral.refinement import Budget
+from hpcsim.spectral.steady import solve_steady
 
 FACTORS = 1, 4, 8, 14, 24, 40, 100
 
@@ -14,14 +15,12 @@ FACTORS = 1, 4, 8, 14, 24, 40, 100
 def main() -> None:
     cases = [case for name, case in random_cases(160, False) if name in ("shear", "general")]
     header("Noise factor", "Mean L", "L of the worst tenth")
-    chosen = stretch.NOISE_FACTOR
+    chosen = sphere.NOISE_FACTOR
     try:
-        for stretch.NOISE_FACTOR in FACTORS:
+        for sphere.NOISE_FACTOR in FACTORS:
             degrees = [
                 solve_steady(case, Budget(SolverLimits())).details["degree"] for case in cases
             ]
-            row(
-                stretch.NOISE_FACTOR, f"{np.mean(degrees):.1f}", f"{np.percentile(degrees, 90):.0f}"
-            )
+            row(sphere.NOISE_FACTOR, f"{np.mean(degrees):.1f}", f"{np.percentile(degrees, 90):.0f}")
     finally:
-        stretch.NOISE_FACTOR = chosen
+        sphere.NOISE_FACTOR = chosen

@@ -13,10 +13,9 @@ from benchmarks.timing import header, row
 from hpcsim.model import Array
 from hpcsim.model.body import Body
 from hpcsim.model.flow import SHEAR
-from hpcsim.model.jeffery import angular_velocity, stresslet
-from hpcsim.model.orientation import matrix_from_euler
-from hpcsim.model.shapes.ellipsoid import ellipsoid
-from hpcsim.spectral.wigner import x_eigenvectors
+from hpcsim.model.jeffery import angular_velocity, matrix_from_euler, stresslet
+from hpcsim.model.shapes import ellipsoid
+from hpcsim.spectral.basis import x_eigenvectors
 
 DEGREES = 10, 12, 14, 16, 18
 # λ, κ, Pe, the stretch along x, and η of the plain expansion. The first two rows check the method.

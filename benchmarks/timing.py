@@ -10,13 +10,16 @@ from hpcsim.compiled.processor import host
 from hpcsim.model.moments import Answer
 from hpcsim.model.study import Component, Study
 from hpcsim.walkers.answer import answer
-from hpcsim.walkers.ensemble import KEPT_REALIZATIONS, Ensemble
-from hpcsim.walkers.local_state import LocalState
-from hpcsim.walkers.plan import make_plan
+from hpcsim.walkers.ensemble import (
+    KEPT_REALIZATIONS,
+    Ensemble,
+    LocalState,
+    PartialSums,
+    Span,
+    Walkers,
+)
+from hpcsim.walkers.plan import Schedule, make_plan
 from hpcsim.walkers.runner import Runner
-from hpcsim.walkers.state import Span, Walkers
-from hpcsim.walkers.timeline import Schedule
-from hpcsim.walkers.totals import PartialSums
 
 # Does some work, and returns its amount: simulated time, or operations.
 Contestant = Callable[[], float]

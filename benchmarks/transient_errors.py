@@ -9,7 +9,7 @@ import numpy as np
 
 from benchmarks.timing import header, row
 from hpcsim.card import study_from_mapping
-from hpcsim.observables.fields import case_result
+from hpcsim.observables.results import case_result
 from hpcsim.spectral import method
 
 CARDS = 6  # of each kind

@@ -12,7 +12,7 @@ from hpcsim.version import __version__
 if TYPE_CHECKING:
     from hpcsim import noise_free
     from hpcsim.api import Particle, load, simulate, solve
-    from hpcsim.api.fits import fit
+    from hpcsim.api.compute import fit
     from hpcsim.api.result import Result
     from hpcsim.observables.case_result import CaseResult
 
@@ -32,7 +32,7 @@ __all__ = [
 _HOMES = {
     "CaseResult": "hpcsim.observables.case_result",
     "Result": "hpcsim.api.result",
-    "fit": "hpcsim.api.fits",
+    "fit": "hpcsim.api.compute",
 }
 
 

@@ -13,10 +13,8 @@ from typing import NoReturn
 
 from hpcsim import errors
 from hpcsim.commands.printing import ClosedPipe, checked_stdout
-from hpcsim.driver import batch
-from hpcsim.driver.launcher import launched
-from hpcsim.driver.signals import StopSignals
-from hpcsim.driver.threads import THREAD_VARIABLES
+from hpcsim.driver import launcher
+from hpcsim.driver.launcher import THREAD_VARIABLES, StopSignals, launched
 from hpcsim.errors import HpcsimError, InputError
 from hpcsim.version import __version__
 
@@ -174,7 +172,7 @@ def _set_up_output() -> None:
 
 def main(words: Sequence[str] | None = None) -> int:
     status = _run(words)
-    batch.report_status(status)
+    launcher.report_status(status)
     return status
 
 

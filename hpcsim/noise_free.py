@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from hpcsim import dynamics
 from hpcsim.api import Particle
-from hpcsim.dynamics.sections import Geometry, Sections, usual_crossings
+from hpcsim.dynamics.orbits import Geometry, Sections, usual_crossings
 from hpcsim.dynamics.weak_noise import WeakNoiseLimit
 from hpcsim.errors import InputError
 from hpcsim.model import Array

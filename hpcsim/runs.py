@@ -6,8 +6,7 @@ from dataclasses import dataclass, field
 from hpcsim.model.moments import Parts
 from hpcsim.model.protocol import History
 from hpcsim.model.study import Study
-from hpcsim.walkers.ensemble import KEPT_REALIZATIONS, Ensemble, Key
-from hpcsim.walkers.local_state import LocalState
+from hpcsim.walkers.ensemble import KEPT_REALIZATIONS, Ensemble, Key, LocalState
 
 
 @dataclass

@@ -10,7 +10,7 @@ from folder import CORES, Folder
 
 from hpcsim import Result
 from hpcsim.dynamics import MOST_SLENDER
-from hpcsim.dynamics.sections import standard_sections
+from hpcsim.dynamics.orbits import standard_sections
 from hpcsim.model.shapes import body_of
 
 

@@ -9,15 +9,14 @@ import numpy as np
 from common import load, parser, script
 
 from hpcsim import CaseResult, Result
-from hpcsim.dynamics import occupation, periodic_orbits
-from hpcsim.dynamics.periodic import stability_ranges
-from hpcsim.dynamics.sections import standard_sections
+from hpcsim.dynamics import periodic_orbits, weak_noise
+from hpcsim.dynamics.orbits import stability_ranges, standard_sections
 from hpcsim.dynamics.weak_noise import weak_noise_limit
 from hpcsim.model.body import Body
 from hpcsim.model.grid import SECTION_ANGLES, Distribution
-from hpcsim.model.orientation import matrix_from_euler
-from hpcsim.model.shapes.ellipsoid import ellipsoid
-from hpcsim.observables.caveats import is_mean_over_startup
+from hpcsim.model.jeffery import matrix_from_euler
+from hpcsim.model.shapes import ellipsoid
+from hpcsim.observables.warnings import is_mean_over_startup
 from hpcsim.plotting.data import density_converged
 
 Row = dict[str, str]
@@ -123,7 +122,7 @@ def stability(lambdas: Iterable[float]) -> Iterator[Row]:
 
 def orbit_probabilities(binned: Binned) -> Iterator[Row]:
     for case, body, distribution in binned:
-        chances = occupation.probabilities_near_orbits(distribution, TUBE)
+        chances = weak_noise.probabilities_near_orbits(distribution, TUBE)
         for orbit, chance in zip(periodic_orbits(body), chances, strict=True):
             yield named(case) | {
                 "orbit": orbit.name,
@@ -138,8 +137,8 @@ def orbit_probabilities(binned: Binned) -> Iterator[Row]:
 def peaks(binned: Binned) -> Iterator[Row]:
     for case, body, distribution in binned:
         for phi in SECTION_ANGLES:
-            peak = occupation.section_peak(distribution, phi)
-            slowest = occupation.slowest_place(body, distribution.grid, phi)
+            peak = weak_noise.section_peak(distribution, phi)
+            slowest = weak_noise.slowest_place(body, distribution.grid, phi)
             short_axis = matrix_from_euler(phi, math.acos(peak.cos_theta), peak.psi)[0]
             yield named(case) | {
                 "φ/π": f"{phi / np.pi:g}",
@@ -154,9 +153,9 @@ def peaks(binned: Binned) -> Iterator[Row]:
 def aligned_stress(binned: Binned) -> Iterator[Row]:
     aligned = matrix_from_euler(np.pi / 2, np.pi / 2, 0.0)
     for case, body, _ in binned:
-        curvatures = occupation.stress_curvatures(body, aligned)
+        curvatures = weak_noise.stress_curvatures(body, aligned)
         yield named(case, "lambda", "kappa") | {
-            "S₁₂ on P2 at φ = π/2": f"{occupation.shear_stress(body, aligned):.4f}",
+            "S₁₂ on P2 at φ = π/2": f"{weak_noise.shear_stress(body, aligned):.4f}",
             "curvature about n¹, n², n³": ", ".join(f"{value:.3g}" for value in curvatures),
         }
 
@@ -164,9 +163,9 @@ def aligned_stress(binned: Binned) -> Iterator[Row]:
 def integrals(binned: Binned) -> Iterator[Row]:
     for case, body, distribution in binned:
         grid = distribution.grid
-        viscosity = occupation.viscosity_by_layer(body, distribution)
+        viscosity = weak_noise.viscosity_by_layer(body, distribution)
         probability = (distribution.density * grid.weights).sum(axis=(1, 2))
-        shares = [occupation.share_near_flow(grid, x, np.pi / 8) for x in (probability, viscosity)]
+        shares = [weak_noise.share_near_flow(grid, x, np.pi / 8) for x in (probability, viscosity)]
         yield named(case) | {
             "η": estimate(case),
             "∫ P S₁₂": f"{viscosity.sum():.4f}",

@@ -6,8 +6,8 @@ from scipy.spatial.transform import Rotation
 
 from hpcsim.model.flow import SHEAR, Flow
 from hpcsim.model.study import Component, SolverLimits, Study
-from hpcsim.observables.fields import case_result
-from hpcsim.spectral.budget import Budget
+from hpcsim.observables.results import case_result
+from hpcsim.spectral.refinement import Budget
 from hpcsim.spectral.steady import solve_steady
 
 UNIAXIAL = Flow.named("uniaxial-extension")

@@ -7,7 +7,7 @@ import pytest
 from launching import ROOT
 from scipy.integrate import quad
 
-from hpcsim.model.shapes.ellipsoid import ellipsoid
+from hpcsim.model.shapes import ellipsoid
 
 
 @pytest.mark.validation

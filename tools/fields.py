@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from hpcsim.observables.field_table import SECTIONS, Field
+from hpcsim.observables.fields import SECTIONS, Field
 
 PAGE = Path(__file__).parents[1] / "docs/fields.md"
 

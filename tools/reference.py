@@ -11,10 +11,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from hpcsim.card.particles import ParticleKeys
+from hpcsim.card.particles import ParticleKeys, SizeKeys
 from hpcsim.card.schema import Card
 from hpcsim.card.section import Key, Section, sections
-from hpcsim.card.sizes import SizeKeys
 from hpcsim.fitting.keys import FitKeys
 
 _WIDTH = 100
@@ -32,9 +31,8 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from hpcsim.api.arguments import Keys, Numbers, Quantities, Quantity, Time
 from hpcsim.api.compute import compute, takes_any_spelling
-from hpcsim.api.particle import Particle
+from hpcsim.api.particle import Keys, Numbers, Particle, Quantities, Quantity, Time
 from hpcsim.api.result import Result
 '''
 _FUNCTION = '''

@@ -8,9 +8,8 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from hpcsim.api.arguments import Keys, Numbers, Quantities, Quantity, Time
 from hpcsim.api.compute import compute, takes_any_spelling
-from hpcsim.api.particle import Particle
+from hpcsim.api.particle import Keys, Numbers, Particle, Quantities, Quantity, Time
 from hpcsim.api.result import Result
 
 

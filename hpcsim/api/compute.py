@@ -1,17 +1,36 @@
-"""From the arguments of a Python call to a study, and on to its result."""
+"""From the arguments of a Python call to a study, and on to its result.
+
+`fit`, for arrays in Python.
+"""
+
+from __future__ import annotations
 
 import functools
 import inspect
+import logging
 import os
+import time
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, ParamSpec
+from os import PathLike
+from typing import TYPE_CHECKING, Any, ParamSpec
 
-from hpcsim.api.particle import Particle
+import numpy as np
+
+from hpcsim.api.particle import Keys, Particle
 from hpcsim.api.result import Result
 from hpcsim.driver import job, results
-from hpcsim.errors import InputError, option
+from hpcsim.driver.launcher import deferred_signals
+from hpcsim.driver.mpi import World
+from hpcsim.errors import HpcsimError, InputError, option
 from hpcsim.model.flow import Flow
 from hpcsim.model.study import Study
+
+if TYPE_CHECKING:
+    from hpcsim.card import Document
+    from hpcsim.fitting.outcome import Fit
+
+
+# MERGED api.compute
 
 Arguments = ParamSpec("Arguments")
 
@@ -85,7 +104,7 @@ def view_axis(path: str | os.PathLike[str], view: str | None) -> str | None:
     if view in (None, "x", "y", "z"):
         return view
     from hpcsim.card import flows
-    from hpcsim.card.mistake import Mistake
+    from hpcsim.card.tree import Mistake
 
     if view not in flows.VIEWS:
         raise InputError(f"{option('view')} takes one of {', '.join(flows.VIEWS)}, not {view!r}.")
@@ -103,3 +122,133 @@ def load(path: str | os.PathLike[str], *, view: str | None = None) -> Result:
         view: The direction of the light, in place of the card's. Nothing is computed again.
     """
     return Result._of(results.load(path, view=view_axis(path, view)))
+
+
+# MERGED api.fits
+
+log = logging.getLogger(__name__)
+
+# Keys of a data set whose lists are no columns.
+_LISTS = ("block", "range", "initial", "flow", "mixture")
+
+
+def fit(
+    particle: Particle | Keys | None = None,
+    data: Keys | Iterable[Keys] | str | PathLike[str] | None = None,
+    vary: str | Iterable[str] | Keys = (),
+    *,
+    starts: int | None = None,
+    sensitivity: bool = True,
+    output: str | PathLike[str] | None = None,
+    comm: Any = None,
+    **keys: Any,
+) -> Fit:
+    """Fit keys of a card to measurements, by least squares with the solver.
+
+    The model is a dilute suspension of rigid particles of the given `shape`.
+
+        found = fit(
+            Particle(shape="cylinder", length="200 nm", diameter="7 nm"),
+            {"shear_rate": rates, "order_parameter": measured, "error": 0.003},
+            vary="particle.length",
+            viscosity="50 mPa s",
+            temperature="295 K",
+        )
+        found.parameters["particle.length"].value
+
+    Args:
+        particle: Its values are where the search starts. None with a `mixture`.
+        data: One data set or a list. Each is a dict with an array for `shear_rate`,
+            `angular_frequency`, `frequency` or `time`, and one for each measured field, such as
+            `viscosity`, `storage_modulus` or `order_parameter`. Arrays without units are in SI
+            units, with `frequency` in Hz and angles in degrees. `error` may be an array too. The
+            dict takes all the keys of an item of a card's `fit.data`, such as `scale="free"`,
+            `offset`, `view` and conditions of its own; its `file` may be a data frame.
+        vary: The keys to fit, such as "particle.length.lognormal.mean". A dict gives each a `min`
+            and a `max`.
+        starts: How many points to start from. By default 2, and 1 more for each key.
+        sensitivity: Whether to fit again with a free offset, and with the other family of size
+            distributions, to see how far the values move.
+        output: Where to write the fitted card, the report and the figure. See `Fit.save`.
+        comm: An mpi4py communicator, over which the starts are spread. All its ranks must call.
+        **keys: The other keys of a card, as for `solve`: `viscosity`, `temperature`, `protocol`, …
+
+    Returns:
+        The values and their errors. Print it, and read its `warnings` before you quote them.
+
+    Raises:
+        InputError: A key or a data set is not valid.
+    """
+    from hpcsim.card import Document
+    from hpcsim.fitting import outcome
+    from hpcsim.fitting.job import run_fit
+
+    def read() -> Document:
+        if data is None:
+            raise InputError("there is nothing to fit. Give data, like {'shear_rate': …, …}.")
+        is_one = isinstance(data, Mapping | str | PathLike) or hasattr(data, "columns")
+        sets: Any = [data] if is_one else data
+        items = [_data_set(item, keys) for item in sets]
+        section = {"vary": vary, "data": items, "starts": starts, "sensitivity": sensitivity}
+        return Document.from_mapping(card_keys(particle, keys) | {"fit": section})
+
+    world = World(comm)
+    with world.abort_on_crash(), deferred_signals(world) as signals:
+        found, files = run_fit(read, world, signals, time.monotonic(), output)
+        if world.is_root:
+            # After Ctrl-C the call raises, so the best values so far have to be shown here.
+            for text in found.warnings if found.complete else [found]:
+                log.warning("%s", text)
+        try:
+            if files:
+                world.on_root(lambda: outcome.save(found, files))
+        except HpcsimError:
+            if world.is_root and found.complete:
+                log.warning("The fit could not be saved. Its outcome is:\n%s", found)
+            raise
+    return found
+
+
+def _is_column(value: Any) -> bool:
+    values = getattr(value, "magnitude", value)
+    if isinstance(values, list | tuple):
+        return not any(isinstance(each, str | Mapping) for each in values)
+    return not isinstance(values, Mapping) and np.ndim(values) > 0
+
+
+def _data_set(item: Any, shared: Keys) -> dict[str, Any]:
+    """The arrays of a data set become its table, under their own names."""
+    from hpcsim.fitting.measurements import si_unit
+
+    if not isinstance(item, Mapping):
+        return {"table": item}
+    keys = {"table" if key == "file" else key: value for key, value in item.items()}
+    names = [
+        key for key in keys if key not in ("table", "error", *_LISTS) and _is_column(keys[key])
+    ]
+    if "table" in keys or not names:
+        return keys
+    table = {name: keys.pop(name) for name in names}
+    in_lab_units = any(
+        {**shared, **keys}.get(key) for key in ("viscosity", "rotational_diffusivity")
+    )
+    units = {
+        name: si_unit(name)
+        for name, array in table.items()
+        if not (hasattr(array, "units") or (name == "time" and not in_lab_units)) and si_unit(name)
+    }
+
+    def error(value: Any, name: str) -> Any:
+        if isinstance(value, Mapping):
+            return {field: error(own, f"error of {field}") for field, own in value.items()}
+        if _is_column(value):
+            table[name] = value
+        return name if _is_column(value) else value
+
+    keys["error"] = error(keys.get("error"), "error")
+    if len(lengths := {len(array) for array in table.values()}) > 1:
+        raise InputError(
+            f"data: the arrays {', '.join(table)} differ in length, {sorted(lengths)}."
+        )
+    keys["units"] = units | dict(keys.get("units") or {})
+    return keys | {"table": table, "columns": {name: name for name in names}}

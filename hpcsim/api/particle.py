@@ -1,14 +1,16 @@
-"""The particle of a Python call."""
+"""The types of the arguments that stand for a card's keys.
+
+The particle of a Python call.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, fields
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
-from hpcsim.api.arguments import Quantities, Size
 from hpcsim.errors import InputError
 from hpcsim.model import Array
 from hpcsim.model.body import Body
@@ -16,6 +18,30 @@ from hpcsim.model.shapes import DEFAULT_SHAPE, body_of
 
 if TYPE_CHECKING:
     from hpcsim.card.particles import Particles
+
+
+# MERGED api.arguments
+
+
+class HasUnits(Protocol):
+    """A quantity from any registry of pint."""
+
+    @property
+    def magnitude(self) -> Any: ...
+
+    @property
+    def units(self) -> Any: ...
+
+
+Keys = Mapping[str, Any]
+Quantity = str | HasUnits
+Time = float | Quantity
+Size = Quantity | Keys
+Numbers = float | str | Iterable[float | str] | Keys
+Quantities = Quantity | Iterable[Quantity] | Keys
+
+
+# MERGED api.particle
 
 _RATIOS = ("lam", "kappa")
 
@@ -143,7 +169,7 @@ class Particle:
 
 def _lasting(value: Any) -> Any:
     """The value with generators as lists, since a Particle is read more than once."""
-    from hpcsim.card.rendering import listed
+    from hpcsim.card import listed
 
     if type(value) is dict:
         return {key: _lasting(item) for key, item in value.items()}

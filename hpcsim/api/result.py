@@ -13,9 +13,10 @@ import numpy as np
 
 from hpcsim.errors import InputError
 from hpcsim.model import Array
-from hpcsim.observables import field_table, frames, report
 from hpcsim.observables.case_result import CaseResult
-from hpcsim.observables.result import ResultData
+from hpcsim.observables.fields import for_export, unit_of
+from hpcsim.observables.results import ResultData
+from hpcsim.output import export, report
 
 # The lines of a user's program that were told of the sorted order. A fit would be told each step.
 _told_of_order: set[tuple[str, int]] = set()
@@ -136,7 +137,7 @@ class Result(ResultData):
         """A flat row for each case, as `pandas.DataFrame` and `csv.DictWriter` take them."""
         rows = [case._row() for case in self.cases]
         columns = dict.fromkeys(itertools.chain.from_iterable(rows), math.nan)
-        columns = field_table.for_export(columns)
+        columns = for_export(columns)
         return [columns | row for row in rows]
 
     def to_pandas(self, series: bool = False) -> Any:
@@ -145,7 +146,7 @@ class Result(ResultData):
         Args:
             series: Give the start-up or transient curves, with a row for each case and time.
         """
-        return frames.to_pandas(self, series)
+        return export.to_pandas(self, series)
 
     def to_xarray(self, series: bool = False) -> Any:
         """An `xarray.Dataset` over what the sweep varies. Each variable has its `units`.
@@ -153,7 +154,7 @@ class Result(ResultData):
         Args:
             series: Give the start-up or transient curves, with one more dimension for time.
         """
-        return frames.to_xarray(self, series)
+        return export.to_xarray(self, series)
 
     def plot(
         self,
@@ -185,7 +186,7 @@ class Result(ResultData):
         """
         if self._source is None:
             raise InputError("only a whole result can be saved. For a selection, use to_pandas().")
-        from hpcsim.storage.saving import save
+        from hpcsim.storage.output import save
 
         save(self, path)
 
@@ -198,7 +199,7 @@ def _equal(name: str, column: Array, value: Any) -> Any:
     elif isinstance(value, int | float | np.number):
         matches = np.isclose(column, value, rtol=1e-9, atol=0)
     else:
-        unit = f" in {unit}" if (unit := field_table.unit_of(name)) else ""
+        unit = f" in {unit}" if (unit := unit_of(name)) else ""
         raise InputError(f"select {name} by a plain number{unit}, not by {value!r}.")
     if not matches.any():
         known = [f"{each:.10g}" if isinstance(each, float) else each for each in column.tolist()]

@@ -1,34 +1,436 @@
-"""From a card whose keys are each valid to a study."""
+"""From the keys that say how strong the flow is, to the Péclet number and rate of each case.
 
-from collections.abc import Iterator
-from dataclasses import replace
+The times of a card, for one case, and the rules that order them.
+
+Keys that are each valid, but have no meaning together.
+
+What a user should know about the way that a card was understood.
+
+From a card whose keys are each valid to a study.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
-from hpcsim.card import combinations, protocols, suspension
-from hpcsim.card.clock import Clock
-from hpcsim.card.flows import view_axis
-from hpcsim.card.mistake import Mistake
-from hpcsim.card.notes import remarks
+from hpcsim.card import schema
+from hpcsim.card.flows import ROWS, Clock, Programme, Table, programme, view_axis
 from hpcsim.card.particles import Particles, of_mixture, of_particle
-from hpcsim.card.protocols import Programme
-from hpcsim.card.rates import DIMENSIONLESS, Rates, rates_of, typed_rates
-from hpcsim.card.schema import Card
-from hpcsim.card.section import inside
-from hpcsim.card.sources import Sources
-from hpcsim.card.sweeps import MAX_CASES, TOO_MANY_CASES
-from hpcsim.card.times import curves_have_units, times_of
+from hpcsim.card.schema import MAX_PECLET, Card
+from hpcsim.card.section import MAX_CASES, TOO_MANY_CASES, Sources, inside, rounded
+from hpcsim.card.tree import KeyPath, Mistake
+from hpcsim.card.values import Scalable
+from hpcsim.model.body import Body
 from hpcsim.model.caveat import Caveat, Remark
 from hpcsim.model.flow import Flow
 from hpcsim.model.protocol import Protocol
-from hpcsim.model.shapes import body_of
-from hpcsim.model.study import Bins, Case, Lab, SolverLimits, Study
+from hpcsim.model.shapes import DEFAULT_SHAPE, SHAPES, body_of
+from hpcsim.model.study import (
+    ENOUGH_REALIZATIONS,
+    MAX_RECORDED_TIMES,
+    Bins,
+    Case,
+    Lab,
+    SolverLimits,
+    Study,
+    Times,
+)
+from hpcsim.model.timescales import peclet_number, tumbling_diffusivity
+
+# MERGED card.rates
+
+DIMENSIONLESS = ("peclet", "shear_over_diffusion", "interaction_coefficient")
+_AS_GOOD_AS_REST = 1e-100  # below this Pe, products of diffusivities would overflow
+_FREQUENCIES = ("angular_frequency", "frequency")
+_FORMS = (
+    "Give peclet or shear_over_diffusion; or a rate in lab units, with rotational_diffusivity or "
+    "with the particle's sizes, viscosity and temperature."
+)
+
+
+@dataclass(frozen=True)
+class Rates:
+    """The strengths of a card. Each of its `numbers` goes with each of its `clocks`."""
+
+    key: str | None  # what the numbers are, or None if Pe follows from `lab`
+    numbers: list[float]
+    clocks: list[Clock]
+    lab: Lab
+    path: KeyPath  # the key to blame
+    typed_factor: float = 1.0  # the card's `diffusivity_factor`
+
+    def __len__(self) -> int:
+        return len(self.numbers) * len(self.clocks)
+
+    def diffusivity_factor(self, body: Body) -> float:
+        """A measured D implies one, if sizes, viscosity and temperature give another."""
+        computed = tumbling_diffusivity(self.lab, body)
+        if self.key == "rotational_diffusivity" and math.isfinite(computed):
+            return rounded(self.numbers[0] / computed)
+        return self.typed_factor
+
+    def of(self, body: Body) -> list[tuple[float, Clock]]:
+        """The Pe that sets the motion, and the clock, of each case with that body."""
+        found, resistance = [], body.resistance[1]
+        for number in self.numbers:
+            for clock in self.clocks:
+                peclet = self._peclet(number, abs(clock.rate or 0), float(resistance))
+                peclet = peclet if peclet >= _AS_GOOD_AS_REST else 0.0
+                if MAX_PECLET < peclet < math.inf:
+                    raise Mistake(
+                        f"{clock.rate or number:g} gives Pe = {peclet:.3g}, above {MAX_PECLET:g}. "
+                        "Check the units or, for no noise at all, write peclet: inf.",
+                        *self.path,
+                    )
+                if clock.rate is None and self.lab.viscosity:
+                    rate = peclet * self.typed_factor / peclet_number(self.lab, 1)
+                    found.append((peclet, Clock(rounded(rate))))
+                else:
+                    found.append((peclet, clock))
+        return found
+
+    def _peclet(self, number: float, rate: float, resistance: float) -> float:
+        match self.key:
+            case "peclet":
+                return number / self.typed_factor
+            case "shear_over_diffusion":
+                return rounded(number / resistance)
+            case "interaction_coefficient":
+                return rounded(1 / (number * resistance)) if number else math.inf
+            case "rotational_diffusivity":
+                return rounded(rate / (number * resistance))
+        return rounded(peclet_number(self.lab, rate) / self.typed_factor)
+
+
+def typed_rates(card: Card) -> tuple[list[float], KeyPath]:
+    """The card's rates or angular frequencies in 1/s, and their key. Empty if it has none."""
+    oscillation = card.protocol and card.protocol.oscillation
+    key = card.one_of("shear_rate", *_FREQUENCIES)
+    if not oscillation:
+        if key in _FREQUENCIES:
+            message = "only an oscillation has a frequency. Add protocol.oscillation, or remove it."
+            raise Mistake(message, key)
+        return card.shear_rate.values() if key else [], ("shear_rate",)
+    if key == "shear_rate":
+        raise Mistake("an oscillation takes angular_frequency or frequency in its place.", key)
+    with inside("protocol", "oscillation"):
+        own = oscillation.one_of(*_FREQUENCIES)
+    if own and key:
+        raise Mistake(f"protocol.oscillation has {own} too. Remove one.", key)
+    if not (name := own or key):
+        return [], ("angular_frequency",)
+    found = getattr(oscillation if own else card, name).values()
+    rates = [math.tau * value for value in found] if name == "frequency" else found
+    return rates, ("protocol", "oscillation", name) if own else (name,)
+
+
+def rates_of(card: Card, lab: Lab, own_clock: Clock | None) -> Rates:
+    """`own_clock` is that of a protocol which is written in seconds."""
+    key = card.one_of(*DIMENSIONLESS, "rotational_diffusivity")
+    if card.diffusivity_factor and key not in (None, "peclet"):
+        message = f"{key} states the diffusivity already. Put the factor into it, or remove one."
+        raise Mistake(message, "diffusivity_factor")
+    factor = card.diffusivity_factor or 1.0
+    typed, path = typed_rates(card)
+    clocks = [Clock(rate) for rate in typed]
+    if not typed and own_clock:
+        clocks, path = [own_clock], ("protocol",)
+    if key not in DIMENSIONLESS:
+        _check_lab_form(card, lab, bool(clocks), path)
+        return Rates(key, [card.rotational_diffusivity or math.nan], clocks, lab, path, factor)
+
+    numbers = getattr(card, key).values()
+    is_unit_shear = card.flow.is_simple_shear and math.isclose((card.flow.gradient**2).sum(), 1)
+    if key == "interaction_coefficient" and (card.protocol or not is_unit_shear or 0 in typed):
+        raise Mistake("this holds in steady shear only. Give shear_over_diffusion instead.", key)
+    # Where the rate does not set the noise, it may still set the units.
+    if clocks and (key == "interaction_coefficient" or numbers == [math.inf]):
+        if 0 in typed:
+            raise Mistake("with no noise and no flow, nothing moves. Leave out the 0.", *path)
+        return Rates(key, numbers, clocks, lab, (key,), factor)
+    solvent = card.given("viscosity", "temperature")
+    gives_rate = len(solvent) == 2 and lab.semi_axes and key != "interaction_coefficient"
+    if typed or (solvent and (not gives_rate or math.inf in numbers)):
+        if typed and len(solvent) == 2:
+            raise Mistake(f"this cannot be mixed with {path[-1]}. {_FORMS}", key)
+        stray = path if typed else solvent[:1]
+        raise Mistake(f"this cannot be mixed with {key}. {_FORMS}", *stray)
+    return Rates(key, numbers, [Clock(None)], lab, (key,), factor)
+
+
+def _check_lab_form(card: Card, lab: Lab, has_rate: bool, path: KeyPath) -> None:
+    missing = f"the key is missing. {_FORMS}"
+    if not has_rate:
+        in_lab_units = card.given("viscosity", "temperature", "rotational_diffusivity")
+        if in_lab_units and path == ("angular_frequency",):
+            missing = "the key is missing. Give it in rad/s, or frequency in Hz."
+        raise Mistake(missing, *(path if in_lab_units else ("peclet",)))
+    if card.rotational_diffusivity:
+        return
+    if lab.semi_axes is None:
+        message = f"a shape without a size cannot be mixed with a rate in lab units. {_FORMS}"
+        raise Mistake(message, "particle")
+    for key in ("viscosity", "temperature"):
+        if getattr(card, key) is None:
+            raise Mistake(missing, key)
+
+
+# MERGED card.times
+
+_CURVE_TIMES = ("until", "every")
+_SECTIONS_WITH_CURVES = ("protocol", "startup", "trajectories")
+
+
+def _typed(card: Card, name: str) -> dict[KeyPath, Scalable]:
+    """The time of that name, by the path of each key at which it is typed."""
+    if name not in _CURVE_TIMES:
+        found: dict[KeyPath, Scalable | None] = {(name,): getattr(card, name)}
+    else:
+        found = {
+            (key, name): getattr(getattr(card, key), name, None) for key in _SECTIONS_WITH_CURVES
+        }
+    return {path: time for path, time in found.items() if isinstance(time, Scalable)}
+
+
+def curves_have_units(card: Card) -> bool:
+    times = [time for name in _CURVE_TIMES for time in _typed(card, name).values()]
+    return any(time.has_unit for time in times or _typed(card, "duration").values())
+
+
+def times_of(card: Card, clock: Clock, protocols: list[Protocol]) -> Times:
+    times: dict[str, float] = {}
+    paths: dict[str, KeyPath] = {}
+    words: dict[str, Scalable] = {}
+    for name in ("duration", "burn_in", "dt", *_CURVE_TIMES):
+        for path, typed in _typed(card, name).items():
+            if (time := clock.time(typed, *path)) is None:
+                continue
+            if times.setdefault(name, time) != time:
+                other = ".".join(map(str, paths[name]))
+                message = f"this differs from {other}, but one grid serves both. Remove one."
+                raise Mistake(message, *path)
+            paths[name], words[name] = path, typed
+
+    for name, bound in (
+        ("burn_in", "duration"),
+        ("dt", "duration"),
+        ("until", "duration"),
+        ("every", "until"),
+        ("every", "duration"),
+    ):
+        if name not in times or bound not in times:
+            continue
+        mixed = words[name].has_unit != words[bound].has_unit
+        said = f"{words[name]} at {clock.rate:g} 1/s" if mixed else str(words[name])
+        if name == "burn_in" and times[name] >= times[bound]:
+            raise Mistake(
+                f"{said} leaves nothing of the duration, {words[bound]}, which includes it. "
+                "Shorten burn_in or lengthen duration.",
+                name,
+            )
+        if times[name] > times[bound]:
+            message = f"{said} exceeds {bound} = {words[bound]}. Lower it, or raise {bound}."
+            raise Mistake(message, *paths[name])
+
+    if "every" in times and card.protocol and card.protocol.every == ROWS:
+        message = "protocol.every asks for the table's rows, and one grid serves both. Remove one."
+        raise Mistake(message, *paths["every"])
+    end = max((protocol.end for protocol in protocols), default=times.get("until"))
+    if end and "every" in times:
+        points = rounded(end / times["every"])
+        if points > MAX_RECORDED_TIMES:
+            message = (
+                f"this gives {points:,.0f} points, more than {MAX_RECORDED_TIMES:,}. Raise it."
+            )
+            raise Mistake(message, *paths["every"])
+        if points < 1 - 1e-9:
+            message = f"{words['every']} is longer than the whole protocol. Check the unit."
+            raise Mistake(message, *paths["every"])
+    return Times(**times)
+
+
+# MERGED card.combinations
+
+_NOT_WITH_A_PROTOCOL = {
+    "startup": "a protocol gives its own curves, at the times of protocol.every",
+    "distribution": "the distribution is that of a steady state, which a protocol does not have",
+    "target_error": "this aims at a steady viscosity; for a protocol, raise realizations instead",
+}
+_NOT_WITH_A_HISTORY = _NOT_WITH_A_PROTOCOL | {
+    "burn_in": "steps and tables leave nothing out; for a flow before them, write initial: steady",
+    "duration": "steps and tables set their own length",
+}
+
+
+def check_keys(card: Card) -> None:
+    if card.trajectories and card.trajectories.count > card.realizations:
+        raise Mistake(
+            f"{card.trajectories.count} is more than the {card.realizations} realizations. "
+            "Lower it, or raise realizations.",
+            "trajectories",
+        )
+    if not card.protocol:
+        return
+    reasons = _NOT_WITH_A_PROTOCOL if card.protocol.oscillation else _NOT_WITH_A_HISTORY
+    if stray := card.given(*reasons):
+        raise Mistake(f"{reasons[stray[0]]}. Remove this key.", stray[0])
+    if card.trajectories and card.trajectories.until:
+        raise Mistake(
+            "they last as long as the protocol. Remove this key.", "trajectories", "until"
+        )
+
+
+def check_rest(card: Card, *rate_path: str | int) -> None:
+    if recorded := card.given("protocol", "startup", "trajectories"):
+        raise Mistake(
+            f"a rate of 0 gives '{recorded[0]}' no flow and no unit of time. Leave it out; for "
+            "diffusion alone, write flow: none, or a step with rate: 0.",
+            *rate_path,
+        )
+
+
+def check_cases(card: Card, cases: Sequence[Case], *rate_path: str | int) -> None:
+    noiseless = [case for case in cases if case.peclet == math.inf]
+    if not all(map(_has_flow, noiseless)):
+        raise Mistake("with inf and no flow, nothing moves. Give a finite value.", *rate_path)
+    if noiseless and card.initial == "steady":
+        raise Mistake("without noise there is no steady state. Give a finite Pe.", "initial")
+    if card.target_error is None:
+        return
+    if card.realizations < ENOUGH_REALIZATIONS:
+        problem = (
+            f"{card.realizations} realizations are too few to judge the error. "
+            f"Use at least {ENOUGH_REALIZATIONS}."
+        )
+    elif not card.flow.strain.any():
+        problem = "a flow without strain has no viscosity to aim at. Give a duration instead."
+    elif noiseless:
+        problem = "with peclet: inf a longer run does not lower the error. Give a duration instead."
+    else:
+        return
+    raise Mistake(problem, "target_error")
+
+
+def _has_flow(case: Case) -> bool:
+    return bool((case.protocol.extremes if case.protocol else case.flow.gradient).any())
+
+
+# MERGED card.notes
+
+SCALED_TABLE = Caveat(
+    "scaled table",
+    "The table has no units, so its gradients were multiplied by shear_rate, and its times divided "
+    "by it. If it is in s and 1/s, remove shear_rate. If this is meant, head its times `t [-]`.",
+)
+START_FROM_THE_CARD = Caveat(
+    "start from the card's flow",
+    "With {key}, `initial: steady` is the steady state of simple shear at that rate. To start "
+    "each path from its own first row, {remedy}. If shear is meant, add `flow: shear`.",
+)
+TRACE_AT_THE_START = Caveat(
+    "trace at the start",
+    "`initial: steady` starts from a path's first row, and in {count} of {total} paths that row "
+    "has a large trace, as on a boundary of the mesh. Distrust their beginning, or remove the row.",
+)
+
+
+def remarks(
+    card: Card, particles: Particles, rates: Rates, programme: Programme
+) -> Iterator[Remark]:
+    yield from _on_the_suspension(card, particles, rates)
+    yield from _on_the_protocol(card, programme, rates.clocks[0])
+    if isinstance(programme, Table):
+        yield from _on_the_table(card, programme, rates)
+
+
+def _on_the_shape(card: Card, particles: Particles) -> Iterator[str]:
+    """How far a cylinder differs from the first rod or disk that has no `shape`."""
+    means = [particles.ratios[0]]
+    if particles.sample:
+        means = [each.mean_ratios for each in particles.sample.populations]
+    for keys, (lam, kappa) in zip(card.mixture or [card.particle], means, strict=True):
+        if keys.diameter and keys.shape is None and lam > 1:
+            taken, other = (body_of(name, lam, kappa) for name in (DEFAULT_SHAPE, "cylinder"))
+            volume = SHAPES["cylinder"].filling(lam) / SHAPES[DEFAULT_SHAPE].filling(lam)
+            friction = volume * other.resistance[1] / taken.resistance[1]
+            viscosity = other.zero_shear_viscosity / taken.zero_shear_viscosity
+            yield (
+                f"With no shape given, the {'rod' if kappa == 1 else 'disk'}s are ellipsoids. As "
+                f"cylinders they would have {volume:.2g} times the volume, {friction:.2f} times "
+                f"the relaxation time and {viscosity:.2f} times the zero-shear intrinsic "
+                "viscosity. Choose with shape: cylinder or shape: ellipsoid."
+            )
+            return
+
+
+def _on_the_suspension(card: Card, particles: Particles, rates: Rates) -> Iterator[str]:
+    lab, (lam, kappa) = rates.lab, particles.ratios[0]
+    yield from _on_the_shape(card, particles)
+    if particles.sample and particles.semi_axes and rates.key:
+        sizes = " × ".join(f"{2e9 * axis:.4g}" for axis in reversed(particles.semi_axes))
+        yield f"{rates.key} is that of the sample's reference particle, {sizes} nm."
+    if card.rotational_diffusivity and lab.semi_axes and lab.viscosity and lab.temperature:
+        computed = tumbling_diffusivity(lab, body_of(particles.shape, lam, kappa))
+        yield (
+            f"The given rotational_diffusivity, {card.rotational_diffusivity:.4g} 1/s, is used in "
+            f"place of the {computed:.4g} 1/s that sizes, viscosity and temperature give. The "
+            "stress keeps its kT."
+        )
+    if card.interaction_coefficient:
+        yield (
+            "interaction_coefficient stands for a rotary diffusion. The total stress includes its "
+            "Brownian part, which colliding fibres need not have; eta leaves that out."
+        )
+    if card.concentration and card.concentration.basis != "volume":
+        yield f"The concentration is a volume fraction of {lab.volume_fraction:.4g}."
+    if card.optics and lab.volume_fraction is None:
+        yield "There is no birefringence without a volume_fraction or a concentration."
+    if card.optics:
+        short, middle, long = card.optics.particle
+        if (kappa == 1 and short != middle) or (kappa == lam and middle != long):
+            yield (
+                "particle_index differs between two axes of equal length. Its order is short, "
+                "middle, long: a rod's own axis comes last, and a disk's first."
+            )
+
+
+def _on_the_protocol(card: Card, programme: Programme, clock: Clock) -> Iterator[str]:
+    if clock.bare != "inverse rates":
+        yield f"Pe and dimensionless stresses refer to the protocol's rate of {clock.rate:g} 1/s."
+    elif programme.is_absolute and card.initial != "steady":
+        yield "The protocol is in s and 1/s, so the card's own rate does not scale it."
+
+
+def _on_the_table(card: Card, table: Table, rates: Rates) -> Iterator[Remark]:
+    clock, every = rates.clocks[0], card.protocol.every
+    if clock.bare == "seconds" and isinstance(every, Scalable) and not every.has_unit:
+        yield "protocol.every has no unit, and is taken in seconds, as the table is."
+    if card.shear_rate and not (table.in_seconds or table.is_dimensionless):
+        yield SCALED_TABLE
+    has_flow = "flow" in card.model_fields_set
+    if has_flow and (card.initial != "steady" or table.has_own_start(clock)):
+        yield "The table gives the whole gradient, so 'flow' has no effect."
+    if card.initial != "steady":
+        return
+    if table.has_own_start(clock):
+        yield "Each path starts from the steady state of its own first row."
+        if count := sum(path.starts_with_trace for path in table.paths):
+            yield TRACE_AT_THE_START(count=count, total=len(table.paths))
+    elif not has_flow and not all(table.begins_with(card.flow, each) for each in rates.clocks):
+        key = "shear_rate" if card.shear_rate else rates.key
+        remedy = "remove it" if card.shear_rate else "give lab units in its place"
+        yield START_FROM_THE_CARD(key=key, remedy=remedy)
+
+
+# MERGED card.resolve
 
 MAX_BINS = 2**24
 
 
 def resolve(card: Card, sources: Sources) -> Study:
     notes: list[Remark] = []
-    combinations.check_keys(card)
+    check_keys(card)
     particles = particles_of(card, sources, notes)
     lab = Lab(
         viscosity=card.viscosity,
@@ -41,7 +443,7 @@ def resolve(card: Card, sources: Sources) -> Study:
     rates = rates_of(card, lab, programme.own_clock())
     _check_reference_rate(card, programme, rates)
     typed = _cases(card, particles, rates, programme)
-    combinations.check_cases(card, typed, *rates.path)
+    check_cases(card, typed, *rates.path)
     unique = {case.identity: case for case in typed}
     cases = sorted(unique.values(), key=lambda case: case.identity._replace(path=""))
     places = {case.identity: place for place, case in enumerate(cases)}
@@ -87,7 +489,7 @@ def particles_of(card: Card, sources: Sources, notes: list[Remark]) -> Particles
 
 def _volume_fraction(card: Card) -> float | None:
     if card.one_of("volume_fraction", "concentration") == "concentration":
-        return suspension.by_volume(card.concentration, card.particle_density, card.solvent_density)
+        return schema.by_volume(card.concentration, card.particle_density, card.solvent_density)
     if stray := card.given("particle_density", "solvent_density"):
         message = "a density serves only to convert a concentration. Add that, or remove this."
         raise Mistake(message, stray[0])
@@ -99,7 +501,7 @@ def _programme(card: Card, sources: Sources, notes: list[Remark]) -> Programme:
         return Programme()
     has_rate = bool(card.given("shear_rate", *DIMENSIONLESS))
     with inside("protocol"):
-        return protocols.programme(card.protocol, card.flow, has_rate, sources, notes)
+        return programme(card.protocol, card.flow, has_rate, sources, notes)
 
 
 def _check_reference_rate(card: Card, programme: Programme, rates: Rates) -> None:
@@ -129,7 +531,7 @@ def _cases(card: Card, particles: Particles, rates: Rates, programme: Programme)
         particle["diffusivity_factor"] = rates.diffusivity_factor(body)
         for peclet, clock in rates.of(body):
             if peclet == 0:
-                combinations.check_rest(card, *rates.path)
+                check_rest(card, *rates.path)
             if clock not in flows:
                 flows[clock] = list(_flows(card, programme, clock, shared))
             cases.extend(Case(lam, kappa, peclet, **particle, **flow) for flow in flows[clock])

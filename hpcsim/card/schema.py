@@ -1,16 +1,119 @@
-"""The keys at the top of a card, and its small sections. `resolve` joins them."""
+"""The keys that say how many particles there are, and how they refract light.
+
+The keys at the top of a card, and its small sections. `resolve` joins them.
+"""
 
 import math
+from dataclasses import dataclass
 from typing import Annotated, Any
 
-from hpcsim.card import flows, quantities, suspension, values
-from hpcsim.card.mistake import Mistake
+from hpcsim.card import flows, values
+from hpcsim.card.flows import Frequencies, ProtocolKeys, read_protocol
 from hpcsim.card.particles import ParticleKeys, PopulationKeys
-from hpcsim.card.protocols import Frequencies, ProtocolKeys, read_protocol
-from hpcsim.card.section import Key, Section, several, switch
-from hpcsim.card.sweeps import sweep
-from hpcsim.card.values import OFF, Reader, between, choice, count, fraction, unless
-from hpcsim.model.study import METHODS, PRECISIONS, SCHEMES, Bins, SolverLimits, Study
+from hpcsim.card.section import Key, Section, several, sweep, switch, three
+from hpcsim.card.tree import Mistake, shown
+from hpcsim.card.values import (
+    OFF,
+    Reader,
+    between,
+    choice,
+    count,
+    fraction,
+    number_and_unit,
+    unless,
+)
+from hpcsim.model.study import METHODS, PRECISIONS, SCHEMES, Bins, Optics, SolverLimits, Study
+from hpcsim.model.units import PERCENT, Basis, percentage_basis
+
+# MERGED card.suspension
+
+FRACTION_RANGE = (1e-15, 0.74)
+INDEX_RANGE = (1.0, 5.0)
+
+
+@dataclass(frozen=True)
+class Concentration:
+    amount: float  # a fraction, or kg/m³
+    basis: Basis
+
+
+def _read_concentration(value: Any) -> Concentration:
+    amount, unit = number_and_unit(value, "a concentration such as '0.5 wt%' or '2 mg/mL'")
+    basis = percentage_basis(unit)
+    if basis == "mass per volume":
+        return Concentration(values.mass_concentration(f"{10 * amount} g/L"), basis)
+    if basis:
+        return Concentration(fraction(FRACTION_RANGE[0], 0.999)(f"{amount}%"), basis)
+    if unit in ("", *PERCENT):
+        raise Mistake(f"{shown(value)} may be by mass or by volume. Write wt%, vol% or mg/mL.")
+    return Concentration(values.mass_concentration(value), "mass per volume")
+
+
+def _read_volume_fraction(value: Any) -> float:
+    amount, unit = number_and_unit(value, "a percentage such as 0.1%, or a fraction such as 0.001")
+    basis = percentage_basis(unit)
+    if basis == "volume":
+        return fraction(*FRACTION_RANGE)(f"{amount}%")
+    if basis or (unit and values.mass_concentration.convert(1.0, unit)):
+        raise Mistake(
+            f"{shown(value)} is by mass, and mass is not volume: they differ by the ratio of the "
+            "densities. Give this value under 'concentration', with particle_density and, for "
+            "wt%, solvent_density."
+        )
+    return fraction(*FRACTION_RANGE, doubtful_from=1)(value)
+
+
+def by_volume(found: Concentration, particle: float | None, solvent: float | None) -> float:
+    """The volume fraction, given the densities of the particles and of the solvent."""
+    share = found.amount
+    if found.basis != "volume":
+        if particle is None:
+            raise _needs("particle_density")
+        share /= particle
+    if found.basis == "mass":
+        if solvent is None:
+            raise _needs("solvent_density")
+        share /= share + (1 - found.amount) / solvent
+    if share > FRACTION_RANGE[1]:
+        raise Mistake(
+            f"this is a volume fraction of {share:.3g}, above {FRACTION_RANGE[1]}. Check the "
+            "units, and those of the densities.",
+            "concentration",
+        )
+    return share
+
+
+def _needs(key: str) -> Mistake:
+    return Mistake(
+        f"mass is not volume, and converting it takes {key}. Add that key, with a value like "
+        f"{values.density.examples}.",
+        "concentration",
+    )
+
+
+_index = between(*INDEX_RANGE)
+
+
+def _indices(value: Any) -> tuple[float, ...]:
+    if isinstance(value, list):
+        return three(_index, "one index, or three: along the short, middle and long axis")(value)
+    return (_index(value),) * 3
+
+
+class OpticsKeys(Section):
+    home = "under 'optics'"
+    particle_index: Annotated[
+        Any, Key(_indices, "One refractive index, or three: along the short, middle and long axis")
+    ]
+    solvent_index: Annotated[float, Key(_index, "The solvent's refractive index")]
+
+
+def _read_optics(value: Any) -> Optics:
+    keys = OpticsKeys.read(value)
+    return Optics(keys.particle_index, keys.solvent_index)
+
+
+# MERGED card.schema
 
 MAX_PECLET = 1e12
 MAX_REALIZATIONS = 10_000_000_000
@@ -27,11 +130,11 @@ def _strength(high: float) -> Reader[float]:
     return read
 
 
-def _time(meaning: str, read: Reader[Any] = quantities.time_or_auto) -> Key:
-    return Key(read, meaning, "Time", quantities.TIME_UNIT, "`auto`")
+def _time(meaning: str, read: Reader[Any] = values.time_or_auto) -> Key:
+    return Key(read, meaning, "Time", values.TIME_UNIT, "`auto`")
 
 
-def _quantity(quantity: quantities.Quantity, meaning: str) -> Key:
+def _quantity(quantity: values.Quantity, meaning: str) -> Key:
     return Key(quantity, meaning, "Quantity", quantity.limits)
 
 
@@ -130,7 +233,7 @@ class Suspended(Section):
     volume_fraction: Annotated[
         float | None,
         Key(
-            suspension.volume_fraction,
+            _read_volume_fraction,
             "The particles' share φ of the volume, as `0.001`, `0.1%`, `0.1 vol%` or `0.1 % v/v`",
             "float | Quantity",
             "1e-15 to 74%",
@@ -139,7 +242,7 @@ class Suspended(Section):
     concentration: Annotated[
         Any,
         Key(
-            suspension.concentration,
+            _read_concentration,
             "In place of `volume_fraction`, by mass: `0.5 wt%` or `2 mg/mL`",
             "Quantity",
             "wt%, kg/m^3",
@@ -148,19 +251,17 @@ class Suspended(Section):
     particle_density: Annotated[
         float | None,
         _quantity(
-            quantities.density,
+            values.density,
             "The density of the particles, such as `1.6 g/mL`, for a `concentration`",
         ),
     ] = None
     solvent_density: Annotated[
         float | None,
-        _quantity(quantities.density, "The density of the solvent, for a `concentration` in wt%"),
+        _quantity(values.density, "The density of the solvent, for a `concentration` in wt%"),
     ] = None
     optics: Annotated[
         Any,
-        _section(
-            suspension.OpticsKeys, "Refractive indices, for the birefringence", suspension.optics
-        ),
+        _section(OpticsKeys, "Refractive indices, for the birefringence", _read_optics),
     ] = None
     view: Annotated[
         str,
@@ -205,24 +306,24 @@ class Strength(Section):
     shear_rate: Annotated[
         Any,
         Key(
-            sweep(quantities.rate, quantities.rate),
+            sweep(values.rate, values.rate),
             "The rate γ̇ of any flow, as `100 1/s`; 0 is rest, and below 0 the flow is reversed",
             "Quantities",
-            quantities.rate.limits,
+            values.rate.limits,
         ),
     ] = None
     viscosity: Annotated[
         float | None,
-        _quantity(quantities.viscosity, "The solvent's viscosity μ: `1.0 mPa s` or `1 cP`"),
+        _quantity(values.viscosity, "The solvent's viscosity μ: `1.0 mPa s` or `1 cP`"),
     ] = None
     temperature: Annotated[
         float | None,
-        _quantity(quantities.temperature, "The temperature T: `25 degC`, `25 C` or `298 K`"),
+        _quantity(values.temperature, "The temperature T: `25 degC`, `25 C` or `298 K`"),
     ] = None
     rotational_diffusivity: Annotated[
         float | None,
         Key(
-            quantities.diffusivity,
+            values.diffusivity,
             "A measured D, in place of the one from sizes, `viscosity` and `temperature`",
             "Quantity",
             "1/s",
@@ -246,7 +347,7 @@ class Motion(Section):
     flow: Annotated[
         Any,
         Key(
-            flows.flow,
+            flows.read_flow,
             "`shear`, `planar`, `uniaxial`, `biaxial`, `none`, or a matrix of ∂u_i/∂r_j",
             "str | ArrayLike | Keys",
             "the rate",
@@ -283,7 +384,7 @@ class Method(Section):
     ] = Study.realizations
     duration: Annotated[Any, _time("Time for each walker, burn-in included")] = None
     burn_in: Annotated[
-        Any, _time("Time that the walkers leave out of their averages", quantities.burn_in)
+        Any, _time("Time that the walkers leave out of their averages", values.burn_in)
     ] = None
     dt: Annotated[Any, _time("The walkers' time step")] = None
     scheme: Annotated[

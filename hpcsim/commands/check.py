@@ -8,15 +8,25 @@ from collections import Counter
 from pathlib import Path
 
 from hpcsim.commands.compute import study_of
-from hpcsim.driver import memory, methods
-from hpcsim.driver.forecast import Forecast, foreseen, tell_notes
+from hpcsim.driver import methods
+from hpcsim.driver.forecast import (
+    Forecast,
+    answers_size,
+    file_bytes,
+    foreseen,
+    rank_bytes,
+    refusal_here,
+    solver_bytes,
+    spoken_size,
+    tell_notes,
+)
 from hpcsim.errors import counted
 from hpcsim.model.shapes import DEFAULT_SHAPE
 from hpcsim.model.study import Case
 from hpcsim.observables import text
-from hpcsim.observables.caveats import once_each
+from hpcsim.observables.warnings import once_each
 from hpcsim.runs import Run
-from hpcsim.spectral.size import Size
+from hpcsim.spectral.method import Size
 from hpcsim.walkers.ensemble import Ensemble
 
 log = logging.getLogger(__name__)
@@ -100,21 +110,21 @@ def _table(forecast: Forecast) -> str:
 
 def _sizes(run: Run, answers: Size) -> str:
     """The size of the file, and the memory of one rank."""
-    needed = memory.solver_bytes(answers)
+    needed = solver_bytes(answers)
     if sums := [ensemble.shared_bytes for ensemble in run.ensembles.values()]:
         walkers = sum(ensemble.bytes for ensemble in run.ensembles.values()) - sum(sums)
-        needed = max(needed, answers.memory + memory.rank_bytes(walkers, sums, is_root=True))
-    file = memory.spoken(memory.file_bytes(run, answers))
+        needed = max(needed, answers.memory + rank_bytes(walkers, sums, is_root=True))
+    file = spoken_size(file_bytes(run, answers))
     return (
         f"With the {'walkers' if sums else 'solver'}, the result takes {file}, "
-        f"and one rank alone {memory.spoken(needed)} of memory."
+        f"and one rank alone {spoken_size(needed)} of memory."
     )
 
 
 def main(arguments: Namespace) -> None:
     run = Run(study := study_of(arguments))
     waiting = methods.assign(run)
-    forecast, answers = Forecast.of(run, waiting), memory.answers_size(run, waiting)
+    forecast, answers = Forecast.of(run, waiting), answers_size(run, waiting)
     print(_table(forecast))
     print(f"Estimated cost: {forecast.time_on(1)} on one core of this machine.")
     print(forecast.suggested_job())
@@ -124,7 +134,7 @@ def main(arguments: Namespace) -> None:
     sys.stdout.flush()
     tell_notes(study)
     output = Path(study.output or "results/result.h5").expanduser()
-    if waiting and (refusal := memory.refusal_here(run, answers, output)):
+    if waiting and (refusal := refusal_here(run, answers, output)):
         log.warning("On this machine the run would be refused, as %s", refusal)
     of_job = forecast.about_the_job(forecast.suggested_ranks)
     for warning in [*of_job, *once_each(foreseen(run), len(study.cases))]:

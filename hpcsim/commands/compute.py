@@ -6,12 +6,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from hpcsim.driver.batch import STOPPED_EARLY, report_progress, warn_of_idle_cpus
-from hpcsim.driver.ranks import World
-from hpcsim.driver.signals import StopSignals
+from hpcsim.driver.launcher import STOPPED_EARLY, StopSignals, report_progress, warn_of_idle_cpus
+from hpcsim.driver.mpi import World
 from hpcsim.errors import HpcsimError, InputError
 from hpcsim.model.study import Study
-from hpcsim.observables import report
+from hpcsim.output import report
 
 if TYPE_CHECKING:
     from hpcsim.driver.job import Outcome

@@ -6,12 +6,12 @@ from pathlib import Path
 
 from hpcsim.card import Document
 from hpcsim.commands.compute import STOPPED_EARLY
-from hpcsim.driver.ranks import World
-from hpcsim.driver.signals import StopSignals
+from hpcsim.driver.launcher import StopSignals
+from hpcsim.driver.mpi import World
 from hpcsim.errors import InputError
-from hpcsim.fitting import saving
-from hpcsim.fitting.fit import Fit
+from hpcsim.fitting import outcome
 from hpcsim.fitting.job import run_fit
+from hpcsim.fitting.outcome import Fit
 
 log = logging.getLogger(__name__)
 
@@ -21,7 +21,7 @@ def main(arguments: Namespace, signals: StopSignals, started: float) -> int:
         raise InputError("--output is empty. Name a file, like fitted.yaml.")
     world = World.from_launcher()
     signals.listen()  # MPI's start-up may have taken a signal for itself
-    output = arguments.output or f"results/{saving.name_after(arguments.card)}"
+    output = arguments.output or f"results/{outcome.name_after(arguments.card)}"
     try:
         with world.abort_on_crash():
             fit, files = run_fit(
@@ -45,4 +45,4 @@ def _conclude(fit: Fit, files: dict[str, Path], as_json: bool) -> None:
         for warning in fit.warnings if as_json else ():
             log.warning("%s", warning)
     finally:
-        log.info("Wrote %s.", ", ".join(map(str, saving.save(fit, files))))
+        log.info("Wrote %s.", ", ".join(map(str, outcome.save(fit, files))))

@@ -8,15 +8,15 @@ from pathlib import Path
 from hpcsim.driver.forecast import tell_notes
 from hpcsim.driver.results import load
 from hpcsim.errors import InputError
-from hpcsim.observables import export, listings, report, vtk
+from hpcsim.output import export, report, vtk
 from hpcsim.whole_files import is_stream
 
 log = logging.getLogger(__name__)
 
 _LISTINGS = {
-    "series": listings.series,
-    "components": listings.components,
-    "angles": listings.angles,
+    "series": export.list_series,
+    "components": export.list_components,
+    "angles": export.list_angles,
 }
 
 
@@ -43,7 +43,7 @@ def main(arguments: Namespace) -> None:
     elif is_whole:
         export.write_json(result, sys.stdout)
     else:
-        listing = _LISTINGS[asked[0]](result) if asked else listings.cases(result)
+        listing = _LISTINGS[asked[0]](result) if asked else export.list_cases(result)
         if arguments.json:
             export.write_listing_as_json(result, listing, sys.stdout, arguments.columns)
         elif arguments.csv:
@@ -51,7 +51,7 @@ def main(arguments: Namespace) -> None:
         else:
             print(report.table(result, listing, arguments.columns))
     sys.stdout.flush()
-    if arguments.csv and not asked and listings.has_curves(result):
+    if arguments.csv and not asked and export.has_curves(result):
         log.info("This leaves out the curves against time. Add --series for those.")
     if result._study:
         tell_notes(result._study)

@@ -15,20 +15,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hpcsim.compiled.processor import host
-from hpcsim.driver import batch
-from hpcsim.driver.messaging import from_root, to_root
-from hpcsim.driver.ranks import World
+from hpcsim.driver import launcher
+from hpcsim.driver.mpi import World, from_root, to_root
 from hpcsim.driver.resume import require_no_less
 from hpcsim.driver.workload import Workload, contiguous
 from hpcsim.errors import HpcsimError, InputError, option
 from hpcsim.model.caveat import Caveat
-from hpcsim.observables.result import ResultData
+from hpcsim.observables.results import ResultData
 from hpcsim.runs import Run
 from hpcsim.storage.rows import Entry, Places
 from hpcsim.version import __version__
-from hpcsim.walkers.ensemble import Ensemble, Key
-from hpcsim.walkers.state import Span, Walkers
-from hpcsim.walkers.totals import PartialSums
+from hpcsim.walkers.ensemble import Ensemble, Key, PartialSums, Span, Walkers
 
 if TYPE_CHECKING:
     from hpcsim.storage.output import Output, Written
@@ -54,7 +51,7 @@ _Restored = tuple[Span, Walkers] | tuple[Key, PartialSums]
 class _StillInUse(HpcsimError):
     """A requeued job has found its file locked, perhaps by what is left of its last attempt."""
 
-    exit_status = batch.TRY_AGAIN
+    exit_status = launcher.TRY_AGAIN
 
 
 def _versions(world: World, cpus: Iterable[str]) -> dict[str, str]:
@@ -201,11 +198,11 @@ class Checkpoints:
         from hpcsim.storage.writer import has_parallel_hdf5
 
         assert self.path is not None
-        job = batch.job_id()
+        job = launcher.job_id()
         try:
-            self.output = Output(self.path, Attempt(job, batch.restarts()) if job else None)
+            self.output = Output(self.path, Attempt(job, launcher.restarts()) if job else None)
         except InUse as refusal:
-            raise (_StillInUse(str(refusal)) if batch.is_requeued() else refusal) from None
+            raise (_StillInUse(str(refusal)) if launcher.is_requeued() else refusal) from None
         return has_parallel_hdf5() and not os.environ.get("HPCSIM_SERIAL_IO")
 
     def _is_seen_by_all(self) -> bool:
@@ -287,7 +284,7 @@ class Checkpoints:
         # Which way the file is written matters on a cluster, and is noise on a laptop.
         if self.parallel and run.ensembles:
             log.info("Writing by parallel HDF5 (mpio): ranks write their own rows.")
-        elif run.ensembles and self._world.size > 1 and batch.job_id():
+        elif run.ensembles and self._world.size > 1 and launcher.job_id():
             log.info("Writing by serial HDF5: the ranks send their rows to rank 0.")
 
     def save(self, workload: Workload, result: ResultData | None = None) -> None:

@@ -2,16 +2,41 @@
 
 A launcher's variables are inherited by everything that its ranks start, so they do not prove that
 this process is a rank. Linux's /proc settles that; elsewhere they are taken at their word.
+
+Ranks are the parallelism. A pool of BLAS threads in each would only fight for their cores.
+
+What a run knows of its batch job, and what it tells the job scripts.
+
+The scripts never go by a launcher's exit status: Open MPI's is 0 after the loss of a node.
+
+Turns the signals of a scheduler or a keyboard into a request to stop.
 """
 
+import contextlib
+import logging
 import os
 import re
 import select
+import signal
 import stat
+import sys
+import threading
 from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import lru_cache
 from itertools import takewhile
 from pathlib import Path
-from typing import NamedTuple
+from types import FrameType
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
+
+from hpcsim import errors
+from hpcsim.errors import HpcsimError, counted
+
+if TYPE_CHECKING:
+    from hpcsim.driver.mpi import World
+
+
+# MERGED driver.launcher
 
 # The variables in which each launcher states the number of ranks and the rank, and the program
 # that starts its ranks. The usual innermost comes first: mpirun may start its helpers with srun.
@@ -177,3 +202,165 @@ def would_abort(library: str) -> bool:
     from importlib.metadata import distributions
 
     return "OMPI_COMM_WORLD_SIZE" in os.environ or any(distributions(name="mpich"))
+
+
+# MERGED driver.threads
+
+THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS")
+
+
+@lru_cache(maxsize=1)
+def _libraries(modules_loaded: int) -> dict[str, Any]:
+    """The search takes longer than a small solve, and only an import can change its outcome."""
+    from threadpoolctl import ThreadpoolController
+
+    found = ThreadpoolController().select(user_api="blas").lib_controllers
+    return {library.filepath: library for library in found}
+
+
+@contextmanager
+def one_blas_thread(ranks: int) -> Iterator[None]:
+    """Limit BLAS for this block, unless the user has set a number of threads for a lone process.
+
+    One thread also gives the solver the same bits on any number of ranks.
+    """
+    settings = {name: os.environ[name] for name in THREAD_VARIABLES if name in os.environ}
+    # The command line sets them before numpy loads, which spares it the search for the libraries.
+    is_limited = errors.on_command_line and settings == dict.fromkeys(THREAD_VARIABLES, "1")
+    if is_limited or (settings and ranks == 1):
+        yield
+        return
+    libraries = _libraries(len(sys.modules))
+    before = {path: library.num_threads for path, library in libraries.items()}
+    for library in libraries.values():
+        library.set_num_threads(1)
+    # scipy brings a BLAS of its own, which reads these if it is loaded inside the block.
+    os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
+    try:
+        yield
+    finally:
+        for name in THREAD_VARIABLES:
+            os.environ.pop(name, None)
+        os.environ.update(settings)
+        usual = max(before.values(), default=1)
+        for path, library in _libraries(len(sys.modules)).items():
+            library.set_num_threads(before.get(path, usual))
+
+
+# MERGED driver.batch
+
+log = logging.getLogger(__name__)
+
+# Exit statuses, as in sysexits.h. The scripts requeue the job after either.
+TRY_AGAIN, STOPPED_EARLY = 69, 75
+
+
+def job_id() -> str | None:
+    return os.environ.get("SLURM_JOB_ID")
+
+
+def restarts() -> int:
+    """How often the job has been requeued."""
+    return integer_variable("SLURM_RESTART_COUNT") or 0
+
+
+def is_requeued() -> bool:
+    return restarts() > 0
+
+
+def warn_of_idle_cpus(ranks: int) -> None:
+    """Say so if the job scripts have counted more CPUs than there are ranks."""
+    if (cpus := integer_variable("HPCSIM_JOB_CPUS") or 0) > ranks:
+        log.warning(
+            "This job holds %d CPUs but runs %s. To use them all, ask sbatch for as many tasks "
+            "or for nodes alone, and give HPCSIM_LAUNCHER no number of ranks.",
+            cpus,
+            counted(ranks, "rank"),
+        )
+
+
+def _report(variable: str, text: str) -> None:
+    if (name := os.environ.get(variable)) and launched().rank == 0:
+        with contextlib.suppress(OSError):
+            Path(name).write_text(f"{text}\n")
+
+
+def report_status(status: int) -> None:
+    _report("HPCSIM_STATUS_FILE", str(status))
+
+
+def report_progress(share: float) -> None:
+    """The share of the run that a stopped job did, which decides whether it is requeued."""
+    _report("HPCSIM_PROGRESS_FILE", f"{share:.6f}")
+
+
+def report_begun() -> None:
+    """Tell the scripts that --fresh has done its work, so that a requeued job goes without it."""
+    if (name := os.environ.get("HPCSIM_FRESH_FILE")) and launched().rank == 0:
+        with contextlib.suppress(OSError):
+            Path(name).unlink()
+
+
+# MERGED driver.signals
+
+# Windows has no SIGUSR1.
+_SIGNALS = [
+    number for name in ("SIGINT", "SIGTERM", "SIGUSR1") if (number := getattr(signal, name, 0))
+]
+
+
+class StopSignals:
+    """While this context is open, a signal only sets `received`."""
+
+    def __init__(self) -> None:
+        self.received: signal.Signals | None = None
+        in_main_thread = threading.current_thread() is threading.main_thread()
+        self._before = {number: signal.getsignal(number) for number in _SIGNALS if in_main_thread}
+
+    def _note(self, number: int, frame: FrameType | None) -> None:
+        self.received = self.received or signal.Signals(number)
+
+    def listen(self) -> None:
+        for number in self._before:
+            signal.signal(number, self._note)
+
+    def ignore(self) -> None:
+        """For a process about to exit: a repeated SIGTERM must not change its status."""
+        for number in self._before:
+            signal.signal(number, signal.SIG_IGN)
+
+    def __enter__(self) -> Self:
+        self.listen()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        for number, handler in self._before.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)
+
+
+@contextmanager
+def deferred_signals(world: "World") -> Iterator[StopSignals]:
+    """Put off a signal until the block ends, and then let it act on every rank, wherever it came.
+
+    All ranks enter, and leave either normally or by the same `HpcsimError`.
+    """
+    refusal = None
+    with StopSignals() as signals:
+        try:
+            yield signals
+        except HpcsimError as error:
+            refusal = error
+        first = world.broadcast(next(filter(None, world.gather(signals.received)), None))
+    if number := first or signals.received:
+        _deliver(number)
+    if refusal:
+        raise refusal
+
+
+def _deliver(number: signal.Signals) -> None:
+    """Do what the program meant the signal to do."""
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    # A launcher in the background hands down an ignored SIGINT. The work has stopped all the same.
+    if number == signal.SIGINT and not (in_main_thread and callable(signal.getsignal(number))):
+        raise KeyboardInterrupt
+    signal.raise_signal(number)

@@ -6,8 +6,8 @@ from typing import ClassVar
 
 from hpcsim.errors import InputError
 from hpcsim.model.caveat import Caveat
-from hpcsim.model.components import components_of
 from hpcsim.model.moments import Parts
+from hpcsim.model.quadrature import components_of
 from hpcsim.model.study import Case, SolverLimits, Study
 from hpcsim.runs import Run
 from hpcsim.spectral import method as solver

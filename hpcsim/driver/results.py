@@ -6,21 +6,17 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
-from hpcsim.driver.messaging import merged
 from hpcsim.driver.methods import CHOSEN_BY_THE_CLOCK
-from hpcsim.driver.ranks import World
+from hpcsim.driver.mpi import World, merged
 from hpcsim.driver.workload import Workload
 from hpcsim.model.caveat import Caveat
 from hpcsim.model.moments import Answer
 from hpcsim.observables.case_result import CaseResult
-from hpcsim.observables.fields import case_result, case_results, result_of
-from hpcsim.observables.result import ResultData
+from hpcsim.observables.results import ResultData, case_result, case_results, result_of
 from hpcsim.runs import Run
-from hpcsim.storage.faults import read_newest
+from hpcsim.storage import read_newest
 from hpcsim.walkers.answer import answer, wanted_below
-from hpcsim.walkers.ensemble import Ensemble, Key
-from hpcsim.walkers.state import Span, Walkers
-from hpcsim.walkers.totals import PartialSums
+from hpcsim.walkers.ensemble import Ensemble, Key, PartialSums, Span, Walkers
 
 
 def _from_walkers(
@@ -70,8 +66,8 @@ def reduced(workload: Workload, world: World, series: bool) -> ResultData | None
 
 
 def _read(path: Path, series: bool, view: str | None) -> ResultData:
+    from hpcsim.storage.output import OnDisk
     from hpcsim.storage.reader import Source
-    from hpcsim.storage.saving import OnDisk
 
     with Source(path) as source:
         stored = source.run

@@ -68,7 +68,7 @@ class Continuation:
             self._refuse(key, f"the card has {_shown(new)} and the file has {_shown(old)}")
 
     def _require_sound_model(self) -> None:
-        from hpcsim.storage.format2 import SCALED_AS_THERMAL
+        from hpcsim.storage.older_formats import SCALED_AS_THERMAL
 
         if any(warning.kind == SCALED_AS_THERMAL.kind for warning in self._old.warnings):
             raise InputError(
@@ -211,7 +211,7 @@ class Continuation:
 
     def _keep(self, index: int, old: Case, parts: Parts) -> None:
         """Keep the answers that neither new limits nor this version could improve."""
-        from hpcsim.storage.format3 import may_be_wrong
+        from hpcsim.storage.older_formats import may_be_wrong
 
         if may_be_wrong(parts):
             return

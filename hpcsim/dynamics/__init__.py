@@ -1,7 +1,6 @@
 """Motion without noise in simple shear, and its weak-noise limit. Nothing here touches a file."""
 
-from hpcsim.dynamics.periodic import PeriodicOrbit, periodic_orbits
-from hpcsim.dynamics.sections import Sections, surfaces_of_section
+from hpcsim.dynamics.orbits import PeriodicOrbit, Sections, periodic_orbits, surfaces_of_section
 from hpcsim.dynamics.weak_noise import weak_noise_limit
 
 # The largest λ whose orbits are followed. A turn's steps grow as λ, and rounding errors as λ².

@@ -1,28 +1,266 @@
-"""A fit from its problem to its outcome, with the starts spread over the ranks."""
+"""From a refined minimum to the outcome of a fit, with its errors, notes and warnings.
+
+A fit from its problem to its outcome, with the starts spread over the ranks.
+"""
 
 import logging
+import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from hpcsim.card import Document
-from hpcsim.driver.control import Control
-from hpcsim.driver.pool import Pool, Stopped
-from hpcsim.driver.ranks import World
-from hpcsim.driver.signals import StopSignals
-from hpcsim.driver.threads import one_blas_thread
+from hpcsim.card.tree import KeyPath
+from hpcsim.driver.launcher import StopSignals, one_blas_thread
+from hpcsim.driver.mpi import World
+from hpcsim.driver.scheduling import Control, Pool, Stopped
 from hpcsim.errors import counted
-from hpcsim.fitting import noise, saving, search
-from hpcsim.fitting.assessment import assessed, unfinished
-from hpcsim.fitting.fit import Fit
+from hpcsim.fitting import checks, objective, outcome, search
+from hpcsim.fitting.checks import Refit
+from hpcsim.fitting.intervals import End, Identifiability, Minimum
+from hpcsim.fitting.keys import Variable
 from hpcsim.fitting.lattice import FINE
+from hpcsim.fitting.measurements import DataSet
+from hpcsim.fitting.model import NAMES, Model, Prediction, path_of, weighted_means
 from hpcsim.fitting.objective import Objective, Point
+from hpcsim.fitting.outcome import Alternative, Fit, FittedSeries, FittedSize, Parameter
 from hpcsim.fitting.problem import Problem, problem_of
-from hpcsim.fitting.refinement import Refinement, unsolvable
+from hpcsim.fitting.search import Refined, Refinement, unsolvable
 from hpcsim.model import Array
+from hpcsim.model.caveat import Caveat, Remark
+from hpcsim.model.study import Study
+from hpcsim.observables.warnings import before_running, by_kind, dilute_limit
+from hpcsim.tables.table import listed
+
+# MERGED fitting.assessment
+
+_NOWHERE = (math.nan, math.nan)
+
+NOT_CONVERGED = Caveat(
+    "not converged", "The search did not converge. Start again from the fitted card."
+)
+CROSSED = Caveat(
+    "sizes crossed", "The sizes have crossed: the fitted particle is a {after}, not a {before}."
+)
+STOPPED = Caveat(
+    "unfinished",
+    "Stopped early by {reason}. These are the best values so far, with no errors and no checks. "
+    "To go on, fit again from them.",
+)
+
+
+def assessed(problem: Problem, refined: Refined) -> Fit:
+    minimum = refined.minimum
+    model, x = minimum.model, minimum.x
+    studies = [model.study(x, data) for data in problem.data]
+    others = list(checks.refits(minimum, studies)) if problem.sensitivity else []
+    said: list[Remark] = [*(refined.misfits or checks.scatter(minimum))]
+    said += checks.outlying_rows(minimum, problem.data)
+    said += [] if refined.is_reached else [NOT_CONVERGED]
+    flag = "" if refined.is_reached else NOT_CONVERGED.kind
+    flag = checks.MISFIT.kind if refined.misfits else flag
+    identifiability, parameters = Identifiability(minimum, refined.rivals), {}
+    for key, view, ends in zip(model.keys, refined.views, refined.ends, strict=True):
+        judge = identifiability
+        if view is not minimum:
+            rivals = [
+                replace(each, x=view.model.converted(each.x, model)) for each in refined.rivals
+            ]
+            judge = Identifiability(view, rivals)
+        own_flag, remarks = judge.of(view.model.index(key), ends)
+        parameters[key.key] = _parameter(view, key, ends, flag or own_flag, others)
+        said += remarks
+    said += _compositions(model, x)
+    said += problem.remarks
+    said += checks.remarks(minimum, others, list(parameters.values()))
+    for data, study, found in zip(
+        problem.data, studies, minimum.objective.defects or (), strict=True
+    ):
+        where = f"{data.name}: " * (len(studies) > 1)
+        said += [*study.notes, *_about_the_model(data, study, found, where)]
+    for before, after in zip(_forms(problem.study), _forms(studies[0]), strict=False):
+        if {before, after} == {"rod", "disk"}:
+            said.append(CROSSED(before=before, after=after))
+    paths = dict.fromkeys(path_of(each.number.path) for each in model.variables)
+    return Fit(
+        parameters=parameters,
+        correlations=minimum.correlations,
+        reduced_chi_squared=minimum.reduced,
+        degrees_of_freedom=minimum.freedom,
+        data=tuple(_fitted_series(minimum)),
+        complete=True,
+        alternatives={
+            each.name: Alternative(each.label, each.minimum.point.cost - minimum.point.cost)
+            for each in others
+        },
+        sizes={
+            ".".join(map(str, path)): _fitted_size(identifiability, path, flag, others)
+            for path in paths
+            if path
+        },
+        **_sorted(said),
+        _problem=problem,
+        _x=x,
+    )
+
+
+def _sorted(remarks: list[Remark]) -> dict[str, Any]:
+    """The remarks, split into an outcome's warnings and notes, without repeats."""
+    kinds = {str(each): each.kind for each in remarks if isinstance(each, Caveat)}
+    notes = dict.fromkeys(each for each in remarks if isinstance(each, str))
+    return {"warnings": (*kinds,), "warning_kinds": (*kinds.values(),), "notes": (*notes,)}
+
+
+def _parameter(
+    minimum: Minimum,
+    variable: Variable,
+    ends: tuple[End, End] | None,
+    flag: str,
+    others: list[Refit],
+) -> Parameter:
+    """The error is that of the curvature, unless the interval shows that to be far off."""
+    index = minimum.model.index(variable)
+    x, spread, limits = minimum.x[index], minimum.errors[index], _NOWHERE
+    if ends:
+        steps = -ends[0].distance, ends[1].distance
+        widest = max(variable.stretch(x, step) for step in steps) / minimum.quantile
+        is_closed = not any(end.is_open for end in ends)
+        if widest > 1.25 * spread or (is_closed and widest < spread / 2):
+            spread = widest
+        low, high = (
+            math.nan if end.is_open else variable.value(x + step)
+            for step, end in zip(steps, ends, strict=True)
+        )
+        limits = (low, high) if variable.number.value > 0 else (high, low)
+    value = variable.value(x)
+    error = abs(value) * variable.slope(x) * float(spread) if spread < 1e5 else math.inf
+    place, shifts = minimum.model.keys.index(variable), {}
+    for other in others:
+        moved = other.minimum.model.key_values(other.minimum.x)[place]
+        shifts[other.name] = variable.value(moved) - value
+    return Parameter(value, error, variable.number.unit, limits, flag, shifts)
+
+
+def _compositions(model: Model, x: Array) -> Iterator[str]:
+    """Say what a fitted share is a share of, and what has become of the other kinds."""
+    shares = model.shares_at(x)
+    for mixture in model.mixtures:
+        rest = [
+            f"{'.'.join(map(str, each.path))} is {100 * shares[each]:.3g} %"
+            for each in mixture.held
+        ]
+        note = (
+            "Shares are of the volume of all particles, not of their number, and add up to 100 %."
+        )
+        if len(rest) > 1:
+            note += " Those that are not varied keep their ratio to each other."
+        yield f"{note} So {listed(rest)}." if rest else note
+
+
+def _fitted_size(
+    identifiability: Identifiability, path: KeyPath, flag: str, others: list[Refit]
+) -> FittedSize:
+    """A fitted size, with the weighted mean that has the least relative error and shifts."""
+    minimum = identifiability.minimum
+    model, x = minimum.model, minimum.x
+    size = model.size(x, path)
+
+    def means(model: Model, x: Array) -> Array:
+        return weighted_means(model.size(x, path))
+
+    values = weighted_means(size)
+    shifts = {each.name: means(each.minimum.model, each.minimum.x) - values for each in others}
+    # The steps raise the mean and lower the width, since a card limits their ratio.
+    steps = [1e-4 if each.number.path[-1] == "mean" else -1e-4 for each in model.variables]
+    gradient = np.transpose([means(model, x + step) - values for step in np.diag(steps)]) / steps
+    variances = abs(np.sum(gradient @ minimum.covariance * gradient, axis=1))
+    doubts = (variances + sum(shift**2 for shift in shifts.values())) / values**2
+    power = int(np.argmax(doubts <= 1.01 * doubts.min()))  # of equals, the lowest
+    value, error = float(values[power]), math.sqrt(variances[power])
+    reach = minimum.quantile * error / value
+    flag = flag or identifiability.of_derived(gradient[power] / value, reach)
+    limits = _NOWHERE if flag else (value * math.exp(-reach), value * math.exp(reach))
+    own_shifts = {name: float(shift[power]) for name, shift in shifts.items()}
+    return FittedSize(
+        family=NAMES[type(size)],
+        by="volume" if size.by_volume else "number",
+        mean=size.mean,
+        std=size.std,
+        power=power,
+        weighted_mean=Parameter(value, error, "m", limits, flag, own_shifts),
+    )
+
+
+def _about_the_model(
+    data: DataSet, study: Study, solved: Prediction, where: str
+) -> Iterator[Remark]:
+    case = study.cases[0]
+    if data.nominal_fraction or not (study.lab and study.lab.volume_fraction):
+        study = replace(study, lab=study.lab and replace(study.lab, volume_fraction=None))
+        yield (
+            "Crowding was not checked, since no concentration is given. The fitted particles are "
+            f"dilute below a volume fraction of {dilute_limit(case):.2g}. "
+            "Above that they turn more slowly, and seem larger than they are."
+        )
+    for caveat in before_running(study, case):
+        yield Caveat.stored(f"{where}{caveat}", caveat.kind)
+    for (case, caveat), *_ in by_kind(solved.warnings):
+        yield Caveat.stored(f"{where}At {case}: {caveat}", caveat.kind)
+
+
+def _forms(study: Study) -> list[str]:
+    """Whether each population of a sample, or the one particle, is a rod, a disk or neither."""
+    case = study.cases[0]
+    populations = case.sample.populations if case.sample else ()
+    ratios = [each.mean_ratios for each in populations] or [(case.lam, case.kappa)]
+    return ["" if lam == 1 else {1: "rod", lam: "disk"}.get(kappa, "") for lam, kappa in ratios]
+
+
+def _fitted_series(minimum: Minimum) -> Iterator[FittedSeries]:
+    errors = iter(minimum.constant_errors)
+    for data, found in zip(minimum.objective.data, minimum.point.calibrations, strict=True):
+        scale, *offsets = found.constants.tolist()
+        scale_error = float(next(errors))
+        for series, fitted, offset in zip(data.series, found.fitted, offsets, strict=True):
+            yield FittedSeries(
+                *(data.name, data.axis, data.axis_unit, series.field),
+                *(series.x, series.y, series.errors, fitted),
+                scale=1.0 if series.is_angle else scale,
+                scale_error=0.0 if series.is_angle else scale_error,
+                power=1.0 if series.is_angle else data.power,
+                offset=offset,
+                offset_error=float(next(errors)),
+                left_out=series.outlying,
+            )
+
+
+def unfinished(problem: Problem, x: Array, reason: str) -> Fit:
+    """The best values so far. Anything more would take time that there may not be."""
+    model = problem.model
+    parameters = {
+        each.key: Parameter(each.value(own), math.nan, each.number.unit, _NOWHERE, STOPPED.kind, {})
+        for each, own in zip(model.keys, model.key_values(x), strict=True)
+    }
+    return Fit(
+        parameters=parameters,
+        correlations=np.full((len(parameters), len(parameters)), math.nan),
+        reduced_chi_squared=math.nan,
+        degrees_of_freedom=0,
+        data=(),
+        complete=False,
+        alternatives={},
+        sizes={},
+        **_sorted([STOPPED(reason=reason), *problem.remarks]),
+        _problem=problem,
+        _x=x,
+    )
+
+
+# MERGED fitting.job
 
 log = logging.getLogger(__name__)
 
@@ -42,7 +280,7 @@ def run_fit(
 
     def prepare() -> tuple[Problem, dict[str, Path]]:
         problem = problem_of(read())
-        return problem, {} if output is None else saving.targets(problem, output, card)
+        return problem, {} if output is None else outcome.targets(problem, output, card)
 
     with one_blas_thread(world.size):
         problem, files = world.on_root(prepare)
@@ -60,7 +298,7 @@ def _fit(problem: Problem, world: World, control: Control) -> Fit:
     pool, count = Pool(world, control), len(problem.model.variables)
     tolerance = problem.study.solver.tolerance
     exact = Objective(replace(problem.model.on(FINE), poll=pool.poll), problem.data, tolerance)
-    exact = exact.with_series(noise.with_first_errors(each, tolerance) for each in exact.series)
+    exact = exact.with_series(objective.with_first_errors(each, tolerance) for each in exact.series)
     model = replace(problem.rough_model, poll=pool.poll)
     assert model.limits
     few = tuple(search.thinned(data, count) for data in exact.data)

@@ -22,9 +22,8 @@ from hpcsim.model.moments import HYDRODYNAMIC, LONG_AXIS, SHORT_AXIS, Answer, Mo
 from hpcsim.model.quadrature import Fineness, rule_for
 from hpcsim.model.shapes import body_of
 from hpcsim.model.study import Case, Component, SolverLimits, Study
-from hpcsim.spectral.budget import Budget
-from hpcsim.spectral.decay import after_stop, is_decay
-from hpcsim.spectral.linear import brownian_viscosity, linear_answer
+from hpcsim.spectral.closed_forms import after_stop, brownian_viscosity, is_decay, linear_answer
+from hpcsim.spectral.refinement import Budget
 from hpcsim.spectral.steady import solve_steady
 
 _SPACING = 0.5

@@ -1,5 +1,14 @@
-"""What the solver predicts for a data set, at given values of the varied keys."""
+"""The log-normal and Schulz distributions of a fit's sizes: their means, and each for the other.
 
+From fields to what an instrument reads: scale × field^power + offset.
+
+The scale and the offsets enter linearly, so those that are free are solved for at each evaluation,
+and the search runs over the card's keys alone.
+
+What the solver predicts for a data set, at given values of the varied keys.
+"""
+
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -7,28 +16,203 @@ from itertools import zip_longest
 from typing import Any
 
 import numpy as np
+from scipy.optimize import brentq
+from scipy.special import gammaincinv, polygamma
 
-from hpcsim.card import Document
-from hpcsim.card.mistake import KeyPath, Mistake
-from hpcsim.card.numbers import Number, replaced
+from hpcsim.card import Document, Number, number_at, replaced
+from hpcsim.card.particles import read_size
 from hpcsim.card.resolve import resolve
 from hpcsim.card.schema import Card
-from hpcsim.card.sweeps import Listed
+from hpcsim.card.section import Listed, Section
+from hpcsim.card.tree import KeyPath, Mistake
 from hpcsim.card.values import word
 from hpcsim.errors import InputError
-from hpcsim.fitting import shares, size_distributions
-from hpcsim.fitting.keys import CONDITIONS
+from hpcsim.fitting.keys import CONDITIONS, DIGITS, Mixture, Share, Variable, is_share
 from hpcsim.fitting.lattice import Lattice, answers
-from hpcsim.fitting.measurements import DataSet
-from hpcsim.fitting.parameters import Variable, is_share
+from hpcsim.fitting.measurements import DataSet, Series
 from hpcsim.model import Array
 from hpcsim.model.caveat import Caveat
 from hpcsim.model.protocol import History
+from hpcsim.model.quadrature import log_density
+from hpcsim.model.sample import LogNormal, Schulz
 from hpcsim.model.study import Case, SolverLimits, Study
-from hpcsim.observables import names
-from hpcsim.observables.fields import plain_fields
+from hpcsim.observables.fields import flat_fields, unknown_field
+from hpcsim.observables.results import plain_fields
 from hpcsim.spectral.basis import carry_on
 from hpcsim.spectral.method import answer, estimated_seconds, obstacle
+
+# MERGED fitting.size_distributions
+
+Family = LogNormal | Schulz
+NAMES = {LogNormal: "log-normal", Schulz: "Schulz"}
+_POWERS = np.arange(10)
+
+
+def path_of(key: KeyPath) -> KeyPath | None:
+    """The size whose distribution has this key, if any."""
+    return key[:-2] if key[-2:-1] in (("lognormal",), ("schulz",)) else None
+
+
+def _branch(tree: Any, path: KeyPath) -> Any:
+    return _branch(tree[path[0]], path[1:]) if path else tree
+
+
+def typed_centre(root: dict[str, Any], key: str) -> Number:
+    """The mean or median of the size at that dotted key, with the unit that it is typed in."""
+    path = tuple(int(part) if part.isdecimal() else part for part in key.split("."))
+    typed = _branch(root, path)
+    family = "lognormal" if "lognormal" in typed else "schulz"
+    return number_at(root, f"{key}.{family}.{'mean' if 'mean' in typed[family] else 'median'}")
+
+
+def size_at(root: dict[str, Any], path: KeyPath, is_other: bool = False) -> Family:
+    typed = _branch(root, path)
+    size = read_size(typed)
+    if isinstance(size, float):  # it has no width
+        return LogNormal(size, 0.0)
+    assert isinstance(size, Family)
+    return _other(size, typed) if is_other else size
+
+
+def _other(size: Family, typed: Any) -> Family:
+    """The size distribution of the other family for which the card's two numbers hold."""
+    if isinstance(size, Schulz):
+        return LogNormal(size.mean, size.std, size.by_volume)
+    if "median" not in typed["lognormal"]:
+        return Schulz(size.mean, size.std, size.by_volume)
+    variance = math.log1p((size.std / size.mean) ** 2)  # of the logarithm
+    order = brentq(lambda k: polygamma(1, k) - variance, 0.5 / variance, 1 + 2 / variance)
+    mean = size.mean * math.exp(-variance / 2) * order / float(gammaincinv(order, 0.5))
+    return Schulz(mean, mean / math.sqrt(order), size.by_volume)
+
+
+def with_other_family(card: Card, tree: dict[str, Any]) -> Card:
+    """`tree` is the card as it was typed."""
+
+    def swapped(keys: Section, typed: dict[str, Any]) -> Section:
+        sizes = {name: _other(size, typed[name]) for name, size in keys if isinstance(size, Family)}
+        return keys.model_copy(update=sizes)
+
+    if card.mixture:
+        items = tuple(map(swapped, card.mixture, tree["mixture"]))
+        return card.model_copy(update={"mixture": items})
+    return card.model_copy(update={"particle": swapped(card.particle, tree["particle"])})
+
+
+def weighted_means(size: Family) -> Array:
+    """⟨Lᵖ⁺¹⟩/⟨Lᵖ⟩, the mean in which each size L counts Lᵖ times, for p = 0, 1, 2, …"""
+    variance = (size.std / size.mean) ** 2
+    if isinstance(size, Schulz):
+        return size.mean * (1 + _POWERS * variance)
+    return size.mean * (1 + variance) ** _POWERS
+
+
+def density(size: Family, values: Array, power: int = 0) -> Array:
+    """Per unit of size, weighted by that power of it, and normalised over these even steps."""
+    x = np.log(values / size.mean)
+    exponent = log_density(size, x) + (power - 1) * x
+    weights = np.exp(exponent - exponent.max())
+    return weights / (weights.sum() * (values[1] - values[0]))
+
+
+# MERGED fitting.calibration
+
+_REWEIGHTINGS = 30
+_SOFT_FROM = 1.5  # median residuals, which for normal noise is one standard deviation
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    constants: Array  # the scale, and then the offset of each series
+    variances: Array  # theirs at fixed keys, and 0 for those that are not free
+    fitted: list[Array]  # every row of each series
+    residuals: Array  # of the rows that are not left out, such that their squares are the loss
+    design: Array  # their derivatives along the free constants, but for the sign
+
+
+def _powered(data: DataSet, series: Series, field: Array) -> Array:
+    """The field as the scale multiplies it. A negative one has no fractional power, and is NaN."""
+    with np.errstate(invalid="ignore"):
+        return field if series.is_angle else field**data.power
+
+
+def _unwrapped(series: Series, angles: Array) -> Array:
+    """An axis has no head, so each angle moves by the half turns that bring it to its datum."""
+    misses, zero = series.y - angles, series.offset
+    if zero is None:
+        zero = np.angle(np.exp(2j * np.radians(misses)).sum(), deg=True) / 2
+    return angles + 180 * np.round((misses - zero) / 180)
+
+
+def _soft_weights(residuals: Array) -> Array:
+    """Least squares with these, repeated, minimises the soft L1 loss, 2(√(1 + r²) − 1)."""
+    return (1 + residuals**2) ** -0.25
+
+
+def _widening(sizes: Array, residuals: Array) -> Array:
+    """A factor on each error, so that none is a smaller share of the fit than any is of its datum.
+
+    A row that drops out has a tiny percentage error, and would outweigh all the others. `sizes` are
+    the data over their errors.
+    """
+    return np.maximum(1, abs(sizes - residuals) / (abs(sizes).max() or 1))
+
+
+def _least_squares(design: Array, target: Array, weights: Array) -> tuple[Array, Array]:
+    """The coefficients and their variances. A birefringence is 10⁻⁷, so columns are scaled."""
+    design, target = design * weights[:, None], target * weights
+    sizes = np.linalg.norm(design, axis=0)
+    sizes[sizes == 0] = 1
+    inverse = np.linalg.pinv(design / sizes, 1e-10) / sizes[:, None]
+    return inverse @ target, (inverse**2).sum(axis=1)
+
+
+def resistant(design: Array, residuals: Array) -> Array:
+    """The residuals of a linear model, refitted with a loss that outliers cannot drag along."""
+    found = residuals
+    for _ in range(_REWEIGHTINGS):
+        weights = _soft_weights(found / (_SOFT_FROM * np.median(abs(found)) or 1))
+        found = residuals - design @ _least_squares(design, residuals, weights)[0]
+    return found
+
+
+def calibrate(data: DataSet, fields: list[Array]) -> Calibration:
+    """A robust data set has the soft L1 loss in place of r²."""
+    counts = [len(series.x) for series in data.series]
+    owner = np.repeat(np.arange(len(counts)), counts)
+    is_angle = np.array([series.is_angle for series in data.series])[owner]
+    values = np.concatenate(
+        [
+            _unwrapped(series, field) if series.is_angle else _powered(data, series, field)
+            for series, field in zip(data.series, fields, strict=True)
+        ]
+    )
+    design = np.column_stack([values * ~is_angle, np.eye(len(counts))[owner]])
+    given = np.array([data.scale, *(series.offset for series in data.series)], float)
+    constants, variances, is_free = np.nan_to_num(given), np.zeros(len(given)), np.isnan(given)
+
+    used = ~np.concatenate([series.outlying for series in data.series])
+    errors = np.concatenate([series.errors for series in data.series])[used]
+    measured = np.concatenate([series.y for series in data.series])
+    residuals = target = (measured - values * is_angle - design @ constants)[used] / errors
+    free, sizes = design[used][:, is_free] / errors[:, None], measured[used] / errors
+    if is_free.any() and np.isfinite(target).all():
+        weights = errors / errors.max() if data.is_robust else np.ones(len(target))
+        for _ in range(_REWEIGHTINGS if data.is_robust else 1):
+            solution = _least_squares(free, target, weights)
+            residuals = target - free @ solution[0]
+            if data.is_robust:
+                widening = _widening(sizes, residuals)
+                weights = _soft_weights(residuals / widening) / widening
+        constants[is_free], variances[is_free] = solution
+    if data.is_robust:
+        residuals = residuals / _widening(sizes, residuals)
+        residuals *= np.sqrt(2 / (1 + np.hypot(1, residuals)))
+    fitted = np.split(values * is_angle + design @ constants, np.cumsum(counts)[:-1])
+    return Calibration(constants, variances, fitted, residuals, free)
+
+
+# MERGED fitting.model
 
 Tree = dict[str, Any]
 
@@ -104,7 +288,7 @@ class Model:
     document: Document
     root: Tree  # the card, with its `fit` section
     keys: tuple[Variable, ...]  # those that are varied
-    mixtures: tuple[shares.Mixture, ...] = ()  # those with a varied share
+    mixtures: tuple[Mixture, ...] = ()  # those with a varied share
     poll: Callable[[], None] = carry_on
     limits: SolverLimits | None = None  # in place of the card's
     lattice: Lattice | None = None  # takes the place of the solver where it can
@@ -116,7 +300,7 @@ class Model:
     def variables(self) -> tuple[Variable, ...]:
         """The coordinates x of the search. They are the keys, but for the shares of a mixture."""
         dealt = {each.key: each for mixture in self.mixtures for each in mixture.variables}
-        kept = [key for key in self.keys if key.key in dealt or not isinstance(key, shares.Share)]
+        kept = [key for key in self.keys if key.key in dealt or not isinstance(key, Share)]
         return tuple(dealt.get(key.key, key) for key in kept)
 
     def index(self, key: Variable) -> int:
@@ -140,7 +324,7 @@ class Model:
         found = self.shares_at(x)
         return np.array(
             [
-                key.x_of(found[key.number]) if isinstance(key, shares.Share) else x[self.index(key)]
+                key.x_of(found[key.number]) if isinstance(key, Share) else x[self.index(key)]
                 for key in self.keys
             ]
         )
@@ -165,13 +349,13 @@ class Model:
     def typed_root(self, x: Array, digits: int) -> Tree:
         """The card as a user would type it."""
         typed = {
-            number.path: number.typed(value, shares.DIGITS if is_share(number.path) else digits)
+            number.path: number.typed(value, DIGITS if is_share(number.path) else digits)
             for number, value in self._values_at(x).items()
         }
         return replaced(self.root, typed)
 
-    def size(self, x: Array, path: KeyPath) -> size_distributions.Family:
-        return size_distributions.size_at(self._root_at(x), path, self.is_other_family)
+    def size(self, x: Array, path: KeyPath) -> Family:
+        return size_at(self._root_at(x), path, self.is_other_family)
 
     def _card(self, x: Array, data: DataSet) -> Card:
         """The card is read once. After that only the varied keys are checked again."""
@@ -186,7 +370,7 @@ class Model:
         if data.nominal_fraction:
             changes["volume_fraction"] = data.nominal_fraction
         card = self._cards[data.index].model_copy(update=changes)
-        return size_distributions.with_other_family(card, tree) if self.is_other_family else card
+        return with_other_family(card, tree) if self.is_other_family else card
 
     def study(self, x: Array, data: DataSet) -> Study:
         """Raises an `InputError` where the values make no valid card."""
@@ -276,7 +460,7 @@ def _field(found: dict[str, Any], name: str, curve: str | None) -> Any:
         raise Mistake("the solver gave no curve. Raise solver.max_time, or shorten the protocol.")
     rank = int(curve is not None)
     if name not in found or np.ndim(found[name]) != rank:
-        found = names.flat(found, rank)
+        found = flat_fields(found, rank)
     if name not in found or name.endswith("_err") or np.asarray(found[name]).dtype.kind != "f":
-        raise Mistake(str(names.unknown(name, (each for each in found if each != name))), "columns")
+        raise Mistake(str(unknown_field(name, (each for each in found if each != name))), "columns")
     return found[name]

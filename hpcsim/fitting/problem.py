@@ -7,19 +7,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hpcsim.card import Document
-from hpcsim.card.mistake import Mistake
 from hpcsim.card.section import inside
+from hpcsim.card.tree import Mistake
 from hpcsim.errors import InputError, counted
-from hpcsim.fitting import shares
-from hpcsim.fitting.columns import SHEAR_STRESS
-from hpcsim.fitting.keys import DataKeys, FitKeys, with_data_listed
+from hpcsim.fitting.keys import DataKeys, FitKeys, normalised, variables_of, with_data_listed
 from hpcsim.fitting.lattice import COARSE
-from hpcsim.fitting.measurements import DataSet, Series, data_set
+from hpcsim.fitting.measurements import SHEAR_STRESS, DataSet, Series, data_set
 from hpcsim.fitting.model import Model, conditions, protocol_kind
-from hpcsim.fitting.parameters import variables_of
 from hpcsim.model.caveat import Caveat, Remark
 from hpcsim.model.study import Study
-from hpcsim.observables.field_table import find
+from hpcsim.observables.fields import find
 from hpcsim.tables import Source
 from hpcsim.tables.table import listed
 
@@ -68,9 +65,7 @@ def problem_of(document: Document) -> Problem:
         if "diffusivity_factor" in keys.vary:
             root = {"diffusivity_factor": "1"} | root
         with inside("vary"):
-            model = Model(
-                document, *shares.normalised(root, variables_of(root, keys.vary), keys.vary)
-            )
+            model = Model(document, *normalised(root, variables_of(root, keys.vary), keys.vary))
         notes: list[Remark] = [
             f"{each.key} holds for its data set alone, so a run of the fitted card does not use it."
             for each in model.keys

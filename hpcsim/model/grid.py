@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpcsim.model import Array
-from hpcsim.model.orientation import euler_from_quaternion
+from hpcsim.model.jeffery import euler_from_quaternion
 
 SECTION_ANGLES = np.pi / 2 + np.arange(4) * np.pi / 4
 UNIFORM_DENSITY = 1 / (8 * np.pi**2)

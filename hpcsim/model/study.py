@@ -9,7 +9,7 @@ from hpcsim.model.body import Body
 from hpcsim.model.caveat import Caveat
 from hpcsim.model.flow import SHEAR, Flow
 from hpcsim.model.grid import Grid
-from hpcsim.model.protocol import Oscillation, Protocol
+from hpcsim.model.protocol import History, Oscillation, Protocol
 from hpcsim.model.sample import Sample
 from hpcsim.model.shapes import DEFAULT_SHAPE, SHAPES, body_of
 
@@ -88,6 +88,11 @@ class Case:
     @property
     def is_periodic(self) -> bool:
         return bool(self.protocol and self.protocol.is_periodic)
+
+    @property
+    def history(self) -> History | None:
+        """The protocol, if it is followed from a start to an end and not round a cycle."""
+        return self.protocol if isinstance(self.protocol, History) else None
 
     @property
     def strain(self) -> float | None:

@@ -1,4 +1,9 @@
-"""How fast a flow turns a particle, and how long the particle remembers its orientation."""
+"""From an experiment in SI units to the Péclet number.
+
+How fast a flow turns a particle, and how long the particle remembers its orientation.
+
+The times at which a start-up is reported, when the card leaves them open.
+"""
 
 import math
 from functools import cache
@@ -8,6 +13,27 @@ import numpy as np
 from hpcsim.model import Array
 from hpcsim.model.body import LAST, NEXT, Body
 from hpcsim.model.flow import Flow
+from hpcsim.model.shapes import volume
+from hpcsim.model.study import Lab
+
+# MERGED model.thermal
+
+BOLTZMANN = 1.380649e-23  # J/K
+
+
+def peclet_number(lab: Lab, rate: float) -> float:
+    """Pe = μVγ̇/kT, or NaN if any of these is not known."""
+    if not (lab.semi_axes and lab.viscosity and lab.temperature):
+        return math.nan
+    return lab.viscosity * volume(lab.shape, lab.semi_axes) / (BOLTZMANN * lab.temperature) * rate
+
+
+def tumbling_diffusivity(lab: Lab, body: Body) -> float:
+    """The Stokes–Einstein D about the middle axis in 1/s, or NaN if it is not known."""
+    return float(1 / (peclet_number(lab, 1.0) * body.resistance[1]))
+
+
+# MERGED model.timescales
 
 # The two factors of `rate_added_by_shear`, from benchmarks/fit_relaxation.py. They give 0.8 to 5
 # times the measured correlation time, and more than it from γ̇/D = 300 on for λ ≥ 3.
@@ -88,3 +114,28 @@ def relaxation_time(body: Body, flow: Flow, peclet: float, isotropic: bool) -> f
         rates = np.maximum(perrin, 4 * d) + abs(body.bretherton) * gap / 10
         rate = rates[body.bretherton != 0].min()
     return float(1 / rate)
+
+
+# MERGED model.startup
+
+_RELAXATION_TIMES = 12
+
+
+def round_down(time: float) -> float:
+    """Round down to 1, 2 or 5 times a power of ten."""
+    power = math.floor(math.log10(time) + 1e-9)
+    return max(t for digit in (1, 2, 5) if (t := float(f"{digit}e{power}")) <= time * (1 + 1e-8))
+
+
+def automatic_until(
+    relaxation_time: float, every: float | None, duration: float | None, longest: float = math.inf
+) -> float:
+    """Long enough to settle, unless that is beyond `longest`."""
+    span = min(_RELAXATION_TIMES * relaxation_time, longest)
+    return min(max(float(f"{span:.2g}"), every or 0), duration or math.inf)
+
+
+def automatic_every(until: float, flow: Flow) -> float:
+    """200 times, or up to 2000 to show each half radian of turning."""
+    half_radian = 0.5 / (flow_rate(flow) or 1e-300)
+    return round_down(min(until / 200, max(half_radian, until / 2000)))

@@ -1,16 +1,126 @@
-"""The result of one case."""
+"""The distribution of an axis's angle in a lab plane, from the cells of a density.
+
+The result of one case.
+"""
 
 import math
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
+
+import numpy as np
 
 from hpcsim.errors import InputError
 from hpcsim.model import Array
 from hpcsim.model.caveat import Caveat
-from hpcsim.model.grid import Distribution
-from hpcsim.observables import names, text
-from hpcsim.observables.projection import projected
+from hpcsim.model.grid import Distribution, Grid
+from hpcsim.model.jeffery import matrix_from_euler
+from hpcsim.observables import text
+from hpcsim.observables.fields import flat_fields, only_fields, unknown_field
+
+# MERGED observables.projection
+
+_AXES = ("short", "middle", "long")
+PLANES = ("xy", "xz", "yz")
+_EITHER_WAY = (*PLANES, *(plane[::-1] for plane in PLANES))
+_POINTS = 300_000
+_BANDS = 12
+# Multiples of these, modulo 1, fill a cube evenly.
+_STRIDES = np.array([2**0.5, (5**0.5 + 1) / 2, 3**0.5]) - 1
+
+
+def _merged(distribution: Distribution, cells: tuple[int, int, int]) -> Distribution:
+    """The distribution with so many neighbouring cells as one, along φ, cos θ and ψ."""
+    masses, edges = distribution.density * distribution.grid.weights, []
+    for along, each in enumerate(distribution.grid.edges):
+        firsts = np.arange(0, len(each) - 1, cells[along])
+        masses = np.add.reduceat(masses, firsts, axis=along)
+        edges.append(np.append(each[firsts], each[-1]))
+    return Distribution(grid := Grid(*edges), masses / grid.weights)
+
+
+class _Cloud:
+    """Points in every cell, and more where it holds more, with the direction of an axis at each."""
+
+    def __init__(self, distribution: Distribution, axis: int) -> None:
+        grid, density = distribution.grid, distribution.density
+        counts = np.ceil(_POINTS * (1 / density.size + density * grid.weights)).astype(int).ravel()
+        cells = np.repeat(np.arange(density.size), counts)
+        self.weights, self.values = (grid.weights.ravel() / counts)[cells], density.ravel()[cells]
+        angles = []
+        for along, index in enumerate(np.unravel_index(cells, grid.shape)):
+            centres = (grid.phi, grid.cos_theta, grid.psi)[along]
+            offsets = _STRIDES[along] * np.arange(len(cells)) % 1 - 0.5
+            offsets *= np.diff(grid.edges[along])[index]
+            angles.append(centres[index] + offsets)
+            if len(centres) > 1:
+                # A slope within each cell keeps the cells from beating against the bins.
+                self.values += offsets * np.gradient(density, centres, axis=along).ravel()[cells]
+        phi, cos_theta, psi = angles
+        axes = matrix_from_euler(phi, np.arccos(cos_theta.clip(-1, 1)), psi)
+        self.directions = axes[:, axis].T.copy()
+
+    def shares(self, plane: str, bins: int) -> Array:
+        """The probability of each bin. They span half a turn, since an axis has no head."""
+        letters = [*plane, *set("xyz") - set(plane)]
+        first, second, height = (self.directions["xyz".index(letter)] for letter in letters)
+        position = np.rint((np.arctan2(second, first) / np.pi - 0.5) * bins - 1).astype(np.intp)
+        half_turns, index = np.divmod(position, bins)
+        height = np.where(half_turns % 2, -height, height)
+        band = np.minimum(((height + 1) * (_BANDS / 2)).astype(np.intp), _BANDS - 1)
+        # Bins and bands cut the sphere into patches of equal area. Taking the mean density of the
+        # points in each, and not their sum, removes most of the noise of where they fell.
+        sums, sizes = (
+            np.bincount(index * _BANDS + band, each, bins * _BANDS).reshape(bins, _BANDS)
+            for each in (self.weights * self.values, self.weights)
+        )
+        mass = np.ma.divide(sums, sizes).mean(axis=1).filled(0).clip(0)
+        return mass / mass.sum()
+
+    def spreads(self) -> Array:
+        """The standard deviation of each component of nn, (3, 3)."""
+        n, masses = self.directions, self.weights * self.values.clip(0)
+        means, squares = ((each * masses) @ each.T / masses.sum() for each in (n, n * n))
+        return np.sqrt(squares - means**2)
+
+
+@lru_cache(maxsize=1)
+def _clouds(distribution: Distribution, axis: int) -> tuple[_Cloud, _Cloud]:
+    """One cloud from the cells as they are, and one from cells twice as wide."""
+    if _AXES[axis] == "long":  # it does not depend on ψ
+        distribution = _merged(distribution, (1, 1, distribution.grid.shape[2]))
+    return _Cloud(distribution, axis), _Cloud(_merged(distribution, (2, 2, 2)), axis)
+
+
+def projected(
+    distribution: Distribution, axis: str, plane: str, bins: int, moment_errors: Sequence[Array]
+) -> tuple[Array, Array, Array]:
+    """The centres of the bins, the probability per degree, and its error.
+
+    One part of the error is the change when the cells are made twice as wide: about 1 % for a
+    smooth density, and several for a sharp peak seen end on. The other is the walkers' noise.
+    `moment_errors`, those of ⟨nn⟩ for each axis, say how many independent samples there were, and
+    a bin is given as few as the slowest moment has. That is an upper estimate: the scatter between
+    seeds is typically a quarter of it.
+    """
+    if axis not in _AXES or plane not in _EITHER_WAY or bins not in range(2, 361):
+        raise InputError(
+            f"give an axis ({', '.join(_AXES)}), a plane (xy, xz, yz) and 2 to 360 bins, "
+            f"not {axis!r}, {plane!r} and {bins!r}."
+        )
+    index, bins = _AXES.index(axis), int(bins)
+    fine, coarse = _clouds(distribution, index)
+    shares = fine.shares(plane, bins)
+    # The two may cross in any one bin, so its neighbours count too.
+    squares = (shares - coarse.shares(plane, bins)) ** 2
+    of_cells = sum(np.roll(squares, shift) for shift in range(-2, 3)) / 5
+    of_sampling = (moment_errors[index] / fine.spreads()).max() ** 2 * shares * (1 - shares)
+    errors = np.sqrt(of_cells + of_sampling)
+    return np.linspace(-90, 90, bins + 1)[1:], shares * bins / 180, errors * bins / 180
+
+
+# MERGED observables.case_result
 
 # Arrays against "time", under the names of the estimates: "eta", "eta_err", "n3n3", …
 Series = dict[str, Array]
@@ -32,8 +142,8 @@ class NamedArrays(Series):
     """A curve that also gives components, such as "stress_xy", and does not print its arrays."""
 
     def __missing__(self, name: str) -> Array:
-        if name not in (components := names.flat(self, rows=1)):
-            raise names.unknown(name, self)
+        if name not in (components := flat_fields(self, rows=1)):
+            raise unknown_field(name, self)
         return components[name]
 
     def __repr__(self) -> str:
@@ -96,7 +206,7 @@ class CaseResult(Mapping[str, Any]):
 
     def __getitem__(self, name: str) -> Any:
         if name not in self.fields:
-            raise names.unknown(name, self.fields)
+            raise unknown_field(name, self.fields)
         return self.fields[name]
 
     def __contains__(self, name: object) -> bool:
@@ -139,7 +249,7 @@ class CaseResult(Mapping[str, Any]):
         return vars(self)[curve] is not None
 
     def _row(self, wanted: Collection[str] | None = None) -> dict[str, Any]:
-        row = names.flat(names.only(self.fields, wanted))
+        row = flat_fields(only_fields(self.fields, wanted))
         if "warnings" in row:
             row["warnings"] = " | ".join(row["warnings"])
         row = {name: float(v) if isinstance(v, float) else v for name, v in row.items()}
@@ -155,7 +265,7 @@ class CaseResult(Mapping[str, Any]):
         """
         fields = self.fields if name in self.fields else self._row([name])
         if name not in fields and default is _REQUIRED:
-            raise names.unknown(name, self.fields | self._row())
+            raise unknown_field(name, self.fields | self._row())
         return fields.get(name, default)
 
     def projected_angles(

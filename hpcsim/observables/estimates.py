@@ -1,21 +1,266 @@
-"""Every estimate, with its error, from the moments at one instant or at many.
+"""Order parameter, anisotropy and angle of traceless tensors, and their errors.
+
+Tensors come in arrays (..., tensor, 6), as xx, yy, zz, yz, zx, xy.
+
+From the answers for a sample's components to one for the whole, weighted by volume.
+
+Every estimate, with its error, from the moments at one instant or at many.
 
 An estimate added here and to `field_table` is in every case, curve, table and file, old ones too.
 """
 
 import math
+from collections.abc import Sequence
+from functools import cache
+from typing import Any
 
 import numpy as np
 
 from hpcsim.model import Array
+from hpcsim.model.body import Body
 from hpcsim.model.flow import NAMED_GRADIENTS, Flow
+from hpcsim.model.grid import Distribution
 from hpcsim.model.jeffery import pack, unpack
-from hpcsim.model.moments import BROWNIAN, HYDRODYNAMIC, ISOTROPIC, LONG_AXIS, SHORT_AXIS, Moments
+from hpcsim.model.moments import (
+    BROWNIAN,
+    HYDRODYNAMIC,
+    ISOTROPIC,
+    LONG_AXIS,
+    MOMENT_COUNT,
+    SHORT_AXIS,
+    Moments,
+    Parts,
+    relative_deviations,
+)
 from hpcsim.model.protocol import Protocol
-from hpcsim.model.study import Case, Study
-from hpcsim.observables import alignment
-from hpcsim.observables.field_table import find
-from hpcsim.observables.mixing import ALIGNMENT, PERMITTIVITY
+from hpcsim.model.sample import Population
+from hpcsim.model.study import Case, Optics, Study
+from hpcsim.observables.fields import find
+
+# MERGED observables.alignment
+
+# Angles run from x to y, from x to z and from y to z.
+_PLANE_COMPONENTS = {"z": (0, 1, 5), "y": (0, 2, 4), "x": (1, 2, 3)}
+_IDENTITY = np.array([1, 1, 1, 0, 0, 0])
+_PAIRS = 16
+# Near isotropy, noise lifts an eigenvalue or a root in proportion to its size. Adding twice the
+# noise makes it √5 times as large, so the rise that this causes is just above the bias there was.
+_MORE_NOISE = 2.0
+# The standard deviation of a direction that is uniform over half a turn, in degrees.
+_ANY_ANGLE = 90 / math.sqrt(3)
+_ROUNDING = 1e-13
+_TINY = 1e-300
+
+
+def _in_plane(tensor: Array, view: str) -> Array:
+    """The anisotropy seen along a lab axis, as a complex number whose phase is twice the angle."""
+    first, second, mixed = _PLANE_COMPONENTS[view]
+    return tensor[..., first] - tensor[..., second] + 2j * tensor[..., mixed]
+
+
+def _cardano(tensor: Array) -> tuple[Array, Array]:
+    """The order parameter of tensors of about unit size, and the cosine in Cardano's formula.
+
+    This is far quicker than LAPACK, but loses half its digits as the cosine nears −1, where the
+    largest eigenvalue is double.
+    """
+    xx, yy, zz, yz, zx, xy = np.ascontiguousarray(tensor.T)
+    yz2, zx2, xy2, minor = yz * yz, zx * zx, xy * xy, yy * zz
+    square = np.abs(xx * xx - minor + yz2 + zx2 + xy2) / 3
+    size = np.sqrt(square)
+    half_determinant = (xx * (minor - yz2) - yy * zx2 - zz * xy2) / 2 + xy * yz * zx
+    cosine = np.minimum(np.maximum(half_determinant / (size * square + _TINY), -1), 1)
+    return (3 * size * np.cos(np.arccos(cosine) / 3)).T, cosine.T
+
+
+def alignment_values(tensor: Array, view: str) -> Array:
+    """(3, ...): the order parameter, and the anisotropy and its angle in degrees."""
+    size, plane = np.ascontiguousarray(abs(tensor.T)).max(axis=0).T, _in_plane(tensor, view)
+    # Single-precision walkers leave a trace, which Cardano's formula here does not allow for.
+    third = (tensor[..., 0] + tensor[..., 1] + tensor[..., 2]) / 3
+    traceless = tensor - third[..., None] * _IDENTITY
+    order, cosine = _cardano(traceless / (size[..., None] + _TINY))
+    order = order * size + 1.5 * third
+    if (is_double := cosine < -0.99).any():
+        order[is_double] = 1.5 * np.linalg.eigvalsh(unpack(tensor[is_double]))[..., -1]
+    anisotropy, angle = abs(plane), np.angle(plane) * (90 / math.pi)
+    # At a right angle, the sign of a rounding error must not choose between 90° and −90°.
+    angle[angle < 1e-9 - 90] = 90
+    angle[anisotropy <= _ROUNDING * size] = math.nan
+    return np.array([order, anisotropy, angle])
+
+
+@cache
+def _draws() -> Array:
+    """Zero, and then fixed normal numbers, adjusted to a mean of 0 and a covariance of 1."""
+    half = (
+        math.sqrt(_PAIRS) * np.linalg.qr(np.random.default_rng(0).standard_normal((_PAIRS, 6)))[0]
+    )
+    return np.concatenate([np.zeros((1, 6)), half, -half])
+
+
+def _noise(deviations: Array) -> Array:
+    """Random sums (..., draw, 6) of the deviations (count, ..., 6), with their covariance."""
+    spanning = deviations.transpose(*range(1, deviations.ndim - 1), 0, -1)
+    # Long after a stop the deviations are so small that their squares would underflow.
+    unit = abs(spanning).max(axis=(-2, -1), keepdims=True, initial=_TINY)
+    # An older numpy rounds a product differently if its rows are not contiguous.
+    spanning = np.ascontiguousarray(spanning / unit)
+    covariance = spanning.swapaxes(-1, -2) @ spanning
+    trace = covariance.trace(0, -2, -1)[..., None, None]
+    # The covariance is singular, the tensor being traceless, and Cholesky's method needs a margin.
+    scaled = np.where(np.isfinite(trace) & (trace > 0), covariance / trace, 0)
+    root = np.linalg.cholesky(scaled + 1e-12 * np.eye(6)) * np.sqrt(trace) * unit
+    return _draws() @ root.swapaxes(-1, -2)
+
+
+def alignment_errors(tensor: Array, deviations: Array, view: str) -> Array:
+    """The errors of `values`, by resampling with fixed random numbers.
+
+    Far from isotropy they are those of the linearised formulas. Near it they include the bias by
+    which noise lifts a magnitude, so that an isotropic ensemble gives zero within its error as
+    often as it should. Where the alignment is one to four times the noise, they are somewhat wide.
+    """
+    resampled = tensor[..., None, :] + _MORE_NOISE * _noise(deviations)
+    unit = abs(resampled).max(axis=(-2, -1), initial=_TINY)
+    resampled /= unit[..., None, None]
+    plane = _in_plane(resampled, view)
+    measures = np.array([_cardano(resampled)[0], abs(plane)])
+    rises = measures[..., 1:] - measures[..., :1]
+    bias = rises.sum(axis=-1) / (2 * _PAIRS)
+    variance = (rises * rises).sum(axis=-1) / (2 * _PAIRS) - bias * bias
+    order, anisotropy = np.sqrt(variance / _MORE_NOISE**2 + bias * bias)
+    # The phase of a ratio needs no unwrapping. The sum takes the noise back to its true size.
+    turns = np.angle(plane[..., 1:] / plane[..., :1] + (_MORE_NOISE - 1))
+    angle = np.sqrt((turns * turns).sum(axis=-1) / (2 * _PAIRS)) * (90 / math.pi)
+    angle[measures[1, ..., 0] < 2 * anisotropy] = _ANY_ANGLE
+    return np.array([order * unit, anisotropy * unit, angle])
+
+
+def alignment_biases(tensor: Array, bias: Array, view: str) -> Array:
+    """How far `values` can be off, if each component of the tensor is off by at most its `bias`."""
+    # No eigenvalue moves by more than the largest sum of a row.
+    order = 1.5 * unpack(bias).sum(axis=-1).max(axis=-1)
+    first, second, mixed = _PLANE_COMPONENTS[view]
+    real, imaginary = bias[..., first] + bias[..., second], 2 * bias[..., mixed]
+    plane = _in_plane(tensor, view)
+    across = abs(plane.real) * imaginary + abs(plane.imag) * real
+    angle = np.minimum(across / (abs(plane) ** 2 + _TINY) * (90 / math.pi), _ANY_ANGLE)
+    return np.array([order, np.hypot(real, imaginary), angle])
+
+
+# MERGED observables.mixing
+
+# Two tensors depend on the shape as well as on the moments, so they are formed for each component
+# and follow its moments into the sum: A, and the permittivity per volume fraction. Both traceless.
+ALIGNMENT = slice(MOMENT_COUNT, MOMENT_COUNT + 6)
+PERMITTIVITY = slice(MOMENT_COUNT + 6, MOMENT_COUNT + 12)
+
+# The walkers' sum over sizes is not refined. This is its usual error, which a coarser sum may miss.
+_FIXED_RULE_ERROR = 3e-4
+
+_MERGES: dict[str, Any] = {"degree": max, "converged": all, "distribution_converged": all}
+
+
+def _has_equal_sizes(population: Population) -> bool:
+    sizes = [population.sizes[index] for index in population.axes]
+    fixed = [size for size in sizes if isinstance(size, float | int)]
+    return len(set(population.axes)) < 3 or len(set(fixed)) < len(fixed)
+
+
+def disks(case: Case, parts: Parts) -> list[bool]:
+    """Which components are aligned by their normal: those whose two longer sizes are equal.
+
+    Among triaxial particles, one whose width happens to equal its length is not singled out.
+    """
+    possible = case.sample is None or any(map(_has_equal_sizes, case.sample.populations))
+    shapes = [component.case for component, _ in parts] or [case]
+    return [possible and 1 < each.lam <= each.kappa * (1 + 1e-9) for each in shapes]
+
+
+def _polarisability(body: Body, optics: Optics) -> Array:
+    """What a particle that is thin against the wavelength adds to the permittivity.
+
+    The two values are those along its short and its long axis, less that along the middle one.
+    """
+    solvent = optics.solvent**2
+    contrast = np.square(optics.particle) - solvent
+    by_axis = contrast / (1 + body.depolarisation * contrast / solvent)
+    return by_axis[::2] - by_axis[1]
+
+
+def _extended(moments: Array, is_disk: bool, polarisability: Array | None) -> Array:
+    short, long = moments[..., SHORT_AXIS], moments[..., LONG_AXIS]
+    tensors = [moments, short if is_disk else long]
+    if polarisability is not None:
+        tensors.append(polarisability[0] * short + polarisability[1] * long)
+    return np.concatenate(tensors, axis=-1)
+
+
+def mixed(study: Study, case: Case, parts: Parts, moments: Sequence[Moments]) -> Moments:
+    """The sum of a set of moments for each part, with `ALIGNMENT` and any `PERMITTIVITY` appended.
+
+    A sample's last three deviations are those of its quadrature.
+    """
+    optics = study.optics
+    shape = (*moments[0].mean.shape[:-1], (PERMITTIVITY if optics else ALIGNMENT).stop)
+    count, is_sample = max(len(each.deviations) for each in moments), len(parts) > 1
+    total = np.zeros((1 + count + 3 * is_sample, *shape))
+    biases = []
+    for (component, answer), each, is_disk in zip(parts, moments, disks(case, parts), strict=True):
+        response = _polarisability(component.case.body, optics) if optics else None
+        rows = _extended(np.concatenate([each.mean[None], each.deviations]), is_disk, response)
+        # The methods took kT from the diffusivity, which the factor has changed.
+        rows[..., BROWNIAN] /= component.case.diffusivity_factor
+        if is_sample and (change := component.weight - component.coarse_weight):
+            total[-1] += change * rows[0]
+            if answer.method == "walkers":
+                total[-3:-1] += relative_deviations(rows[0], _FIXED_RULE_ERROR * component.weight)
+        rows *= component.weight
+        total[: len(rows)] += rows
+        if each.bias is not None:
+            bias = _extended(each.bias, is_disk, None if response is None else abs(response))
+            bias[..., BROWNIAN] /= component.case.diffusivity_factor
+            biases.append(component.weight * bias)
+    return Moments(total[0], total[1:], np.sum(biases, axis=0) if biases else None)
+
+
+def common_times(parts: Parts, name: str) -> Array | None:
+    """The times of a curve as far as all components have come; None if theirs differ."""
+    if not parts or any(name not in answer.curves for _, answer in parts):
+        return None
+    times = [answer.curves[name].time for _, answer in parts]
+    shortest = min(times, key=len)
+    others = [each[: len(shortest)] for each in times if each is not shortest]
+    agree = not others or np.allclose(others, shortest, 1e-9, 0)
+    return shortest if agree and len(shortest) else None
+
+
+def has_noise(parts: Parts) -> bool:
+    """Whether the walkers answered for any component, so that the errors are statistical."""
+    return any(answer.method == "walkers" for _, answer in parts)
+
+
+def details(parts: Parts) -> dict[str, Any]:
+    """The highest degree, convergence if all have it, and the least of the walkers' settings."""
+    found: dict[str, list[Any]] = {}
+    for _, answer in parts:
+        for name, value in answer.details.items():
+            found.setdefault(name, []).append(value)
+    return {name: _MERGES.get(name, min)(values) for name, values in found.items()}
+
+
+def distribution(study: Study, case: Case, parts: Parts) -> Distribution | None:
+    densities = [(c.weight, answer.density) for c, answer in parts if answer.density is not None]
+    if not parts or len(densities) < len(parts) or (grid := study.grid(case)) is None:
+        return None
+    total = np.zeros(grid.shape)
+    for weight, density in densities:
+        total += weight * density
+    return Distribution(grid, total) if np.isfinite(total).all() else None
+
+
+# MERGED observables.estimates
 
 Estimates = dict[str, Array]
 
@@ -151,12 +396,12 @@ def orientation(study: Study, moments: Moments) -> Estimates:
     """Alignment of the particle's own axis and of its short and long axis, and the optics."""
     tensors = _ORIENTING[: 4 if study.optics else 3]
     mean = moments.mean[..., tensors]
-    values = alignment.values(mean, study.view)
+    values = alignment_values(mean, study.view)
     errors = 0 * values
     if len(moments.deviations):
-        errors += alignment.errors(mean, moments.deviations[..., tensors], study.view)
+        errors += alignment_errors(mean, moments.deviations[..., tensors], study.view)
     if moments.bias is not None:
-        errors = np.maximum(errors, alignment.biases(mean, moments.bias[..., tensors], study.view))
+        errors = np.maximum(errors, alignment_biases(mean, moments.bias[..., tensors], study.view))
     found = {}
 
     def add(name: str, measure: int, tensor: int) -> None:

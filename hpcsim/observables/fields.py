@@ -1,240 +1,467 @@
-"""From a case's answer to its fields. Their order is that of JSON and CSV, and must not change."""
+"""The table of result fields. Text, CSV, figures, fits and docs/fields.md all read it.
 
-import math
-from collections.abc import Hashable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any, NamedTuple
+A new field needs an entry here, and its formula in `estimates` or `metadata`.
+
+The names of fields: their components, and what a misspelt one was meant to be.
+"""
+
+import difflib
+import re
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
 
 import numpy as np
 
-from hpcsim.model import Array
-from hpcsim.model.caveat import Caveat
-from hpcsim.model.moments import Answer, Curve, Moments, Parts
-from hpcsim.model.study import Case, Component, Study
-from hpcsim.observables import caveats, curves, estimates, field_table, metadata, mixing
-from hpcsim.observables.case_result import CaseResult
-from hpcsim.observables.estimates import Estimates
-from hpcsim.observables.result import ResultData
-
-Answered = Sequence[tuple[Case, Parts]]
-
-_CURVES = ("startup", "blocks", "running", "transient")
-_OF_WALKERS = ("realizations", "dt", "duration", "burn_in")
+# MERGED observables.field_table
 
 
-def _own_moments(case: Case, answer: Answer) -> Moments:
-    """What a case's own estimates are of: the steady state, a protocol's end, or a cycle's sums."""
-    if case.protocol is None:
-        return answer.steady or Moments.unknown()
-    curve = answer.curves.get("transient")
-    is_cycle = case.is_periodic
-    if not (curve and len(curve.time) and curve.time[-1] >= case.protocol.end * (1 - 1e-9)):
-        return Moments.unknown(5) if is_cycle else Moments.unknown()
-    return curves.cycle_sums(curve.moments, curve.time) if is_cycle else curve.last()
+@dataclass(frozen=True)
+class Field:
+    """What a result calls a quantity, and what a reader must know of it.
+
+    Attributes:
+        description: Its entry in the manual, in Markdown.
+        unit: Empty if it is dimensionless.
+        label: In a figure, as matplotlib's mathtext; by default the name in words. In that of a
+            tensor, `ij` stands for the component.
+        caption: A sentence under a figure, where the label alone could mislead.
+        aliases: Other names for it, in a fit's `columns` or as the axis of a figure.
+        headers: Regular expressions for its column in an instrument's file, in lower case and
+            without spaces or punctuation. Of several, the first that matches a column counts.
+        needs: What the card must have, if only some results have the field.
+        digits: How many a table prints, where no error decides that.
+        is_viewed: Whether it depends on the `view`.
+        revision: The revision of this table that added it. JSON and CSV put later ones last, so
+            that the columns which programs already read stay in their places.
+    """
+
+    name: str
+    description: str
+    unit: str = ""
+    label: str = ""
+    caption: str = ""
+    aliases: tuple[str, ...] = ()
+    headers: tuple[str, ...] = ()
+    needs: str = ""
+    digits: int = 5
+    is_viewed: bool = False
+    revision: int = 1
+
+    @property
+    def is_angle(self) -> bool:
+        return self.unit == "deg"
+
+    @property
+    def needs_oscillation(self) -> bool:
+        return _OSCILLATION in self.needs
 
 
-def _split(stacked: Estimates, count: int) -> list[Estimates]:
-    columns = {name: v.tolist() if v.ndim == 1 else v for name, v in stacked.items()}
-    return [{name: column[row] for name, column in columns.items()} for row in range(count)]
+_RATE = "lab units"
+_CONCENTRATION = "lab units and a volume_fraction"
+_OSCILLATION = "an oscillation"
+_MODULI = "an oscillation, lab units and a volume_fraction"
+_EXTENSION = "a named extensional flow"
+_SOLVER = "the solver"
+_SAMPLE = "a sample"
+_WITH_SOLVENT = "These are the suspension's values, solvent included."
+_PER_STRESS_UNIT = r"\,/\,\phi\mu\dot\gamma$"
+
+_STRESS = (
+    Field(
+        "eta_total",
+        "The intrinsic viscosity, Σ:E / (2 E:E), which is Σ_xy in shear and 5/2 for spheres. "
+        "This is what a rheometer measures.",
+        label=r"intrinsic viscosity $\eta_\mathrm{total}$",
+        caption="η_total includes the Brownian stress: the viscosity is μ (1 + φ η_total).",
+    ),
+    Field(
+        "eta",
+        "The hydrodynamic part of `eta_total`, which the paper reports.",
+        label=r"hydrodynamic $\eta$",
+        caption="η is the paper's intrinsic viscosity, without the Brownian stress.",
+    ),
+    Field("eta_brownian", "The part from the direct Brownian stress.", label=r"Brownian $\eta$"),
+    Field(
+        "eta_extensional",
+        "The usual stress difference over the rate. It is 4, 3 and 6 times `eta_total` in "
+        "planar, uniaxial and biaxial extension.",
+        needs=_EXTENSION,
+    ),
+    Field("eta_zero_shear", "The limit of `eta_total` as Pe → 0, in closed form."),
+    Field(
+        "eta_std",
+        "The spread of `eta` over the realizations. The paper's error bar may mean this or "
+        "`eta_err`. In a sample, only the components have it.",
+        digits=3,
+    ),
+    Field(
+        "stress",
+        "The tensor Σ, with the Brownian stress.",
+        label=r"$\sigma_{ij}" + _PER_STRESS_UNIT,
+    ),
+    Field("n1", "Σ_xx − Σ_yy.", label="$N_1" + _PER_STRESS_UNIT),
+    Field("n2", "Σ_yy − Σ_zz.", label="$N_2" + _PER_STRESS_UNIT),
+)
+
+_ALIGNMENT = (
+    Field(
+        "order_parameter",
+        "(3a − 1)/2, where a is the largest eigenvalue of A.",
+        headers=("(?:nematic|hermans?)?orderparameter(?:s2?)?", "s2?|p2"),
+    ),
+    *(
+        Field(
+            f"order_parameter_{i}",
+            f"(3 A_{i}{i} − 1)/2, with its sign.",
+            label=f"order parameter about ${i}$",
+            revision=2,
+        )
+        for i in "xyz"
+    ),
+    Field(
+        "anisotropy",
+        "The alignment seen along the view. Along z it is √((A_xx − A_yy)² + 4 A_xy²).",
+        headers=("anisotropy",),
+        is_viewed=True,
+    ),
+    Field(
+        "alignment_angle",
+        "The direction of that alignment, above −90° and up to 90°. Along z it is "
+        "½ atan2(2 A_xy, A_xx − A_yy). It does not exist where the anisotropy is zero.",
+        unit="deg",
+        headers=("(?:alignment|orientation)angle",),
+        is_viewed=True,
+    ),
+    *(
+        Field(
+            f"{name}_{axis}",
+            f"`{name}` of the {axis} axis.",
+            unit="deg" if name == "alignment_angle" else "",
+            label=f"{name.replace('_', ' ')} of the {axis} axis",
+            is_viewed=name != "order_parameter",
+        )
+        for name in ("order_parameter", "anisotropy", "alignment_angle")
+        for axis in ("short", "long")
+    ),
+    Field("n1n1", "The second moment ⟨nn⟩ of the short axis."),
+    Field("n2n2", "The second moment of the middle axis."),
+    Field("n3n3", "The second moment of the long axis."),
+    Field(
+        "birefringence",
+        "Δn ≥ 0, for light along the view.",
+        headers=("(?:flow)?birefringence|δn|deltan",),
+        needs="optics and a volume_fraction",
+        is_viewed=True,
+    ),
+    Field(
+        "extinction_angle",
+        "The direction of the larger refractive index, measured as `alignment_angle` is.",
+        unit="deg",
+        headers=("extinctionangle",),
+        needs="optics",
+        is_viewed=True,
+    ),
+)
+
+_CYCLE = (
+    Field(
+        "eta_prime",
+        "η′₁, the part in phase with the rate. `eta_total` equals it.",
+        label="$η′$",
+        caption="η′ and η″ are the particles' stress in phase with the rate and with the strain.",
+        needs=_OSCILLATION,
+    ),
+    Field(
+        "eta_double_prime",
+        "η″₁, the part in phase with the strain.",
+        label="$η″$",
+        needs=_OSCILLATION,
+    ),
+    Field("eta_prime_3", "η′₃, of the third harmonic.", label="$η′_3$", needs=_OSCILLATION),
+    Field("eta_double_prime_3", "η″₃, of the third harmonic.", label="$η″_3$", needs=_OSCILLATION),
+    Field(
+        "storage_modulus",
+        "G′ = μωφ η″₁.",
+        unit="Pa",
+        label="$G$′",
+        aliases=("g'",),
+        headers=(
+            "(?:storage|elastic)modulus(?:g')?|g'|gprime|speichermodul"
+            "|shearmoduluselasticcomponent",
+        ),
+        needs=_MODULI,
+    ),
+    Field(
+        "loss_modulus",
+        "G″ = μω (1 + φ η′₁).",
+        unit="Pa",
+        label="$G$″",
+        caption="G″ includes the solvent's μω.",
+        aliases=("g''",),
+        headers=(
+            "(?:loss|viscous)modulus(?:g'')?|g''|gdoubleprime|verlustmodul"
+            "|shearmodulusviscouscomponent",
+        ),
+        needs=_MODULI,
+    ),
+)
+
+_SUSPENSION = (
+    Field(
+        "suspension_viscosity",
+        "μ (1 + φ `eta_total`).",
+        unit="Pa s",
+        caption=_WITH_SOLVENT,
+        aliases=("viscosity", "shear_viscosity"),
+        headers=(
+            "(?:suspension|(?:steady)?shear|apparent)?viscosity|viskositat|viscosite|viscosidad"
+            "|黏度|粘度",
+            "eta|η",
+        ),
+        needs=_CONCENTRATION,
+    ),
+    Field(
+        "suspension_extensional_viscosity",
+        "μ (Tr + φ `eta_extensional`), where the Trouton ratio Tr is 4, 3 or 6.",
+        unit="Pa s",
+        caption=_WITH_SOLVENT,
+        aliases=("extensional_viscosity",),
+        needs=f"{_EXTENSION}, {_CONCENTRATION}",
+    ),
+    *(
+        Field(f"suspension_{name}", description, "Pa", label, _WITH_SOLVENT, needs=_CONCENTRATION)
+        for name, description, label in (
+            ("stress", "The stress of solvent and particles, less the pressure.", r"$\sigma_{ij}$"),
+            ("n1", "Its xx − yy. The solvent adds to it in extension, not in shear.", "$N_1$"),
+            ("n2", "Its yy − zz.", "$N_2$"),
+        )
+    ),
+    Field(
+        "suspension_stress_xy",
+        "Its xy, the shear stress.",
+        unit="Pa",
+        label=r"$\sigma_{xy}$",
+        caption=_WITH_SOLVENT,
+        aliases=("stress", "shear_stress"),
+        headers=(
+            "shearstress|suspensionstressxy|schubspannung|contrainte(?:decisaillement)?|剪切应力",
+            "stress|tau|τ",
+        ),
+        needs=_CONCENTRATION,
+    ),
+)
+
+_CASE = (
+    Field(
+        "shape",
+        "The name of the shape. A mixture of shapes lists them, as in `cylinder and ellipsoid`.",
+        revision=2,
+    ),
+    Field("lambda", "The longest size over the shortest.", label=r"$\lambda$", digits=6),
+    Field("kappa", "The middle size over the shortest.", label=r"$\kappa$", digits=6),
+    Field("peclet", "Pe = μV|γ̇|/kT.", label="Pe", aliases=("pe",), headers=("peclet|pe",)),
+    Field(
+        "shear_over_diffusion",
+        "|γ̇|/D₂, where D₂ is the diffusivity by which a rod or a disk tumbles.",
+        label=r"$\dot\gamma/D$",
+        aliases=("s/d",),
+        headers=("shearoverdiffusion|sd",),
+    ),
+    Field(
+        "shear_rate",
+        "The rate γ̇, with its sign.",
+        unit="1/s",
+        aliases=("rate",),
+        headers=(
+            "shearrate|schergeschwindigkeit|scherrate"
+            "|(?:taux|vitesse|gradient)de(?:cisaillement|vitesse)|velocidadde(?:cizalla|corte)"
+            "|剪切速率|せん断速度|γ|ɣ|gammadot|gdot",
+            "(?:strain|extension)?rate",
+        ),
+        needs=f"{_RATE} and a flow that does not oscillate",
+    ),
+    Field(
+        "angular_frequency",
+        "ω, which takes the place of the rate.",
+        unit="rad/s",
+        aliases=("omega",),
+        headers=("ang(?:ular)?freq(?:uency)?|kreisfrequenz|pulsation|角频率|omega|ω",),
+        needs=f"{_OSCILLATION} and {_RATE}",
+    ),
+    Field(
+        "frequency",
+        "ω/2π.",
+        unit="Hz",
+        headers=("frequency|freq|frequenz|frequence|frecuencia|f",),
+        needs=f"{_OSCILLATION} and {_RATE}",
+    ),
+    Field(
+        "strain",
+        "The amplitude γ₀, and 0 for `linear`.",
+        label=r"strain amplitude $\gamma_0$",
+        needs=_OSCILLATION,
+    ),
+    Field(
+        "rotational_diffusivity",
+        "D₁, D₂ and D₃, about the short, middle and long axis.",
+        unit="1/s",
+        needs=_RATE,
+    ),
+    Field("path", "The name of the path.", needs="a table of several paths"),
+    Field("view", "The direction of the light: `x`, `y` or `z`.", revision=2),
+    Field("alignment_axis", "The axis of A: `long`, `short`, or `long and short`."),
+    Field("sizes_by", "Whether the sizes were given by `number` or by `volume`.", needs=_SAMPLE),
+    Field("share", "A component's share of the volume.", needs="a sample's components", digits=3),
+    Field("semi_axes", "A component's half sizes, ascending.", "m", needs="a sample's components"),
+    Field("warnings", "The reasons not to trust the case, each with its remedy."),
+)
+
+_METHOD = (
+    Field("method", "`walkers` or `solver`. Closed forms count as the solver."),
+    Field("realizations", "The number of walkers behind the estimates."),
+    Field("dt", "The walkers' time step, in units of 1/γ̇.", digits=3),
+    Field("duration", "How long the walkers have run, in units of 1/γ̇."),
+    Field("burn_in", "How much of that is left out of the averages."),
+    Field("degree", "The highest degree of the solver's harmonics.", needs=_SOLVER),
+    Field("converged", "Whether the solver reached its tolerance.", needs=_SOLVER),
+    Field(
+        "distribution_converged",
+        "Whether the distribution of orientations did too.",
+        needs=f"{_SOLVER} and distribution: true",
+    ),
+)
+
+_CURVE = (
+    Field(
+        "time",
+        "In seconds if the card's times have units, and otherwise in units of 1/γ̇. A table keeps "
+        "its own clock.",
+        label=r"time $\dot\gamma t$",
+        aliases=("time_seconds",),
+        headers=(
+            "timeseconds",
+            "steptime|timeaction|intervaltime|abschnittszeit",
+            "t|time|zeit|temps",
+        ),
+        digits=8,
+    ),
+    Field("time_seconds", "The time in seconds.", unit="s", label="time", needs=_RATE),
+    Field("gradient", "The velocity gradient ∂u_i/∂r_j at that time, in units of γ̇."),
+    *(
+        Field(
+            i,
+            f"The position along {i}, in the table's unit.",
+            label=f"${i}$",
+            needs="a table with positions",
+            digits=6,
+            revision=2,
+        )
+        for i in "xyz"
+    ),
+)
+
+SECTIONS = {
+    "Stress": _STRESS,
+    "Alignment and optics": _ALIGNMENT,
+    "Oscillation": _CYCLE,
+    "The suspension in SI units": _SUSPENSION,
+    "The case": _CASE,
+    "The method": _METHOD,
+    "Curves": _CURVE,
+}
+FIELDS = {field.name: field for section in SECTIONS.values() for field in section}
+# These are of the particle's own axis: the long one, or a disk's normal.
+OF_OWN_AXIS = (
+    "order_parameter",
+    *(f"order_parameter_{i}" for i in "xyz"),
+    "anisotropy",
+    "alignment_angle",
+)
+_ALIASES = {alias: field.name for field in FIELDS.values() for alias in field.aliases}
 
 
-def _last_gradient(case: Case) -> Array:
-    """The gradient that goes with `_own_moments`; for a cycle, its mean."""
-    if case.is_periodic:
-        return np.zeros((3, 3))
-    return case.protocol.gradient(case.protocol.end) if case.protocol else case.flow.gradient
+@cache
+def find(name: str) -> Field:
+    """The entry of a field, of its error or of a component; a blank one if there is none."""
+    stem = name.removesuffix("_err")
+    whole = re.sub(r"_([xyz]{2}|[123])$", "", stem)
+    return FIELDS.get(stem) or FIELDS.get(whole) or Field(name, "")
 
 
-def _formulas(case: Case) -> Hashable:
-    """Equal for cases whose estimates come from the same formulas."""
-    if case.protocol is None or case.is_periodic:
-        return case.protocol
-    return estimates.is_ever_extension(case.protocol)
+def canonical(name: str) -> str:
+    """The field that an alias stands for. Any other name is returned as it is."""
+    return _ALIASES.get(name, name)
 
 
-class _Found(NamedTuple):
-    """A case's estimates, in the groups between which its other fields stand."""
-
-    rheology: Estimates
-    in_si_units: Estimates
-    others: Estimates
+def unit_of(name: str) -> str:
+    return find(name).unit
 
 
-def _stacked_estimates(study: Study, answered: Answered, own: Sequence[Moments]) -> list[_Found]:
-    """The estimates of cases that share their formulas, from the `own` moments of each."""
-    first = answered[0][0]
-    moments = Moments.stacked(own)
-    gradients = np.array([_last_gradient(case) for case, _ in answered])
-    if first.is_periodic:
-        rheology, others = estimates.oscillation(study, first, moments)
-        moments = moments[0]
+def in_export_order(names: Iterable[str]) -> list[str]:
+    return sorted(names, key=lambda name: find(name).revision)
+
+
+def for_export(fields: Mapping[str, Any]) -> dict[str, Any]:
+    """The same fields, in the order of JSON and CSV."""
+    return {name: fields[name] for name in in_export_order(fields)}
+
+
+# MERGED observables.names
+
+_SYMMETRIC = [(i, j) for i in range(3) for j in range(i, 3)]
+
+
+class UnknownFieldError(KeyError):
+    """A KeyError that prints its advice without quotes."""
+
+    def __str__(self) -> str:
+        return str(self.args[1])
+
+
+def unknown_field(name: object, known: Iterable[str]) -> UnknownFieldError:
+    text, known = str(name), list(known)
+    guesses = difflib.get_close_matches(text.lower(), known, n=1)
+    guesses = guesses or [each for each in known if text.lower() in each][:1]
+    field = find(text)
+    if text == "viscosity":
+        advice = "It is 'eta_total' per volume fraction, and 'suspension_viscosity' in Pa s."
+    elif field.needs and field not in map(find, known):
+        advice = f"It needs {field.needs}."
+    elif guesses:
+        advice = f"Did you mean '{guesses[0]}'?"
     else:
-        rheology, others = estimates.rheology(study, first, moments, gradients), {}
-    others |= estimates.orientation(study, moments)
-    for row, (_, parts) in enumerate(answered):
-        for name, error in parts[0][1].stated_errors.items() if parts else ():
-            if name in rheology:
-                rheology[f"{name}_err"][row] = error
-    rates = np.array([case.rate or 0.0 for case, _ in answered])
-    in_si_units = estimates.suspension(study, first, rheology, gradients, rates)
-    groups = (_split(each, len(answered)) for each in (rheology, in_si_units, others))
-    return list(map(_Found, *groups))
+        advice = f"There are: {', '.join(each for each in known if not each.endswith('_err'))}."
+    return UnknownFieldError(name, f"there is no field {name!r}. {advice}")
 
 
-def _estimates(study: Study, answered: Answered) -> list[_Found]:
-    """Like cases are stacked, since numpy's overhead would cost as much as the solver."""
-    alike: dict[Hashable, dict[int, Moments]] = {}
-    for index, (case, parts) in enumerate(answered):
-        kind = mixing.has_noise(parts), _formulas(case), case.rate is None
-        parts = parts or [(Component(case), Answer(study.method, None))]
-        own = mixing.mixed(study, case, parts, [_own_moments(case, each) for _, each in parts])
-        alike.setdefault((kind, len(own.deviations)), {})[index] = own
-    found: dict[int, _Found] = {}
-    for group in alike.values():
-        stacked = _stacked_estimates(study, [answered[i] for i in group], list(group.values()))
-        found.update(zip(group, stacked, strict=True))
-    return [found[index] for index in range(len(answered))]
+@cache
+def whole_field(name: str) -> str:
+    """The tensor or vector that a component belongs to: `stress_err` for `stress_xy_err`."""
+    return re.sub(r"_([xyz]{2}|[123])(?=(_err)?$)", "", name)
 
 
-def _method(study: Study, case: Case, parts: Parts) -> str:
-    if not parts:
-        return "solver" if case.is_linear else study.method
-    return "walkers" if mixing.has_noise(parts) else "solver"
+def _spread_out(name: str, value: Any, rows: int = 0) -> Iterator[tuple[str, Any]]:
+    """A tensor as `stress_xy` and the like, a vector as `…_1`. A curve has `rows` = 1 axis more."""
+    stem, suffix = (name[:-4], "_err") if name.endswith("_err") else (name, "")
+    rank = value.ndim - rows if isinstance(value, np.ndarray) else 0
+    if rank == 2:
+        for i, j in np.ndindex(3, 3) if name == "gradient" else _SYMMETRIC:
+            yield f"{stem}_{'xyz'[i]}{'xyz'[j]}{suffix}", value[..., i, j][()]
+    elif rank == 1:
+        for axis in range(3):
+            yield f"{stem}_{axis + 1}{suffix}", value[..., axis][()]
+    else:
+        yield name, value
 
 
-def _of_solver(study: Study, method: str, details: dict[str, Any]) -> dict[str, Any]:
-    checks = ("converged", "distribution_converged")[: 2 if study.distribution else 1]
-    if method == "walkers":
-        return {"degree": math.nan} | dict.fromkeys(checks)
-    return {"degree": details.get("degree", 0)} | {
-        name: bool(details.get(name, details.get("converged"))) for name in checks
-    }
+def only_fields(fields: Mapping[str, Any], wanted: Collection[str] | None) -> Mapping[str, Any]:
+    """The fields that hold the wanted names or components; all of them for None."""
+    if wanted is None:
+        return fields
+    return {name: fields[name] for name in (*wanted, *map(whole_field, wanted)) if name in fields}
 
 
-def _fields(study: Study, case: Case, parts: Parts, found: _Found) -> dict[str, Any]:
-    method, details = _method(study, case, parts), mixing.details(parts)
-    of_solver = _of_solver(study, method, details)
-    fields: dict[str, Any] = {"lambda": case.lam, "kappa": case.kappa}
-    fields["peclet"] = case.thermal_peclet
-    fields |= {name: details.get(name, math.nan) for name in _OF_WALKERS}
-    if study.method == "solver":
-        fields |= of_solver
-    fields |= estimates.with_spread(case, found.rheology, fields["realizations"])
-    fields["eta_zero_shear"] = metadata.zero_shear_viscosity(case, parts)
-    fields |= metadata.rates(study, case) | found.in_si_units | {"warnings": [], "method": method}
-    if study.method == "auto":
-        fields |= of_solver
-    fields |= metadata.description(study, case, parts) | found.others
-    fields |= estimates.moduli(study, case, found.others)
-    return {name: v.item() if getattr(v, "ndim", 1) == 0 else v for name, v in fields.items()}
-
-
-@dataclass(frozen=True, eq=False)
-class _Components(Sequence[CaseResult]):
-    """Worked out when they are read: a sample may have hundreds, and few users look at them."""
-
-    study: Study
-    parts: Parts
-    series: bool
-
-    def __len__(self) -> int:
-        return len(self.parts)
-
-    def __iter__(self) -> Iterator[CaseResult]:
-        return iter(self[:])
-
-    @np.errstate(all="ignore")
-    def __getitem__(self, index: Any) -> Any:
-        if not isinstance(index, slice):
-            position = range(len(self))[index]
-            return self[position : position + 1][0]
-        chosen = self.parts[index]
-        answered = [(each.case, [(Component(each.case), answer)]) for each, answer in chosen]
-        pairs = zip(chosen, _estimates(self.study, answered), strict=True)
-        return [self._alone(component, answer, found) for (component, answer), found in pairs]
-
-    def _alone(self, component: Component, answer: Answer, found: _Found) -> CaseResult:
-        case, lab = component.case, self.study.lab
-        lab = lab and replace(lab, semi_axes=component.semi_axes, shape=case.shape)
-        study, parts = replace(self.study, lab=lab, cases=(case,)), [(Component(case), answer)]
-        fields = _fields(study, case, parts, found)
-        fields.update(share=component.weight, semi_axes=np.array(component.semi_axes, float))
-        return _completed(study, case, parts, fields, answer.warnings, self.series)
-
-    def __repr__(self) -> str:
-        return f"<{len(self)} components>"
-
-
-def _completed(
-    study: Study,
-    case: Case,
-    parts: Parts,
-    fields: dict[str, Any],
-    warnings: Sequence[Caveat],
-    series: bool,
-) -> CaseResult:
-    fields["warnings"] = list(map(str, warnings))
-    extras: dict[str, Any] = {"caveats": tuple(warnings)}
-    if case.sample and parts:
-        extras["components"] = _Components(study, parts, series)
-    if series:
-        for name in _CURVES:
-            if mixing.common_times(parts, name) is not None:
-                derive = partial(curves.series, study, case, parts, name, fields["realizations"])
-                # The walkers' moments, with their many deviations, are larger than their curves.
-                extras[name] = derive() if mixing.has_noise(parts) else derive
-        extras["distribution"] = mixing.distribution(study, case, parts)
-        if len(parts) == 1 and (paths := parts[0][1].trajectories):
-            extras["trajectories"] = dict(paths) | curves.clock(study, case, paths["time"])
-    return CaseResult(field_table.for_export(fields), **extras)
-
-
-def _all_fields(study: Study, answered: Answered) -> list[dict[str, Any]]:
-    pairs = zip(answered, _estimates(study, answered), strict=True)
-    return [_fields(study, *answer, found) for answer, found in pairs]
-
-
-@np.errstate(all="ignore")  # what cannot be estimated is NaN, and the warnings say why
-def case_results(study: Study, answered: Answered, series: bool = True) -> list[CaseResult]:
-    """A case without parts is not done yet. `series` adds curves and distributions."""
-    results = []
-    for (case, parts), fields in zip(answered, _all_fields(study, answered), strict=True):
-        warnings = caveats.about_a_case(study, case, parts, fields)
-        results.append(_completed(study, case, parts, fields, warnings, series))
-    return results
-
-
-def case_result(study: Study, case: Case, parts: Parts, series: bool = True) -> CaseResult:
-    return case_results(study, [(case, parts)], series)[0]
-
-
-def _without_errors(parts: Parts) -> Parts:
-    bare = []
-    for component, answer in parts:
-        steady = answer.steady and Moments.exact(answer.steady.mean)
-        exact = {n: Curve(c.time, Moments.exact(c.mean)) for n, c in answer.curves.items()}
-        bare.append((component, Answer(answer.method, steady, exact, answer.details)))
-    return bare
-
-
-@np.errstate(all="ignore")
-def plain_fields(
-    study: Study, answered: Answered, curve: str | None = None
-) -> list[dict[str, Any]]:
-    """The fields of cases, or of their named curve, at least cost: their `_err` mean nothing."""
-    bare = [(case, _without_errors(parts)) for case, parts in answered]
-    if curve is None:
-        return _all_fields(study, bare)
-    return [
-        {}
-        if mixing.common_times(parts, curve) is None
-        else curves.series(study, case, parts, curve, math.nan)
-        for case, parts in bare
-    ]
-
-
-def result_of(study: Study, method: str, complete: bool, cases: Iterable[CaseResult]) -> ResultData:
-    flow = study.flow
-    definition = (study.cases[0].protocol or flow).viscosity_definition
-    return ResultData(method, complete, flow.name, flow.gradient, definition, tuple(cases), study)
+def flat_fields(fields: Mapping[str, Any], rows: int = 0) -> dict[str, Any]:
+    return dict(pair for name, value in fields.items() for pair in _spread_out(name, value, rows))

@@ -6,7 +6,7 @@ import textwrap
 from collections.abc import Callable
 from typing import Any
 
-from hpcsim.observables.field_table import find
+from hpcsim.observables.fields import find
 
 WIDTH = 100  # of a terminal
 _DIGITS = 5

@@ -1,19 +1,65 @@
-"""Values against a parameter: walkers as points with error bars, the solver as lines."""
+"""Values against a parameter: walkers as points with error bars, the solver as lines.
 
+The cases' own values against their rate, frequency or strain, or one case after another.
+
+Steady viscosities against the ratios of the particle's sizes.
+
+Walkers beside the solver.
+"""
+
+import math
 from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm, Normalize
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
+from hpcsim.errors import InputError
 from hpcsim.model import Array
-from hpcsim.model.shapes import SHAPES
-from hpcsim.observables.caveats import NOISE_REMEDY, is_mostly_noise
-from hpcsim.observables.field_table import find
-from hpcsim.plotting.data import Data, Entry, Layer, Quantity, columns, group
-from hpcsim.plotting.labels import label, plain, symbol
-from hpcsim.plotting.palette import Palette
-from hpcsim.plotting.scales import fit_scale
-from hpcsim.plotting.style import ALARM, DASHES, Look, Sheet, key
+from hpcsim.model.body import Body
+from hpcsim.model.shapes import SHAPES, body_of
+from hpcsim.observables.fields import find
+from hpcsim.observables.warnings import NOISE_REMEDY, is_mostly_noise
+from hpcsim.output.export import BARE_RATES
+from hpcsim.plotting.data import (
+    PAPERS_ETA,
+    SIZES,
+    Data,
+    Entry,
+    Layer,
+    Quantity,
+    Unsuited,
+    columns,
+    distinct,
+    group,
+    label,
+    number,
+    plain,
+    sweep_length,
+    symbol,
+)
+from hpcsim.plotting.style import (
+    ALARM,
+    COLOURS,
+    DASHES,
+    GREY,
+    MARKERS,
+    MOST_PANELS,
+    Drawn,
+    Look,
+    Palette,
+    Sheet,
+    captions,
+    fit_scale,
+    is_geometric,
+    key,
+    label_log_axis,
+    use_log_scale,
+)
+
+# MERGED plotting.curves
 
 UNCONVERGED: Look = {"marker": "x", "color": ALARM, "linestyle": "none", "zorder": 5}
 _NOISY: Look = UNCONVERGED | {"marker": "o", "fillstyle": "none", "markersize": 11}
@@ -145,3 +191,351 @@ class Curves:
         pairs = [np.array(columns(members, name)) for members in series for name in quantities]
         # These rise from zero, and are read near their peaks.
         fit_ordinate(axes, quantities[0], pairs, whole=quantities[0] not in ("n1", "n2"))
+
+
+# MERGED plotting.sweeps
+
+# One quantity, or two that share the panel.
+Panel = Quantity | tuple[Quantity, Quantity]
+
+_IN_PASCALS = ("suspension_viscosity", "suspension_n1", "suspension_n2")
+_ALIGNMENT = (
+    "order_parameter",
+    "alignment_angle",
+    "anisotropy",
+    "birefringence",
+    "extinction_angle",
+)
+_HARMONICS = (
+    ("storage_modulus", "loss_modulus"),
+    ("eta_prime", "eta_double_prime"),
+    ("eta_prime_3", "eta_double_prime_3"),
+)
+_FREQUENCY_LABELS = {"peclet": r"Pe = $\mu V\omega/kT$", "shear_over_diffusion": r"$\omega/D$"}
+
+
+def viscosities(entries: Sequence[Entry]) -> list[Quantity]:
+    """`eta`, after `eta_total` if that differs visibly."""
+    totals, parts = (columns(entries, name)[0] for name in ("eta_total", "eta"))
+    return ["eta_total", "eta"] if (abs(totals - parts) > 5e-3 * abs(parts)).any() else ["eta"]
+
+
+def rate_field(data: Data, entries: Sequence[Entry]) -> str:
+    """The user's rate axis, or else the rate in 1/s unless that would leave out a result."""
+    in_lab = "shear_rate"
+    if "strain" in entries[0].case:
+        in_lab = "frequency" if data.against == "frequency" else "angular_frequency"
+    if data.against is None:
+        return in_lab if all(entry.has(in_lab) for entry in entries) else "peclet"
+    return data.against if data.against in BARE_RATES else in_lab
+
+
+def _has_values(entries: Sequence[Entry], quantity: Quantity) -> bool:
+    if quantity.endswith("_3"):  # a linear response has no third harmonic
+        entries = [entry for entry in entries if entry.case.get("strain")]
+    return bool(np.isfinite(columns(entries, quantity)[0]).any())
+
+
+def sweep(
+    data: Data, entries: Sequence[Entry], x: str, spent: Sequence[str], wanted: Sequence[Panel]
+) -> Figure:
+    """A panel against the field `x` for each of the `wanted` that some entry has."""
+    sheet = Sheet(data)
+    placed = [entry for entry in entries if entry.has(x) and math.isfinite(entry.case[x])]
+    if not placed:
+        raise InputError(f"to be drawn against {x}, a result needs a card in lab units.")
+    sheet.define(x, entries)
+    if any(entry.has(x) and math.isinf(entry.case[x]) for entry in entries):
+        sheet.note("Pe = ∞ is not shown.")
+    panels = [(each,) if isinstance(each, str) else each for each in wanted]
+    panels = [each for each in panels if _has_values(placed, each[0])][: sheet.room()]
+    if not panels:
+        raise Unsuited("a case with an estimate: let the run go on past its burn-in")
+    for quantities in panels:
+        sheet.define(quantities[0], placed)
+    placed = [entry for entry in placed if any(entry.has(each[0]) for each in panels)]
+    curves = Curves(sheet, data, placed, spent)
+    x_label = _FREQUENCY_LABELS.get(x, "") * ("strain" in placed[0].case) or label(x)
+    if x == "shear_rate" and not data.is_shear:
+        x_label = "rate of the flow (1/s)"
+    for axes, quantities in zip(sheet.panels(len(panels)), panels, strict=True):
+        sheet.claim(axes, x_label)
+        curves.draw(axes, curves.entries, x, *quantities)
+        axes.set_xlabel(x_label)
+        fit_scale(axes, "x", [e.position(x) for e in curves.entries if e.has(quantities[0])])
+        curves.fit_ordinate(axes, *quantities)
+    return sheet.finish(curves.entries)
+
+
+def _rate_sweep(data: Data) -> list[Entry]:
+    finite = [entry for entry in data.steady if math.isfinite(entry.case["peclet"])]
+    if sweep_length(finite, "rate") < 2:
+        raise Unsuited("two or more finite values of `peclet` or `shear_rate` for one particle")
+    return data.steady
+
+
+def flow_curve(data: Data) -> Drawn:
+    entries = _rate_sweep(data)
+    wanted = ["eta_total", *viscosities(entries)[1:], "n1", "n2"]
+    yield "flow-curve", sweep(data, entries, rate_field(data, entries), ["rate"], wanted)
+    if in_lab := [entry for entry in entries if entry.has(_IN_PASCALS[0]) and entry.estimated]:
+        yield "flow-curve-si", sweep(data, entries, rate_field(data, in_lab), ["rate"], _IN_PASCALS)
+
+
+def alignment(data: Data) -> Drawn:
+    entries = _rate_sweep(data)
+    yield "alignment", sweep(data, entries, rate_field(data, entries), ["rate"], _ALIGNMENT)
+
+
+def _oscillations(data: Data, trait: str, keys: str) -> list[Entry]:
+    if sweep_length(data.oscillating, trait) < 2:
+        raise Unsuited(f"`protocol.oscillation` with two or more values of {keys}")
+    data.require(data.oscillating, "eta_prime")
+    return data.oscillating
+
+
+def frequency(data: Data) -> Drawn:
+    entries = _oscillations(data, "rate", "`peclet` or `frequency`")
+    yield "frequency", sweep(data, entries, rate_field(data, entries), ["rate"], _HARMONICS)
+
+
+def amplitude(data: Data) -> Drawn:
+    entries = _oscillations(data, "strain", "`strain`")
+    yield "amplitude", sweep(data, entries, "strain", ["strain"], _HARMONICS)
+
+
+def cases(data: Data, quantities: Sequence[Quantity] = ()) -> Drawn:
+    """A column for each case: the figure that every result can give."""
+    sheet = Sheet(data)
+    rows = sheet.thin(data.entries, 30, "cases")
+    usual = ["eta_total"] * bool(data.flow.strain.any()) + ["n1", "order_parameter", "axis_xx"]
+    chosen = [name for name in quantities or usual if any(entry.has(name) for entry in rows)][:3]
+    chosen = chosen[: sheet.room()]
+    panels = sheet.panels(len(chosen), 1, (max(5.0, 1.5 + 0.3 * len(rows)), 2.2), sharex=True)
+    palette = Palette(sheet, data, rows, ["rate", "strain", "path"])
+    for axes, quantity in zip(panels, chosen, strict=True):
+        for position, entry in enumerate(rows):
+            colour = palette.look(entry)["color"]
+            look: Look = {"marker": "o", "linestyle": "none", "color": colour, "markersize": 4}
+            draw_values(sheet, axes, np.array([position]), [entry], quantity, look)
+        sheet.define(quantity, rows)
+        fit_ordinate(axes, quantity, [np.array(columns(rows, quantity))], quantity != "n1")
+        axes.set(ylabel=label(quantity), xlim=(-0.7, len(rows) - 0.3))
+    texts = [plain(text) for text in captions(sheet, rows)]
+    upright = sum(map(len, texts)) > 50
+    panels[-1].set_xticks(range(len(rows)), texts, rotation=90 * upright, size=8)
+    sheet.grow(0.06 * max(map(len, texts)) * upright)
+    if any(entry.asked.protocol for entry in rows):
+        sheet.note("Values are those at the end of a protocol, or the means over a cycle.")
+    if any(entry.is_mean_over_startup for entry in rows):
+        sheet.note("Values of the walkers are means over the start-up, and not steady.")
+    yield "cases", sheet.finish(rows)
+
+
+# MERGED plotting.sizes
+
+_LIMIT: Look = {"marker": "*", "color": "black", "linestyle": "none", "markersize": 6, "zorder": 4}
+
+
+def by_lambda(entries: Sequence[Entry]) -> dict[float, list[Entry]]:
+    """Ascending, and without the sphere."""
+    groups = group(entries, lambda entry: entry.case["lambda"])
+    return {lam: groups[lam] for lam in sorted(groups) if lam > 1}
+
+
+def _most_kappas(entries: Sequence[Entry]) -> int:
+    return max((len(distinct(each, "kappa")) for each in by_lambda(entries).values()), default=0)
+
+
+def rod_and_disk(shape: str, lam: float) -> dict[float, Body]:
+    """The shape's rod and disk by their κ, as far as it has those forms."""
+    ends = {"rod": 1.0, "disk": lam}
+    return {
+        ends[form]: body_of(shape, lam, ends[form]) for form in ends if form in SHAPES[shape].forms
+    }
+
+
+def _draw_limits(sheet: Sheet, axes: Axes, curves: Curves, entries: Sequence[Entry]) -> None:
+    from hpcsim.dynamics.weak_noise import weak_noise_limit  # scipy is slow to import
+
+    by_shape = group(entries, lambda entry: entry.asked.shape)
+    for shape, (first, *_) in by_shape.items():
+        bodies = rod_and_disk(shape, first.asked.lam)
+        look = _LIMIT | {"color": curves.colour(first)} if len(by_shape) > 1 else _LIMIT
+        axes.plot(list(bodies), [weak_noise_limit(body).eta for body in bodies.values()], **look)
+    sheet.explain(key("rod and disk, Pe → ∞", **_LIMIT))
+
+
+def kappa(data: Data) -> Drawn:
+    """A column for each λ. Above the paper's η there is a row for the total, where that differs."""
+    entries = data.steady_particles
+    if _most_kappas(entries) < 2:
+        raise Unsuited("two or more values of `particle.kappa` at one lambda")
+    data.require(entries, "eta")
+    sheet = Sheet(data)
+    curves = Curves(sheet, data, entries, SIZES)
+    groups, quantities = by_lambda(curves.entries), viscosities(curves.entries)
+    lambdas = sheet.thin(list(groups), sheet.room(MOST_PANELS // len(quantities)), "values of λ")
+    quantities = quantities[: sheet.room() // len(lambdas)]
+    places = [(quantity, lam) for quantity in quantities for lam in lambdas]
+    across = 0 if len(quantities) == 1 or len(lambdas) == 1 else min(len(lambdas), 5)
+    for axes, (quantity, lam) in zip(sheet.panels(len(places), across), places, strict=True):
+        curves.draw(axes, groups[lam], "kappa", quantity)
+        if data.is_shear:
+            _draw_limits(sheet, axes, curves, groups[lam])
+        fit_scale(axes, "x", distinct(groups[lam], "kappa"))
+        fit_scale(axes, "y", columns(groups[lam], quantity)[0])
+        if quantities == ["eta"]:
+            axes.set_ylabel(PAPERS_ETA)
+        axes.set_title(f"λ = {number(lam)}", size=10)
+    yield "kappa", sheet.finish(curves.entries)
+
+
+def _edges(centres: Array, logarithmic: bool) -> Array:
+    """Cell edges half-way between sorted centres."""
+    if logarithmic:
+        return np.exp(_edges(np.log(centres), False))
+    if len(centres) == 1:
+        return centres + np.array([-0.1, 0.1])
+    padded = np.pad(centres, 1, mode="reflect", reflect_type="odd")
+    return (padded[1:] + padded[:-1]) / 2
+
+
+def shape_map(data: Data) -> Drawn:
+    """Each case is a cell of one colour: interpolation would invent values."""
+    maps = group(data.steady_particles, lambda entry: (entry.identity(*SIZES), entry.layer))
+    suited = [
+        members
+        for members in maps.values()
+        if len(distinct(members, "lambda")) > 1 and _most_kappas(members) > 1
+    ]
+    if not suited:
+        raise Unsuited("a sweep over both `particle.lambda` and `particle.kappa` at one Pe")
+    sheet = Sheet(data)
+    suited = sheet.thin(suited, sheet.room(6), "maps")
+    shown = [entry for members in suited for entry in members]
+    quantity = viscosities(shown)[0]
+    data.require(shown, quantity)
+    estimated = [entry for entry in shown if entry.estimated]
+    trusted = columns([entry for entry in estimated if entry.converged] or estimated, quantity)[0]
+    wide = trusted.max() > 5 * trusted.min()
+    norm = (LogNorm if wide else Normalize)(trusted.min(), trusted.max())
+
+    panels = sheet.panels(len(suited), size=(4.0, 3.5))
+    titles = captions(sheet, [members[0] for members in suited], SIZES)
+    for axes, members, title in zip(panels, suited, titles, strict=True):
+        members.sort(key=lambda entry: (entry.case["lambda"], entry.case["kappa"]))
+        lambdas = distinct(members, "lambda")
+        strips = group(members, lambda entry: entry.case["lambda"]).values()
+        log_x = is_geometric(lambdas)
+        log_y = any(is_geometric(distinct(strip, "kappa")) for strip in strips)
+        x_edges = _edges(np.array(lambdas), log_x)
+        for index, strip in enumerate(strips):
+            kappas = columns(strip, "kappa")[0]
+            converged = np.array([entry.converged for entry in strip])
+            eta = np.ma.masked_invalid(np.where(converged, columns(strip, quantity)[0], np.nan))
+            y_edges = _edges(kappas, log_y).clip(1, lambdas[index] if len(strip) > 1 else None)
+            mesh = axes.pcolormesh(
+                x_edges[index : index + 2], y_edges, eta[:, None], norm=norm, cmap="viridis"
+            )
+            mark_unreliable(sheet, axes, columns(strip, "lambda")[0], kappas, strip, quantity)
+        for which in "x" * log_x + "y" * log_y:
+            use_log_scale(axes, which)
+        axes.set(xlabel=label("lambda"), ylabel=label("kappa"))
+        axes.tick_params(which="both", direction="out", top=False, right=False)
+        axes.set_title(plain(title), size=10)
+    bar = panels[0].figure.colorbar(mesh, ax=panels, label=label(quantity))
+    sheet.define(quantity, shown)
+    if wide:
+        label_log_axis(bar.ax.yaxis)
+    yield "shape-map", sheet.finish(shown)
+
+
+# MERGED plotting.comparison
+
+_QUANTITIES = ("eta", "eta_total", "n1", "n2", "axis_xx")
+
+
+def z_scores(walkers: list[Entry], solver: list[Entry], quantity: Quantity) -> Array:
+    """Differences over the combined error. NaN without convergence or without sampling noise."""
+    sampled, sampling_error = columns(walkers, quantity)
+    solved, truncation_error = columns(solver, quantity)
+    usable = np.array([entry.converged for entry in solver]) & (sampling_error > 1e-12)
+    error = np.hypot(sampling_error, np.nan_to_num(truncation_error))
+    return (sampled - solved) / np.where(usable, error, np.nan)
+
+
+def compare(data: Data) -> Drawn:
+    entries = [
+        entry for entry in data.entries if entry.estimated and not entry.is_mean_over_startup
+    ]
+    solved = {
+        entry.key: entry
+        for entry in sorted(entries, key=lambda entry: entry.converged)
+        if entry.layer.method == "solver"
+    }
+    walkers = [
+        entry for entry in entries if entry.layer.method == "walkers" and entry.key in solved
+    ]
+    if not walkers:
+        raise Unsuited("two results that share a case: one from a run and one from `solve`")
+    solver = [solved[entry.key] for entry in walkers]
+
+    sheet = Sheet(data)
+    values, corner, scores, counts = sheet.panels(4, 2, (4, 3), width_ratios=[5, 1])
+    corner.set_visible(False)
+    positions = np.arange(1.0, len(walkers) + 1)
+    size = 5 if len(walkers) <= 60 else 2.5
+
+    headline = (
+        viscosities(walkers)[0] if np.isfinite(columns(walkers, "eta")[0]).any() else "axis_xx"
+    )
+    for members, marker, scale in ((solver, "_", 2.5), (walkers, "o", 1)):
+        look: Look = {
+            "marker": marker,
+            "markersize": scale * size,
+            "color": "black",
+            "fillstyle": "none",
+        }
+        draw_values(sheet, values, positions, members, headline, look | {"linestyle": "none"})
+        sheet.explain(key(members[0].layer.method, **look))
+    values.set_ylabel(label(headline))
+    fit_ordinate(values, headline, [np.array(columns(solver, headline))], whole=True)
+    sheet.define(headline, walkers)
+    values.sharex(scores)
+    values.tick_params(labelbottom=False)
+
+    pooled: list[float] = []
+    for index, quantity in enumerate(_QUANTITIES):
+        z = z_scores(walkers, solver, quantity)
+        if np.isfinite(z).any():
+            look = {"marker": MARKERS[index], "color": COLOURS[index], "markersize": 0.8 * size}
+            scores.plot(positions + 0.1 * (index - 2), z, linestyle="none", **look)
+            sheet.explain(key(label(quantity), **look))
+            pooled.extend(z[np.isfinite(z)])
+    reach = max(3.5, 1.1 * max(map(abs, pooled), default=0))
+    scores.axhspan(-2, 2, color="0.92", zorder=0)
+    scores.axhline(0, color=GREY, linewidth=0.6)
+    scores.set(ylim=(-reach, reach), ylabel="z = (walkers − solver) / error")
+    scores.set_xlim(0.4, len(walkers) + 0.6)
+    texts = [plain(text) for text in captions(sheet, walkers)]
+    if len(walkers) <= 32:
+        scores.set_xticks(positions, texts, rotation=90 * (sum(map(len, texts)) > 70), size=8)
+    else:
+        scores.xaxis.set_major_locator(MaxNLocator(integer=True))
+        scores.set_xlabel("shared case, in the order of the walkers' results")
+
+    counts.sharey(scores)
+    counts.tick_params(labelleft=False)
+    counts.set_xlabel("density")
+    heights = np.linspace(-reach, reach, 401)
+    counts.plot(np.exp(-(heights**2) / 2) / np.sqrt(2 * np.pi), heights, color="black", linewidth=1)
+    sheet.explain(key("standard normal", color="black", linestyle="-", linewidth=1))
+    if pooled:
+        counts.hist(
+            pooled, 15, range=(-reach, reach), density=True, orientation="horizontal", color="0.7"
+        )
+        spread = np.sqrt(np.mean(np.square(pooled)))
+        sheet.note(f"Root mean square of {len(pooled)} z-scores: {spread:.2f}.")
+        sheet.note("Those of one case are correlated.")
+    yield "compare", sheet.finish(walkers + solver)

@@ -2,13 +2,10 @@
 
 import numpy as np
 
-from hpcsim.observables.projection import PLANES
-from hpcsim.plotting.data import Data, Entry, Unsuited, density_converged
-from hpcsim.plotting.labels import label
-from hpcsim.plotting.scales import fit_scale
-from hpcsim.plotting.style import GREY, MOST_CURVES, Drawn, Look, Sheet, key
-from hpcsim.plotting.traces import Traces
-from hpcsim.plotting.traits import length_unit
+from hpcsim.observables.case_result import PLANES
+from hpcsim.plotting.data import Data, Entry, Unsuited, density_converged, label, length_unit
+from hpcsim.plotting.histories import Traces
+from hpcsim.plotting.style import GREY, MOST_CURVES, Drawn, Look, Sheet, fit_scale, key
 
 _REFERENCE: Look = {"color": GREY, "linestyle": ":", "linewidth": 1}
 

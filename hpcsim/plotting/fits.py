@@ -9,9 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from hpcsim.model import Array
-from hpcsim.plotting import labels
-from hpcsim.plotting.scales import fit_scale
-from hpcsim.plotting.style import ALARM, COLOURS, DASHES, GREY, MARKERS, Look, Sheet, key
+from hpcsim.plotting import data
+from hpcsim.plotting.style import ALARM, COLOURS, DASHES, GREY, MARKERS, Look, Sheet, fit_scale, key
 
 Curve = tuple[Array, Array] | None
 
@@ -106,9 +105,9 @@ def _is_decay(series: Any) -> bool:
 
 
 def _name(own: Any, series: Sequence[Any]) -> str:
-    name = labels.plain(labels.shortened(own.name))
+    name = data.plain(data.shortened(own.name))
     has_both = sum(each.name == own.name and each.field in _MODULI for each in series) > 1
-    return f"{name}, {labels.symbol(own.field)}" if has_both and own.field in _MODULI else name
+    return f"{name}, {data.symbol(own.field)}" if has_both and own.field in _MODULI else name
 
 
 def _points(series: Any, look: Look) -> Look:
@@ -139,9 +138,9 @@ def _draw_residuals(axes: Axes, series: Any, look: Look) -> None:
 def _draw_size(axes: Axes, size: SizePanel) -> None:
     for (name, density), dashes in zip(size.densities.items(), DASHES, strict=False):
         axes.plot(size.sizes, density, color="black", linestyle=dashes, linewidth=1.2, label=name)
-    axes.set(xlabel=labels.plain(size.label), ylabel="probability density", ylim=(0, None))
+    axes.set(xlabel=data.plain(size.label), ylabel="probability density", ylim=(0, None))
     axes.tick_params(labelbottom=True)
-    axes.legend(title=labels.plain(size.title), frameon=False, fontsize=8, title_fontsize=8)
+    axes.legend(title=data.plain(size.title), frameon=False, fontsize=8, title_fontsize=8)
 
 
 def _finish_decay(axes: Axes, members: Sequence[Any]) -> None:
@@ -159,8 +158,8 @@ def _label(members: Sequence[Any]) -> str:
     if not any(
         each.scale_error or each.power != 1 or each.scale != first.scale for each in members
     ):
-        return f"{first.scale:g} × " * (first.scale != 1) + labels.label(*fields)
-    symbols = ", ".join(map(labels.symbol, fields))
+        return f"{first.scale:g} × " * (first.scale != 1) + data.label(*fields)
+    symbols = ", ".join(map(data.symbol, fields))
     return f"scale × {symbols}" + f"$^{{{first.power:g}}}$" * (first.power != 1)
 
 
@@ -168,7 +167,7 @@ def _finish_axes(top: Axes, bottom: Axes, members: Sequence[Any], is_decay: bool
     first = members[0]
     axis = "time_seconds" if first.axis == "time" and first.axis_unit else first.axis
     top.set_ylabel(_label(members))
-    bottom.set(xlabel=labels.label(axis), ylabel="residual / error")
+    bottom.set(xlabel=data.label(axis), ylabel="residual / error")
     bottom.axhline(0, color=GREY, linewidth=0.8)
     bottom.axhspan(-2, 2, color=GREY, alpha=0.12, linewidth=0)
     reach = 1.15 * max(3, *(abs(each.residuals[~each.left_out]).max() for each in members))

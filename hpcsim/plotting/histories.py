@@ -1,19 +1,166 @@
-"""The ensemble against time: start-up, any protocol, and the loops of an oscillation."""
+"""Whole curves, one for each case: walkers with a band of one standard error.
+
+The ensemble against time: start-up, any protocol, and the loops of an oscillation.
+
+What only the walkers have: the convergence of their averages, and single trajectories.
+"""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
+from matplotlib.patches import Circle
 
 from hpcsim.model import Array
 from hpcsim.observables.case_result import Series
-from hpcsim.observables.field_table import find
-from hpcsim.plotting import labels
-from hpcsim.plotting.data import Data, Entry, Quantity, Unsuited, sources
-from hpcsim.plotting.scales import fit_scale
-from hpcsim.plotting.style import DASHES, Drawn, Sheet, key, names
-from hpcsim.plotting.traces import Traces, clock, rate_time
+from hpcsim.observables.fields import find
+from hpcsim.plotting.curves import (
+    UNCONVERGED,
+    break_at_wraps,
+    fit_ordinate,
+    is_noisy,
+    note_noise,
+    viscosities,
+)
+from hpcsim.plotting.data import (
+    Data,
+    Entry,
+    Quantity,
+    Unsuited,
+    absence,
+    group,
+    label,
+    plain,
+    sources,
+    symbol,
+)
+from hpcsim.plotting.style import (
+    ALARM,
+    COLOURS,
+    DASHES,
+    GREY,
+    Drawn,
+    Look,
+    Palette,
+    Sheet,
+    captions,
+    fit_scale,
+    key,
+    names,
+)
+
+# MERGED plotting.traces
+
+DENSE = 2000  # points, beyond which a vector file would grow slow to open
+
+
+def band(axes: Axes, x: Array, values: Array, errors: Array, colour: str) -> None:
+    look: Look = {"color": colour, "alpha": 0.25, "linewidth": 0, "rasterized": len(x) > DENSE}
+    axes.fill_between(x, values - errors, values + errors, **look)
+
+
+def rate_time(entry: Entry, series: Series) -> Array:
+    """A curve's times in units of 1/γ̇, however the card had them."""
+    if "time_seconds" in series:
+        return series["time_seconds"] * abs(entry.asked.rate or 1)
+    return series["time"]
+
+
+def clock(curves: Mapping[Entry, Series]) -> tuple[dict[Entry, Array], str]:
+    """The curves' times and their label: in seconds, if all are known so."""
+    if all("time_seconds" in series for series in curves.values()):
+        return {entry: series["time_seconds"] for entry, series in curves.items()}, label(
+            "time_seconds"
+        )
+    text = r"time $\omega t$" if all("strain" in entry.case for entry in curves) else label("time")
+    return {entry: rate_time(entry, series) for entry, series in curves.items()}, text
+
+
+class Traces:
+    """Draws each case alike in all panels. Those beyond the palette's colours are grey behind."""
+
+    def __init__(self, sheet: Sheet, data: Data, entries: Sequence[Entry]) -> None:
+        self._sheet = sheet
+        self._palette = palette = Palette(sheet, data, entries)
+        self.coloured = palette.entries
+        chosen = set(self.coloured)
+        self._behind = [entry for entry in entries if entry not in chosen]
+        self.entries = self.coloured + self._behind
+        if self._behind:
+            sheet.note(f"{len(chosen)} cases are in colour, and {len(self._behind)} grey.")
+        layers = sorted(
+            group(self.coloured, lambda entry: entry.layer), key=lambda each: each.repeat
+        )
+        self._dashes = {layer: DASHES[index % len(DASHES)] for index, layer in enumerate(layers)}
+        self._marked = palette.count > 1
+        palette.explain(linestyle="-", markersize=3.5 * self._marked)
+        for layer in layers * (len(layers) > 1):
+            sheet.explain(key(plain(str(layer)), linestyle=self._dashes[layer]))
+
+    def colour(self, entry: Entry) -> str:
+        return self._palette.look(entry)["color"]
+
+    def label(self, quantity: Quantity) -> str:
+        oscillating = all("strain" in entry.case for entry in self.entries)
+        return label(quantity).replace(r"\dot\gamma", r"\omega") if oscillating else label(quantity)
+
+    def lines(
+        self,
+        axes: Axes,
+        curves: Mapping[Entry, Sequence[Array]],
+        error: str = "one standard error",
+        **extra: Any,
+    ) -> None:
+        """`curves` hold x and y, and the error of y if it has one."""
+        if behind := [np.column_stack(curves[entry][:2]) for entry in self._behind]:
+            look: Look = {"colors": "0.8", "linewidths": 0.5, "zorder": 1, "rasterized": True}
+            axes.add_collection(LineCollection(behind, **look))
+        for index, entry in enumerate(self.coloured):
+            x, y, *errors = curves[entry]
+            look = self._palette.look(entry) | {"linestyle": self._dashes[entry.layer]}
+            look |= {"markersize": 3.5 * (self._marked or len(x) == 1), "linewidth": 1.2}
+            places = (np.linspace(0, 1, 5, False) + 0.029 * index) % 1 * len(x)
+            look["markevery"] = places.astype(int).tolist()
+            axes.plot(x, y, rasterized=len(x) > DENSE, **(look | extra))
+            if errors and entry.layer.method == "walkers":
+                band(axes, x, y, errors[0], look["color"])
+                self._sheet.note(f"Bands are {error}.")
+            if not entry.converged:
+                self.cross_out(axes, x, y)
+
+    def cross_out(self, axes: Axes, x: Array, y: Array) -> None:
+        axes.plot(x, y, markevery=max(1, len(x) // 8), **UNCONVERGED)
+        self._sheet.explain(key("solver, not converged", **UNCONVERGED))
+
+    def draw(
+        self,
+        axes: Axes,
+        quantity: Quantity,
+        curves: Mapping[Entry, Series],
+        abscissae: Mapping[Entry, Array],
+    ) -> None:
+        pairs = {entry: entry.read(quantity, curves[entry]) for entry in self.entries}
+        self.lines(axes, {e: break_at_wraps(quantity, abscissae[e], *pairs[e]) for e in pairs})
+        fit_ordinate(axes, quantity, list(pairs.values()), whole=False)
+        axes.set_ylabel(self.label(quantity))
+        self.qualify(axes, quantity, curves)
+
+    def qualify(self, axes: Axes, quantity: Quantity, curves: Mapping[Entry, Series]) -> None:
+        """Say what the quantity is, and whether a curve is noise nearly all along."""
+        self._sheet.define(quantity, self.entries)
+        noisy = sum(
+            is_noisy(entry, quantity, curves[entry]).mean() > 0.9 for entry in self.coloured
+        )
+        if noisy:
+            share = f" in {noisy} of {len(self.coloured)}" * (len(self.coloured) > 1)
+            axes.set_title(f"mostly noise{share}", size=8, color=ALARM, loc="right")
+            note_noise(self._sheet)
+
+
+# MERGED plotting.histories
 
 Recorded = Mapping[Entry, Series]
 
@@ -47,7 +194,7 @@ def _in_pascals(sheet: Sheet, curves: Recorded, quantities: Sequence[Quantity]) 
             for name in quantities
         ]
     if len(lacking) < len(curves):
-        sheet.note(labels.absence("suspension_n1", names(sources(lacking))))
+        sheet.note(absence("suspension_n1", names(sources(lacking))))
         sheet.note("So all stresses are intrinsic.")
     return list(quantities)
 
@@ -214,8 +361,96 @@ def lissajous(data: Data) -> Drawn:
         y_label = traces.label(quantity)
         if scaled:
             name += r"$\gamma_0$" if wave == "rate" else r"$\,/\,\gamma_0$"
-            y_label = (
-                labels.symbol(f"suspension_{quantity.removeprefix('particle_')}") + " / peak stress"
-            )
+            y_label = symbol(f"suspension_{quantity.removeprefix('particle_')}") + " / peak stress"
         axes.set(xlabel=name, ylabel=y_label)
     yield "lissajous", sheet.finish(traces.entries)
+
+
+# MERGED plotting.walkers
+
+_REACH = (-1.08, 1.08)
+
+
+def convergence(data: Data) -> Drawn:
+    sheet = Sheet(data)
+    curves = sheet.recorded(
+        data.entries, "blocks", "a run of the walkers that has finished a time block"
+    )
+    entries = sheet.thin(list(curves), sheet.room(), "cases")
+    quantity = viscosities(entries)[0] if data.flow.strain.any() else "axis_xx"
+    dots: Look = {"color": GREY, "marker": ".", "markersize": 3, "linestyle": "none"}
+    sheet.explain(key("mean over a block", **dots))
+    sheet.explain(key("running mean ± error", color="black", linestyle="-"))
+    sheet.define(quantity, entries)
+    palette, shown = Palette(sheet, data, entries, ["rate"]), list(entries)
+    panels = sheet.panels(len(entries), size=(3.5, 2.5))
+    for axes, entry, title in zip(panels, entries, captions(sheet, entries), strict=True):
+        axes.plot(rate_time(entry, curves[entry]), entry.read(quantity, curves[entry])[0], **dots)
+        if running := entry.case.running:
+            time, (values, errors) = rate_time(entry, running), entry.read(quantity, running)
+            colour = palette.look(entry)["color"]
+            axes.plot(time, values, ".-" if len(time) == 1 else "-", color=colour, linewidth=1.2)
+            band(axes, time, values, errors, colour)
+        if entry.case["burn_in"] > 0:
+            sheet.explain(
+                axes.axvspan(0, entry.case["burn_in"], color="0.9", zorder=0, label="burn-in")
+            )
+        shown += steady_line(sheet, axes, data, entry, quantity, "black")
+        axes.set(xlabel=label("time"), ylabel=label(quantity), xlim=(0, None))
+        axes.ticklabel_format(axis="x", scilimits=(-3, 4), useMathText=True)
+        axes.ticklabel_format(axis="y", useOffset=False)
+        if is_noisy(entry, quantity):
+            axes.set_title(plain(f"{title}\nmostly noise".strip()), size=10, color=ALARM)
+            note_noise(sheet)
+        else:
+            axes.set_title(plain(title), size=10)
+    yield "convergence", sheet.finish(list(dict.fromkeys(shown)))
+
+
+def _body_axes(entry: Entry) -> list[tuple[int, str]]:
+    """The particle's own axis first. Any other of a rod or a disk is arbitrary."""
+    lam, kappa = entry.asked.lam, entry.asked.kappa
+    if kappa == lam > 1:
+        return [(0, "normal")]
+    return [(2, "long axis"), (0, "short axis")][: 1 + (kappa > 1)]
+
+
+def _draw_on_sphere(sheet: Sheet, axes: Axes, paths: Array, body: int) -> None:
+    for index, path in enumerate(sheet.thin(list(paths[:, :, body]), 4, "realizations")):
+        # Chords between distant samples would be paths that the particle never took.
+        resolved = len(path) > 1 and (np.linalg.norm(np.diff(path, axis=0), axis=1) < 0.5).all()
+        look: Look = {"color": COLOURS[-1 - index], "rasterized": len(path) > DENSE}
+        axes.plot(path[:, 0], path[:, 1], "-" if resolved else ".", lw=0.6, ms=1.5, **look)
+    axes.add_patch(Circle((0, 0), 1, fill=False, color=GREY, linewidth=0.6))
+    axes.set(xlabel=f"$n^{body + 1}_x$", ylabel=f"$n^{body + 1}_y$", xlim=_REACH, ylim=_REACH)
+    axes.set_aspect("equal")
+
+
+def trajectories(data: Data) -> Drawn:
+    sheet = Sheet(data)
+    curves = sheet.recorded(data.entries, "trajectories", "`trajectories` in the card")
+    entries = sheet.thin(list(curves), 1 if sheet.given else 4, "cases")
+    times, time_label = clock({entry: curves[entry] for entry in entries})
+    widths = ([3] * max(len(_body_axes(entry)) for entry in entries) + [2])[: sheet.room()]
+    panels = iter(
+        sheet.panels(len(widths) * len(entries), len(widths), (3.6, 2.6), width_ratios=widths)
+    )
+    for entry, title in zip(entries, captions(sheet, entries), strict=True):
+        time, paths, bodies = times[entry], curves[entry]["axes"], _body_axes(entry)
+        for column, width in enumerate(widths):
+            axes = next(panels)
+            if width == 2:
+                _draw_on_sphere(sheet, axes, paths, bodies[0][0])
+                sheet.note("In the circle: one colour for each realization.")
+            elif column >= len(bodies):
+                axes.set_visible(False)
+            else:
+                body, name = bodies[column]
+                for index, component in enumerate("xyz"):
+                    look: Look = {"color": COLOURS[index], "linestyle": DASHES[index], "lw": 1}
+                    axes.plot(time, paths[0, :, body, index], rasterized=len(time) > DENSE, **look)
+                    sheet.explain(key(f"${component}$ component", **look))
+                axes.set(xlabel=time_label, ylabel=f"{name} $n^{body + 1}$", ylim=_REACH)
+                axes.set_title(plain(title) * (column == 0), size=10, loc="left")
+                sheet.note("Against time: the first realization.")
+    yield "trajectories", sheet.finish(entries)

@@ -13,46 +13,47 @@ from matplotlib.axes import Axes
 
 from hpcsim.errors import InputError, option
 from hpcsim.model.flow import Flow
-from hpcsim.observables.field_table import canonical, find
-from hpcsim.observables.listings import BARE_RATES
-from hpcsim.observables.result import ResultData
-from hpcsim.plotting import (
-    comparison,
-    distributions,
-    histories,
-    maps,
-    sizes,
-    sweeps,
-    walkers,
+from hpcsim.observables.fields import canonical, find
+from hpcsim.observables.results import ResultData
+from hpcsim.output.export import BARE_RATES
+from hpcsim.plotting import curves, distributions, histories, maps
+from hpcsim.plotting.data import (
+    COMPONENTS,
+    Data,
+    Source,
+    Unsuited,
+    absence,
+    distinct,
+    shortened,
+    sources,
+    sweep_length,
 )
-from hpcsim.plotting.data import Data, Source, Unsuited, distinct, sources, sweep_length
-from hpcsim.plotting.labels import COMPONENTS, absence, shortened
 from hpcsim.plotting.style import COLOURS, Drawn, Figures, Sheet, names
 
 
 def _with_dynamics(name: str) -> Callable[[Data], Drawn]:
     """Imported when it is needed: with numba and scipy, that takes longer than most figures."""
-    return lambda data: getattr(importlib.import_module(f"hpcsim.plotting.{name}"), name)(data)
+    return lambda data: getattr(importlib.import_module("hpcsim.plotting.sections"), name)(data)
 
 
 _DRAWERS: dict[str, Callable[[Data], Drawn]] = {
-    "kappa": sizes.kappa,
-    "flow-curve": sweeps.flow_curve,
-    "shape-map": sizes.shape_map,
-    "convergence": walkers.convergence,
-    "compare": comparison.compare,
+    "kappa": curves.kappa,
+    "flow-curve": curves.flow_curve,
+    "shape-map": curves.shape_map,
+    "convergence": histories.convergence,
+    "compare": curves.compare,
     "startup": histories.startup,
-    "trajectories": walkers.trajectories,
+    "trajectories": histories.trajectories,
     "sections": _with_dynamics("sections"),
     "orbits": _with_dynamics("orbits"),
     "torus": _with_dynamics("torus"),
-    "cases": sweeps.cases,
-    "alignment": sweeps.alignment,
+    "cases": curves.cases,
+    "alignment": curves.alignment,
     "angles": distributions.angles,
     "sample": distributions.sample,
     "transient": histories.transient,
-    "frequency": sweeps.frequency,
-    "amplitude": sweeps.amplitude,
+    "frequency": curves.frequency,
+    "amplitude": curves.amplitude,
     "lissajous": histories.lissajous,
     "map": maps.alignment_map,
 }
@@ -107,7 +108,7 @@ def _draw_quick(data: Data) -> Drawn:
         except Unsuited:
             continue
     if not data.drawn.issuperset(sources(data.entries)):
-        yield from sweeps.cases(data)
+        yield from curves.cases(data)
 
 
 def _draw_field(data: Data, field: str) -> Drawn:
@@ -134,10 +135,10 @@ def _draw_field(data: Data, field: str) -> Drawn:
     traits = ("rate", "strain", "kappa", "lambda")
     swept = _longest_first({trait: sweep_length(entries, trait) for trait in traits})
     if swept:
-        x = sweeps.rate_field(data, entries) if swept[0] == "rate" else swept[0]
-        yield field, sweeps.sweep(data, entries, x, swept[:1], [field])
+        x = curves.rate_field(data, entries) if swept[0] == "rate" else swept[0]
+        yield field, curves.sweep(data, entries, x, swept[:1], [field])
     else:
-        yield from ((field, figure) for _, figure in sweeps.cases(data, [field]))
+        yield from ((field, figure) for _, figure in curves.cases(data, [field]))
 
 
 def _scalar_fields(results: Iterable[ResultData]) -> list[str]:

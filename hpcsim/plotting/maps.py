@@ -11,13 +11,11 @@ from matplotlib.colors import Normalize
 from matplotlib.patheffects import withStroke
 
 from hpcsim.model import Array
-from hpcsim.observables import field_table, names
-from hpcsim.observables.along_paths import NEEDS_POSITIONS, along_path
 from hpcsim.observables.case_result import Series
-from hpcsim.plotting import labels
-from hpcsim.plotting.data import Data, Entry, Unsuited, group
-from hpcsim.plotting.palette import captions
-from hpcsim.plotting.style import Drawn, Sheet
+from hpcsim.observables.fields import find, flat_fields
+from hpcsim.output.vtk import NEEDS_POSITIONS, along_path
+from hpcsim.plotting.data import Data, Entry, Unsuited, group, label, plain
+from hpcsim.plotting.style import Drawn, Sheet, captions
 
 _MOST_PATHS = 1000  # about as many as there are pixels across the map
 _MOST_PANELS = 6
@@ -97,12 +95,12 @@ class Picture:
         self._indices = image[tuple(nearest)]
 
     def _joined(self, name: str) -> Array:
-        flat = (c if name in c else names.flat(c, rows=1) for c in self._curves)
+        flat = (c if name in c else flat_fields(c, rows=1) for c in self._curves)
         return np.concatenate([c.get(name, np.full(len(c["time"]), math.nan)) for c in flat])
 
     def image(self, field: str) -> Array:
         # An angle jumps from 90° to −90°, and cannot be interpolated.
-        indices = self._indices.round() if field_table.find(field).is_angle else self._indices
+        indices = self._indices.round() if find(field).is_angle else self._indices
         return np.where(self._is_drawn, _between(self._joined(field), indices), math.nan)
 
     def strokes(self) -> Array:
@@ -130,7 +128,7 @@ def _between(values: Array, indices: Array) -> Array:
 
 
 def _colours(field: str, images: Sequence[Array]) -> tuple[str, Normalize]:
-    if field_table.find(field).is_angle:
+    if find(field).is_angle:
         return "twilight", Normalize(-90, 90)
     values = np.concatenate([image[np.isfinite(image)] for image in images])
     if not len(values):
@@ -167,7 +165,7 @@ def _explain(sheet: Sheet, frame: Frame, fields: Sequence[str], entries: Sequenc
         sheet.note("Narrow gaps are filled from the nearest path, and white areas have no path.")
     for field in fields:
         sheet.define(field, entries)
-        if field_table.find(field).is_viewed and view != normal:
+        if find(field).is_viewed and view != normal:
             sheet.note(
                 f"The {field} is for light along {view}: for this plane, set view: {normal}."
             )
@@ -188,7 +186,7 @@ def _in_a_handy_unit(drawn: dict[Entry, list[Series]]) -> str:
         unit, scale = ("µm", 1e6) if reach < 2e-3 else ("mm", 1e3)
         for curve in curves:
             curve["position"] = scale * curve["position"]
-    return f" ({labels.plain('µm' if unit == 'um' else unit)})" if unit else ""
+    return f" ({plain('µm' if unit == 'um' else unit)})" if unit else ""
 
 
 def alignment_map(data: Data, field: str | None = None) -> Drawn:
@@ -223,8 +221,8 @@ def alignment_map(data: Data, field: str | None = None) -> Drawn:
             _draw(axes, frame, image, directors, look)
             x, y = (f"${'xyz'[axis]}${unit}" for axis in frame.axes)
             axes.set(xlabel=x, ylabel=y)
-            axes.set_title(labels.plain(title), size=10)
+            axes.set_title(plain(title), size=10)
             bar = axes.inset_axes((1 + 0.12 / frame.inches[0], 0, 0.14 / frame.inches[0], 1))
-            sheet.figure.colorbar(axes.images[-1], cax=bar, label=labels.label(name))
+            sheet.figure.colorbar(axes.images[-1], cax=bar, label=label(name))
     _explain(sheet, frame, fields, entries)
     yield "map" if field is None else f"{field}-map", sheet.finish(entries)

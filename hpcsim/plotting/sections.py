@@ -1,25 +1,51 @@
-"""The four sections of orientation space: the paper's 4 × 4 figure and its torus."""
+"""The four sections of orientation space: the paper's 4 × 4 figure and its torus.
+
+Orientation space as a ring, with the four sections standing in it.
+
+The viscosity of the three periodic orbits against κ.
+"""
+
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
+from numpy.typing import ArrayLike
 
-from hpcsim.dynamics import MOST_SLENDER
-from hpcsim.dynamics.periodic import periodic_orbits
-from hpcsim.dynamics.sections import standard_sections
+from hpcsim.dynamics import MOST_SLENDER, PeriodicOrbit
+from hpcsim.dynamics.orbits import periodic_orbits, stability_ranges, standard_sections
 from hpcsim.model import Array
 from hpcsim.model.body import Body
 from hpcsim.model.flow import SHEAR
 from hpcsim.model.grid import SECTION_ANGLES, Distribution
-from hpcsim.model.jeffery import stresslet
-from hpcsim.model.orientation import matrix_from_euler
-from hpcsim.model.shapes import DEFAULT_SHAPE
-from hpcsim.plotting.data import Data, Entry, density_converged
-from hpcsim.plotting.palette import captions
-from hpcsim.plotting.scales import label_log_axis
-from hpcsim.plotting.style import COLOURS, Drawn, Look, Sheet, key
+from hpcsim.model.jeffery import matrix_from_euler, stresslet
+from hpcsim.model.shapes import DEFAULT_SHAPE, SHAPES, body_of
+from hpcsim.plotting.curves import Curves, rod_and_disk
+from hpcsim.plotting.data import (
+    PAPERS_ETA,
+    SIZES,
+    Data,
+    Entry,
+    Unsuited,
+    density_converged,
+    group,
+    number,
+)
+from hpcsim.plotting.style import (
+    COLOURS,
+    GREY,
+    Drawn,
+    Look,
+    Sheet,
+    captions,
+    key,
+    label_log_axis,
+    use_log_scale,
+)
+
+# MERGED plotting.sections
 
 ANGLE_LABELS = tuple(rf"$\varphi = {angle}$" for angle in (r"\pi/2", r"3\pi/4", r"\pi", r"5\pi/4"))
 DIRECTIONS = ("flow", "extension", "gradient", "compression")
@@ -97,7 +123,7 @@ def has_known_orbits(entry: Entry) -> bool:
     return asked.flow == SHEAR and asked.sample is None and asked.lam <= MOST_SLENDER
 
 
-def _figure(data: Data, entry: Entry, distribution: Distribution) -> Figure:
+def _sections_figure(data: Data, entry: Entry, distribution: Distribution) -> Figure:
     body, flow, grid = entry.asked.body, entry.asked.flow, distribution.grid
     with_orbits = has_known_orbits(entry)
     stress = "S_{12}" if flow == SHEAR else r"S{:}E\,/\,2E{:}E"
@@ -155,4 +181,128 @@ def sections(data: Data) -> Drawn:
         name = f"sections-{particle_suffix(entry)}-pe{entry.position('peclet'):.10g}"
         if several_layers:
             name += f"-{entry.layer.method}{entry.layer.repeat + 1 if entry.layer.repeat else ''}"
-        yield name, _figure(data, entry, distribution)
+        yield name, _sections_figure(data, entry, distribution)
+
+
+# MERGED plotting.torus
+
+_RADIUS = 4.1
+_HALF_HEIGHT = 1.35
+_ELEVATION = np.radians(41)
+_EDGE = np.pi / 2
+_MOST_PARTICLES = 4
+_BLANK = {"facecolor": "white", "edgecolor": "none", "pad": 1}
+
+
+def _project(phi: ArrayLike, psi: ArrayLike, cos_theta: ArrayLike) -> tuple[Array, Array]:
+    """Place on the page. The sections repeat after π, so once round the ring is half a turn."""
+    azimuth = 2 * np.asarray(phi) + np.pi / 4
+    radius = _RADIUS + np.asarray(psi)
+    height = _HALF_HEIGHT * np.asarray(cos_theta) * np.cos(_ELEVATION)
+    return radius * np.cos(azimuth), radius * np.sin(azimuth) * np.sin(_ELEVATION) + height
+
+
+def _torus_figure(data: Data, entry: Entry) -> Figure:
+    body, sheet = entry.asked.body, Sheet(data)
+    (axes,) = sheet.panels(1, size=(7.0, 5.6))
+    axes.set_aspect("equal")
+    axes.set_axis_off()
+    around = np.linspace(0, np.pi, 241)
+    corners = np.array([[-_EDGE, _EDGE, _EDGE, -_EDGE], [-1, -1, 1, 1]])
+    for psi, cos_theta in corners.T:
+        axes.plot(*_project(around, psi, cos_theta), color="0.75", linewidth=0.7, zorder=0)
+
+    for index, phi in enumerate(SECTION_ANGLES):
+        axes.fill(*_project(phi, *corners), facecolor="white", edgecolor="black", linewidth=0.8)
+        for psi, cos_theta, colour in orbit_dots(sheet, body, index):
+            axes.plot(*_project(phi, psi, cos_theta), ".", c=colour, ms=0.6, mew=0, rasterized=True)
+        near = _project(phi, 0, 0)[1] < 0
+        x, y = _project(phi, _EDGE, -1 if near else 1)
+        label = f"{ANGLE_LABELS[index]} ({DIRECTIONS[index]})"
+        axes.text(float(x), float(y) + (-0.45 if near else 0.25), label, ha="center", bbox=_BLANK)
+
+    first = SECTION_ANGLES[0]
+    for text, place in ((r"$\psi$", (0, -1.4)), (r"$\cos\theta$", (1.45 * _EDGE, 0))):
+        x, y = _project(first, *place)
+        axes.text(float(x), float(y), text, ha="center", va="center", bbox=_BLANK)
+    # φ falls with time.
+    x, y = _project(first + np.pi / 8 + np.linspace(0.13, -0.13, 20), 0.9, 0)
+    axes.plot(x[:-1], y[:-1], color=GREY)
+    arrow = {"arrowstyle": "-|>", "color": GREY, "shrinkA": 0, "shrinkB": 0}
+    axes.annotate("", (x[-1], y[-1]), (x[-3], y[-3]), arrowprops=arrow)
+    axes.text(0, y.min() + 0.15, "motion", ha="center", color=GREY)
+    sheet.note("Once round the ring is half a turn in φ. ψ grows outwards and cos θ upwards.")
+    asked = entry.asked
+    return sheet.finish(title=f"{asked.shape}, λ = {number(asked.lam)}, κ = {number(asked.kappa)}")
+
+
+def torus(data: Data) -> Drawn:
+    """One figure for each particle that has a distribution, or for every one if there are few."""
+    known = [entry for entry in data.entries if has_known_orbits(entry)]
+    if not known:
+        raise Unsuited(f"`flow: shear` and one particle, with lambda up to {MOST_SLENDER}")
+    chosen = [entry for entry in known if entry.case.distribution is not None]
+    particles = group(chosen or known, particle_suffix)
+    if not chosen and len(particles) > _MOST_PARTICLES:
+        raise Unsuited(f"at most {_MOST_PARTICLES} particles, or `distribution: true` to pick some")
+    data.drawn.update(entry.source for entry in chosen or known)
+    for suffix, members in particles.items():
+        yield f"torus-{suffix}", _torus_figure(data, members[0])
+
+
+# MERGED plotting.orbits
+
+# Dashes as in the paper: P1 dot-dashed, P2 solid, P3 dashed.
+_DASHES = ("-.", "-", "--")
+_AXES = ("short", "middle", "long")
+_UNSTABLE: Look = {"color": "#F0C987", "linewidth": 6, "solid_capstyle": "butt"}
+
+
+def _draw_orbit(sheet: Sheet, axes: Axes, shape: str, lam: float, axis: int) -> None:
+    def trace(low: float, high: float, **look: Any) -> None:
+        kappas = np.geomspace(low, high, 60)
+        bodies = [body_of(shape, lam, kappa) for kappa in kappas.tolist()]
+        axes.plot(kappas, [PeriodicOrbit(body, axis).eta for body in bodies], **look)
+
+    for low, high, stability in stability_ranges(lam, axis, shape=shape):
+        if stability == "unstable":
+            trace(low, high, zorder=1, **_UNSTABLE)
+    look: Look = {"color": "black", "linestyle": _DASHES[axis], "linewidth": 1.1}
+    trace(1, lam, **look)
+    sheet.explain(key(f"P{axis + 1} ({_AXES[axis]} axis)", **look))
+
+
+def _draw_theory(sheet: Sheet, axes: Axes, shape: str, lam: float) -> None:
+    if "triaxial" in SHAPES[shape].forms:
+        for axis in range(3):
+            _draw_orbit(sheet, axes, shape, lam, axis)
+        sheet.explain(key("unstable", linestyle="-", **_UNSTABLE))
+    bodies = rod_and_disk(shape, lam)
+    # A rod or a disk tumbles about its middle axis, and rolls about its own.
+    orbits = {
+        ("v", "tumbling"): [PeriodicOrbit(body, 1) for body in bodies.values()],
+        ("^", "log rolling"): [PeriodicOrbit(bodies[k], 2 if k == 1 else 0) for k in bodies],
+    }
+    for (marker, name), ends in orbits.items():
+        axes.plot(list(bodies), [orbit.eta for orbit in ends], marker, color="black")
+        sheet.explain(key(f"Jeffery, {name}", marker=marker, color="black"))
+
+
+def orbits(data: Data) -> Drawn:
+    known = [entry for entry in data.steady_particles if 1 < entry.asked.lam <= MOST_SLENDER]
+    if not data.is_shear or not known:
+        raise Unsuited(f"steady `flow: shear` and a `particle.lambda` in (1, {MOST_SLENDER}]")
+    sheet, groups = Sheet(data), group(known, lambda entry: (entry.asked.shape, entry.asked.lam))
+    families = sheet.thin(sorted(groups), sheet.room(6), "values of λ")
+    panels = sheet.panels(len(families), size=(5.2 if len(families) == 1 else 4.0, 3.8))
+    for axes, (shape, lam) in zip(panels, families, strict=True):
+        _draw_theory(sheet, axes, shape, lam)
+        is_named = len({each for each, _ in families}) > 1
+        axes.set_title(f"{shape}, " * is_named + f"λ = {number(lam)}", size=10)
+    curves = Curves(sheet, data, [entry for each in families for entry in groups[each]], SIZES)
+    for axes, (shape, lam) in zip(panels, families, strict=True):
+        curves.draw(axes, [e for e in curves.entries if e in groups[shape, lam]], "kappa", "eta")
+        axes.set_ylabel(PAPERS_ETA)
+        for which in "xy" * (lam > 20):
+            use_log_scale(axes, which)
+    yield "orbits", sheet.finish(curves.entries)

@@ -1,13 +1,20 @@
-"""What all figures share: colours, panels, the legend and its footnote, and saving."""
+"""Linear or logarithmic axes, as the numbers need.
+
+What all figures share: colours, panels, the legend and its footnote, and saving.
+
+The colour, marker and name of each series of a figure.
+"""
 
 import base64
 import html
 import io
+import itertools
 import logging
 import math
 import re
 import textwrap
-from collections.abc import Iterable, Iterator, Sequence
+from collections import Counter
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, TypeVar, cast
 from weakref import WeakKeyDictionary
@@ -16,15 +23,109 @@ import numpy as np
 from matplotlib import rc_context
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.colors import to_hex, to_rgb
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.ticker import FixedLocator, FuncFormatter, LogLocator, NullFormatter
+from numpy.typing import ArrayLike
 
 from hpcsim import errors, whole_files
-from hpcsim.observables.captions import about_view
 from hpcsim.observables.case_result import Series
-from hpcsim.observables.field_table import OF_OWN_AXIS, find
-from hpcsim.plotting import labels
-from hpcsim.plotting.data import Data, Entry, Quantity, Source, Unsuited, sources
+from hpcsim.observables.fields import OF_OWN_AXIS, find
+from hpcsim.output.report import about_view
+from hpcsim.plotting.data import (
+    SIZES,
+    Data,
+    Entry,
+    Quantity,
+    Source,
+    Unsuited,
+    absence,
+    describe,
+    differing,
+    group,
+    meaning,
+    plain,
+    sources,
+)
+
+# MERGED plotting.scales
+
+_WIDE = 30
+_MOST_TICKS = 7
+# What each axis has to show so far: a user may draw one result after another into it.
+_FITTED: WeakKeyDictionary[Axis, tuple[ArrayLike, ArrayLike]] = WeakKeyDictionary()
+
+
+def is_geometric(values: Sequence[float]) -> bool:
+    """Whether a logarithmic axis would spread these sorted values better than a linear one."""
+    if values[-1] > _WIDE * values[0]:
+        return True
+    if len(values) < 3 or values[-1] <= 10 * values[0]:
+        return False
+    linear, logarithmic = np.diff(values), np.diff(np.log(values))
+    return bool(logarithmic.max() / logarithmic.sum() < linear.max() / linear.sum())
+
+
+def label_log_axis(axis: Axis) -> None:
+    """Plain numbers on a logarithmic axis whose limits are set, and never too few of them."""
+    low, high = axis.get_view_interval()
+    decades = math.log10(high / low)
+    axis.set_major_locator(
+        LogLocator(subs=(1,) if decades > 3.2 else (1, 3) if decades > 2.2 else (1, 2, 5))
+    )
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axis.set_minor_formatter(NullFormatter())
+
+
+def use_log_scale(axes: Axes, which: str) -> None:
+    """Make the axis "x" or "y" logarithmic, once everything is drawn."""
+    axes.set(**{f"{which}scale": "log"})
+    axes.autoscale_view()
+    axis = axes.xaxis if which == "x" else axes.yaxis
+    low, high = axis.get_view_interval()
+    if 1e-3 < low < high < min(1e4, 1e3 * low):
+        label_log_axis(axis)
+
+
+def fit_scale(axes: Axes, which: str, values: ArrayLike, telling: ArrayLike | None = None) -> None:
+    """Make the axis "x" or "y" logarithmic if its values need that, once everything is drawn.
+
+    `telling` are those that must be told apart, if not all. To keep zero and negative values, the
+    axis is then linear below the least of them, and mirrored.
+    """
+    axis = axes.xaxis if which == "x" else axes.yaxis
+    earlier = _FITTED.get(axis, ((), ()))
+    drawn = np.append(earlier[0], values).astype(float)
+    sizes = np.unique(np.append(earlier[1], np.abs(drawn if telling is None else telling)))
+    _FITTED[axis] = drawn, sizes = (
+        drawn[np.isfinite(drawn)],
+        sizes[np.isfinite(sizes) & (sizes > 0)],
+    )
+    if not sizes.size:
+        return
+    if not (is_geometric(sizes.tolist()) if which == "x" else sizes[-1] > _WIDE * sizes[0]):
+        return
+    if drawn.min() > sizes[0] / 100:
+        use_log_scale(axes, which)
+        return
+    first, last = math.floor(math.log10(sizes[0])), math.ceil(math.log10(sizes[-1]))
+    signs = [sign for sign in (-1, 1) if (sign * drawn).max() > 0.1 * sizes[0]]
+    stride = math.ceil(len(signs) * (last - first + 1) / _MOST_TICKS)
+    set_scale = axes.set_xscale if which == "x" else axes.set_yscale
+    set_scale("symlog", linthresh=10.0**first, linscale=0.9 * stride)
+    ticks = [sign * 10.0**power for sign in signs for power in range(first, last + 1, stride)]
+    axis.set_major_locator(FixedLocator([0, *ticks]))
+    axes.autoscale_view()
+    if len(signs) == 1:
+        # One error bar across zero would otherwise double the axis.
+        beyond = -signs[0] * max(0.3 * 10.0**first, 2 * (-signs[0] * drawn).max())
+        set_limits = axes.set_xlim if which == "x" else axes.set_ylim
+        set_limits(*(beyond, None)[:: signs[0]], auto=None)
+
+
+# MERGED plotting.style
 
 Item = TypeVar("Item")
 Look = dict[str, Any]  # properties of a line
@@ -157,7 +258,7 @@ class Sheet:
 
     def define(self, quantity: Quantity, entries: Sequence[Entry]) -> None:
         """Say what a quantity is, and which results lack it."""
-        self.note(labels.meaning(quantity))
+        self.note(meaning(quantity))
         if quantity.startswith("axis_") or quantity in OF_OWN_AXIS:
             axes = {entry.case.get("alignment_axis", "long") for entry in entries}
             self.note(f"Alignment is that of {_AXES.get(' '.join(axes), _AXES['both'])}.")
@@ -165,7 +266,7 @@ class Sheet:
             self.note(about_view(entry.case.get("view", "z")) + ".")
         lacking = sources(entry for entry in entries if not entry.has(quantity))
         self._lacking.update(lacking)
-        if lacking and (text := labels.absence(quantity, names(lacking))) not in self._notes:
+        if lacking and (text := absence(quantity, names(lacking))) not in self._notes:
             self.note(text)
             logging.getLogger(__name__).warning("%s", text)
 
@@ -225,7 +326,7 @@ class Sheet:
             if text not in known and isinstance(handle, Line2D):
                 axes.add_line(handle)
         earlier = (legend := axes.get_legend()) and legend.get_title().get_text().replace("\n", " ")
-        sentences = re.split(r"(?<=\.) ", f"{earlier or ''} {labels.plain(footnote)}".strip())
+        sentences = re.split(r"(?<=\.) ", f"{earlier or ''} {plain(footnote)}".strip())
         title = textwrap.fill(" ".join(dict.fromkeys(sentences)), 50, break_on_hyphens=False)
         handles = axes.get_legend_handles_labels()[0]
         if handles or title:
@@ -237,7 +338,7 @@ class Sheet:
         width, height = figure.get_size_inches()
         if heading:
             lines = textwrap.fill(heading, int(11 * width))
-            figure.suptitle(labels.plain(lines), size=11, color=ALARM if is_alarming else "k")
+            figure.suptitle(plain(lines), size=11, color=ALARM if is_alarming else "k")
             height += 0.25 * len(lines.splitlines())
         footnote = textwrap.fill(" ".join(self._notes), int(15.5 * width))
         if self._keys or footnote:
@@ -250,7 +351,7 @@ class Sheet:
                 ncols=math.ceil(len(self._keys) / rows) if rows else 1,
                 frameon=False,
                 fontsize=9,
-                title=labels.plain(footnote) or None,
+                title=plain(footnote) or None,
                 title_fontsize=8,
             )
             legend.get_title().set_color(GREY)
@@ -292,3 +393,104 @@ def save(figure: Figure, stem: Path) -> list[Path]:
     files = rendered(figure, stem)
     whole_files.write(files)
     return list(files)
+
+
+# MERGED plotting.palette
+
+_MOST_SHADES = 5
+_PALEST = 0.6
+
+
+def _free_colours_first(sheet: Sheet) -> list[str]:
+    """The user's axes may already hold another result."""
+    used = {to_hex(line.get_color()) for axes in sheet.given for line in axes.lines}
+    return sorted(COLOURS, key=lambda colour: colour.lower() in used)
+
+
+def _shade(colour: str, rank: int, count: int) -> str:
+    white = _PALEST * rank / max(count - 1, 2)
+    return to_hex(tuple(white + (1 - white) * np.array(to_rgb(colour)))) if rank else colour
+
+
+def captions(
+    sheet: Sheet, entries: Sequence[Entry], spent: Sequence[str] = (), with_layers: bool = True
+) -> list[str]:
+    """Name each entry by what tells it from the others. The sheet's title gets what they share."""
+    every = [
+        {name: trait for name, trait in entry.all_traits.items() if name not in spent}
+        for entry in entries
+    ]
+    varying = differing(every)
+    sheet.subtitle = describe(
+        every[0], (name for name in every[0] if name not in [*varying, "label"])
+    )
+    if sheet.given:  # which get no title
+        varying += entries[0].traits
+    layered = with_layers and len({entry.layer for entry in entries}) > 1
+    texts = []
+    for entry, traits in zip(entries, every, strict=True):
+        names = [name for name in traits if name in varying]
+        if label := traits.get("label"):
+            names = ["label", *differing(other for other in every if other.get("label") == label)]
+        texts.append(_joined(describe(traits, names), str(entry.layer) * layered))
+    counts = Counter(texts)
+    return [
+        _joined(text, entry.source.name)
+        if counts[text] > 1 or (len(texts) > 1 and not text)
+        else text
+        for entry, text in zip(entries, texts, strict=True)
+    ]
+
+
+def _joined(*texts: str) -> str:
+    return ", ".join(filter(None, texts))
+
+
+class Palette:
+    """A series is the entries that differ only in the `spent` traits: those on an axis or a panel.
+
+    The series of one experiment get a colour each. Among several, a colour belongs to an
+    experiment, whichever of them a figure shows, and its series are shades of that.
+    """
+
+    def __init__(
+        self, sheet: Sheet, data: Data, entries: Sequence[Entry], spent: Sequence[str] = ()
+    ) -> None:
+        self._sheet, self._spent = sheet, spent
+        self._subjects = data.subjects(by_size=not set(spent) & set(SIZES))
+        firsts = [members[0] for members in group(entries, self.series).values()]
+        by_subject = group(firsts, lambda entry: self._subjects[entry.source])
+        alone = not any(self._subjects.values())
+        most = len(COLOURS) if alone else min(_MOST_SHADES, max(1, 14 // len(by_subject)))
+        colours = _free_colours_first(sheet)
+        self._looks: dict[Hashable, Look] = {}
+        self._firsts: list[Entry] = []
+        for subject, members in by_subject.items():
+            kept, (laps, hue) = spread(members, most), divmod(subject, len(colours))
+            for rank, entry in enumerate(kept):
+                colour = colours[rank] if alone else _shade(colours[hue], rank, len(kept))
+                marker = MARKERS[(hue + laps + rank) % len(MARKERS)]
+                self._looks[self.series(entry)] = {"color": colour, "marker": marker}
+            self._firsts += kept
+        self.total, self.count = len(firsts), len(self._firsts)
+        self.entries = [entry for entry in entries if self.series(entry) in self._looks]
+
+    def series(self, entry: Entry) -> Hashable:
+        return self._subjects[entry.source], entry.identity(*self._spent)
+
+    def look(self, entry: Entry) -> Look:
+        return self._looks.get(self.series(entry), {"color": GREY})
+
+    def explain(self, **look: object) -> None:
+        texts = captions(self._sheet, self._firsts, self._spent, with_layers=False)
+        for entry, text in zip(self._firsts, texts, strict=True):
+            if text:
+                name = self._unused(plain(text), entry)
+                self._sheet.explain(key(name, **(self.look(entry) | look)))
+
+    def _unused(self, text: str, entry: Entry) -> str:
+        """A name that the user's axes do not have yet."""
+        taken = {line.get_label() for axes in self._sheet.given for line in axes.lines}
+        fuller = f"{text}, {entry.layer}"
+        numbered = (f"{fuller} {count}" for count in itertools.count(2))
+        return next(name for name in itertools.chain((text, fuller), numbered) if name not in taken)

@@ -11,15 +11,20 @@ import numpy as np
 
 from hpcsim.model import Array
 from hpcsim.model.caveat import Caveat
-from hpcsim.model.components import components_by
-from hpcsim.model.moments import Answer, Curve, Parts
-from hpcsim.model.packed_curve import PackedCurve, with_sample_errors
-from hpcsim.model.quadrature import Fineness, Rule, rule_for
+from hpcsim.model.moments import Answer, Curve, PackedCurve, Parts, with_sample_errors
+from hpcsim.model.quadrature import Fineness, Rule, components_by, rule_for
 from hpcsim.model.sample import Measured
 from hpcsim.model.study import Case, Component, SolverLimits
-from hpcsim.spectral.budget import MAX_TIME, Budget, BudgetExceeded
-from hpcsim.spectral.refinement import MEANINGLESS, Estimate, not_converged, refine
-from hpcsim.spectral.tolerance import relative_error
+from hpcsim.spectral.refinement import (
+    MAX_TIME,
+    MEANINGLESS,
+    Budget,
+    BudgetExceeded,
+    Estimate,
+    not_converged,
+    refine,
+    relative_error,
+)
 
 Solve = Callable[[Case, Budget], Answer]
 

@@ -10,15 +10,12 @@ from hpcsim.model.moments import Parts
 from hpcsim.model.study import Component, Study
 from hpcsim.runs import Run
 from hpcsim.storage import schema
-from hpcsim.storage.checksums import checksum
-from hpcsim.storage.datasets import Mismatch, Values, get, get_json
-from hpcsim.storage.rows import Places
+from hpcsim.storage.rows import Places, checksum
+from hpcsim.storage.schema import Mismatch, Values, get, get_json
 from hpcsim.storage.writer import density_name
-from hpcsim.walkers.ensemble import Ensemble, Key
+from hpcsim.walkers.ensemble import Ensemble, Key, PartialSums, Span, Totals, Walkers
+from hpcsim.walkers.kernel_data import Tally
 from hpcsim.walkers.plan import Plan
-from hpcsim.walkers.state import Span, Walkers
-from hpcsim.walkers.tally import Tally
-from hpcsim.walkers.totals import PartialSums, Totals
 
 
 class Format4:

@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from hpcsim.errors import InputError, option
-from hpcsim.storage.faults import beside
+from hpcsim.storage import beside
 
 try:
     import fcntl

@@ -15,16 +15,12 @@ import h5py
 
 from hpcsim.errors import InputError
 from hpcsim.runs import Run
-from hpcsim.storage.datasets import FORMAT, FORMAT_VERSION, get, members, text
-from hpcsim.storage.faults import Damaged, Foreign, TooNew, previous
-from hpcsim.storage.format1 import Format1
-from hpcsim.storage.format2 import Format2
-from hpcsim.storage.format3 import Format3
+from hpcsim.storage import Damaged, Foreign, TooNew, previous
 from hpcsim.storage.format4 import Format4
 from hpcsim.storage.locks import is_held_for_writing
-from hpcsim.walkers.ensemble import Key
-from hpcsim.walkers.state import Span, Walkers
-from hpcsim.walkers.totals import PartialSums
+from hpcsim.storage.older_formats import Format1, Format2, Format3
+from hpcsim.storage.schema import FORMAT, FORMAT_VERSION, get, members, text
+from hpcsim.walkers.ensemble import Key, PartialSums, Span, Walkers
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _FORMATS = {1: Format1, 2: Format2, 3: Format3, 4: Format4}

@@ -1,5 +1,9 @@
-"""Where a run's walkers and their totals lie in its file. Ranks use this without h5py."""
+"""CRC-32 of arrays and of walkers. A rank computes those of its own, without h5py.
 
+Where a run's walkers and their totals lie in its file. Ranks use this without h5py.
+"""
+
+import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,11 +12,31 @@ from typing import Any
 import numpy as np
 
 from hpcsim.runs import Run
-from hpcsim.storage.checksums import checksum, row_checksums
-from hpcsim.walkers.ensemble import Ensemble, Key
-from hpcsim.walkers.kernel.blocks import MAX_BLOCKS
-from hpcsim.walkers.state import Walkers
-from hpcsim.walkers.totals import PartialSums
+from hpcsim.walkers.ensemble import Ensemble, Key, PartialSums, Walkers
+from hpcsim.walkers.kernel_data import MAX_BLOCKS
+
+# MERGED storage.checksums
+
+
+def checksum(*arrays: np.ndarray) -> int:
+    running = 0
+    for array in arrays:
+        running = zlib.crc32(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data, running)
+    return running
+
+
+def row_checksums(walkers: Walkers, first_row: int) -> np.ndarray:
+    """The checksum of each walker's row number and data."""
+    count = len(walkers.span)
+    columns = first_row + np.arange(count), walkers.orientation, walkers.generator, walkers.samples
+    state = np.column_stack([column.view(np.uint64) for column in columns])
+    sums = list(map(zlib.crc32, state.view(f"V{state[0].nbytes}").ravel().tolist()))
+    for array in (walkers.open_sums, walkers.block_means, walkers.trajectory):
+        sums[: len(array)] = map(zlib.crc32, np.ascontiguousarray(array), sums)
+    return np.array(sums, "<u4")
+
+
+# MERGED storage.rows
 
 # The name of a dataset, a place in it, and what belongs there.
 Entry = tuple[str, Any, np.ndarray]

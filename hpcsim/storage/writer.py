@@ -15,12 +15,13 @@ from typing import Any
 import h5py
 import numpy as np
 
-from hpcsim.model.rheology import AVERAGED
+from hpcsim.model.jeffery import AVERAGED
 from hpcsim.model.study import Case
-from hpcsim.observables.result import ResultData
+from hpcsim.observables.results import ResultData
 from hpcsim.runs import Run
 from hpcsim.storage import schema
-from hpcsim.storage.datasets import (
+from hpcsim.storage.rows import Entry, Places
+from hpcsim.storage.schema import (
     FORMAT,
     FORMAT_VERSION,
     LIBVER,
@@ -30,7 +31,6 @@ from hpcsim.storage.datasets import (
     put_texts,
     reserve,
 )
-from hpcsim.storage.rows import Entry, Places
 
 
 def has_parallel_hdf5() -> bool:

@@ -6,8 +6,8 @@ a card asks for.
 """
 
 from hpcsim.tables.files import read
-from hpcsim.tables.paths.histories import Gradients, Path, gradients
-from hpcsim.tables.size_lists import Sizes, sizes
+from hpcsim.tables.paths import Gradients, Path, gradients
+from hpcsim.tables.sizes import Sizes, sizes
 from hpcsim.tables.table import Column, Source, Table
 
 __all__ = [

@@ -1,4 +1,8 @@
-"""From the heights of a histogram to the share of each bin.
+"""Where the bins of a histogram lie, from a column of their middles, edges or ranges.
+
+What the header of a histogram's heights says: their kind, and what they count.
+
+From the heights of a histogram to the share of each bin.
 
 A meaning is taken on the evidence of the header, its unit or the numbers. Where there is none, and
 the meaning matters, the assumption is a warning.
@@ -6,17 +10,211 @@ the meaning matters, the assumption is a warning.
 
 import re
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import permutations
 
 import numpy as np
 
 from hpcsim.model import Array
 from hpcsim.model.caveat import Caveat, Remark
-from hpcsim.tables import bins as binning
-from hpcsim.tables import height_headers
-from hpcsim.tables.bins import Bins
-from hpcsim.tables.headers import plain, words
-from hpcsim.tables.table import Column, Table, TableError, quoted
+from hpcsim.tables.table import Column, Table, TableError, plain, quoted, words
+
+# MERGED tables.bins
+
+LOWER_EDGE = "(?:bin)?(?:start|from|lower|left)(?:edge|limit|bound)?"
+_UPPER_EDGE = "(?:bin)?(?:end|to|upper|right)(?:edge|limit|bound)?"
+_DIMENSION = "(?:length|width|diameter|thickness|size)?"
+_RANGE = re.compile(r"[(\[]?(\d+(?:\.\d+)?) ?(?:-|–|to|, ) ?(\d+(?:\.\d+)?)[)\]]?")
+_EVEN = 0.03  # the relative scatter of steps that rounding may cause
+
+
+@dataclass(frozen=True, eq=False)
+class Bins:
+    """A histogram's bins, in rising order and in the unit of their column."""
+
+    middles: Array
+    widths: Array
+    description: str  # of what the column was taken to hold
+    edges: int = 0  # how many of each bin's two the table gives
+
+    @classmethod
+    def between(cls, lower: Array, upper: Array, description: str, edges: int = 2) -> "Bins":
+        return cls((lower + upper) / 2, upper - lower, description, edges)
+
+    @classmethod
+    def around(cls, middles: Array) -> "Bins":
+        widths = np.gradient(middles) if len(middles) > 1 else np.ones(1)
+        if _is_geometric(middles):
+            widths[[0, -1]] = widths[[1, -2]] * middles[[0, -1]] / middles[[1, -2]]
+        return cls(middles, widths, "the middles of the bins")
+
+    @classmethod
+    def above(cls, lower: Array) -> "Bins":
+        upper = np.append(lower[1:], _next(lower))
+        return cls.between(lower, upper, "the lower edges of the bins", edges=1)
+
+    @classmethod
+    def below(cls, upper: Array) -> "Bins":
+        lower = np.append(max(_next(upper[::-1]), 0), upper[:-1])
+        return cls.between(lower, upper, "the upper edges of the bins", edges=1)
+
+    @property
+    def logarithmic_widths(self) -> Array:
+        # A bin at 0 keeps a share, so that it is refused like any size that is not positive.
+        return self.widths / np.where(self.middles > 0, self.middles, 1)
+
+    @property
+    def are_even(self) -> bool:
+        return _scatter(self.widths) < _EVEN
+
+    @property
+    def are_geometric(self) -> bool:
+        return _is_geometric(self.middles)
+
+
+def _scatter(steps: Array) -> float:
+    return float(np.std(steps) / abs(np.mean(steps))) if steps.any() else np.inf
+
+
+def _is_geometric(sizes: Array) -> bool:
+    """Rounded series, such as those of sieves, count too."""
+    if len(sizes) < 4 or sizes.min() <= 0:
+        return False
+    return _scatter(np.diff(np.log(sizes))) < min(0.15, _scatter(np.diff(sizes)))
+
+
+def _next(edges: Array) -> float:
+    """The edge that would follow the last."""
+    return edges[-1] ** 2 / edges[-2] if _is_geometric(edges) else 2 * edges[-1] - edges[-2]
+
+
+def _ranges(size: Column) -> Array | None:
+    """The ends (2, row) of bins that are written as `100-150`."""
+    if size.is_numeric or size.texts is None:
+        return None
+    matches = (_RANGE.fullmatch(text or "") for text in size.texts)
+    return np.array([match.groups() if match else (np.nan,) * 2 for match in matches], float).T
+
+
+def as_numbers(size: Column) -> Column:
+    """The column with each range replaced by its middle."""
+    ranges = _ranges(size)
+    return size if ranges is None else replace(size, numbers=ranges.mean(axis=0))
+
+
+def are_edges(lower: Column, upper: Column) -> bool:
+    """Whether each bin ends where the next begins."""
+    order = np.argsort(lower.numbers)
+    low, high = lower.numbers[order], upper.numbers[order]
+    return len(low) > 2 and np.array_equal(low[1:], high[:-1]) and bool((low < high).all())
+
+
+def stated(table: Table, size: Column) -> Bins | None:
+    """The bins, if the table tells where in them its sizes lie. Its rows are in rising order."""
+    if (ranges := _ranges(size)) is not None:
+        return Bins.between(ranges[0], ranges[1], "the ranges of the bins")
+    sizes, name = size.numbers, plain(size.name)
+    near = [column for column in table.columns if column.unit in (size.unit, None)]
+    before = [c for c in near if (c.numbers <= sizes).all() and (c.numbers[1:] >= sizes[:-1]).all()]
+    after = [c for c in near if (c.numbers >= sizes).all() and (c.numbers[:-1] <= sizes[1:]).all()]
+    for lower, upper in permutations(dict.fromkeys([*before, *after][:8]), 2):
+        if are_edges(lower, upper):
+            edges = f"the edges in {lower.label} and {upper.label}"
+            bins = Bins.between(lower.numbers, upper.numbers, f"bins with {edges}")
+            is_edge = size.position in (lower.position, upper.position)
+            return bins if is_edge else replace(bins, middles=sizes)
+    if len(sizes) > 1 and (np.diff(sizes) > 0).all():
+        if re.fullmatch(_DIMENSION + LOWER_EDGE + _DIMENSION, name) or "lower" in words(size.name):
+            return Bins.above(sizes)
+        if re.fullmatch(_DIMENSION + _UPPER_EDGE + _DIMENSION, name) or "upper" in words(size.name):
+            return Bins.below(sizes)
+    return Bins.around(sizes) if re.search("cent(?:er|re)|mid|mitte", name) else None
+
+
+# MERGED tables.height_headers
+
+# Each word with its meanings. Longer words come before those that they begin with.
+_WORDS = {
+    "cumul(?:ative|ated|ee?)?|cum|cdf|passing|durchgang": "cumulative",
+    "(?:under|over)(?:size)?|below|above|finer|coarser": "cumulative",
+    "density|dichte|densite|pdf": "density",
+    "(?:log(?:10)?|lg|ln)": "logarithmic",
+    "fraction|share|anteil|percent(?:age)?|pct|%": "share",
+    "freq(?:uency|uence)?|haufigkeit": "frequency",
+    "probability|distribution": "heights",
+    "retained": "heights retained",
+    "counts?|anzahl|numberof.*": "counts number",
+    "number|nombre|numero|num": "number",
+    "volum(?:en|e|ique)|vol|mass(?:en|e)?|wt": "volume",
+    "intensi(?:ty|tat|te|ta|dade?)": "intensity",
+    "surface|area": "area",
+    "rel(?:ative)?|normali[sz]ed|diff(?:erential)?|weighted|particles|in|by|of": "",
+    "weights?": "weight",
+}
+_WORD = re.compile("|".join(f"({pattern})" for pattern in _WORDS))
+# ISO 9276: p is a share, q a density, q* one in the logarithm, and Q is cumulative. The index is
+# the power of the size by which particles are weighted.
+_ISO = re.compile(r"(?<![^\W_])([pqPQ])[_ ]?([0-3₀-₃])(?!\d) ?(\*|_?l[gn]|_?log)?(?: ?\(x\))?")
+_ISO_KINDS = {"p": "share", "P": "share", "q": "density", "Q": "cumulative"}
+_ISO_BASES = ("number", "area", "area", "volume")
+_DIFFERENCE = re.compile(r"^(?:d|Δ|∆|[Dd]elta)[ _]?Q(?=[_ ]?[0-3₀-₃])")  # ΔQ3 is p3
+_DERIVATIVE = re.compile(r"d(N|Q0|[VMW]|Q3) ?/ ?d ?\(?(log|lg|ln)?", re.IGNORECASE)
+_LENGTH = "(?:[nuµμmc]m|microns?)"
+_PER_LENGTH = re.compile(rf"(?:/|per) ?{_LENGTH}(?![\w^])|{_LENGTH}\^?[({{]?(?:[-−]1|[-⁻]¹)")
+_AMOUNT_OF_MATTER = re.compile(rf"(?:{_LENGTH}\^?[3³]|[mk]?g)(?: ?/.*)?")
+
+
+@dataclass(frozen=True)
+class HeightHeader:
+    meanings: frozenset[str]
+    is_understood: bool  # every word of it
+
+    def says(self, *meanings: str) -> bool:
+        return not self.meanings.isdisjoint(meanings)
+
+    @property
+    def basis(self) -> str | None:
+        """`number`, `volume`, `area` or `intensity`, if it names just one."""
+        named = self.meanings & {"number", "volume", "area", "intensity"}
+        return next(iter(named)) if len(named) == 1 else None
+
+
+def of(column: Column) -> HeightHeader:
+    name, unit = column.name[:200], column.unit or ""
+    meanings: set[str] = set()
+    if derivative := _DERIVATIVE.match(name):
+        meanings |= {"density", "number" if derivative[1].upper() in ("N", "Q0") else "volume"}
+        meanings.add("logarithmic" if derivative[2] else "per length")
+        name = ""
+    if iso := _ISO.search(name := _DIFFERENCE.sub("p", name)):
+        meanings |= {_ISO_KINDS[iso[1]], _ISO_BASES[int(iso[2])], "logarithmic" if iso[3] else ""}
+        name = re.sub("^1(?:00)? ?[-−]", "", name.replace(iso[0], " "))  # 1 − Q is the oversize
+    if _PER_LENGTH.search(f"{column.header} {unit}".lower()):
+        meanings |= {"density", "per length"}
+        meanings.discard("cumulative")  # as q3 seems to be in a header of capitals
+    if _AMOUNT_OF_MATTER.fullmatch(unit):
+        meanings.add("volume")
+    if plain(name) in ("n", "n%"):
+        name = name.lower().replace("n", "number")
+    whole = _meanings(plain(name))
+    for word in [*words(name), *words(unit)]:
+        meanings |= _meanings(word) or set()
+    meanings |= whole or set()
+    if "weight" in meanings and meanings & {"share", "density", "frequency", "cumulative"}:
+        meanings.add("volume")  # on its own, it may be a statistical weight
+    return HeightHeader(frozenset(meanings - {""}), whole is not None)
+
+
+def _meanings(text: str) -> set[str] | None:
+    """The meanings of the words that the text is made of; None if one is unknown."""
+    matches = list(_WORD.finditer(text))
+    if "".join(match[0] for match in matches) != text:
+        return None
+    entries = list(_WORDS.values())
+    return {each for match in matches for each in entries[(match.lastindex or 0) - 1].split()}
+
+
+# MERGED tables.histograms
 
 ASSUMED_BASIS = Caveat(
     "histogram's basis assumed",
@@ -78,7 +276,7 @@ def read(
     table: Table, size: Column, heights: Column, keep: np.ndarray, kind: str | None, by: str | None
 ) -> Histogram:
     """The histogram in the rows to `keep`. `kind` and `by` are the card's `heights` and `by`."""
-    sizes, own = binning.as_numbers(size).numbers, heights.numbers[keep]
+    sizes, own = as_numbers(size).numbers, heights.numbers[keep]
     if (own < 0).any() or not own.any():
         place = table.take(keep).place(int(np.argmin(own)))
         raise TableError(f"{place}: {heights.label} must not be negative, nor all zero.")
@@ -86,7 +284,7 @@ def read(
     rising = np.flatnonzero(keep)[order]
     reader = _Reader(table.take(rising), size.take(rising), heights.take(rising))
     basis = reader.basis(by)
-    kind = reader.kind(kind, is_sorted(binning.as_numbers(size).take(keep)))
+    kind = reader.kind(kind, is_sorted(as_numbers(size).take(keep)))
     bins, shares = reader.shares(kind)
     if not shares.any():
         raise TableError(f"{heights.label} leaves no bin with particles. Check {size.label}.")
@@ -105,7 +303,7 @@ def read(
 
 def _signs_of_edges(table: Table, size: Column, heights: Column) -> Iterator[str]:
     for column in table.columns:
-        if height_headers.of(column).says("cumulative"):
+        if of(column).says("cumulative"):
             yield f"{column.label} is a cumulative sum"
     spare = np.flatnonzero(np.isnan(heights.numbers) & ~np.isnan(size.numbers)).tolist()
     if spare in ([0], [len(size.numbers) - 1]):
@@ -125,7 +323,7 @@ def _unread_bins(table: Table, size: Column, heights: Column) -> list[Caveat]:
     if size.texts is None:
         return []
     is_row = ~np.isin(table.lines, list(table.unusable))
-    is_unread = np.isnan(binning.as_numbers(size).numbers) & size.texts.astype(bool)
+    is_unread = np.isnan(as_numbers(size).numbers) & size.texts.astype(bool)
     if not (lost := is_row & is_unread & (heights.numbers > 0)).any():
         return []
     share = 100 * heights.numbers[lost].sum() / np.nansum(heights.numbers[is_row])
@@ -152,9 +350,9 @@ class _Reader:
     """Interprets a histogram whose rows are in the rising order of their sizes."""
 
     def __init__(self, table: Table, size: Column, heights: Column) -> None:
-        self._header, self._heights = height_headers.of(heights), heights.numbers
-        self._label, self._sizes = heights.label, binning.as_numbers(size).numbers
-        self.stated_bins = binning.stated(table, size)
+        self._header, self._heights = of(heights), heights.numbers
+        self._label, self._sizes = heights.label, as_numbers(size).numbers
+        self.stated_bins = stated(table, size)
         if not self.stated_bins and self._header.says("retained") and len(self._sizes) > 1:
             # A sieve retains what is larger than its mesh.
             self.stated_bins = Bins.above(self._sizes)

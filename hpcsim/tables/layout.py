@@ -1,20 +1,146 @@
-"""Finding the tables among rows of cells, with the title, names and units above each.
+"""What each row of a grid looks like: data, a comment, names or units.
+
+Finding the tables among rows of cells, with the title, names and units above each.
 
 A table is a run of rows with numbers. Its header is the nearest row above that has a name for most
 of those columns. Rows are referred to by their index in the grid.
+
+From blocks of cells to tables of numbers, with one decimal mark for each table.
 """
 
 import re
 from collections import Counter
-from collections.abc import Iterator
-from dataclasses import dataclass, field
-from itertools import groupby, pairwise
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import groupby, pairwise, product, zip_longest
 
-from hpcsim.model.caveat import Remark
-from hpcsim.tables.number_parsing import EMPTY, NUMBER, TEXT, kinds
-from hpcsim.tables.rows import Rows, uncommented
-from hpcsim.tables.table import check_size
-from hpcsim.tables.text import SPACES, Grid
+import numpy as np
+
+from hpcsim.model.caveat import Caveat, Remark
+from hpcsim.tables.table import (
+    Column,
+    Table,
+    TableError,
+    as_unit,
+    check_size,
+    name_and_unit,
+    quoted,
+)
+from hpcsim.tables.text import (
+    EMPTY,
+    NUMBER,
+    SPACES,
+    TEXT,
+    Cell,
+    Grid,
+    Percentage,
+    doubtful,
+    is_number,
+    kinds,
+    marks_shown,
+    parse,
+    split,
+)
+
+# MERGED tables.rows
+
+COMMENT_SIGNS = ("#", "%", "//")
+_COMMENT = re.compile(r"(?:#+|%+|//) ?(?=.)")
+INVALID = re.compile(r"\b(?:invalid[eoa]?|ungültig\w*|inválid[oa]|non valid[eo]?)\b", re.I)
+
+
+class Rows:
+    """Questions about the rows of a grid, each by its index."""
+
+    def __init__(self, grid: Grid) -> None:
+        check_size(columns=max(map(len, grid.rows), default=0))
+        self.grid, self.cells = grid, grid.rows
+        self.kinds = [kinds(row) for row in grid.rows]
+
+    def first(self, index: int) -> str:
+        row = self.cells[index]
+        return row[0] if row and isinstance(row[0], str) else ""
+
+    def filled(self, index: int) -> list[str]:
+        return [_text(cell) for cell in self.cells[index] if cell != ""]
+
+    def is_blank(self, index: int) -> bool:
+        """Empty, or a rule of dashes."""
+        kind = self.kinds[index]
+        return not kind.strip(EMPTY) or not re.search(r"[^\W_]|[%°]", "".join(self.filled(index)))
+
+    def is_comment(self, index: int) -> bool:
+        """A spreadsheet's #N/A and a label such as #3 begin no comment."""
+        first = self.first(index)
+        is_label = self.kinds[index][:1] != TEXT or first[1:].isdigit()
+        is_label |= first == "%" and self.grid.separator != SPACES
+        return first.startswith(COMMENT_SIGNS) and not is_label
+
+    def is_setting(self, index: int) -> bool:
+        return self.first(index).endswith(":")
+
+    def is_invalid(self, index: int) -> bool:
+        return TEXT in self.kinds[index] and any(map(INVALID.search, self.filled(index)))
+
+    def is_data(self, index: int) -> bool:
+        kind = self.kinds[index]
+        if TEXT not in kind or NUMBER not in kind:
+            return NUMBER in kind
+        if self.grid.separator == SPACES and kind.count(TEXT) > kind.count(NUMBER):
+            return False  # a sentence with a number in it
+        if self.is_setting(index) or self.is_comment(index):
+            return False
+        # In a row of units, 1 means dimensionless and is no datum.
+        return not ("1" in self.filled(index) and all(map(as_unit, self.filled(index))))
+
+    def numeric_columns(self, indices: Sequence[int]) -> list[int]:
+        patterns = {self.kinds[index] for index in indices}
+        return sorted({n for kind in patterns for n, letter in enumerate(kind) if letter == NUMBER})
+
+    def usual_width(self, indices: Sequence[int]) -> int:
+        return Counter(len(self.cells[index]) for index in indices).most_common(1)[0][0]
+
+    def header(self, index: int, width: int) -> list[str]:
+        """The row as a header over `width` columns, without a comment sign."""
+        if self.grid.raw is not None:
+            return _split_header(uncommented(self.grid.raw[index].strip()), width)
+        cells = [" ".join(_text(cell).split()) for cell in self.cells[index]]
+        if len(cells) > width and (self.is_setting(index) or cells[0] == "#"):
+            return cells[1:]  # a label with no column under it
+        return [uncommented(cells[0]), *cells[1:]]
+
+    def is_units(self, index: int, width: int, numeric: Sequence[int]) -> bool:
+        """Judged over the columns with numbers, since a label such as `Units` may stand first."""
+        cells = self.header(index, width)
+        filled = [cells[n] for n in numeric if n < len(cells) and cells[n]]
+        if filled and filled == cells[:1] and cells[0].startswith("["):
+            return as_unit(cells[0][1:-1]) is not None  # and no section such as [step]
+        return 2 * sum(as_unit(cell) is not None for cell in filled) > len(filled)
+
+
+def uncommented(text: str) -> str:
+    return text[match.end() :].strip() if (match := _COMMENT.match(text)) else text
+
+
+def _text(cell: Cell) -> str:
+    return cell if isinstance(cell, str) else f"{cell:.15g}"
+
+
+def _split_header(line: str, width: int) -> list[str]:
+    """Names may contain spaces, so take the first way of splitting that gives one a column."""
+    line = line[:20_000]
+    ways = (
+        line.split("\t"),
+        re.split(r"\s{2,}", line),
+        re.findall(r'"[^"]*"|[^\s(\[]+(?: ?[(\[][^()\[\]]*[)\]])?|[(\[][^()\[\]]*[)\]]', line),
+        re.split(r"(?<=[)\]])\s+", line),
+        line.split(","),
+        split(line, SPACES),
+    )
+    return next(([cell.strip('" ') for cell in way] for way in ways if len(way) == width), [])
+
+
+# MERGED tables.layout
 
 _STATISTIC = re.compile(
     r"(?:mean|average|avg|median|sd|st(?:andar)?d\.? ?(?:dev\w*)?|stdev|min|max|minimum|maximum|"
@@ -212,3 +338,118 @@ def _unusable(rows: Rows, block: Block) -> dict[int, str]:
             break
         reasons[index] = "of statistics"
     return reasons
+
+
+# MERGED tables.columns
+
+Cells = Sequence[Cell]
+
+ASSUMED_POINTS = Caveat(
+    "decimal mark assumed", "took points for decimal marks. If they are not, give `decimal`."
+)
+ASSUMED_THOUSANDS = Caveat(
+    "thousands separator assumed", "took {cell} for {number:g}. If it is not, give `decimal`."
+)
+
+
+def tables_in(grid: Grid, stated_mark: str | None) -> list[Table]:
+    blocks = blocks_in(grid)
+    check_size(sum(len(b.rows) * max(len(grid.rows[n]) for n in b.rows) for b in blocks))
+    contents = [
+        list(zip_longest(*(grid.rows[index] for index in block.rows), fillvalue=""))
+        for block in blocks
+    ]
+    shown = [[marks_shown(column) for column in columns] for columns in contents]
+    alike: dict[tuple[str, ...], list[set[str]]] = {}
+    for block, marks in zip(blocks, shown, strict=True):
+        alike.setdefault(tuple(block.names), []).extend(marks)
+    tables = []
+    for block, columns, marks in zip(blocks, contents, shown, strict=True):
+        # Where its own numbers do not tell, those of a table with the same header may.
+        mark = stated_mark or _usual(marks, columns) or _usual(alike[tuple(block.names)], [])
+        tables.append(_table(grid, block, columns, marks, mark or _assumed(grid, block, columns)))
+    return tables
+
+
+def _usual(shown: list[set[str]], columns: Sequence[Cells]) -> str | None:
+    """The mark of most columns, or failing that of most cells."""
+    votes = Counter(mark for marks in shown for mark in marks)
+    if len(votes) == 2 and votes["."] == votes[","]:
+        written = [cell for column in columns for cell in column if isinstance(cell, str)]
+        votes = Counter({m: sum(m in c and is_number(c) for c in written) for m in ".,"})
+    return votes.most_common(1)[0][0] if votes else None
+
+
+def _assumed(grid: Grid, block: Block, columns: Sequence[Cells]) -> str:
+    """A point, unless a cell is in doubt. Files with semicolons often group digits by points."""
+    has_commas = grid.separator == "," and len(columns) > 1
+    for column, mark in product(columns, "," if has_commas else ",."):
+        if (row := doubtful(column, mark)) is None:
+            continue
+        cell = str(column[row])
+        has_whole = any(re.fullmatch("[1-9][0-9]{0,2}", str(each)) for each in column)
+        if mark == "," or grid.separator == ";" or has_whole:
+            point, comma = cell.replace(",", ""), cell.replace(".", "").replace(",", ".")
+            raise TableError(
+                f"{_row_word(grid)} {grid.lines[block.rows[row]]}: {quoted(cell)} may be {comma} "
+                f"or {point}, and no other number tells. Give `decimal: comma` for the first, or "
+                "`decimal: point` for the second."
+            )
+        block.remarks.append(ASSUMED_POINTS)
+    return "."
+
+
+def _row_word(grid: Grid) -> str:
+    return "row" if grid.separator is None else "line"
+
+
+def _table(
+    grid: Grid, block: Block, contents: Sequence[Cells], shown: list[set[str]], mark: str
+) -> Table:
+    columns: list[Column] = []
+    percentages: dict[int, np.ndarray] = {}
+    remarks = [*grid.remarks, *dict.fromkeys(block.remarks)]
+    sound = [n for n, row in enumerate(block.rows) if row not in block.unusable] or [0]
+    other = "," if mark == "." else "."
+    for index in range(max(len(contents), len(block.names))):
+        content = contents[index] if index < len(contents) else [""] * len(block.rows)
+        header, under = (
+            row[index] if index < len(row) else "" for row in (block.names, block.units)
+        )
+        is_empty = all(content[row] == "" for row in sound)
+        if (is_empty and not header) or (index == 0 and _holds_labels(header, under, content)):
+            continue
+        mixed = index < len(shown) and other in shown[index]
+        numbers, texts = parse(content, mark, mixed)
+        name, unit = name_and_unit(header)
+        below = under if as_unit(under) is None else as_unit(under)
+        if under and not (unit and below in (unit, "-", "")):
+            name, unit = header, below
+        if not mixed and texts is None and (row := doubtful(content, other)) is not None:
+            remarks.append(ASSUMED_THOUSANDS(cell=quoted(content[row]), number=numbers[row]))
+        if grid.separator is None and Percentage in map(type, content):
+            percentages[len(columns)] = np.array([type(cell) is Percentage for cell in content])
+        columns.append(Column(len(columns) + 1, name, unit or None, numbers, texts, header))
+    # Under a header that says %, the fraction that such a cell stores would be divided again.
+    if any(
+        re.search("%|percent", f"{columns[n].header} {columns[n].unit}", re.I) for n in percentages
+    ):
+        for n, cells in percentages.items():
+            columns[n] = _as_shown(columns[n], cells)
+    lines = np.array([grid.lines[index] for index in block.rows])
+    unusable = {grid.lines[index]: reason for index, reason in block.unusable.items()}
+    name = grid.name or block.title
+    return Table(name, tuple(columns), lines, _row_word(grid), unusable, tuple(remarks))
+
+
+def _as_shown(column: Column, is_percentage: np.ndarray) -> Column:
+    shown = [float(f"{100 * number:.15g}") for number in column.numbers]
+    numbers = np.where(is_percentage, shown, column.numbers)
+    return replace(column, numbers=numbers, unit=column.unit or "%")
+
+
+def _holds_labels(header: str, under: str, content: Cells) -> bool:
+    """Whether a first column only says what each row is: `Variables`, `Units`, `Data point`."""
+    if kinds([content[0]]) == NUMBER or len(set(content)) > 1:
+        return False
+    return content[0] == "" or header.endswith(":") or (bool(under) and as_unit(under) is None)

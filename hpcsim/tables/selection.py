@@ -12,8 +12,7 @@ from hpcsim.errors import counted
 from hpcsim.model import Array, units
 from hpcsim.model.caveat import Remark
 from hpcsim.tables import files
-from hpcsim.tables.headers import plain
-from hpcsim.tables.table import Column, Needs, Source, Table, TableError, listed, quoted
+from hpcsim.tables.table import Column, Needs, Source, Table, TableError, listed, plain, quoted
 
 T = TypeVar("T")
 

@@ -1,6 +1,14 @@
-"""What the reader returns, where it is read from, its limits, and how its errors are worded."""
+"""What the reader returns, where it is read from, its limits, and how its errors are worded.
 
+Telling a column's name from its unit, and comparing names however they are spelt.
+
+The unit of a column, from its header or from the card.
+"""
+
+import math
 import os
+import re
+import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -11,6 +19,9 @@ import numpy as np
 from hpcsim.errors import InputError, counted
 from hpcsim.model import Array
 from hpcsim.model.caveat import Caveat, Remark
+from hpcsim.model.units import factor, split
+
+# MERGED tables.table
 
 MAX_MEMORY = 1_000_000_000  # bytes, of the arrays that are read from one file
 MAX_ROWS = 10_000_000
@@ -164,3 +175,101 @@ class Table:
 
 # The columns of a table that a caller may use. It is shown only the first rows of a long file.
 Needs = Callable[[Table], Iterable[Column]]
+
+
+# MERGED tables.headers
+
+_PREFIXED = "[pnuµμmckMG]?(?:Pa|m|s|N|g|Hz|rad|[lL]|mol|K|J|W|V)|[mkM]?Pas|c?P|cps|cSt"
+_WORDS = (
+    "Å|min|h|secs?|seconds?|deg(?:rees?)?|degC|[°º][CF]?|℃|[%‰]|rpm|rev|dyne?|poise|px|pixels?|"
+    r"microns?|(?:nano|micro|milli)met(?:er|re)s?|a\.u\.|(?:wt|vol)\.? ?%"
+)
+_FACTOR = rf"(?:{_PREFIXED}|{_WORDS})(?:(?:\^|\*\*)?[({{]?[-−⁻]?[123¹²³][)}}]?)?"
+_UNIT = rf"(?:1 ?/ ?|per[ _])?{_FACTOR}(?:(?: ?[/*·⋅∙.×-] ?|[ _]){_FACTOR}){{0,3}}"
+_IS_UNIT = re.compile(rf"{_UNIT}|[-1]")
+_BRACKETED = re.compile(r"\[([^\[\]]*)\]|\(([^()]*)\)|\{([^{}]*)\}")
+_LONGEST = 200
+# After a space or underscore, these are more likely a subscript than a unit.
+_SUBSCRIPT = re.compile(r"[a-zA-Z]\d?|min")
+_TIME = re.compile(r"t|.*time", re.IGNORECASE)
+_FORMS = (
+    re.compile(r"(.+?) ?\[(?![\d, ]+\])([^\[\]]*)\]"),
+    re.compile(r"(.+?) \[(1)\]"),
+    re.compile(rf"(.+?) ?\(({_UNIT}|-)\)"),
+    re.compile(rf"([^a-z]+?) ?\((?=[^a-z]+$)((?i:{_UNIT}))\)"),  # all in capitals
+    re.compile(rf"(.+?)(?:, ?| (?:in|en|em) | ?(?<![ _]1)/ ?)({_UNIT})"),
+)
+_TRAILING = re.compile(rf"(.+?)[ _]({_UNIT})")
+_WIDE_BRACKETS = str.maketrans("（）［］【】", "()[][]")
+_PRIMES = str.maketrans(dict.fromkeys("′’‘´`", "'") | dict.fromkeys('″”“"', "''") | {"∂": "d"})
+
+
+def as_unit(cell: str) -> str | None:
+    """The unit, if the cell is nothing else. Anything in brackets counts."""
+    if match := _BRACKETED.fullmatch(cell.translate(_WIDE_BRACKETS)):
+        return match[0][1:-1].strip()
+    return cell if len(cell) < _LONGEST and _IS_UNIT.fullmatch(cell) else None
+
+
+def name_and_unit(header: str) -> tuple[str, str | None]:
+    """`Rate [1/s]`, `Rate(s⁻¹)`, `Rate / s^-1`, `Rate in 1/s`, `f en Hz` or `length_nm`."""
+    if len(header) > _LONGEST:
+        return header, None
+    for form in _FORMS:
+        if match := form.fullmatch(header.translate(_WIDE_BRACKETS)):
+            return match[1].strip(), match[2].strip() or None
+    match = _TRAILING.fullmatch(header)
+    if match and (not _SUBSCRIPT.fullmatch(match[2]) or _TIME.fullmatch(match[1])):
+        return match[1].strip(), match[2]
+    return header, None
+
+
+def words(name: str) -> list[str]:
+    """The `plain` form of each word, also of those in CamelCase."""
+    return [*map(plain, re.findall(r"[^\W_]+|%", re.sub("(?<=[a-z])(?=[A-Z])", " ", name)))]
+
+
+def plain(name: str) -> str:
+    """A name without case, accents or punctuation, but for primes and stars, as in G′ and G*."""
+    name = unicodedata.normalize("NFKD", name.translate(_PRIMES)).casefold()
+    return re.sub(r"[^\w'*%]|_", "", name)
+
+
+# MERGED tables.conversion
+
+_USUAL = {
+    "m": ["nm", "um"],
+    "s": ["s", "ms"],
+    "Pa s": ["Pa s", "mPa s"],
+    "rad/s": ["Hz", "rad/s"],
+    "deg": ["deg", "rad"],
+    "": ["1", "1e-6"],
+}
+
+
+def scale_to(column: Column, target: str, stated: str | None, key: str) -> float:
+    """What the column's numbers are multiplied by to be in `target`.
+
+    A unit `stated` on the card serves where the file has none that is known. It may have a factor,
+    as `0.42 nm` for a pixel. `key` is how the card says it, with {} for the unit.
+    """
+    own = factor(column.unit or "", target)
+    choices = " or ".join(f"`{key.format(unit)}`" for unit in _USUAL.get(target, [target]))
+    if stated is None:
+        if own is None:
+            fault = f"has the unit {quoted(column.unit)}, which does not fit or is not known"
+            raise TableError(
+                f"{column.label} {fault if column.unit else 'has no unit'}. "
+                f"Say what it is, such as {choices}."
+            )
+        return own
+    amount, unit = split(str(stated))
+    size = (factor(unit, target) or 0) * (1 if amount is None else amount)
+    if not 0 < size < math.inf:
+        raise TableError(f"the unit {quoted(stated)} does not fit. Give one such as {choices}.")
+    if own and column.unit not in (None, "-", "1") and not math.isclose(own, size):
+        raise TableError(
+            f"{column.label} is in {quoted(column.unit)} by the file, but the card says "
+            f"`{key.format(stated)}`. Remove that, or mend the file."
+        )
+    return size

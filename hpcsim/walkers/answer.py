@@ -5,16 +5,15 @@ from dataclasses import replace
 import numpy as np
 
 from hpcsim.model import Array
+from hpcsim.model.jeffery import matrix_from_quaternion
 from hpcsim.model.moments import Answer, Curve, Moments
-from hpcsim.model.orientation import matrix_from_quaternion
 from hpcsim.model.study import Study
-from hpcsim.walkers import cautions, spin
-from hpcsim.walkers.averages import Blocks, TimeAverages, blocks_of, is_steady, spread
+from hpcsim.walkers import accuracy
 from hpcsim.walkers.bias import with_bias
 from hpcsim.walkers.brownian import cycle_moments, to_moments
-from hpcsim.walkers.ensemble import KEPT_REALIZATIONS, Ensemble
-from hpcsim.walkers.state import Walkers
-from hpcsim.walkers.totals import PartialSums
+from hpcsim.walkers.ensemble import KEPT_REALIZATIONS, Ensemble, PartialSums, Walkers
+from hpcsim.walkers.statistics import Blocks, TimeAverages, blocks_of, is_steady, spread
+from hpcsim.walkers.warnings import about_bias, about_cycle, about_estimates, plan_warnings
 
 
 def _spun(
@@ -22,7 +21,7 @@ def _spun(
 ) -> Moments:
     """`begin` and `end` are the times since the start between which the means were taken."""
     return (
-        spin.spun_moments(ensemble.case, moments, begin, end)
+        accuracy.spun_moments(ensemble.case, moments, begin, end)
         if ensemble.plan.defers_spin
         else moments
     )
@@ -100,7 +99,7 @@ def _density(study: Study, ensemble: Ensemble, partial_sums: PartialSums) -> Arr
         span = map(
             ensemble.timeline.time_after, (ensemble.plan.settled(ensemble.case), partial_sums.most)
         )
-        counts = spin.spun_counts(ensemble.case, counts, *span)
+        counts = accuracy.spun_counts(ensemble.case, counts, *span)
     return counts / (counts.sum() * grid.weights)
 
 
@@ -139,10 +138,10 @@ def answer(
         moments = with_bias(study, ensemble.case, plan, curve.moments, times)
         curves[name] = replace(curve, moments=moments)
     details = {"realizations": extent[0], "dt": plan.dt, "duration": extent[1]}
-    warnings = cautions.before_running(study, ensemble.case, plan, length=False)
-    warnings += cautions.about_estimates(study, ensemble, partial_sums, averages, finished)
-    warnings += cautions.about_bias(study, ensemble, steady, warnings) if steady else []
-    warnings += cautions.about_cycle(ensemble, gap) if gap else []
+    warnings = plan_warnings(study, ensemble.case, plan, length=False)
+    warnings += about_estimates(study, ensemble, partial_sums, averages, finished)
+    warnings += about_bias(study, ensemble, steady, warnings) if steady else []
+    warnings += about_cycle(ensemble, gap) if gap else []
     return Answer(
         "walkers",
         steady,

@@ -25,10 +25,9 @@ from hpcsim.model.flow import REST
 from hpcsim.model.moments import Moments
 from hpcsim.model.study import Case, Study
 from hpcsim.model.timescales import flow_rate, turning_rates
-from hpcsim.walkers import accuracy, spin
+from hpcsim.walkers import accuracy
 from hpcsim.walkers.brownian import indirect_stresslet
-from hpcsim.walkers.plan import Plan
-from hpcsim.walkers.timeline import step_counts
+from hpcsim.walkers.plan import Plan, step_counts
 
 # For the hydrodynamic stress, the Brownian stress and the axes, from benchmarks/fit_step_bias.py.
 WEIGHTS: dict[str, dict[str, tuple[float, float, float]]] = {
@@ -48,7 +47,7 @@ _EVEN = np.array([[0, 0, 0, 0, 0, 1], *[[1, 1, 1, 0, 0, 0]] * 3], bool)
 def _causes(study: Study, case: Case, plan: Plan, dt: float, longest: float) -> dict[str, float]:
     """The size of each cause but the phase. The step is `dt` in the fastest flow."""
     flow = accuracy.hardest_flow(case)
-    turn, diffusivity = flow_rate(flow) * dt, spin.carried_diffusivity(case, plan.defers_spin)
+    turn, diffusivity = flow_rate(flow) * dt, accuracy.carried_diffusivity(case, plan.defers_spin)
     at_rest = replace(case, flow=REST, protocol=None)
     errors = accuracy.step_error(study, case, dt), accuracy.step_error(study, at_rest, longest)
     return {

@@ -14,9 +14,8 @@ import numpy as np
 from hpcsim.model import Array
 from hpcsim.model.body import Body
 from hpcsim.model.flow import REST, Flow
-from hpcsim.model.jeffery import pack, unpack
+from hpcsim.model.jeffery import AVERAGED, pack, unpack
 from hpcsim.model.moments import BROWNIAN, ISOTROPIC, LONG_AXIS, SHORT_AXIS, Moments
-from hpcsim.model.rheology import AVERAGED
 from hpcsim.model.study import ENOUGH_REALIZATIONS, Case
 from hpcsim.model.timescales import flow_rate, relaxation_time
 

@@ -1,17 +1,31 @@
-"""The ensemble of one particle: its plan, its size, and what is kept of each walker."""
+"""The ensemble of one particle: its plan, its size, and what is kept of each walker.
 
-from dataclasses import dataclass
+Everything that some consecutive walkers of one ensemble need to go on.
+
+What the walkers of an ensemble add up as they go, and what ranks merge to make estimates.
+
+What one rank has of a run's walkers.
+"""
+
+import hashlib
+import math
+import struct
+from collections.abc import Callable, Container, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
+from typing import TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hpcsim.model import Array
+from hpcsim.model.jeffery import quaternion_from_euler
 from hpcsim.model.study import Case, Component, Study
-from hpcsim.walkers.kernel.blocks import MAX_BLOCKS
-from hpcsim.walkers.plan import Plan
-from hpcsim.walkers.tally import RESOLUTION
-from hpcsim.walkers.timeline import Timeline
+from hpcsim.walkers.kernel_data import MAX_BLOCKS, RESOLUTION, Integers, Tally
+from hpcsim.walkers.plan import Plan, Timeline
+
+# MERGED walkers.ensemble
 
 # So many realizations keep time blocks of their own. The rest add theirs up in `POOLS` groups.
 KEPT_REALIZATIONS = 2000
@@ -100,3 +114,231 @@ class Ensemble:
     @property
     def bytes(self) -> int:
         return self.shared_bytes + sum((end - at) * self.bytes_of(at) for at, end in self.ranges)
+
+
+# MERGED walkers.state
+
+# A chunk is the unit in which walkers are scheduled, moved between ranks, read and written.
+CHUNK_WALKERS = 2**14
+CHUNK_BYTES = 2**24
+
+_ARRAYS = ("orientation", "generator", "samples", "open_sums", "block_means", "trajectory")
+
+
+@dataclass(frozen=True, order=True)
+class Span:
+    """The realizations begin … end − 1 of an ensemble."""
+
+    key: Key
+    begin: int
+    end: int
+
+    def __len__(self) -> int:
+        return self.end - self.begin
+
+    def alike(self, ensemble: Ensemble) -> list["Span"]:
+        """The span in parts whose walkers all keep the same arrays."""
+        ends = ((max(begin, self.begin), min(end, self.end)) for begin, end in ensemble.ranges)
+        return [Span(self.key, begin, end) for begin, end in ends if begin < end]
+
+    def chunks(self, ensemble: Ensemble) -> Iterator["Span"]:
+        """The span in `alike` parts of bounded size."""
+        for begin, end in ((part.begin, part.end) for part in self.alike(ensemble)):
+            size = max(1, min(CHUNK_WALKERS, CHUNK_BYTES // ensemble.bytes_of(begin)))
+            size = 2 ** (size.bit_length() - 1)
+            cuts = range((begin // size + 1) * size, end, size)
+            yield from (Span(self.key, *ends) for ends in pairwise([begin, *cuts, end]))
+
+
+@dataclass
+class Walkers:
+    """The last three arrays cover only those of the first walkers that have such entries."""
+
+    span: Span
+    orientation: Array
+    generator: NDArray[np.uint64]  # all zero until the walker is seeded
+    samples: Integers
+    open_sums: Array
+    block_means: Array
+    trajectory: Array  # quaternions [walker, record, 4]
+
+    @classmethod
+    def blank(cls, ensemble: Ensemble, span: Span) -> "Walkers":
+        kept, recorded = (
+            min(max(count - span.begin, 0), len(span))
+            for count in (ensemble.kept, ensemble.recorded)
+        )
+        return cls(
+            span,
+            np.zeros((len(span), 4)),
+            np.zeros((len(span), 4), np.uint64),
+            np.zeros(len(span), np.int64),
+            np.zeros((kept, ensemble.plan.quantities)),
+            np.zeros((kept, MAX_BLOCKS, ensemble.plan.quantities)),
+            np.zeros((recorded, ensemble.plan.records, 4)),
+        )
+
+    @classmethod
+    def joined(cls, chunks: Sequence["Walkers"]) -> "Walkers":
+        """Chunks that follow each other, as one."""
+        if len(chunks) == 1:
+            return chunks[0]
+        span = Span(chunks[0].span.key, chunks[0].span.begin, chunks[-1].span.end)
+        arrays = [np.concatenate([getattr(chunk, name) for chunk in chunks]) for name in _ARRAYS]
+        return cls(span, *arrays)
+
+    def part(self, span: Span) -> "Walkers":
+        if span == self.span:
+            return self
+        rows = slice(span.begin - self.span.begin, span.end - self.span.begin)
+        return Walkers(span, *(getattr(self, name)[rows].copy() for name in _ARRAYS))
+
+    def fill(self, first: "Walkers") -> None:
+        """Take over the state of the first walkers."""
+        for name in _ARRAYS:
+            own, theirs = getattr(self, name), getattr(first, name)
+            if rows := min(len(own), len(theirs)):
+                own[:rows] = theirs[:rows]
+
+    @property
+    def is_seeded(self) -> NDArray[np.bool_]:
+        return self.generator[:, 3] > 0
+
+
+def starts(
+    seed: int, case: Case, realizations: range, angles: tuple[float, float, float] | None
+) -> tuple[Array, NDArray[np.uint64]]:
+    """The first orientations and generator states of some walkers.
+
+    Both come from one BLAKE2b hash of the seed, the particle, Pe and the realization's index. So
+    nothing else on the card can change a walker's noise, and neighbours are unrelated.
+    """
+    prefix = struct.pack("<Qddd", seed, case.lam, case.kappa, case.peclet)
+    digests = (
+        hashlib.blake2b(prefix + index.to_bytes(8, "little"), digest_size=48).digest()
+        for index in realizations
+    )
+    words = np.frombuffer(b"".join(digests), "<u8").reshape(-1, 6)
+    generators = np.column_stack([words[:, 3:], np.ones(len(words), np.uint64)])
+    if angles is not None:
+        return np.tile(quaternion_from_euler(*angles), (len(words), 1)), generators
+    # Shoemake's uniform rotation. numpy's own sine and cosine differ in the last bit between CPUs.
+    share, first, second = (words[:, :3] / 2.0**64).T
+    columns = [
+        np.sqrt(weight) * np.fromiter(map(wave, (math.tau * phase).tolist()), float)
+        for weight, phase in ((share, first), (1 - share, second))
+        for wave in (math.cos, math.sin)
+    ]
+    return np.column_stack(columns), generators
+
+
+# MERGED walkers.totals
+
+T = TypeVar("T", Tally, Integers)
+
+
+def _sum(first: T | None, second: T | None) -> T | None:
+    return second if first is None else first if second is None else first + second
+
+
+@dataclass
+class Totals:
+    """Each part is None until something is added to it."""
+
+    curve: Tally | None = None  # a slot for each recorded time
+    pool: Tally | None = None  # a slot for each time block, of the walkers that keep none
+    pool_length: int = 1  # samples in each of those blocks
+    histogram: Integers | None = None  # samples in each cell of the grid, flattened
+
+    def lengthen_pool(self, length: int) -> None:
+        while self.pool_length < length:
+            self.pool = self.pool and self.pool.halved()
+            self.pool_length *= 2
+
+    def __add__(self, other: "Totals") -> "Totals":
+        first, second = replace(self), replace(other)
+        first.lengthen_pool(second.pool_length)
+        second.lengthen_pool(first.pool_length)
+        return Totals(
+            _sum(first.curve, second.curve),
+            _sum(first.pool, second.pool),
+            first.pool_length,
+            _sum(first.histogram, second.histogram),
+        )
+
+    def filled(self, ensemble: Ensemble) -> "Totals":
+        """These totals with every part that the ensemble has, at its size."""
+        curve, pool, histogram = self.curve, self.pool, self.histogram
+        if ensemble.has_curve:
+            curve = curve or Tally.empty(*ensemble.curve_shape)
+            if curve.low.shape != ensemble.curve_shape:
+                curve = curve.widened(ensemble.curve_shape[2])
+        if ensemble.has_pool:
+            pool = pool or Tally.empty(*ensemble.pool_shape)
+        if ensemble.cells and histogram is None:
+            histogram = np.zeros(ensemble.cells, np.int64)
+        return Totals(curve, pool, self.pool_length, histogram)
+
+
+@dataclass(frozen=True)
+class PartialSums:
+    """The outcome so far of some walkers of an ensemble. Those of all ranks add up to the whole."""
+
+    totals: Totals
+    walkers: int
+    # The fewest and the most samples that any of them has taken.
+    fewest: int
+    most: int
+    is_finite: bool
+    # Those with time blocks or trajectories of their own, as far as they are wanted.
+    chunks: list[Walkers] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, chunks: list[Walkers], totals: Totals, wanted_below: int) -> "PartialSums":
+        return cls(
+            totals,
+            sum(len(chunk.span) for chunk in chunks),
+            min((int(chunk.samples.min()) for chunk in chunks), default=2**62),
+            max((int(chunk.samples.max()) for chunk in chunks), default=0),
+            all(np.isfinite(chunk.orientation).all() for chunk in chunks),
+            [chunk for chunk in chunks if chunk.span.begin < wanted_below],
+        )
+
+    def __add__(self, other: "PartialSums") -> "PartialSums":
+        return PartialSums(
+            self.totals + other.totals,
+            self.walkers + other.walkers,
+            min(self.fewest, other.fewest),
+            max(self.most, other.most),
+            self.is_finite and other.is_finite,
+            sorted(self.chunks + other.chunks, key=lambda chunk: chunk.span),
+        )
+
+
+# MERGED walkers.local_state
+
+
+@dataclass
+class LocalState:
+    """A rank has totals only of ensembles of which it has walkers.
+
+    So partial sums that account for all walkers account for all totals too.
+    """
+
+    chunks: list[Walkers] = field(default_factory=list)
+    totals: dict[Key, Totals] = field(default_factory=dict)
+
+    def absorb(self, other: "LocalState") -> None:
+        self.chunks += other.chunks
+        for key, totals in other.totals.items():
+            self.totals[key] = self.totals[key] + totals if key in self.totals else totals
+
+    def all_partial_sums(
+        self, keys: Container[Key], wanted_below: Callable[[Key], int] = lambda key: 0
+    ) -> Iterator[tuple[Key, PartialSums]]:
+        by_ensemble: dict[Key, list[Walkers]] = {}
+        for chunk in sorted(self.chunks, key=lambda chunk: chunk.span):
+            if chunk.span.key in keys:
+                by_ensemble.setdefault(chunk.span.key, []).append(chunk)
+        for key, chunks in by_ensemble.items():
+            yield key, PartialSums.of(chunks, self.totals.get(key, Totals()), wanted_below(key))

@@ -1,21 +1,275 @@
-"""How each case is run: the card's values, with every `auto` resolved."""
+"""When an ensemble takes its samples, and which of them are recorded. Sample 0 is the start.
+
+The automatic times of an ensemble: how long it runs, and how often it samples and records.
+
+How each case is run: the card's values, with every `auto` resolved.
+"""
 
 import math
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
 from hpcsim.errors import InputError
 from hpcsim.model import Array
 from hpcsim.model.flow import REST, SHEAR, Flow
-from hpcsim.model.study import Case, Study
-from hpcsim.model.timescales import flow_rate
-from hpcsim.walkers import accuracy, durations, spin
+from hpcsim.model.protocol import Protocol
+from hpcsim.model.study import MAX_RECORDED_TIMES, Case, Study
+from hpcsim.model.timescales import (
+    automatic_every,
+    automatic_until,
+    flow_rate,
+    is_stretching,
+    relaxation_time,
+    turning_rates,
+)
+from hpcsim.walkers import accuracy
 from hpcsim.walkers.brownian import indirect_stresslet
-from hpcsim.walkers.durations import BURN_IN, whole
-from hpcsim.walkers.kernel.coefficients import coefficients
-from hpcsim.walkers.kernel.variant import MAX_QUANTITIES, QUANTITIES, WIDE, Variant
-from hpcsim.walkers.timeline import EvenTimeline, Pace, Schedule, Timeline, step_counts
+from hpcsim.walkers.kernel_data import (
+    DEGREE,
+    LONGEST_SEGMENT,
+    MAX_QUANTITIES,
+    QUANTITIES,
+    WIDE,
+    Integers,
+    Segments,
+    Variant,
+    coefficients,
+)
+
+# MERGED walkers.timeline
+
+
+class Timeline(ABC):
+    """Records at `times`, which are the samples `recorded`. `lead_in` passes before time 0."""
+
+    def __init__(self, times: Array, recorded: Integers, lead_in: float = 0.0) -> None:
+        self.times, self.recorded, self.lead_in = times, recorded, lead_in
+
+    def records_after(self, samples: int) -> int:
+        return int(np.searchsorted(self.recorded, samples, side="right"))
+
+    def records(self, samples: Integers) -> Integers:
+        """The record that each sample is, or −1."""
+        if not len(self.recorded):
+            return np.full_like(samples, -1)
+        index = np.searchsorted(self.recorded[:-1], samples)
+        return np.where(self.recorded[index] == samples, index, -1)
+
+    def slots(self, samples: Integers) -> Integers:
+        """The point of the curve that each sample adds to, or −1."""
+        return self.records(samples)
+
+    @abstractmethod
+    def time_after(self, samples: int) -> float:
+        """Since the start, lead-in included."""
+
+
+class EvenTimeline(Timeline):
+    def __init__(self, interval: float, record_every: int, records: int) -> None:
+        index = np.arange(records)
+        super().__init__(index.astype(float) * (record_every * interval), index * record_every)
+        self._interval = interval
+
+    def time_after(self, samples: int) -> float:
+        return samples * self._interval
+
+
+@dataclass(frozen=True)
+class Pace:
+    """The lengths of a protocol's steps. 1/δt is linear in the turning rate of the moment."""
+
+    fastest: float  # where that rate is highest
+    at_rest: float
+    lead_in: float  # the time in the steady flow before it, or that of the cycles left out
+    lead_in_step: float
+
+
+@lru_cache(maxsize=4)
+def _spans(protocol: Protocol, every: float | None) -> tuple[Array, Array, Array]:
+    """The output times, all times that steps must end on, and the relative rate between those."""
+    times = protocol.output_times(every)
+    edges, first, last = protocol.smooth_spans(times)
+    # The rate is convex in the gradient, and so highest at one of the ends.
+    rates = np.maximum(turning_rates(first), turning_rates(last))
+    return times, edges, rates / (turning_rates(protocol.extremes).max() or 1.0)
+
+
+def step_counts(case: Case, pace: Pace) -> tuple[Array, Array]:
+    """The times that steps must end on, and the steps between them, as floats that may be huge."""
+    assert case.protocol is not None
+    _, edges, share = _spans(case.protocol, case.times.every)
+    wanted = np.diff(edges) * ((1 - share) / pace.at_rest + share / pace.fastest)
+    if pace.lead_in and not case.is_periodic:
+        edges = np.append(-pace.lead_in, edges)
+        wanted = np.append(pace.lead_in / pace.lead_in_step, wanted)
+    return edges, np.maximum(np.ceil(wanted * (1 - 1e-9)), 1)
+
+
+class Schedule(Timeline):
+    """A protocol in segments of a few equal steps. Each counts as a sample, recorded or not.
+
+    No step crosses a kink, a jump or an output time. An oscillation's segments repeat.
+    """
+
+    def __init__(self, case: Case, pace: Pace) -> None:
+        assert case.protocol is not None
+        self._protocol, self._flow_before = case.protocol, case.flow.gradient
+        self._edges, steps = step_counts(case, pace)
+        self._steps = steps.astype(np.int64)
+        self._first_segments = np.append(0, np.cumsum(-(-self._steps // LONGEST_SEGMENT)))
+        self.segments, self.steps = int(self._first_segments[-1]), int(self._steps.sum())
+        times = _spans(case.protocol, case.times.every)[0]
+        recorded = self._first_segments[np.searchsorted(self._edges, times)]
+        if case.is_periodic:
+            recorded += round(pace.lead_in / math.tau) * self.segments
+        super().__init__(times, recorded, pace.lead_in)
+
+    def slots(self, samples: Integers) -> Integers:
+        """All cycles add to the records of the first, whose start alone is the record at t = 0."""
+        later_cycles = np.maximum((samples - self.recorded[0] - 1) // self.segments, 0)
+        return self.records(samples - later_cycles * self.segments)
+
+    def time_after(self, samples: int) -> float:
+        """The time at the end of the last whole span."""
+        cycles, segments = divmod(samples, self.segments)
+        edges = self._edges - self._edges[0]
+        span = np.searchsorted(self._first_segments, segments, side="right") - 1
+        return float(cycles * edges[-1] + edges[span])
+
+    def after(self, sample: int, count: int) -> Segments:
+        """The next segments."""
+        # With the one before them, which may have left its last half kick to them.
+        samples = sample + np.arange(count + 1)
+        segments = (samples - 1) % self.segments
+        span = np.searchsorted(self._first_segments, segments, side="right") - 1
+        begin, limit, total = self._edges[span], self._edges[span + 1], self._steps[span]
+        before = (segments - self._first_segments[span]) * LONGEST_SEGMENT
+        steps, dt = np.minimum(total - before, LONGEST_SEGMENT), (limit - begin) / total
+        end = np.where(before + steps == total, limit, begin + (before + steps) * dt)
+        is_sampled = self.slots(samples) >= 0
+        owed = np.where(is_sampled | (samples == 0), 0, dt / 2)[:-1]
+        dt, steps, end = dt[1:], steps[1:], end[1:]
+        at_end = self._protocol.gradient(np.maximum(end, 0))
+        constant, change, polynomial = self._protocol.series(end, steps * dt, DEGREE)
+        is_lead_in = end - steps * dt / 2 < 0
+        constant[is_lead_in], change[is_lead_in] = self._flow_before, 0
+        return Segments(dt, steps, constant, change, polynomial, is_sampled[1:], at_end, owed)
+
+
+# MERGED walkers.durations
+
+# In relaxation times. A curve must wait longer, since it does not average over later times.
+BURN_IN, LEAD_IN = 5, 10
+_MAX_STEPS_PER_SAMPLE = 4096
+_PAPER_DURATION = 5e5
+_FOLDED_CYCLES = 200
+
+
+def relaxation_of(study: Study, case: Case) -> float:
+    """The time in which the start is forgotten. In an oscillation it may be as long as at rest."""
+    flow = REST if case.is_periodic else case.flow
+    return relaxation_time(case.body, flow, case.peclet, not isinstance(study.initial, tuple))
+
+
+def whole(ratio: float) -> int:
+    """Round up, but not for a rounding error."""
+    return math.ceil(ratio * (1 - 1e-12))
+
+
+def _default_duration(study: Study, case: Case, relaxation: float) -> float:
+    rate = flow_rate(case.flow) or 1.0
+    if math.isinf(case.peclet):
+        return 1e4 / rate
+    duration = min(_PAPER_DURATION / min(rate, 1), 5000 * relaxation)
+    if is_stretching(case.flow):  # the stress of an aligned particle hardly fluctuates
+        duration = min(duration, max(1e4 / rate, 40 * relaxation))
+    duration = float(f"{duration:.2g}")
+    return 100 * duration if study.target_error else duration
+
+
+def _record_span(study: Study, case: Case, relaxation: float) -> float:
+    if case.times.until is not None:
+        return case.times.until
+    longest = math.inf
+    if math.isinf(relaxation) or not study.startup:
+        longest = max(200, 4 * math.pi * case.body.aspect_ratio) / (flow_rate(case.flow) or 1.0)
+    return automatic_until(relaxation, case.times.every, case.times.duration, longest)
+
+
+def planned_duration(study: Study, case: Case, relaxation: float) -> float:
+    if case.times.duration is not None:
+        return case.times.duration
+    duration = _default_duration(study, case, relaxation)
+    if study.is_recorded(case):
+        span = _record_span(study, case, relaxation)
+        only_startup = study.startup and not study.target_error
+        duration = span if only_startup else max(span, duration)
+    burn_in = case.times.burn_in or 0
+    return duration + burn_in if burn_in > duration / 2 else duration
+
+
+def _steps_per_sample(study: Study, case: Case, dt: float, relaxation: float) -> int:
+    """A sample costs as much as a step, and samples close in time are nearly the same."""
+    if study.steps_per_sample is not None:
+        return study.steps_per_sample
+    tumble = 1 / (flow_rate(case.flow) or 1e-300)
+    interval = min(relaxation / 2, max(10 * tumble, min(relaxation / 50, 20 * tumble)))
+    if math.isinf(case.peclet):
+        interval = tumble / 2
+    # Powers of two leave few different values, and only walkers with the same one share a tile.
+    return int(np.clip(2.0 ** math.floor(math.log2(interval / dt)), 2, _MAX_STEPS_PER_SAMPLE))
+
+
+def sampling(study: Study, case: Case, dt: float, relaxation: float) -> tuple[float, int, int, int]:
+    """The step, fitted to the records; steps per sample; samples per record; and records."""
+    steps = _steps_per_sample(study, case, dt, relaxation)
+    if not study.is_recorded(case):
+        return dt, steps, 1, 0
+    span = _record_span(study, case, relaxation)
+    every = case.times.every or automatic_every(span, case.flow)
+    if case.times.dt is None:
+        steps = study.steps_per_sample or min(steps, whole(every / dt))
+        record_every = whole(every / (dt * steps))
+        dt = every / (record_every * steps)
+    else:
+        between = max(1, round(every / dt))
+        steps = study.steps_per_sample or max(n for n in range(1, steps + 1) if between % n == 0)
+        record_every = max(1, round(between / steps))
+    records = math.floor(span / (record_every * steps * dt) * (1 + 1e-9)) + 1
+    if records - 1 > MAX_RECORDED_TIMES:
+        raise InputError(
+            f"every: {case} would be recorded {records:,} times, and the limit is "
+            f"{MAX_RECORDED_TIMES:,}. Raise 'every' or lower 'until'."
+        )
+    return dt, steps, record_every, records
+
+
+def lead_in_time(study: Study, case: Case, relaxation: float) -> float:
+    """The time before a protocol's first record. `relaxation` is 0 if there is no need to wait."""
+    if not case.is_periodic:
+        return LEAD_IN * relaxation if study.initial == "steady" else 0.0
+    time = LEAD_IN * relaxation if case.times.burn_in is None else case.times.burn_in
+    return math.tau * _cycles(time)
+
+
+def _cycles(time: float) -> int:
+    # A typed multiple of 2π has only so many digits.
+    return math.ceil(time / math.tau * (1 - 1e-4)) if time < 1e3 else math.ceil(time / math.tau)
+
+
+def folded_cycles(case: Case, relaxation: float, lead_in: float) -> int:
+    """How many cycles of an oscillation are averaged. Without noise, all are the same."""
+    if case.times.duration is not None:
+        return max(1, _cycles(case.times.duration) - round(lead_in / math.tau))
+    if math.isinf(relaxation):
+        return 1
+    return _cycles(min(5000 * relaxation, max(_FOLDED_CYCLES * math.tau, 20 * relaxation)))
+
+
+# MERGED walkers.plan
 
 MAX_STEPS = 1e15
 # Up to this γ̇/D, the indirect form of the Brownian stress is worth its sums.
@@ -105,7 +359,7 @@ class Plan:
         flow, dt = case.flow, self.dt
         if case.protocol:
             flow, dt = SHEAR if self._is_xy_shear(case) else REST, 1.0
-        diffusivity = spin.carried_diffusivity(case, self.defers_spin)
+        diffusivity = accuracy.carried_diffusivity(case, self.defers_spin)
         return coefficients(case.body, flow, diffusivity, dt, study.scheme)
 
     def cost_per_sample(self, study: Study, case: Case) -> float:
@@ -130,15 +384,15 @@ def make_plan(study: Study, case: Case, earlier: Plan | None = None) -> Plan:
             "record from the steady state, add protocol: {steps: [{duration: 10, rate: 1}]}, with "
             "the time that you want, and leave out startup."
         )
-    relaxation = durations.relaxation_of(study, case)
+    relaxation = relaxation_of(study, case)
     plan = earlier or _new_plan(study, case, relaxation)
     if not case.protocol:
-        duration = durations.duration(study, case, relaxation)
+        duration = planned_duration(study, case, relaxation)
         samples = max(whole(duration / plan.interval), plan.skipped + 1)
     else:
         samples = Schedule(case, plan.pace).segments
     if case.is_periodic:
-        folded = durations.folded_cycles(case, relaxation, plan.lead_in)
+        folded = folded_cycles(case, relaxation, plan.lead_in)
         samples *= round(plan.lead_in / math.tau) + folded
     _require_finite_work(case, samples * plan.steps_per_sample, plan.dt)
     if study.distribution and plan.settled(case) >= samples:
@@ -185,7 +439,7 @@ def _pace(study: Study, case: Case, dt: float, wait: float) -> Pace:
     # No step passes an output time, so a longer one would only mislead.
     spacing = float(np.diff(case.protocol.output_times(case.times.every)).max())
     dt = case.times.dt or min(dt, spacing)
-    lead_in = durations.lead_in(study, case, wait)
+    lead_in = lead_in_time(study, case, wait)
     return Pace(dt, max(dt, step_in(REST)), lead_in, step_in(case.flow) if lead_in else 0.0)
 
 
@@ -207,7 +461,7 @@ def _new_plan(study: Study, case: Case, relaxation: float) -> Plan:
         )
         skipped = 0
     else:
-        dt, steps, record_every, records = durations.sampling(study, case, dt, relaxation)
+        dt, steps, record_every, records = sampling(study, case, dt, relaxation)
         pace, skipped = Pace(dt, 0.0, 0.0, 0.0), whole((case.times.burn_in or 0) / (dt * steps))
     single = (study.precision or accuracy.automatic_precision(study, case, dt)) == "single"
     return Plan(
@@ -223,7 +477,7 @@ def _new_plan(study: Study, case: Case, relaxation: float) -> Plan:
         indirect=_wants_indirect(case),
         groups=64 if records <= 5000 else WIDE,
         stress_bound=stress_bound(case),
-        defers_spin=spin.should_defer(study, case, max(dt, pace.at_rest, pace.lead_in_step)),
+        defers_spin=accuracy.should_defer(study, case, max(dt, pace.at_rest, pace.lead_in_step)),
         longest_dt=pace.at_rest,
         lead_in=pace.lead_in,
         lead_in_dt=pace.lead_in_step,

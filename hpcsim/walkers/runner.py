@@ -1,29 +1,282 @@
-"""Advances one rank's walkers, a few milliseconds at a time."""
+"""Moves walkers into the lanes of a kernel and back.
+
+Checks a newly compiled kernel against the numpy formulas.
+
+The loader enters it by a convention that is internal to numba, so another version could make it
+return wrong numbers without any error.
+
+The walkers' kernel as something to compile.
+
+Advances one rank's walkers, a few milliseconds at a time.
+"""
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from hpcsim.compiled import native
+from hpcsim.compiled.native import Kernel
 from hpcsim.compiled.processor import host
 from hpcsim.model import Array
-from hpcsim.model.orientation import matrix_from_quaternion
-from hpcsim.model.rheology import observe
-from hpcsim.model.study import Study
-from hpcsim.walkers import spin
-from hpcsim.walkers.ensemble import POOLS, Ensemble, Key
-from hpcsim.walkers.kernel.blocks import block_length
-from hpcsim.walkers.kernel.variant import NARROW, QUANTITIES, WIDE, Variant
-from hpcsim.walkers.local_state import LocalState
-from hpcsim.walkers.program import StepProgram
-from hpcsim.walkers.state import Walkers, starts
-from hpcsim.walkers.tally import MAX_TERMS, Integers
-from hpcsim.walkers.tile import MAX_TRACE, Tallying, Tile
-from hpcsim.walkers.timeline import Schedule
-from hpcsim.walkers.totals import Totals
+from hpcsim.model.flow import SHEAR, Flow
+from hpcsim.model.formulas import add_turn
+from hpcsim.model.jeffery import angular_velocity, matrix_from_quaternion, observe
+from hpcsim.model.shapes import ellipsoid
+from hpcsim.model.study import Case, Study
+from hpcsim.walkers import accuracy
+from hpcsim.walkers import kernel_data as entries
+from hpcsim.walkers.ensemble import POOLS, Ensemble, Key, LocalState, Span, Totals, Walkers, starts
+from hpcsim.walkers.kernel_data import (
+    MAX_BLOCKS,
+    MAX_QUANTITIES,
+    MAX_TERMS,
+    NARROW,
+    QUANTITIES,
+    ROWS,
+    STAGE_GRADIENTS,
+    TALLIES,
+    WIDE,
+    Integers,
+    Tally,
+    Variant,
+    block_length,
+)
+from hpcsim.walkers.plan import Schedule
+
+# MERGED walkers.tile
+
+MAX_TRACE = 1024  # samples
+_CACHE_LINE = 64
+
+
+def aligned(shape: tuple[int, ...], kind: DTypeLike) -> np.ndarray:
+    """A vector load that straddles two cache lines costs double."""
+    size = int(np.prod(shape)) * np.dtype(kind).itemsize
+    raw = np.zeros(size + _CACHE_LINE, np.uint8)
+    offset = -raw.ctypes.data % _CACHE_LINE
+    return raw[offset : offset + size].view(kind).reshape(shape)
+
+
+class Tallying:
+    """Where the kernel is to add each of the next samples. It sums into scratch rows first."""
+
+    def __init__(self, units: Array, samples: int) -> None:
+        self.scales = 1 / units
+        self.rows = np.full((samples, TALLIES), -1)
+        # A tally, the slots of it that are hit, and how many samples hit each.
+        self.targets: list[tuple[Tally, Integers, Integers]] = []
+
+    def include(self, tally: Tally, slots: Integers) -> None:
+        """`slots` has an entry for each sample, which is negative for those left out."""
+        due = slots >= 0
+        if due.any():
+            used, rows, hits = np.unique(slots[due], return_inverse=True, return_counts=True)
+            taken = sum(len(slots) for _, slots, _ in self.targets)
+            self.rows[due, len(self.targets)] = taken + rows
+            self.targets.append((tally, used, hits))
+
+
+class Tile:
+    def __init__(self, variant: Variant, kernel: Kernel) -> None:
+        self.width = width = variant.width
+        self._kernel, self._real = kernel, variant.real
+        self._table = aligned((ROWS, width), variant.real)
+        self._work = aligned((MAX_QUANTITIES, width), variant.real)
+        self._sums = aligned((MAX_QUANTITIES, width), np.float64)
+        self._trace = aligned((MAX_TRACE, 4, width), variant.real)
+        self._scratch = aligned((TALLIES * MAX_TRACE * MAX_QUANTITIES * width,), np.int64)
+        self._gradients = aligned(STAGE_GRADIENTS, np.float64)
+        self._untallied = Tallying(np.ones(MAX_QUANTITIES), MAX_TRACE)
+
+    def advance(
+        self,
+        walkers: Walkers,
+        lanes: Integers,
+        table: Array,
+        skipped: Integers,
+        steps: int | Array,
+        samples: int,
+        tracing: bool = False,
+        tallying: Tallying | None = None,
+    ) -> Array:
+        """Take `samples` samples, `steps` steps apart, of the walkers at `lanes[tile, lane]`.
+
+        A negative position is an empty lane. `table` has a row for each lane, and `skipped`, the
+        samples of a typed burn-in, an entry for each of `walkers`. In a changing flow, `steps` is
+        the segments, with a row for each sample. With `tracing`, the result holds the quaternions
+        as [member, sample, 4].
+        """
+        if (tracing and len(lanes) * samples > MAX_TRACE) or (tallying and samples > MAX_TRACE):
+            raise ValueError("the kernel's buffers are too short")
+        self._table[:] = table.T
+        tallying, occupied = tallying or self._untallied, lanes >= 0
+        # Empty lanes repeat a walker, so that they hold harmless numbers.
+        members, filled = lanes[occupied], np.where(occupied, lanes, lanes.max())
+        orientation, generator = (
+            np.ascontiguousarray(array[filled].swapaxes(1, 2), kind)
+            for array, kind in ((walkers.orientation, self._real), (walkers.generator, np.uint64))
+        )
+        segments, count = (steps, 0) if isinstance(steps, np.ndarray) else (np.zeros(0), steps)
+        arrays = [
+            *(self._table, orientation, generator, self._work, self._sums),
+            *(walkers.samples[filled] - skipped[filled], np.ascontiguousarray(lanes)),
+            *(walkers.open_sums, walkers.block_means, self._trace),
+            *(occupied.astype(float), tallying.scales, tallying.rows, self._scratch),
+            *(np.ascontiguousarray(segments), self._gradients),
+        ]
+        flags = tracing, len(walkers.open_sums) > 0, len(tallying.targets)
+        self._kernel(arrays, *flags, walkers.open_sums.shape[1], len(lanes), count, samples)
+        walkers.orientation[members] = orientation.swapaxes(1, 2)[occupied]
+        walkers.generator[members] = generator.swapaxes(1, 2)[occupied]
+        walkers.samples[members] += samples
+        trace = self._trace[: len(lanes) * samples * tracing].reshape(len(lanes), -1, 4, self.width)
+        return np.moveaxis(trace, 3, 1)[occupied].astype(float)
+
+    def collect(self, tallying: Tallying, realization: int, lanes: Integers) -> None:
+        """Move the sums of the last `advance` into their tallies.
+
+        `realization` is that of the first lane. In every tile, a lane must be of the same group.
+        """
+        occupants, begin = (lanes >= 0).sum(axis=0), 0
+        # The groups may start again within a tile, but not within a piece of this many lanes.
+        piece = math.gcd(self.width, WIDE)
+        for tally, slots, hits in tallying.targets:
+            shape = len(slots), len(tallying.scales), self.width
+            sums = self._scratch[begin : (begin := begin + int(np.prod(shape)))].reshape(shape)
+            counts = hits[:, None] * occupants
+            for first in range(0, self.width, piece):
+                group = (realization + first) % tally.counts.shape[1]
+                own = slice(first, first + piece)
+                tally.add(slots, group, sums[..., own], counts[:, own])
+            sums[:] = 0
+
+
+# MERGED walkers.trial
+
+_BODY, _PECLET = ellipsoid(3, 2), 10
+_SKEW = np.array([[0.3, 0.9, -0.2], [0.1, -0.5, 0.4], [-0.3, 0.2, 0.2]])
+# Steps so short that all methods of order four agree.
+_DT, _STEPS = 0.01, 5
+_UNITS = np.full(QUANTITIES, 2.0**-40)
+
+
+def _gradient(variant: Variant, time: float) -> Array:
+    """The trial's gradient, at a time that is counted from its middle."""
+    return (-0.8 * SHEAR.gradient if variant.shear else _SKEW) * (1 + 9 * time * variant.changing)
+
+
+def _turn(q: Array, v: Array) -> Array:
+    return np.stack(add_turn((0, 0, 0, 0), tuple(q.T), tuple(v.T)), axis=-1)
+
+
+def _unit(q: Array) -> Array:
+    return q / np.linalg.norm(q, axis=1, keepdims=True)
+
+
+def _kicks(generators: np.ndarray, count: int) -> Array:
+    """[kick, walker, axis], of unit amplitude."""
+    words = []
+    for state in generators:
+        source = np.random.SFC64()
+        source.state = source.state | {"state": {"state": state}}
+        words.append(source.random_raw(count))
+    low, high = np.moveaxis(np.array(words).T.copy()[..., None].view(np.uint32), -1, 0)
+    bits = np.stack([low, high, (low << 21) | ((high & 0x7FF) << 10)], axis=-1)
+    u = ((bits.view(np.int32) >> 11) + 0.5) / 2**20
+    return u * (1 + entries.CUBIC * u * u)
+
+
+def _expected(variant: Variant, q: Array, generators: np.ndarray, table: Array) -> Array:
+    def drift(q: Array, time: float) -> Array:
+        flow = Flow.from_gradient(_gradient(variant, time))
+        return _turn(q, angular_velocity(_BODY, flow, matrix_from_quaternion(q)) * _DT / 2)
+
+    whole, half = (table[first : first + 3] for first in (entries.KICK, entries.HALF_KICK))
+    kicks, middles = _kicks(generators, _STEPS + 1), (np.arange(_STEPS) + (1 - _STEPS) / 2) * _DT
+    if variant.scheme == "euler-maruyama":
+        for time, kick in zip(middles, kicks, strict=False):
+            q = _unit(q + drift(q, time) + _turn(q, whole * kick))
+        return q
+    kicks *= np.array([half, *[whole] * (_STEPS - 1), half])[:, None]
+    q = _unit(q + _turn(q, kicks[0]))
+    for time, kick in zip(middles, kicks[1:], strict=True):
+        a = drift(q, time - _DT / 2)
+        b = drift(q + a / 2, time)
+        c = drift(q + b / 2, time)
+        q = q + (a + 2 * b + 2 * c + drift(q + c, time + _DT / 2)) / 6
+        q = _unit(q + _turn(q, kick))
+    return q
+
+
+def _table(variant: Variant, flow: Flow, dt: float) -> Array:
+    return entries.coefficients(_BODY, flow, _BODY.diffusivity(_PECLET), dt, variant.scheme)
+
+
+def _segment(variant: Variant, at_end: Array) -> Array:
+    middle = _gradient(variant, 0)[None]
+    gradient = middle, _gradient(variant, 1) - middle, np.eye(1, entries.DEGREE + 1, 1)
+    ends = np.array([True]), at_end[None], np.zeros(1)
+    segments = entries.Segments(np.array([_DT]), np.array([_STEPS]), *gradient, *ends)
+    return segments.rows(_BODY.diffusivity(_PECLET), variant.scheme)
+
+
+def discrepancy(variant: Variant, code: bytes) -> float:
+    """The largest error of a few steps and a sample, in units of what rounding may cause."""
+    width, flow = variant.width, Flow.from_gradient(_gradient(variant, _STEPS * _DT / 2))
+    first, generators = starts(1, Case(3, 2, _PECLET), range(width), None)
+    steady = _table(variant, flow, _DT)
+    q = _expected(variant, first, generators, steady)
+    sample = observe(_BODY, flow, matrix_from_quaternion(q))
+
+    kept = 0 if variant.changing else width
+    sums, means = np.zeros((kept, QUANTITIES)), np.zeros((kept, MAX_BLOCKS, QUANTITIES))
+    zeros, lanes = np.zeros(width, np.int64), np.arange(width)[None]
+    span = Span((0, 0), 0, width)
+    walkers = Walkers(span, first, generators, zeros.copy(), sums, means, np.zeros((0, 0, 4)))
+    tally, tallying = Tally.empty(1, QUANTITIES, width), Tallying(_UNITS, 1)
+    tallying.include(tally, np.array([0]))
+    unit = _table(variant, SHEAR if variant.shear else flow, 1)
+    table, steps = (
+        (unit, _segment(variant, flow.gradient)) if variant.changing else (steady, _STEPS)
+    )
+    tile = Tile(variant, Kernel(code))
+    trace = tile.advance(
+        walkers, lanes, np.tile(table, (width, 1)), zeros, steps, 1, True, tallying
+    )
+    tile.collect(tallying, 0, lanes)
+
+    errors = [walkers.orientation - q, trace[:, 0] - q]
+    errors += [tally.sums(_UNITS)[:, 0] - sample, means[:, 0] - sample[:kept]]
+    worst = abs(np.concatenate([error.ravel() for error in errors])).max()
+    return float(worst / (3e-5 if variant.precision == "single" else 3e-8))
+
+
+# MERGED walkers.program
+
+
+@dataclass(frozen=True)
+class StepProgram:
+    """Only the process that compiles calls these methods, so only it imports numba."""
+
+    variant: Variant
+
+    sources: ClassVar[tuple[str, ...]] = ("walkers/kernel.py", "walkers/kernel_data.py")
+
+    def build(self) -> Any:
+        from hpcsim.walkers.kernel import build
+
+        return build(self.variant)
+
+    def discrepancy(self, code: bytes) -> float:
+
+        return discrepancy(self.variant, code)
+
+
+# MERGED walkers.runner
 
 _SLICE_NANOSECONDS = 2e7
 _SEEDED_AT_ONCE = 4096
@@ -67,14 +320,14 @@ def _unseeded(chunk: Walkers) -> Iterator[slice]:
 
 def _record(ensemble: Ensemble, trajectory: Array, places: Any, orientations: Array) -> None:
     owed = ensemble.plan.defers_spin
-    trajectory[places] = spin.turned(orientations, trajectory[places]) if owed else orientations
+    trajectory[places] = accuracy.turned(orientations, trajectory[places]) if owed else orientations
 
 
 def _steps(study: Study, ensemble: Ensemble, done: int, samples: int) -> int | Array:
     """What `Tile.advance` needs for the next samples."""
     if not isinstance(ensemble.timeline, Schedule):
         return ensemble.plan.steps_per_sample
-    diffusivity = spin.carried_diffusivity(ensemble.case, ensemble.plan.defers_spin)
+    diffusivity = accuracy.carried_diffusivity(ensemble.case, ensemble.plan.defers_spin)
     return ensemble.timeline.after(done, samples).rows(diffusivity, study.scheme)
 
 
@@ -156,7 +409,9 @@ class Runner:
             if ensemble.plan.defers_spin and len(recorded):
                 # Until a record is taken, it holds the spin that is to be added to it.
                 times = ensemble.timeline.lead_in + ensemble.timeline.times
-                recorded[:] = spin.deferred_turns(ensemble.case, generators[: len(recorded)], times)
+                recorded[:] = accuracy.deferred_turns(
+                    ensemble.case, generators[: len(recorded)], times
+                )
             if ensemble.timeline.records_after(0):
                 _record(ensemble, recorded, np.s_[:, 0], first[: len(recorded)])
                 if curve := self._totals[chunk.span.key].curve:

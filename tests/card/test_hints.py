@@ -5,8 +5,8 @@ import re
 import pytest
 
 import hpcsim.fitting.keys  # noqa: F401  (its sections are places too)
-from hpcsim.card.mistake import Mistake
 from hpcsim.card.section import sections
+from hpcsim.card.tree import Mistake
 
 SIZES = "particle: {diameter: 1 nm, length: %s}"
 # A card for each place that a hint may name, with %s where the key goes.

@@ -4,10 +4,8 @@ import copy
 
 import pytest
 
-from hpcsim.card import Document
-from hpcsim.card.mistake import Mistake
-from hpcsim.card.numbers import number_at, replaced
-from hpcsim.card.rendering import as_text
+from hpcsim.card import Document, as_text, number_at, replaced
+from hpcsim.card.tree import Mistake
 from hpcsim.model import units
 
 CARD = {

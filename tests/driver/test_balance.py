@@ -9,15 +9,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from launching import HERE, LONG, SMALL, WIDE, numbers_in, simulate_card, slow, write_card
 
-from hpcsim.walkers.kernel.variant import NARROW
-from hpcsim.walkers.partition import WorkItem, partition
-from hpcsim.walkers.state import Span
+from hpcsim.driver.workload import WorkItem, partition
+from hpcsim.walkers.ensemble import Span
+from hpcsim.walkers.kernel_data import NARROW
 
 # Rank 1 sleeps after each call of the kernel, and every rank prints the samples that it took.
 UNEVEN = """
 import os, sys, time
 from hpcsim.cli import main
-from hpcsim.walkers.tile import Tile
+from hpcsim.walkers.runner import Tile
 
 advance, rank, taken = Tile.advance, os.environ["PMI_RANK"], 0
 def counting(self, walkers, lanes, table, skipped, steps, samples, *more):

@@ -16,7 +16,7 @@ from hpcsim import load
 REPORT = """
 import sys
 from hpcsim import InputError
-from hpcsim.driver.ranks import World
+from hpcsim.driver.mpi import World
 try:
     world = World.from_launcher()
     sys.stdout.write(f"{world.size}{'+MPI' if 'mpi4py.MPI' in sys.modules else ''}\\n")
@@ -177,7 +177,7 @@ THREADS = """
 import os
 import numpy
 from threadpoolctl import threadpool_info
-from hpcsim.driver.threads import one_blas_thread
+from hpcsim.driver.launcher import one_blas_thread
 
 def show():
     print(*(library["num_threads"] for library in threadpool_info()), sep=",")

@@ -10,8 +10,8 @@ from launching import HERE, OPEN_MPI, ROOT, SMALL, numbers_in, simulate_card, wr
 from mpi_installs import installed
 
 from hpcsim.driver.checkpoints import bundled
-from hpcsim.driver.cost import Cost
-from hpcsim.driver.ranks import place_in_tree
+from hpcsim.driver.forecast import Cost
+from hpcsim.driver.mpi import place_in_tree
 from hpcsim.storage import output
 
 

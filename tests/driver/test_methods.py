@@ -13,7 +13,7 @@ from launching import HERE, LONG, numbers_in, simulate_card, slow, write_card
 from hpcsim import InputError, Particle, load, simulate, solve
 from hpcsim.card import study_from_mapping
 from hpcsim.driver.methods import for_solver
-from hpcsim.spectral import budget
+from hpcsim.spectral import refinement
 
 WATER = {"viscosity": "1 mPa s", "temperature": "295 K"}
 # The solver has the rod at once, and cannot have the lath within its limit.
@@ -83,7 +83,7 @@ def test_auto_gives_the_solver_little_time_where_the_walkers_are_quick_or_it_is_
 def slow_machine(monkeypatch, seconds_a_reading):
     """Make the solver's clock jump whenever it is read, as it does on a busy node."""
     readings = itertools.count(step=seconds_a_reading)
-    monkeypatch.setattr(budget, "time", SimpleNamespace(monotonic=lambda: next(readings)))
+    monkeypatch.setattr(refinement, "time", SimpleNamespace(monotonic=lambda: next(readings)))
 
 
 @pytest.mark.parametrize(
@@ -179,7 +179,7 @@ def test_the_walkers_point_to_the_solver_only_where_it_is_far_quicker(tmp_path):
 
 
 def test_the_drift_warning_catches_a_start_that_outlasts_its_estimated_relaxation(monkeypatch):
-    monkeypatch.setattr("hpcsim.walkers.durations.relaxation_of", lambda study, case: 20.0)
+    monkeypatch.setattr("hpcsim.walkers.plan.relaxation_of", lambda study, case: 20.0)
     keys = {"realizations": 400, "duration": 2e4, "initial": [0, 0.01, 0]}
     (case,) = simulate(Particle(10), 3000, **keys)
     assert any("still drifting" in warning for warning in case["warnings"])

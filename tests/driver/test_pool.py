@@ -6,10 +6,10 @@ from launching import HERE, ROOT
 
 PROGRAM = """
 import json, signal, time
-from hpcsim.driver.control import Control
-from hpcsim.driver.pool import Pool
-from hpcsim.driver.ranks import World
-from hpcsim.driver.signals import StopSignals
+from hpcsim.driver.scheduling import Control
+from hpcsim.driver.scheduling import Pool
+from hpcsim.driver.mpi import World
+from hpcsim.driver.launcher import StopSignals
 from hpcsim import InputError
 
 world = World.from_launcher()

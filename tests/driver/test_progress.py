@@ -7,8 +7,8 @@ import warnings
 import numpy as np
 import pytest
 
-from hpcsim.driver import progress
-from hpcsim.driver.progress import Pace, Progress
+from hpcsim.driver import scheduling
+from hpcsim.driver.scheduling import Pace, Progress
 
 
 def rates(work_at, end, count=2000):
@@ -48,7 +48,7 @@ def test_a_very_long_run_has_a_plain_bar_to_its_end(monkeypatch, caplog, total, 
     caplog.set_level(logging.INFO, "hpcsim")
     monkeypatch.setattr("sys.stderr", screen := Terminal())
     now = 0.0
-    monkeypatch.setattr(progress.time, "monotonic", lambda: now)
+    monkeypatch.setattr(scheduling.time, "monotonic", lambda: now)
     with warnings.catch_warnings(action="error"):
         bar = Progress(total, 0, visible=True)
         for now in np.arange(1.0, 30):

@@ -90,7 +90,7 @@ def test_a_finished_run_is_extended(tmp_path, base):
 
 
 def test_extending_redoes_nothing(tmp_path, monkeypatch):
-    from hpcsim.walkers.tile import Tile
+    from hpcsim.walkers.runner import Tile
 
     path, taken, advance = tmp_path / "run.h5", [], Tile.advance
 
@@ -327,7 +327,7 @@ def test_an_exception_on_one_rank_ends_them_all(tmp_path):
     program.write_text(
         "import os\n"
         "from hpcsim.cli import main\n"
-        "from hpcsim.walkers.tile import Tile\n"
+        "from hpcsim.walkers.runner import Tile\n"
         "if os.environ['PMI_RANK'] == '1':\n"
         "    Tile.advance = lambda *arguments: 1 / 0\n"
         "raise SystemExit(main())\n"

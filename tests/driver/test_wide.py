@@ -9,11 +9,10 @@ from launching import HERE, WIDE, numbers_in, samples_in, simulate_card, write_c
 from references import steady_row
 
 from hpcsim import InputError, Particle, load, simulate, solve
-from hpcsim.driver import memory
-from hpcsim.walkers.kernel.variant import NARROW
-from hpcsim.walkers.partition import WorkItem, partition
-from hpcsim.walkers.state import Span
-from hpcsim.walkers.tally import MAX_TERMS, Tally
+from hpcsim.driver import forecast
+from hpcsim.driver.workload import WorkItem, partition
+from hpcsim.walkers.ensemble import Span
+from hpcsim.walkers.kernel_data import MAX_TERMS, NARROW, Tally
 
 STEADY = {"particle": {"lambda": 5, "kappa": 2}, "peclet": 1, "realizations": 6000, "duration": 200}
 
@@ -178,4 +177,4 @@ def test_the_limits_of_parent_control_groups_count(tmp_path, listing, folder, na
     (job / "step/task").mkdir(parents=True)
     (job / "step/task" / name).write_text("max\n")
     (job / name).write_text("2000000\n")
-    assert list(memory.cgroup_limits(f"3:cpu:/other\n{listing}\n", tmp_path)) == [(2e6, job)]
+    assert list(forecast.cgroup_limits(f"3:cpu:/other\n{listing}\n", tmp_path)) == [(2e6, job)]

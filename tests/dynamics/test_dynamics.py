@@ -8,10 +8,12 @@ from scipy.integrate import solve_ivp
 from scipy.spatial.transform import Rotation
 
 from hpcsim import InputError, Particle
-from hpcsim.dynamics import occupation, periodic
+from hpcsim.dynamics import weak_noise
+from hpcsim.dynamics.orbits import periodic_orbits as orbits_of_body
+from hpcsim.dynamics.orbits import stability_ranges
 from hpcsim.model.grid import SECTION_ANGLES, UNIFORM_DENSITY, Distribution, Grid
-from hpcsim.model.orientation import matrix_from_euler, matrix_from_quaternion
-from hpcsim.model.shapes.ellipsoid import ellipsoid
+from hpcsim.model.jeffery import matrix_from_euler, matrix_from_quaternion
+from hpcsim.model.shapes import ellipsoid
 from hpcsim.noise_free import periodic_orbits, sections, weak_noise_limit
 
 STARTS = [(np.pi / 2, 0.3, 0.2), (np.pi, 0.6, 1.0), (1.0, -0.999, 2.0)]
@@ -116,7 +118,7 @@ def test_periodic_orbits_match_the_reference(row):
 def test_multipliers_match_finite_differences_over_a_period(kappa):
     shape, step = ellipsoid(10, kappa), 1e-6
     turns = Rotation.from_rotvec(step * np.eye(3)).as_matrix()
-    for orbit in periodic.periodic_orbits(shape):
+    for orbit in orbits_of_body(shape):
         psi, cos_theta = orbit.crossings[0]
         start = matrix_from_euler(1.0, np.arccos(cos_theta), psi)
         assert abs(start[orbit.axis, 2]) == pytest.approx(1)
@@ -142,7 +144,7 @@ def test_orbits_of_spheroids_have_jefferys_values(lam):
 
 def test_swapping_the_long_and_short_axes_mirrors_the_stability():
     """Inverting the semi-axes changes the sign of every B_i, as a quarter turn of the flow does."""
-    short, long = (periodic.stability_ranges(10, axis, samples=30) for axis in (0, 2))
+    short, long = (stability_ranges(10, axis, samples=30) for axis in (0, 2))
     assert [state for _, _, state in short] == ["unstable", "stable"]
     assert [state for _, _, state in long] == ["stable", "unstable"]
     assert short[0][1] * long[0][1] == pytest.approx(10, rel=1e-6)
@@ -169,12 +171,12 @@ def test_weak_noise_limit_passes_through_the_sphere(ratios):
 def test_a_uniform_distribution_has_the_isotropic_averages():
     shape, grid = ellipsoid(10, 5), Grid.for_shape(10, 16, 24, 16)
     uniform = Distribution(grid, np.full(grid.shape, UNIFORM_DENSITY))
-    eta = occupation.viscosity_by_layer(shape, uniform).sum()
+    eta = weak_noise.viscosity_by_layer(shape, uniform).sum()
     assert eta == pytest.approx(shape.isotropic_viscosity, rel=1e-4)
-    assert occupation.share_near_flow(grid, np.diff(grid.phi_edges), np.pi / 8) == pytest.approx(
+    assert weak_noise.share_near_flow(grid, np.diff(grid.phi_edges), np.pi / 8) == pytest.approx(
         0.25
     )
-    near = occupation.probabilities_near_orbits(uniform, 0.7)
+    near = weak_noise.probabilities_near_orbits(uniform, 0.7)
     np.testing.assert_allclose(near, 1 - np.cos(0.7), rtol=0.02)
 
 
@@ -183,17 +185,17 @@ def test_peaks_are_found_where_they_were_put():
     axes = matrix_from_euler(grid.phi[:, None, None], np.arccos(grid.cos_theta)[:, None], grid.psi)
     density = np.exp(20 * axes[..., 1, 2] ** 2)
     around_p2 = Distribution(grid, density / (density * grid.weights).sum())
-    assert occupation.section_peak(around_p2, np.pi)[:2] == pytest.approx((0, 0), abs=0.05)
-    assert occupation.probabilities_near_orbits(around_p2, 0.7) == pytest.approx(
+    assert weak_noise.section_peak(around_p2, np.pi)[:2] == pytest.approx((0, 0), abs=0.05)
+    assert weak_noise.probabilities_near_orbits(around_p2, 0.7) == pytest.approx(
         [0, 1, 0], abs=1e-3
     )
     # A rod is slowest in the flow plane, where it does not roll.
-    assert occupation.slowest_place(ellipsoid(10, 1), grid, SECTION_ANGLES[0]).cos_theta < 0.05
+    assert weak_noise.slowest_place(ellipsoid(10, 1), grid, SECTION_ANGLES[0]).cos_theta < 0.05
 
 
 def test_curvature_of_the_stress_along_a_tumbling_orbit():
     """On P2, S₁₂ = a + (b − a) sin² 2φ, where a and b are its values at 0° and 45°."""
     shape = ellipsoid(10, 5)
     aligned, diagonal = matrix_from_euler(np.array([0.5, 0.75]) * np.pi, np.pi / 2, 0)
-    rise = occupation.shear_stress(shape, diagonal) - occupation.shear_stress(shape, aligned)
-    assert occupation.stress_curvatures(shape, aligned)[1] == pytest.approx(8 * rise, rel=1e-5)
+    rise = weak_noise.shear_stress(shape, diagonal) - weak_noise.shear_stress(shape, aligned)
+    assert weak_noise.stress_curvatures(shape, aligned)[1] == pytest.approx(8 * rise, rel=1e-5)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import hpcsim
-from hpcsim.driver.signals import StopSignals
+from hpcsim.driver.launcher import StopSignals
 
 
 class Rods:

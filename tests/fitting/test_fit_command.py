@@ -239,7 +239,9 @@ def test_neither_a_stop_nor_a_full_disk_harms_a_finished_fit(card, tmp_path, cap
 
 def test_python_shows_a_fit_that_it_cannot_save(rods, tmp_path, monkeypatch):
     said = []
-    monkeypatch.setattr("hpcsim.api.fits.log.warning", lambda text, *rest: said.append(text % rest))
+    monkeypatch.setattr(
+        "hpcsim.api.compute.log.warning", lambda text, *rest: said.append(text % rest)
+    )
     with files_up_to(100), pytest.raises(hpcsim.InputError, match="No file was changed"):
         rods.fit(rods.alignment(), output=tmp_path / "rods", sensitivity=False)
     assert "particle.length" in said[-1]

@@ -295,7 +295,7 @@ def test_a_slow_machine_does_not_cut_the_rough_search_short(monkeypatch):
     quick = model.predict(np.zeros(1), problem.data[0])
     # A minute passes between any two looks at the clock.
     clock = SimpleNamespace(monotonic=itertools.count(step=60).__next__)
-    monkeypatch.setattr("hpcsim.spectral.budget.time", clock)
+    monkeypatch.setattr("hpcsim.spectral.refinement.time", clock)
     slow = model.predict(np.zeros(1), problem.data[0])
     assert not slow.warnings
     np.testing.assert_array_equal(slow.values, quick.values)

@@ -9,14 +9,15 @@ from scipy.special import elliprd
 from hpcsim.model.body import LAST, NEXT
 from hpcsim.model.flow import NAMED_GRADIENTS, SHEAR, Flow
 from hpcsim.model.grid import SECTION_ANGLES, Grid
-from hpcsim.model.jeffery import angular_velocity, stresslet
-from hpcsim.model.orientation import (
+from hpcsim.model.jeffery import (
+    angular_velocity,
     euler_from_quaternion,
     matrix_from_euler,
     matrix_from_quaternion,
     quaternion_from_euler,
+    stresslet,
 )
-from hpcsim.model.shapes.ellipsoid import ellipsoid
+from hpcsim.model.shapes import ellipsoid
 
 shapes = st.builds(
     lambda size, share: ellipsoid(1000**size, 1000 ** (size * share)),

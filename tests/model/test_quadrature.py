@@ -5,8 +5,7 @@ import math
 import numpy as np
 import pytest
 
-from hpcsim.model.components import components_of
-from hpcsim.model.quadrature import Fineness, rule_for
+from hpcsim.model.quadrature import Fineness, components_of, rule_for
 from hpcsim.model.sample import LogNormal, Measured, Population, Sample, Schulz
 from hpcsim.model.study import Case, Component
 

@@ -5,7 +5,7 @@ import numpy as np
 from hpcsim import Result
 from hpcsim.model.moments import Answer, Curve, Moments
 from hpcsim.model.study import Component, Lab, Study
-from hpcsim.observables.fields import case_result, result_of
+from hpcsim.observables.results import case_result, result_of
 
 WATER = Lab((1e-8, 2e-8, 1e-7), viscosity=1e-3, temperature=300, volume_fraction=0.01)
 

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from hpcsim.model.jeffery import pack, unpack
-from hpcsim.observables import alignment
+from hpcsim.observables import estimates
 
 
 def test_the_order_parameter_keeps_its_digits_at_double_roots_and_at_any_size():
@@ -13,7 +13,9 @@ def test_the_order_parameter_keeps_its_digits_at_double_roots_and_at_any_size():
     turns = Rotation.random(len(gaps), np.random.default_rng(1)).as_matrix()
     tensors = pack(turns * eigenvalues[:, None] @ turns.swapaxes(1, 2))
     for size in (0.1, 1e-200):
-        np.testing.assert_allclose(alignment.values(size * tensors, "z")[0], 1.5 * size, rtol=1e-13)
+        np.testing.assert_allclose(
+            estimates.alignment_values(size * tensors, "z")[0], 1.5 * size, rtol=1e-13
+        )
 
 
 def test_errors_are_the_linearised_ones_far_from_isotropy():
@@ -22,5 +24,5 @@ def test_errors_are_the_linearised_ones_far_from_isotropy():
     deviations[..., 2] = -deviations[..., 0] - deviations[..., 1]
     director = np.linalg.eigh(unpack(tensor[0]))[1][:, -1]
     order = np.linalg.norm(1.5 * director @ unpack(deviations[:, 0]) @ director)
-    found = alignment.errors(tensor, deviations, "y")
+    found = estimates.alignment_errors(tensor, deviations, "y")
     np.testing.assert_allclose(found[0], order, rtol=1e-5)

@@ -7,7 +7,7 @@ import json
 import pytest
 
 from hpcsim import Particle, solve
-from hpcsim.observables.field_table import FIELDS
+from hpcsim.observables.fields import FIELDS
 from tools import fields
 
 LAB = {"viscosity": "1 mPa s", "temperature": "295 K", "volume_fraction": 1e-5}

@@ -14,7 +14,7 @@ from hpcsim.model.moments import ISOTROPIC, Answer, Curve, Moments
 from hpcsim.model.protocol import History, Oscillation
 from hpcsim.model.sample import LogNormal, Population, Sample
 from hpcsim.model.study import Bins, Case, Component, Optics, Study
-from hpcsim.observables.fields import case_result, case_results, plain_fields
+from hpcsim.observables.results import case_result, case_results, plain_fields
 
 ROD = Case(10, 1, 1.0)
 GLASS = Optics((1.57,) * 3, 1.33)

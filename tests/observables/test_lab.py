@@ -9,7 +9,7 @@ from hpcsim.model.flow import SHEAR, Flow
 from hpcsim.model.jeffery import pack
 from hpcsim.model.moments import Answer, Moments
 from hpcsim.model.study import Case, Lab
-from hpcsim.model.thermal import peclet_number
+from hpcsim.model.timescales import peclet_number
 
 KT = 1.380649e-23 * 300
 SPHERE = Lab((1e-7, 1e-7, 1e-7), viscosity=2e-3, temperature=300, volume_fraction=0.01)

@@ -8,8 +8,8 @@ import pytest
 
 from hpcsim import InputError, Particle, simulate, solve
 from hpcsim.model.grid import Distribution, Grid
-from hpcsim.model.orientation import matrix_from_euler
-from hpcsim.observables.projection import projected
+from hpcsim.model.jeffery import matrix_from_euler
+from hpcsim.observables.case_result import projected
 
 BROAD = np.array([[6.0, 1.2, -0.8], [1.2, 1.0, 0.1], [-0.8, 0.1, 2.0]])
 # Seen along x, all of its peak lies in a few cells.

@@ -14,9 +14,9 @@ from hpcsim.model.flow import SHEAR
 from hpcsim.model.moments import Answer, Moments
 from hpcsim.model.protocol import History
 from hpcsim.model.study import Case, Component, Optics, Study
-from hpcsim.observables import export, listings, report
-from hpcsim.observables.fields import case_result, case_results, result_of
+from hpcsim.observables.results import case_result, case_results, result_of
 from hpcsim.observables.text import with_error
+from hpcsim.output import export, report
 
 
 @pytest.mark.parametrize(
@@ -128,22 +128,22 @@ def test_columns_are_picked_and_carry_units(tmp_path, command):
 
 
 def test_series_have_a_row_for_each_case_and_time():
-    rows = csv_rows(listings.series(paths("a", "b", in_seconds=True)), units=True)
+    rows = csv_rows(export.list_series(paths("a", "b", in_seconds=True)), units=True)
     assert [(row["path"], float(row["time [s]"])) for row in rows] == [
         (path, time) for path in "ab" for time in (2.5, 2.75, 3.0)
     ]
     assert [float(row["stress_xy"]) for row in rows] == [0, 1, 2] * 2
     assert (rows[0]["gradient_xy"], rows[0]["gradient_yx"]) == ("1.0", "0.0")
     assert float(rows[2]["suspension_stress_xy [Pa]"]) == pytest.approx(4e-3 * (1 + 0.01 * 2))
-    assert "time" in csv_rows(listings.series(paths("a")), units=True)[0]
+    assert "time" in csv_rows(export.list_series(paths("a")), units=True)[0]
     with pytest.raises(InputError, match="no curves"):
-        listings.series(lab_result())
+        export.list_series(lab_result())
 
 
 def test_text_stays_text():
     names = ["=1+1", "@SUM(A1)", " +cmd|x", "-2+3", "-0.5", 'a,"b"\nc', "<b>\x1b[2J"]
     result = paths(*names)
-    found = [row["path"] for row in csv_rows(listings.cases(result))]
+    found = [row["path"] for row in csv_rows(export.list_cases(result))]
     assert found == [f"'{name}" for name in names[:4]] + names[4:]
     assert "\x1b" not in report.table(result) and "<b>" not in result._repr_html_()
     assert [case["path"] for case in json.loads(as_json(result))["cases"]] == names
@@ -158,7 +158,7 @@ def test_cases_that_are_not_done_print_in_every_form():
     first, second = json.loads(as_json(result), parse_constant=pytest.fail)["cases"]
     assert first["order_parameter"] is None and second["peclet"] == "inf"
     assert first.keys() == second.keys()
-    assert csv_rows(listings.cases(result))[0]["eta"] == ""
+    assert csv_rows(export.list_cases(result))[0]["eta"] == ""
 
 
 def of_sweep(kappas, peclets, **options):
@@ -244,6 +244,6 @@ def test_long_curves_are_exported_to_the_last_bit(odd):
     assert repr(case["transient"]["eta"]) == repr([first, *values[1:].tolist()])
     assert case["transient"]["stress"][-1] == [[values[-1]] * 3] * 3
 
-    rows = csv_rows(listings.series(result))
+    rows = csv_rows(export.list_series(result))
     assert (rows[0]["eta"] == "") == np.isnan(odd) and rows[-1]["path"] == "'" + case["path"]
     np.testing.assert_array_equal([float(row["eta"] or "nan") for row in rows], values)

@@ -8,7 +8,7 @@ from observables.answers import moments, result_for, walked
 from hpcsim import InputError, Particle, simulate, solve
 from hpcsim.model.caveat import Caveat
 from hpcsim.model.study import Case, Study
-from hpcsim.observables.fields import case_result
+from hpcsim.observables.results import case_result
 
 ROD = Particle(length="200 nm", diameter="20 nm")
 DISK = Particle(diameter="200 nm", thickness="20 nm")

@@ -257,7 +257,7 @@ def test_save_keeps_dots_in_the_stem_and_changes_no_setting(tmp_path):
 @pytest.mark.validation
 def test_pyplot_is_never_imported():
     code = (
-        "import sys, hpcsim, hpcsim.plotting.torus;"
+        "import sys, hpcsim, hpcsim.plotting.sections;"
         "hpcsim.solve(hpcsim.Particle(2), peclet=1).plot()._repr_html_();"
         "sys.exit('matplotlib.pyplot' in sys.modules)"
     )

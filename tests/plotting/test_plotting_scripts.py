@@ -13,8 +13,8 @@ from matplotlib.figure import Figure
 
 import hpcsim
 from hpcsim import plotting
-from hpcsim.dynamics.occupation import viscosity_by_layer
-from hpcsim.model.shapes.ellipsoid import ellipsoid
+from hpcsim.dynamics.weak_noise import viscosity_by_layer
+from hpcsim.model.shapes import ellipsoid
 from hpcsim.plotting.data import density_converged
 
 SCRIPTS = Path(__file__).parents[2] / "postprocess"

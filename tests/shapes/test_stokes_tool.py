@@ -7,8 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from hpcsim.model.body import Body
-from hpcsim.model.shapes import body_of
-from hpcsim.model.shapes.tabulated import DATA
+from hpcsim.model.shapes import DATA, body_of
 from tools.stokes import cuboid, outlines, revolution, tables
 from tools.stokes.__main__ import main
 

@@ -9,7 +9,7 @@ from launching import HERE, write_card
 import hpcsim
 from hpcsim import Particle, simulate, solve
 from hpcsim.spectral import method
-from hpcsim.spectral.transient import solver
+from hpcsim.spectral.transient import routes
 
 TENSORS = "stress", "n1n1", "n3n3"
 LAB = {"viscosity": "5 mPa s", "temperature": "295 K"}
@@ -152,7 +152,7 @@ def test_a_density_too_sharp_for_the_integrator_goes_to_the_moving_frame(monkeyp
     protocol = channel([2], every="10 ms")
     particle = Particle(length="900 nm", diameter="20 nm")
     (fixed,) = curves(particle, protocol, 1e-5)
-    monkeypatch.setattr(solver, "_MOST_UNKNOWNS", 0)
+    monkeypatch.setattr(routes, "_MOST_UNKNOWNS", 0)
     (moving,) = curves(particle, protocol)
     assert 0 < abs(moving["stress"] - fixed["stress"]).max() < 1e-3 * abs(fixed["stress"]).max()
 

@@ -3,8 +3,15 @@
 import numpy as np
 import pytest
 
-from hpcsim.spectral.budget import MAX_TIME, BudgetExceeded
-from hpcsim.spectral.refinement import Estimate, changes, not_converged, refine, windows
+from hpcsim.spectral.refinement import (
+    MAX_TIME,
+    BudgetExceeded,
+    Estimate,
+    changes,
+    not_converged,
+    refine,
+    windows,
+)
 
 SERIES = not_converged("series")
 

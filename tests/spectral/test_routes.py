@@ -14,23 +14,25 @@ from scipy.linalg import expm
 
 from hpcsim import Particle, solve
 from hpcsim.card import study_from_mapping
-from hpcsim.model.shapes.ellipsoid import ellipsoid
-from hpcsim.spectral.budget import Budget
+from hpcsim.model.shapes import ellipsoid
 from hpcsim.spectral.frames import LabFrame
-from hpcsim.spectral.transient import history, solver
-from hpcsim.spectral.transient.axis import axis_passes, follow_wave
-from hpcsim.spectral.transient.kernel.integrator import Integrator, interval_table
-from hpcsim.spectral.transient.kernel.operators import axis_operators
-from hpcsim.spectral.transient.kernel.program import kernel
+from hpcsim.spectral.refinement import Budget
+from hpcsim.spectral.transient import problem_of, routes, sparse
+from hpcsim.spectral.transient.axis import (
+    Integrator,
+    axis_operators,
+    axis_passes,
+    follow_wave,
+    interval_table,
+    kernel,
+)
 from hpcsim.spectral.transient.moving_frame import MovingFrame
-from hpcsim.spectral.transient.passes import moments_from
-from hpcsim.spectral.transient.problem import problem_of
-from hpcsim.spectral.transient.system import System
+from hpcsim.spectral.transient.system import System, moments_from
 
 ROUTES = {
     "compiled": lambda *problem: axis_passes(*problem, math.inf),
-    "extrapolation": lambda *problem: history.Stages(*problem, math.inf).passes(),
-    "exponential": lambda *problem: history.Stages(*problem, math.inf).passes(),
+    "extrapolation": lambda *problem: sparse.Stages(*problem, math.inf).passes(),
+    "exponential": lambda *problem: sparse.Stages(*problem, math.inf).passes(),
     "moving": lambda *problem: MovingFrame(*problem).passes(),
 }
 QUICK_HISTORIES = "from rest", "through rest", "reversed", "constant"
@@ -71,8 +73,8 @@ def random_case(name, seed):
 
 def solved(monkeypatch, route, shape, times, gradients, tolerance, **keys):
     """The curve that this route finds, whatever it costs."""
-    monkeypatch.setattr(solver, "_routes", lambda *problem: [ROUTES[route](*problem)])
-    monkeypatch.setattr(history, "_prefers_exponential", lambda *_: route == "exponential")
+    monkeypatch.setattr(routes, "_routes", lambda *problem: [ROUTES[route](*problem)])
+    monkeypatch.setattr(sparse, "_prefers_exponential", lambda *_: route == "exponential")
     table = {"t": times} | dict(zip(COLUMNS, gradients.reshape(-1, 9).T, strict=True))
     protocol = {"table": table, "every": times[-1] / 5}
     limits = {"tolerance": tolerance, "max_time": "1 h"}

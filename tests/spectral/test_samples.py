@@ -10,7 +10,7 @@ from hpcsim import Particle, simulate, solve
 from hpcsim.card import study_from_mapping
 from hpcsim.model.moments import Answer, Moments
 from hpcsim.spectral import samples
-from hpcsim.spectral.budget import Budget
+from hpcsim.spectral.refinement import Budget
 
 WATER = {"viscosity": "1 mPa s", "temperature": "295 K", "solver": {"max_time": "1 h"}}
 ENTRIES = [e for e in json.loads((FOLDER / "cards.json").read_text()) if "optics" in e["card"]]

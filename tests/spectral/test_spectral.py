@@ -14,12 +14,10 @@ from steady_cases import FLOWS, TURN, UNIAXIAL, solve, turned
 from benchmarks.solver_errors import error_ratio, random_cases
 from hpcsim.model.flow import NAMED_GRADIENTS, SHEAR, Flow
 from hpcsim.model.grid import UNIFORM_DENSITY, Grid
-from hpcsim.model.jeffery import angular_velocity
+from hpcsim.model.jeffery import angular_velocity, matrix_from_euler, observe
 from hpcsim.model.moments import ISOTROPIC
-from hpcsim.model.orientation import matrix_from_euler
-from hpcsim.model.rheology import observe
 from hpcsim.model.study import Case, SolverLimits
-from hpcsim.spectral.budget import Budget
+from hpcsim.spectral.refinement import Budget
 from hpcsim.spectral.steady import solve_steady, steady_seconds
 
 # Rows that take too long at the default tolerance, and the one they get.
@@ -299,7 +297,7 @@ def test_an_answer_does_not_depend_on_what_was_solved_before():
     cases = [(8, 2, 0.3), (100, 1, 10), (100, 100, 1e4), (4, 3, 1), (9, 1, 1e-3)]
     script = (
         "import json, sys; from hpcsim.spectral.steady import *; from hpcsim.model.study import *\n"
-        "from hpcsim.spectral.budget import Budget\n"
+        "from hpcsim.spectral.refinement import Budget\n"
         "cases = [Case(*each) for each in json.loads(sys.argv[1])]\n"
         "print([solve_steady(case, Budget(SolverLimits())).steady.mean.tolist() for case in cases])"
     )

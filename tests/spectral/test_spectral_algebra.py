@@ -10,13 +10,12 @@ from steady_cases import FLOWS, turned
 
 from hpcsim.model.flow import SHEAR
 from hpcsim.model.moments import LONG_AXIS
-from hpcsim.model.shapes.ellipsoid import ellipsoid
+from hpcsim.model.shapes import ellipsoid
+from hpcsim.spectral.basis import clebsch_gordan, rotate, x_eigenvectors
 from hpcsim.spectral.frames import LabFrame
-from hpcsim.spectral.layout import Layout, Pattern
-from hpcsim.spectral.operators import Operators
+from hpcsim.spectral.operators import Layout, Operators, Pattern
 from hpcsim.spectral.sphere import harmonics, weights
 from hpcsim.spectral.steady.elimination import Elimination
-from hpcsim.spectral.wigner import clebsch_gordan, rotate, x_eigenvectors
 
 ANGLES = 0.7, 1.1, -0.4
 

@@ -11,12 +11,11 @@ from steady_cases import FLOWS, UNIAXIAL, solve, turned
 
 from hpcsim.model.flow import SHEAR, Flow
 from hpcsim.model.grid import Grid
-from hpcsim.model.orientation import matrix_from_euler
-from hpcsim.model.shapes.ellipsoid import ellipsoid
+from hpcsim.model.jeffery import matrix_from_euler
+from hpcsim.model.shapes import ellipsoid
 from hpcsim.model.study import Case, SolverLimits
-from hpcsim.spectral.budget import Budget
-from hpcsim.spectral.refinement import refine
-from hpcsim.spectral.steady.expansion import Expansion
+from hpcsim.spectral.refinement import Budget, refine
+from hpcsim.spectral.steady.wigner import Expansion
 
 MORE_FLOWS = FLOWS | {
     "reversed": Flow.from_gradient(-SHEAR.gradient),

@@ -13,9 +13,9 @@ from scipy.spatial.transform import Rotation
 
 from hpcsim import InputError, Particle, solve
 from hpcsim.card import study_from_mapping
-from hpcsim.model.shapes.ellipsoid import ellipsoid
+from hpcsim.model.shapes import ellipsoid
 from hpcsim.spectral import method
-from hpcsim.spectral.transient import history, solver
+from hpcsim.spectral.transient import routes, sparse
 
 SKEW = np.array([[0.3, 0.9, -0.2], [0.1, -0.5, 0.4], [-0.3, 0.2, 0.2]])
 PATH = np.loadtxt(FOLDER / "path.csv", delimiter=",", skiprows=1)
@@ -51,11 +51,11 @@ def assert_close(found, expected, tolerance):
 def coordinates(monkeypatch):
     """Chooses between the fixed and the moving frame, whatever they cost."""
 
-    routes = solver._routes
+    every = routes._routes
 
     def choose(moving):
         chosen = slice(-1, None) if moving else slice(-1)
-        monkeypatch.setattr(solver, "_routes", lambda *problem: list(routes(*problem))[chosen])
+        monkeypatch.setattr(routes, "_routes", lambda *problem: list(every(*problem))[chosen])
 
     return choose
 
@@ -180,7 +180,7 @@ def test_smooth_rows_of_a_table_may_be_leapt_over(monkeypatch):
     times = np.cumsum(np.random.default_rng(1).uniform(0.002, 0.006, 100))
     protocol = table(times, np.sin(np.multiply.outer(times, SKEW * 3)) * (1 - np.eye(3)), 0.2)
     leaping = one_case(4, 2, 0.02, protocol=protocol).transient["stress"]
-    monkeypatch.setattr(history, "_FEW_ROWS", math.inf)
+    monkeypatch.setattr(sparse, "_FEW_ROWS", math.inf)
     stepping = one_case(4, 2, 0.02, protocol=protocol).transient["stress"]
     assert (leaping != stepping).any()
     assert_close(leaping, stepping, 1e-6)

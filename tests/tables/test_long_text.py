@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from hpcsim import InputError, tables
-from hpcsim.tables import files, long_text, selection
+from hpcsim.tables import files, selection
 
 ROWS = 400
 ACCIDENTS = {
@@ -23,7 +23,7 @@ ACCIDENTS = {
 
 @pytest.fixture(autouse=True)
 def small_chunks(monkeypatch):
-    monkeypatch.setattr(long_text, "_CHUNK", 1000)
+    monkeypatch.setattr(files, "_CHUNK", 1000)
 
 
 def write(path, accident=(), separator=",", mark=".", encoding="utf-8"):

@@ -12,11 +12,8 @@ from hpcsim.compiled.compilation import machine_code
 from hpcsim.compiled.processor import host
 from hpcsim.model.study import Component
 from hpcsim.walkers import runner
-from hpcsim.walkers.ensemble import Ensemble
-from hpcsim.walkers.local_state import LocalState
+from hpcsim.walkers.ensemble import Ensemble, LocalState, Span, Totals, Walkers
 from hpcsim.walkers.plan import make_plan
-from hpcsim.walkers.state import Span, Walkers
-from hpcsim.walkers.totals import Totals
 
 KEY, KEPT, REALIZATIONS = (0, 0), 70, 1500
 GRID = {"phi": 8, "cos_theta": 4, "psi": 4}

@@ -12,17 +12,21 @@ from hpcsim.compiled import cache, native
 from hpcsim.compiled.compilation import TESTED_VERSIONS, machine_code
 from hpcsim.compiled.processor import Processor, host
 from hpcsim.model.flow import SHEAR
-from hpcsim.model.orientation import matrix_from_quaternion
-from hpcsim.model.rheology import observe
+from hpcsim.model.jeffery import matrix_from_quaternion, observe
 from hpcsim.model.study import Case
-from hpcsim.walkers.kernel import runge_kutta
-from hpcsim.walkers.kernel.blocks import MAX_BLOCKS, block_length
-from hpcsim.walkers.kernel.coefficients import CUBIC, coefficients
-from hpcsim.walkers.kernel.variant import NARROW, QUANTITIES, WIDE, Variant
-from hpcsim.walkers.program import StepProgram
-from hpcsim.walkers.state import Span, Walkers, starts
-from hpcsim.walkers.tile import Tile
-from hpcsim.walkers.trial import discrepancy
+from hpcsim.walkers import kernel_data
+from hpcsim.walkers.ensemble import Span, Walkers, starts
+from hpcsim.walkers.kernel_data import (
+    CUBIC,
+    MAX_BLOCKS,
+    NARROW,
+    QUANTITIES,
+    WIDE,
+    Variant,
+    block_length,
+    coefficients,
+)
+from hpcsim.walkers.runner import StepProgram, Tile, discrepancy
 
 DOUBLE = Variant("rk4-split", "double", shear=True, newton_norm=False)
 SINGLE = Variant("rk4-split", "single", shear=True, newton_norm=True)
@@ -95,12 +99,12 @@ def test_cubic_gives_a_gaussians_kurtosis():
 
 
 def test_runge_kutta_meets_the_conditions_of_order_four():
-    stages = len(runge_kutta.STRIDES)
-    slopes = np.tri(stages) * runge_kutta.SLOPE_SCALES
-    rows = np.cumsum(np.array(runge_kutta.STRIDES)[:, None] * slopes, axis=0)
+    stages = len(kernel_data.STRIDES)
+    slopes = np.tri(stages) * kernel_data.SLOPE_SCALES
+    rows = np.cumsum(np.array(kernel_data.STRIDES)[:, None] * slopes, axis=0)
     a, b = np.vstack([np.zeros(stages), rows[:-1]]), rows[-1]
     c = a.sum(axis=1)
-    np.testing.assert_allclose(runge_kutta.NODES, c, atol=1e-15)
+    np.testing.assert_allclose(kernel_data.NODES, c, atol=1e-15)
     trees = [c**0, c, c**2, a @ c, c**3, c * (a @ c), a @ c**2, a @ a @ c]
     np.testing.assert_allclose([1 / (b @ t) for t in trees], [1, 2, 3, 6, 4, 8, 12, 24], 1e-13)
 

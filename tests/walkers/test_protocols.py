@@ -13,9 +13,8 @@ from scipy.spatial.transform import Rotation
 from hpcsim import InputError, Particle, load, simulate, solve
 from hpcsim.card import study_from_mapping
 from hpcsim.model.flow import SHEAR, Flow
-from hpcsim.model.jeffery import angular_velocity
-from hpcsim.model.orientation import matrix_from_euler
-from hpcsim.model.shapes.ellipsoid import ellipsoid
+from hpcsim.model.jeffery import angular_velocity, matrix_from_euler
+from hpcsim.model.shapes import ellipsoid
 from hpcsim.walkers import runner
 from hpcsim.walkers.plan import make_plan
 
@@ -189,7 +188,7 @@ def test_an_unsettled_oscillation_says_so_and_its_advice_works():
 
 
 def test_the_data_show_a_drift_that_the_relaxation_time_misses(monkeypatch):
-    monkeypatch.setattr("hpcsim.walkers.durations.relaxation_time", lambda *_: 0.5)
+    monkeypatch.setattr("hpcsim.walkers.plan.relaxation_time", lambda *_: 0.5)
     case = one_case(5, 2, 5, {"oscillation": {"strain": 2}}, initial=START, duration=200)
     assert "still drifts" in case["warnings"][0]
 

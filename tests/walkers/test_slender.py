@@ -5,8 +5,8 @@ import pytest
 
 from hpcsim import Particle, simulate, solve
 from hpcsim.card import study_from_mapping
-from hpcsim.model.orientation import matrix_from_euler
-from hpcsim.model.shapes.ellipsoid import ellipsoid
+from hpcsim.model.jeffery import matrix_from_euler
+from hpcsim.model.shapes import ellipsoid
 from hpcsim.walkers.plan import make_plan
 
 START = [0.7, 1.1, 0.4]

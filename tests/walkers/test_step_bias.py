@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from hpcsim import Particle, simulate, solve
-from hpcsim.observables import report
+from hpcsim.output import report
 
 # Each run is long enough to show the bias of N1 and N2 at a step of 1.25.
 LONG = {"realizations": 128, "duration": 6e5}

@@ -10,9 +10,8 @@ from scipy.spatial.transform import Rotation
 from hpcsim import Particle, simulate
 from hpcsim.model.flow import NAMED_GRADIENTS, SHEAR, Flow
 from hpcsim.model.grid import UNIFORM_DENSITY
-from hpcsim.model.jeffery import angular_velocity, stresslet
-from hpcsim.model.orientation import matrix_from_euler
-from hpcsim.model.shapes.ellipsoid import ellipsoid
+from hpcsim.model.jeffery import angular_velocity, matrix_from_euler, stresslet
+from hpcsim.model.shapes import ellipsoid
 
 START = [0.7, 1.1, 0.4]
 SKEW_FLOW = [[0.3, 0.9, -0.2], [0.1, -0.5, 0.4], [-0.3, 0.2, 0.2]]

@@ -6,7 +6,7 @@ import pytest
 from hpcsim import HpcsimError, Particle, simulate
 from hpcsim.compiled.processor import Processor, host
 from hpcsim.walkers import runner
-from hpcsim.walkers.kernel.variant import REGISTERS_VARIABLE, Variant
+from hpcsim.walkers.kernel_data import REGISTERS_VARIABLE, Variant
 
 SINGLE = Variant("rk4-split", "single", shear=True, newton_norm=True)
 AVX2 = Processor("x86_64-unknown-linux-gnu", "znver3", "+avx,+avx2,-avx512f")

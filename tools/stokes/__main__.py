@@ -5,8 +5,7 @@ import argparse
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from hpcsim.model.shapes import body_of
-from hpcsim.model.shapes.tabulated import DATA
+from hpcsim.model.shapes import DATA, body_of
 from tools.stokes import tables
 
 

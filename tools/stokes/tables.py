@@ -9,8 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from hpcsim.model.body import Body
-from hpcsim.model.shapes import body_of
-from hpcsim.model.shapes.interpolation import LARGEST_RATIO, Nodes
+from hpcsim.model.shapes import LARGEST_RATIO, Nodes, body_of
 from tools.stokes import cuboid, outlines, revolution
 from tools.stokes.coefficients import Array, Coefficients
 
@@ -74,7 +73,7 @@ def symmetrised(table: Array) -> Array:
 
 
 def tabulate(name: str) -> Array:
-    """One of the tables that `hpcsim.model.shapes.tabulated` reads."""
+    """One of the tables that `hpcsim.model.shapes` reads."""
     ratios = Nodes(NODE_COUNTS[name]).ratios
     if name == "cuboid":
         return symmetrised(np.log([[solve(name, k * m, k) for m in ratios] for k in ratios]))

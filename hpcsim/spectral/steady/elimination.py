@@ -13,8 +13,7 @@ from numpy.typing import NDArray
 from scipy.linalg import lapack
 
 from hpcsim.model import Array
-from hpcsim.spectral.basis import Poll
-from hpcsim.spectral.wigner import Integers
+from hpcsim.spectral.basis import Integers, Poll
 
 _LEAF_SIZE = 128
 _PANEL = 256

@@ -9,11 +9,9 @@ from hpcsim.model import Array
 from hpcsim.model.grid import Grid
 from hpcsim.model.moments import Answer, Moments
 from hpcsim.model.study import Case
-from hpcsim.spectral.budget import Budget
-from hpcsim.spectral.refinement import Refinement, not_converged, refine
-from hpcsim.spectral.steady.accuracy import density_tolerance
-from hpcsim.spectral.steady.expansion import Expansion
+from hpcsim.spectral.refinement import Budget, Refinement, not_converged, refine
 from hpcsim.spectral.steady.spheroid import Spheroid, suits_spheroid
+from hpcsim.spectral.steady.wigner import Expansion, density_tolerance
 
 STEADY_STATE, DISTRIBUTION = not_converged("steady state"), not_converged("distribution")
 

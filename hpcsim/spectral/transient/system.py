@@ -1,18 +1,90 @@
-"""A particle's equations at one degree, in the forms that the integrators need."""
+"""What all routes share. A route solves the whole protocol in passes, each finer than the last.
 
-from functools import cached_property
+A particle's equations at one degree, in the forms that the integrators need.
+
+The `System`s of one problem at rising degrees, for routes that keep a degree for a while.
+"""
+
+import bisect
+import math
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu
 
 from hpcsim.model import Array
+from hpcsim.model.body import Body
+from hpcsim.model.moments import BROWNIAN, DECAYED, HYDRODYNAMIC, tensor_sizes
 from hpcsim.model.study import Case
-from hpcsim.spectral.budget import Budget
 from hpcsim.spectral.frames import LabFrame
 from hpcsim.spectral.operators import STRESS_DEGREE, Operators
-from hpcsim.spectral.transient.passes import Unresolved, slowest_decay
-from hpcsim.spectral.transient.problem import unit_gradients
+from hpcsim.spectral.refinement import Budget, BudgetExceeded
+from hpcsim.spectral.transient import Problem, expected_degree, seconds_at, unit_gradients
+
+# MERGED spectral.transient.passes
+
+PRECISION = "the precision of the arithmetic"
+
+
+class Unresolved(Exception):
+    """The density has grown too sharp for the degree."""
+
+
+class TooSharp(Exception):
+    """The density of a symmetry axis is better followed by the next route."""
+
+
+@dataclass(frozen=True, eq=False)
+class Pass:
+    moments: Array  # (time, 24)
+    degree: int  # the highest that it used
+    # A relative error that the next pass may share, so that their difference would not show it.
+    floor: float
+    # The error over the change from the pass before, at worst.
+    margin: float = 1.0
+    # As `floor`, but as a share of the curve's peak, for an error that outlasts the alignment.
+    floor_of_peak: float = 0.0
+
+
+def time_tolerance(tolerance: float, number: int) -> float:
+    """The tolerance of the time steps in the pass of that number, from 0."""
+    return max(min(tolerance, 1e-3) / 5 ** (number + 1), 1e-13)
+
+
+def slowest_decay(case: Case) -> float:
+    """About the slowest rate at which diffusion undoes an alignment."""
+    return 6 / (case.peclet * float(case.body.resistance.max()))
+
+
+@lru_cache(maxsize=1024)
+def _moment_maps(body: Body, lab: LabFrame) -> Array:
+    """(1 + strain, low, 24) at Pe = 1: the map at rest, and what each unit strain adds to it."""
+    operators = Operators(body, lab, STRESS_DEGREE)
+    strains = unit_gradients(lab)[np.greater_equal(lab.present, 3)]
+    maps = np.array([operators.moment_map(each, 1.0).T for each in (np.zeros((3, 3)), *strains)])
+    maps[1:, :, HYDRODYNAMIC.stop :] = 0
+    # Components that the symmetry forbids hold only rounding errors, and need not be stored.
+    largest = abs(maps).max(axis=(0, 1))
+    return maps * (largest > 1e-13 * tensor_sizes(largest).repeat(6))
+
+
+def moments_from(case: Case, problem: Problem, lows: Array) -> Array:
+    """(time, 24), from the unknowns up to `STRESS_DEGREE` at the problem's times."""
+    maps = _moment_maps(case.body, problem.lab)
+    lows = lows * (abs(lows) > DECAYED)  # what is left is not followed, and would never converge
+    # The unit gradients are in order, with the spins first.
+    terms = np.empty((len(lows), *maps.shape[:2]))
+    terms[:, 0] = lows
+    spins = len(problem.lab.present) + 1 - len(maps)
+    terms[:, 1:] = problem.amounts[:, spins:, None] * lows[:, None]
+    moments = terms.reshape(len(lows), -1) @ maps.reshape(-1, maps.shape[-1])
+    moments[:, BROWNIAN] /= case.peclet
+    return moments
+
+
+# MERGED spectral.transient.system
 
 # Smaller matrices are quicker in full than through the calls that sparse ones take.
 _MOST_DENSE_ENTRIES = 20_000
@@ -158,3 +230,64 @@ class System:
         else:
             lows = from_modes[low, low] @ (decay * (to_modes @ state)[low, None])
         return lows.T, self.damp(state, np.exp(-rates * times[-1]))
+
+
+# MERGED spectral.transient.levels
+
+# A degree's place in this list is its level.
+DEGREES = [6, 8, 10, 12, 14, *(2 * round(8 * 1.2**level) for level in range(45))]
+
+
+def level_for(degree: float) -> int:
+    return bisect.bisect_left(DEGREES, degree)
+
+
+class Levels:
+    def __init__(self, case: Case, problem: Problem, budget: Budget, most_unknowns: float) -> None:
+        self._most_unknowns = most_unknowns
+        self._case, self._problem, self._budget = case, problem, budget
+        self._tolerance = budget.limits.tolerance
+        # A moment feels the cut-off by way of the degrees between, there and back.
+        self.most_tail = min(self._tolerance, 1e-3) ** 0.5
+        self._systems: dict[int, System] = {}
+
+    def system(self, level: int, number: int) -> System:
+        """The system at a level, for the pass of that number.
+
+        Only the first watches for a density that is too sharp, and only while a higher degree
+        would leave time for a second, so that a hard case still gets a rough answer.
+        """
+        if level + 1 >= len(DEGREES):
+            raise BudgetExceeded(f"degree {DEGREES[-2]}, the highest")
+        case, problem, budget = self._case, self._problem, self._budget
+        if level not in self._systems:
+            self._systems[level] = System(case, problem.lab, DEGREES[level], budget)
+        system = self._systems[level]
+        if system.size > self._most_unknowns * (2 if number else 1):
+            raise TooSharp
+        system.number = number
+        system.most_tail = self.most_tail if self._has_room(level) and not number else np.inf
+        return system
+
+    def _has_room(self, level: int) -> bool:
+        seconds = seconds_at(self._case, self._problem, DEGREES[level + 1])
+        return seconds < self._budget.work_allowed
+
+    def guess(self, gradient: Array, duration: float) -> int:
+        """A level to start from, for a flow that lasts so long."""
+        rate = float(np.linalg.norm(gradient + gradient.T)) / 2**0.5
+        digits = 0.6 + 0.4 * math.log(min(self._tolerance, 1e-2)) / math.log(1e-5)
+        degree = digits * expected_degree(self._case, rate, rate * min(duration, 1e100))
+        level = min(level_for(degree), len(DEGREES) - 2)
+        while level and not self._has_room(level - 1):
+            level -= 1
+        return level
+
+    def time_tolerance(self, system: System) -> float:
+        """The stress of a sharply aligned particle is a small difference of its unknowns."""
+        sharpness = 1 + (system.degree / 20) ** 2
+        return max(time_tolerance(self._tolerance, system.number) / sharpness, 1e-13)
+
+    def result(self, lows: Array, level: int, number: int) -> Pass:
+        moments = moments_from(self._case, self._problem, lows)
+        return Pass(moments, DEGREES[level], time_tolerance(self._tolerance, number))

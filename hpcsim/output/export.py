@@ -1,0 +1,366 @@
+"""A result as flat columns: its cases, its curves, its components or its projected angles.
+
+Results for programs: JSON and CSV, in full precision.
+
+Results as pandas and xarray objects. Neither library is needed for anything else.
+"""
+
+import csv
+import gc
+import importlib
+import json
+import math
+import re
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any, TextIO
+
+import numpy as np
+
+from hpcsim.errors import InputError
+from hpcsim.model import Array
+from hpcsim.observables import fields
+from hpcsim.observables.case_result import PLANES, CaseResult, curve_of, identity
+from hpcsim.observables.fields import for_export
+from hpcsim.observables.results import ResultData
+
+# MERGED observables.listings
+
+BARE_RATES = ("peclet", "shear_over_diffusion")
+RATES = ("shear_rate", "angular_frequency", *BARE_RATES)
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Rows that belong to one case. A column is an array, or one value for all of them."""
+
+    case: CaseResult
+    columns: dict[str, Any]
+    count: int = 1
+
+    def column(self, name: str) -> list[Any]:
+        values: Any = self.columns.get(name, math.nan)
+        return values.tolist() if getattr(values, "ndim", 0) else [values] * self.count
+
+
+@dataclass(frozen=True)
+class Listing:
+    """A table whose rows are made as they are read, since many paths would fill the memory."""
+
+    names: list[str]
+    rows: Callable[[Collection[str]], Iterable[Rows]]  # with at least the named columns
+    within: tuple[str, ...] = ()  # the columns that tell the rows of one case apart
+    units: Mapping[str, str] = field(default_factory=dict)  # where the field table has none
+    bare_rate: str = "peclet"  # the key for the rate, where that is not known in 1/s
+
+    @property
+    def keys(self) -> list[str]:
+        """The columns that may tell one row from another."""
+        rate = next((name for name in RATES[:2] if name in self.names), self.bare_rate)
+        sizes = () if "component" in self.within else ("lambda", "kappa")
+        wanted = ("shape", *sizes, "path", rate, "strain", *self.within)
+        return [name for name in wanted if name in self.names]
+
+    def unit(self, name: str) -> str:
+        return self.units.get(name, fields.unit_of(name))
+
+    def pick(self, wanted: Sequence[str]) -> list[str]:
+        """The columns of those names. A tensor or a vector stands for all of its components."""
+        picked = []
+        for name in wanted:
+            components = [each for each in self.names if fields.whole_field(each) == name]
+            if name not in self.names and not components:
+                raise InputError(str(fields.unknown_field(name, self.names)))
+            picked += [name] if name in self.names else components
+        return list(dict.fromkeys(picked))
+
+
+def typed_rate(cases: Sequence[CaseResult]) -> str:
+    """Whichever of Pe and γ̇/D was typed: it has the fewer or the rounder values."""
+
+    def clutter(name: str) -> int:
+        return sum(map(len, {f"{case[name]:.9g}" for case in cases}))
+
+    return min((name for name in BARE_RATES if name in cases[0]), key=clutter)
+
+
+def _names(several: Iterable[Iterable[str]]) -> list[str]:
+    return fields.in_export_order(dict.fromkeys(name for each in several for name in each))
+
+
+def _examples(cases: Iterable[CaseResult]) -> list[CaseResult]:
+    """A case for each set of fields. Cases with the same fields have the same columns."""
+    return list({tuple(case): case for case in cases}.values())
+
+
+def list_cases(result: ResultData) -> Listing:
+    def rows(wanted: Collection[str]) -> Iterator[Rows]:
+        return (Rows(case, case._row(wanted)) for case in result)
+
+    known = _names(case._row() for case in _examples(result))
+    return Listing(known, rows, bare_rate=typed_rate(result.cases) if result.cases else "peclet")
+
+
+def has_curves(result: ResultData) -> bool:
+    """Whether they were asked for, whether or not they were loaded."""
+    study = result._study
+    return bool(study and (study.startup or any(case.protocol for case in study.cases)))
+
+
+def list_series(result: ResultData) -> Listing:
+    recorded = [case for case in result if case._curve_name]
+    if not recorded and has_curves(result):
+        raise InputError("the run has no curves yet. Let it go on first.")
+    if not recorded:
+        raise InputError("this result has no curves against time. They need startup or a protocol.")
+
+    def rows_of(case: CaseResult, wanted: Collection[str] | None = None) -> Rows:
+        curve = curve_of(case, wanted)
+        assert curve
+        return Rows(case, identity(case) | fields.flat_fields(curve, rows=1), len(curve["time"]))
+
+    units = {}
+    if study := result._study:
+        units = {"time": "s"} if study.in_seconds else {}
+        if (protocol := study.cases[0].protocol) and protocol.position_unit:
+            units |= dict.fromkeys("xyz", protocol.position_unit)
+    known = _names(rows_of(case).columns for case in _examples(recorded))
+    return Listing(known, lambda wanted: (rows_of(c, wanted) for c in recorded), ("time",), units)
+
+
+def list_components(result: ResultData) -> Listing:
+    def rows_of(case: CaseResult) -> Iterator[Rows]:
+        for number, component in enumerate(case.components or (), start=1):
+            leading = identity(component) | {"component": number, "share": component["share"]}
+            yield Rows(component, leading | component._row())
+
+    samples = [case for case in result if case.components]
+    if not samples:
+        raise InputError(
+            "this result has no components. They belong to a finished case with a size "
+            "distribution or a mixture."
+        )
+    known = _names(next(rows_of(case)).columns for case in _examples(samples))
+    return Listing(known, lambda _: (each for c in samples for each in rows_of(c)), ("component",))
+
+
+def list_angles(result: ResultData) -> Listing:
+    parts = []
+    for case in (case for case in result if case.distribution):
+        has_one_axis = case["kappa"] in (1, case["lambda"]) and not case.components
+        for axis in [case["alignment_axis"]] if has_one_axis else ["long", "short"]:
+            columns = identity(case) | {"axis": axis}
+            for plane in PLANES:
+                keys = "angle", f"density_{plane}", f"density_{plane}_err"
+                columns.update(zip(keys, case.projected_angles(plane, axis), strict=True))
+            parts.append(Rows(case, columns, len(columns["angle"])))
+    if not parts:
+        raise InputError("this result has no distribution. Run its card with distribution: true.")
+    known = _names(rows.columns for rows in parts)
+    units = {"angle": "deg"} | {name: "1/deg" for name in known if name.startswith("density")}
+    return Listing(known, lambda _: parts, ("axis", "angle"), units)
+
+
+# MERGED observables.export
+
+# A spreadsheet would run such a cell as a formula, unless it is just a number.
+_FORMULA = re.compile(r"(?![-+]?[\d.]+\Z)(\s*[-+=@]|[\t\r])")
+_TENSOR_SIZE = 9
+
+
+def jsonable(value: Any) -> Any:
+    """JSON has neither NaN nor infinity: they become null and "inf"."""
+    if isinstance(value, np.ndarray):
+        return value.tolist() if np.isfinite(value).all() else jsonable(value.tolist())
+    if isinstance(value, list):
+        return [jsonable(item) for item in value]
+    if isinstance(value, dict):
+        return {key: jsonable(item) for key, item in value.items()}
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else str(value)
+    return value
+
+
+def _is_curve(value: Any) -> bool:
+    """Whether it is a long array of numbers that `_numbers` can write."""
+    if not (isinstance(value, np.ndarray) and value.size > _TENSOR_SIZE):
+        return False
+    return value.dtype.kind == "f" and not np.isinf(value).any()
+
+
+def _numbers(curve: Array) -> str:
+    """Write an array as JSON, with the same digits as Python's but several times as fast."""
+    from pydantic_core import to_json
+
+    return to_json(curve.tolist(), inf_nan_mode="null").decode()
+
+
+def _json(value: Any) -> str:
+    if _is_curve(value):
+        return _numbers(value)
+    items = value.values() if isinstance(value, dict) else ()
+    if any(isinstance(item, dict) or _is_curve(item) for item in items):
+        pairs = (f"{json.dumps(name)}: {_json(item)}" for name, item in value.items())
+        return "{" + ", ".join(pairs) + "}"
+    return json.dumps(jsonable(value))
+
+
+@contextmanager
+def _without_garbage_collection() -> Iterator[None]:
+    """A curve's thousands of short-lived lists would make Python search all of its objects."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+def _case(case: CaseResult) -> dict[str, Any]:
+    document = dict(case.fields)
+    if name := case._curve_name:
+        document[name] = curve_of(case)
+    if case.components:
+        document["components"] = [component.fields for component in case.components]
+    return for_export(document)
+
+
+def _write_document(result: ResultData, cases: Iterable[dict[str, Any]], stream: TextIO) -> None:
+    """Case by case, so that the curves of many paths are never all in memory."""
+    head = ("complete", "method", "flow", "gradient", "viscosity_definition")
+    empty = json.dumps(jsonable({name: getattr(result, name) for name in head} | {"cases": []}))
+    stream.write(empty.removesuffix("]}"))
+    for index, case in enumerate(cases):
+        with _without_garbage_collection():
+            text = _json(case)
+        stream.write(f", {text}" if index else text)
+    stream.write("]}\n")
+
+
+def write_json(result: ResultData, stream: TextIO) -> None:
+    _write_document(result, map(_case, result), stream)
+
+
+def write_listing_as_json(
+    result: ResultData, listing: Listing, stream: TextIO, columns: Sequence[str]
+) -> None:
+    picked = listing.pick(columns) or listing.names
+    cases = ({name: rows.columns.get(name) for name in picked} for rows in listing.rows(picked))
+    _write_document(result, cases, stream)
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, str):
+        return f"'{value}" if _FORMULA.match(value) else value
+    return None if value != value else value
+
+
+def _cells(rows: Rows, name: str) -> list[Any]:
+    values: Any = rows.columns.get(name, math.nan)
+    if _is_curve(values):
+        return _numbers(values)[1:-1].replace("null", "").split(",")
+    if getattr(values, "ndim", 0):
+        return list(map(_cell, values.tolist()))
+    return [_cell(values)] * rows.count
+
+
+def write_csv(
+    listing: Listing, stream: TextIO, columns: Sequence[str] = (), units: bool = False
+) -> None:
+    picked = listing.pick(columns) or listing.names
+    writer = csv.writer(stream, lineterminator="\n")
+    writer.writerow(
+        f"{name} [{unit}]" if units and (unit := listing.unit(name)) else name for name in picked
+    )
+    for rows in listing.rows(picked):
+        writer.writerows(zip(*(_cells(rows, name) for name in picked), strict=True))
+
+
+# MERGED observables.frames
+
+
+def _library(name: str) -> Any:
+    try:
+        return importlib.import_module(name)
+    except ImportError as error:
+        raise ImportError(f"to_{name}() needs {name}. Install it: pip install {name}") from error
+
+
+def _about(result: ResultData) -> dict[str, Any]:
+    about = {name: getattr(result, name) for name in ("method", "flow", "viscosity_definition")}
+    return about | {"complete": int(result.complete)}  # netCDF has no booleans
+
+
+def _column(parts: Sequence[Rows], name: str) -> Any:
+    if parts and np.ndim(parts[0].columns.get(name, 0)):  # as lists, long curves would be slow
+        return np.concatenate(
+            [np.broadcast_to(rows.columns.get(name, math.nan), rows.count) for rows in parts]
+        )
+    return [value for rows in parts for value in rows.column(name)]
+
+
+def to_pandas(result: ResultData, series: bool) -> Any:
+    listing = list_series(result) if series else list_cases(result)
+    pandas, parts = _library("pandas"), list(listing.rows(listing.names))
+    frame = pandas.DataFrame({name: _column(parts, name) for name in listing.names})
+    units = {name: unit for name in listing.names if (unit := listing.unit(name))}
+    frame.attrs = _about(result) | {"units": units}
+    return frame
+
+
+def _sweep(result: ResultData) -> dict[str, list[Any]]:
+    """The values along each dimension. Cases that do not fill a grid have the one, "case"."""
+    for rate in (name for name in RATES if name in result.cases[0]):
+        present = [n for n in ("lambda", "kappa", rate, "strain", "path") if n in result.cases[0]]
+        axes = {name: list(dict.fromkeys(case[name] for case in result)) for name in present}
+        axes = {name: values for name, values in axes.items() if len(values) > 1 or name == rate}
+        points = {tuple(case[name] for name in axes) for case in result}
+        if len(points) == len(result) == math.prod(map(len, axes.values())):
+            return axes
+    return {"case": list(range(len(result)))}
+
+
+def _stacked(name: str, sources: Sequence[Mapping[str, Any]]) -> Any:
+    """The field of each source along a first axis. What is short or missing is padded with NaN."""
+    values = [source.get(name) for source in sources]
+    if name == "warnings":
+        return np.array([" | ".join(value or ()) for value in values])
+    shapes = [np.shape(value) for value in values if value is not None]
+    if not shapes or not shapes[0]:
+        return np.array([math.nan if value is None else value for value in values])
+    stack = np.full((len(values), *max(shapes)), math.nan)
+    for row, value in zip(stack, values, strict=True):
+        if value is not None:
+            row[: len(value)] = value
+    return stack
+
+
+def to_xarray(result: ResultData, series: bool) -> Any:
+    xarray = _library("xarray")
+    listing = list_series(result) if series else list_cases(result)
+    axes = _sweep(result)
+    cases = list(result)
+    if "case" not in axes:
+        cases.sort(key=lambda case: [values.index(case[name]) for name, values in axes.items()])
+    own: list[Mapping[str, Any]] = [identity(case) if series else case for case in cases]
+    curves = [(series and curve_of(case)) or {} for case in cases]
+    dataset = xarray.Dataset(coords=axes, attrs=_about(result))
+    for sources, along in ((own, ()), (curves, ("step",))):
+        for name in dict.fromkeys(name for each in sources for name in each if name not in axes):
+            stack = _stacked(name, sources)
+            inner = [(), ("axis",), ("i", "j")][stack.ndim - 1 - len(along)]
+            shape = (*map(len, axes.values()), *stack.shape[1:])
+            dataset[name] = ((*axes, *along, *inner), stack.reshape(shape))
+    if series:
+        times = dataset["time"].values.reshape(len(cases), -1)
+        if (times == times[0]).all():
+            dataset = dataset.assign(time=("step", times[0])).swap_dims(step="time")
+        dataset = dataset.set_coords("time")
+    labels = {"i": list("xyz"), "j": list("xyz"), "axis": ["short", "middle", "long"]}
+    dataset = dataset.assign_coords({name: labels[name] for name in labels if name in dataset.dims})
+    for name, variable in dataset.variables.items():
+        if variable.dtype.kind == "f":
+            variable.attrs["units"] = listing.unit(name) or "1"
+    return dataset

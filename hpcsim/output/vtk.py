@@ -1,0 +1,147 @@
+"""Results at the positions of their paths, as a map or a VTK file shows them.
+
+Paths with their fields as a .vtp file, VTK's XML format for lines, which ParaView opens.
+"""
+
+import base64
+import os
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from hpcsim import whole_files
+from hpcsim.errors import InputError
+from hpcsim.model import Array
+from hpcsim.observables import fields
+from hpcsim.observables.case_result import CaseResult, Series, curve_of
+from hpcsim.observables.results import ResultData
+
+# MERGED observables.along_paths
+
+NEEDS_POSITIONS = "a `protocol.table` with positions, in columns such as x, y, z or Points:0"
+_ISOTROPIC = 1e-9  # below this excess of the largest eigenvalue, the director is only rounding
+
+
+def along_path(case: CaseResult, wanted: Collection[str]) -> Series | None:
+    """The wanted fields, "position" (n, 3) and "director" (n, 3), wherever the position is known.
+
+    The director is that of a disk's normal, and otherwise of the long axis.
+    """
+    axis = "n1n1" if case.get("alignment_axis") == "short" else "n3n3"
+    curve = curve_of(case, [*wanted, axis])
+    if not curve or "x" not in curve:
+        return None
+    positions = np.column_stack([curve[name] for name in "xyz"])
+    known = np.isfinite(positions).all(axis=1)
+    if np.count_nonzero(known) < 2:
+        return None
+    found = {name: values[known] for name, values in curve.items()}
+    return found | {"position": positions[known], "director": _directors(found[axis])}
+
+
+def _directors(tensors: Array) -> Array:
+    """Unit vectors along the largest eigenvalue of each ⟨nn⟩, and zero where there is none."""
+    values, vectors = np.linalg.eigh(np.nan_to_num(tensors))
+    directors = vectors[..., -1] * (values[:, -1] - values[:, 0] > _ISOTROPIC)[:, None]
+    # n and −n are the same direction, but a viewer that interpolates between them gets zero.
+    turns = np.einsum("ij,ij->i", directors[1:], directors[:-1]) < 0
+    return directors * np.cumprod(np.where(np.append(False, turns), -1, 1))[:, None] + 0.0
+
+
+# MERGED observables.vtk
+
+_TYPES = {"<f4": "Float32", "<f8": "Float64", "<i8": "Int64", "|u1": "String"}
+# VTK's order for a symmetric tensor: xx, yy, zz, xy, yz, xz.
+_ROWS, _COLUMNS = [0, 1, 2, 0, 1, 0], [0, 1, 2, 1, 2, 2]
+_OF_EACH_LINE = ("lambda", "kappa", "peclet")
+
+
+def write_vtk(
+    result: ResultData, path: str | os.PathLike[str], columns: Sequence[str] | None = None
+) -> None:
+    """A line for each case. Its points have the time, the director and the named fields."""
+    file = Path(path).expanduser()
+    if file.suffix.lower() != ".vtp":
+        raise InputError(
+            f"ParaView knows this format by its ending. Name the file {file.stem}.vtp."
+        )
+    first = next(filter(None, map(curve_of, result.cases)), None)
+    if first is None or "x" not in first:
+        raise InputError(f"a VTK file needs the curves of {NEEDS_POSITIONS}.")
+    has_noise = any(case._has_noise for case in result)
+    wanted = _chosen(first, columns) if columns else _every_field(first, has_noise)
+    cases = []
+    points: dict[str, list[np.ndarray]] = {n: [] for n in ("position", "time", "director", *wanted)}
+    for case in result:
+        if curve := along_path(case, wanted):
+            cases.append(case)
+            for name, parts in points.items():
+                parts.append(_stored(name, curve, first))
+    if not cases:
+        raise InputError("no path has two points with a position. Check the table's positions.")
+    whole_files.write({file: _document(cases, points)})
+
+
+def _every_field(curve: Mapping[str, np.ndarray], has_noise: bool) -> list[str]:
+    """Errors double the size of the file, so it has only the walkers' errors of scalars."""
+    left_out = {"x", "y", "z", "gradient"}
+    left_out.update(
+        n for n in curve if n.endswith("_err") and not (has_noise and curve[n].ndim == 1)
+    )
+    return [name for name in curve if name not in left_out]
+
+
+def _chosen(curve: Mapping[str, np.ndarray], columns: Sequence[str]) -> list[str]:
+    known = {"director": None} | dict(curve) | fields.flat_fields(curve, rows=1)
+    for name in columns:
+        if name not in known:
+            raise InputError(str(fields.unknown_field(name, known)))
+    return list(columns)
+
+
+def _stored(
+    name: str, curve: Mapping[str, np.ndarray], like: Mapping[str, np.ndarray]
+) -> np.ndarray:
+    values = curve.get(name)
+    if values is None:  # a component, or a field that only other paths have
+        absent = np.full((len(curve["time"]), *np.shape(like.get(name, [0]))[1:]), np.nan)
+        values = fields.flat_fields(curve, rows=1).get(name, absent)
+    if values.ndim == 3:
+        values = values.reshape(-1, 9) if name == "gradient" else values[:, _ROWS, _COLUMNS]
+    # Seven digits are more than any estimate has, but too few for the time on a long clock.
+    is_exact = name in ("position", "time", "time_seconds")
+    return values.astype("<f8" if is_exact else "<f4")
+
+
+def _document(cases: list[CaseResult], points: dict[str, list[np.ndarray]]) -> Iterator[bytes]:
+    ends = np.cumsum([len(part) for part in points["time"]]).astype("<i8")
+    scalars = ' Scalars="order_parameter"' * ("order_parameter" in points)
+    yield (
+        '<?xml version="1.0"?>\n'
+        '<VTKFile type="PolyData" version="1.0" byte_order="LittleEndian" header_type="UInt64">\n'
+        f'<PolyData>\n<Piece NumberOfPoints="{ends[-1]}" NumberOfLines="{len(ends)}">\n<Points>\n'
+    ).encode()
+    yield _array("Points", np.concatenate(points.pop("position")))
+    yield b"</Points>\n<Lines>\n"
+    yield _array("connectivity", np.arange(ends[-1], dtype="<i8"))
+    yield _array("offsets", ends)
+    yield f'</Lines>\n<PointData Vectors="director"{scalars}>\n'.encode()
+    for name, parts in points.items():
+        yield _array(name, np.concatenate(parts))
+    yield b"</PointData>\n<CellData>\n"
+    # Strings are stored end to end, each closed by a zero.
+    paths = "".join(str(case.get("path") or "").replace("\0", "") + "\0" for case in cases)
+    yield _array("path", np.frombuffer(paths.encode(), "u1"))
+    for name in _OF_EACH_LINE:
+        yield _array(name, np.array([case[name] for case in cases], "<f8"))
+    yield b"</CellData>\n</Piece>\n</PolyData>\n</VTKFile>\n"
+
+
+def _array(name: str, values: np.ndarray) -> bytes:
+    """A DataArray in base64, after its length in bytes."""
+    kind = _TYPES[values.dtype.str]
+    tag = b"Array" if kind == "String" else b"DataArray"
+    keys = f'type="{kind}" Name="{name}" NumberOfComponents="{values[0].size}" format="binary"'
+    content = base64.b64encode(values.nbytes.to_bytes(8, "little") + values.tobytes())
+    return b"<%s %s>%s</%s>\n" % (tag, keys.encode(), content, tag)

@@ -1,0 +1,442 @@
+"""The columns that say when and where a row is, and to which path it belongs.
+
+Which columns hold which components of a velocity gradient. Their order is never guessed.
+"""
+
+import re
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, replace
+from itertools import product
+
+import numpy as np
+
+from hpcsim.model import Array
+from hpcsim.model.caveat import Caveat, Remark
+from hpcsim.model.units import factor
+from hpcsim.tables import selection
+from hpcsim.tables.selection import NoColumnError
+from hpcsim.tables.table import Column, Table, TableError, listed, plain, quoted
+
+# MERGED tables.paths.columns
+
+_PATH = (
+    "(?:path(?:line)?|streamline|trajectory|track|particle|tracer|seed|line|probe)s?"
+    "(?:ids?|no|name|number|index)?|id"
+)
+# Along a streamline, ParaView's `Time` is that of the snapshot.
+TIMES = (
+    "integrationtime",
+    "t|times?|timestamp",
+    "(?:flow|physical|particle|residence)time|age",
+    "particleage",
+)
+# What stands before or after the axis in a name, the most certain first: `Points:0`, `x_point`.
+_POSITION = ("points?", "(?:particle)?pos(?:ition)?s?", "coord(?:inate)?s?", "", "xyz|[xrq]")
+_VELOCITY = ("(?:particle)?vel(?:ocity)?(?:field)?", "u", "v", "")
+# The letters of x, y and z in a name. The radius takes the place of x beside z, and of y beside x.
+_POSITION_AXES = ("xyz", "012", "123", "xy-", "x-z", "-yz", "r-z", "xr-", "01-", "12-")
+_VELOCITY_AXES = ("uvw", "ijk", "uv-", "u-w", "-vw", *_POSITION_AXES)
+
+
+@dataclass(frozen=True)
+class Vector:
+    columns: dict[int, Column]  # by axis; a plane flow lacks one
+
+    @property
+    def unit(self) -> str | None:
+        return next(iter(self.columns.values())).unit
+
+    def values(self) -> Array:
+        values = np.zeros((len(next(iter(self.columns.values())).numbers), 3))
+        for axis, column in self.columns.items():
+            values[:, axis] = column.numbers
+        return values
+
+
+def positions(table: Table, taken: Collection[Column] = ()) -> Vector | None:
+    found = _vector(table, taken, dict.fromkeys(_POSITION, _POSITION_AXES))
+    if found and (empty := [each for each in found.columns.values() if not each.is_numeric]):
+        return positions(table, [*taken, *empty])
+    return found
+
+
+def velocities(table: Table, taken: Collection[Column] = ()) -> Vector | None:
+    bare = tuple(axes for axes in _VELOCITY_AXES if set(axes) <= set("uvw-"))
+    return _vector(table, taken, {stem: _VELOCITY_AXES if stem else bare for stem in _VELOCITY})
+
+
+def _vector(
+    table: Table, taken: Collection[Column], spellings: dict[str, tuple[str, ...]]
+) -> Vector | None:
+    """Two or three columns with one stem. `taken` are the gradient's, which may be `ux`, `uy`."""
+    for stem, all_axes in spellings.items():
+        form = re.compile(rf"(?:{stem})(\w)|([a-z])(?:{stem})")
+        found = {
+            match[1] or match[2]: column
+            for column in table.columns
+            if column not in taken and (match := form.fullmatch(plain(column.name)))
+        }
+        for axes in all_axes:
+            # Alone, 1, 2 and 3 are more likely the numbers of columns.
+            if set(axes) - {"-"} <= set(found) and (stem or not axes[0].isdigit()):
+                return Vector({n: found[letter] for n, letter in enumerate(axes) if letter != "-"})
+    return None
+
+
+def times(table: Table, name: str | None) -> Column | None:
+    if name is not None:
+        return selection.named(table, name, "time")
+    for pattern in TIMES:
+        if found := selection.matching(table, pattern):
+            return selection.only(found, "time")
+    return table.columns[0] if is_unnamed_history(table) else None
+
+
+def is_unnamed_history(table: Table) -> bool:
+    """Whether it has no header, and ten columns: the time and nine components."""
+    return len(table.columns) == 10 and table.columns[0].name in ("", "array[0]")
+
+
+def label_candidates(table: Table, name: str | None) -> list[Column]:
+    if name is None:
+        return selection.matching(table, _PATH, numeric=False)
+    return [] if str(name).lower() == "none" else [selection.named(table, name, "path")]
+
+
+@dataclass(frozen=True, eq=False)
+class Labels:
+    """A column that names the path of each row."""
+
+    column: Column
+    names: list[str]  # in the order in which they first appear
+    indices: np.ndarray  # of each row's name; a row without one has that of the row before
+    lacking: np.ndarray  # whether each row is without one
+
+
+def labels(table: Table, name: str | None) -> Labels | None:
+    found = [_labels(column) for column in label_candidates(table, name)]
+    if name is None:  # an id that differs in every row counts rows
+        found = [each for each in found if len(each.names) < len(table.lines)]
+        found = [each for each in found if not each.lacking.all()]
+    if not all(np.array_equal(each.indices, found[0].indices) for each in found[1:]):
+        selection.only([each.column for each in found], "path")
+    # Where a name and a number agree, the name says more.
+    return min(found, key=lambda each: each.column.texts is None, default=None)
+
+
+def _labels(column: Column) -> Labels:
+    """Only the first cell of each run of equal ones is looked at, since tables are long."""
+    cells = column.numbers
+    if column.texts is not None:
+        cells = np.where(np.isnan(cells), column.texts, cells)
+    lacking = np.isnan(cells) if column.texts is None else np.equal(cells, np.array(None))
+    rows = np.flatnonzero(~lacking)
+    firsts = rows[np.append(True, cells[rows[1:]] != cells[rows[:-1]])[: len(rows)]]
+    known: dict[float | str, int] = {}
+    of_runs = [known.setdefault(cell, len(known)) for cell in cells[firsts].tolist()]
+    indices = np.repeat([0, *of_runs], np.diff([0, *firsts, len(cells)]))
+    return Labels(column, [_path_name(cell) for cell in known] or [""], indices, lacking)
+
+
+def _path_name(cell: float | str) -> str:
+    return cell if isinstance(cell, str) else f"{cell:.17g}" if cell % 1 == 0 else str(cell)
+
+
+# MERGED tables.paths.tensors
+
+Index = tuple[int, int]
+Columns = dict[Index, Column]
+
+_TRANSPOSED = {"duidxj": False, "paraview": False, "dujdxi": True, "openfoam": True}
+_AXES = {letter: axis for letters in ("xyz", "uvw", "123") for axis, letter in enumerate(letters)}
+# Names that say what is differentiated along what, in their `plain` form.
+_DERIVATIVES = [
+    re.compile(form)
+    for form in (
+        r"d([uvw])d([xyzr])",
+        r"d(?:u|v|vel|velocity)([xyzr])d([xyzr])",
+        r"d[uv]([123])d[xr]([123])",
+        r"d([xyz])velocityd([xyz])",
+        r"(?:u|v|velocity)([xyz])grad(?:ient)?([xyz])",
+        r"velocity([uvw])grad(?:ient)?([xyz])",
+    )
+]
+_SUBSCRIPTED = re.compile(r"(?:spf)?([uvw])([xyzr])")  # alone, ux may also be a velocity
+_INDEXED = re.compile(r"(.*?)[ _:.\[(]*([0-9]|[0-3][ _,]?[0-3]|[xyz][ _,]?[xyz])[\])]?", re.I)
+_PARAVIEW = re.compile(r"Gradients?[:_][0-8]")
+_GRADIENT_LIKE = re.compile(r".*grad.*|du.*dx.*|[agl]|nabla.*|∇.*")
+# Names that are not understood, but show that the table has more to say about the flow.
+_LIKE_A_DERIVATIVE = re.compile(
+    r"d(?:[uvw]\w{0,5}|.*velocity\w?)d(?!t$)\w{1,5}|(?:spf)?[uvw][xyzr]{2,3}"
+)
+_LIKE_AN_EXTENSION = re.compile(r".*(?:extension|elongation).*")
+_LIKE_A_COMPONENT = re.compile(r".*(?:grad|nabla|extension|elongation|stretch).*")
+
+ONLY_THE_SHEAR_RATE = Caveat(
+    "only the shear rate",
+    "{rate} was taken for ∂u/∂y of a simple shear, although {others} also given. If the flow is "
+    "another, export its gradient as dudx, dudy, … dwdz. If not, give `gradient: {name}`.",
+)
+UNUSED_DERIVATIVES = Caveat(
+    "unused derivatives",
+    "{zeros} were taken to be zero, and {others} not understood. If that is a component of the "
+    "gradient, name it like dudx.",
+)
+NOT_NAMED_A_GRADIENT = Caveat(
+    "not named a gradient",
+    "the symmetric tensor {stem} was taken for the velocity gradient. If it is the rate of strain, "
+    "the vorticity is lacking. If it is the gradient, give `gradient: {name}`.",
+)
+
+
+@dataclass(frozen=True)
+class Components:
+    columns: Columns  # by (i, j) of ∂u_i/∂r_j
+    plane: tuple[int, ...] = (0, 1, 2)  # the axes over which a trace is shared out
+    implied: int | None = None  # the diagonal component that follows from the others
+    remarks: tuple[Remark, ...] = ()
+    has_radius: bool = False  # whether the headers are those of an axisymmetric flow
+
+    def values(self, scales: Array) -> Array:
+        values = np.zeros((len(next(iter(self.columns.values())).numbers), 3, 3))
+        for (i, j), column in self.columns.items():
+            values[:, i, j] = column.numbers * scales[i, j]
+        if self.implied is not None:
+            values[:, self.implied, self.implied] = -np.trace(values, axis1=1, axis2=2)
+        return values
+
+
+def components(table: Table, stem: str | None, order: str | None) -> Components:
+    """`stem` and `order` are the card's `gradient` and `order`."""
+    if order is not None and plain(str(order)) not in _TRANSPOSED:
+        raise TableError(f"order: {quoted(order)} is not a choice. Choose dui/dxj or duj/dxi.")
+    transposed = None if order is None else _TRANSPOSED[plain(str(order))]
+    if stem is None and (named := _named_derivatives(table)):
+        if transposed:
+            raise TableError("its headers name each derivative, so remove `order`.")
+        return named
+    families = _families(table)
+    if stem is not None:
+        families = {name: own for name, own in families.items() if plain(name) == plain(str(stem))}
+    elif likely := [name for name in families if _GRADIENT_LIKE.fullmatch(plain(name))]:
+        families = {name: families[name] for name in likely}
+    if len(families) > 1:
+        names = listed(map(quoted, families))
+        raise TableError(f"{names} may each be the gradient. Name it with `gradient`.")
+    if not families:
+        return _shear_rate(table, stem)
+    name, columns = families.popitem()
+    found = _completed(_ordered(name, columns, transposed))
+    is_named = _GRADIENT_LIKE.fullmatch(plain(name)) or plain(name) in ("", *_TRANSPOSED)
+    if is_named or stem or order:
+        return found
+    doubt = NOT_NAMED_A_GRADIENT(stem=quoted(name), name=name)
+    return replace(found, remarks=(*found.remarks, doubt))
+
+
+def _is_rate(column: Column) -> bool:
+    return factor(column.unit or "", "1/s") is not None
+
+
+def _could_be_a_rate(column: Column) -> bool:
+    """Whether its unit, if it has one, does not show it to be something else."""
+    unit = column.unit or "-"
+    return unit in ("-", "1") or _is_rate(column) or factor(unit, "Hz") is not None
+
+
+def _like(form: re.Pattern[str], columns: Iterable[Column]) -> list[Column]:
+    return [each for each in columns if form.fullmatch(plain(each.name)) and _could_be_a_rate(each)]
+
+
+def _subject(columns: list[Column]) -> str:
+    return f"{listed(column.label for column in columns)} {'was' if len(columns) == 1 else 'were'}"
+
+
+def _named_derivatives(table: Table) -> Components | None:
+    columns, has_radius = _by_index(list(table.columns), _DERIVATIVES)
+    is_certain = bool(columns)
+    if not columns:
+        columns, has_radius = _by_index(_like(_SUBSCRIPTED, table.columns), [_SUBSCRIPTED])
+        is_certain = any(map(_is_rate, columns.values()))
+    if not columns:
+        return None
+    unknown = _like(_LIKE_A_DERIVATIVE, (c for c in table.columns if c not in columns.values()))
+    found = _completed(columns) if _is_complete(columns) else None
+    if not is_certain and (found is None or len(columns) == 1):
+        return None
+    # A misspelt plane flow leaves three columns over. In r and z, one more is a swirl.
+    if found is None or (len(unknown) > 1 and len(columns) == 1) or (unknown and has_radius):
+        raise TableError(_incomplete(columns, unknown, has_radius))
+    if has_radius:
+        axes = "r is x, and the hoop direction is y" if (2, 2) in columns else "r is y"
+        remark = f"its headers are those of an axisymmetric flow. In the result, {axes}."
+        return replace(found, remarks=(remark,), has_radius=True)
+    if len(columns) == 1:
+        unknown += _like(_LIKE_AN_EXTENSION, table.columns)
+    if unknown and len(columns) < 8:
+        zeros = listed(map(_derivative_name, _missing(columns)))
+        return replace(found, remarks=(UNUSED_DERIVATIVES(zeros=zeros, others=_subject(unknown)),))
+    return found
+
+
+def _by_index(columns: list[Column], forms: list[re.Pattern[str]]) -> tuple[Columns, bool]:
+    """The columns that have one of these forms, and whether they speak of a radius."""
+    pairs = ((column, form.fullmatch(plain(column.name))) for column in columns for form in forms)
+    letters = {column: match[1] + match[2] for column, match in pairs if match}
+    along = {pair[1] for pair in letters.values()}
+    if {"x", "y"} <= along:  # beside Cartesian derivatives, a radial one is an extra
+        letters = {column: pair for column, pair in letters.items() if "r" not in pair}
+    axes = _AXES | {"r": 1 if "x" in along else 0}
+    found: dict[Index, list[Column]] = {}
+    for column, (velocity, coordinate) in ((c, tuple(pair)) for c, pair in letters.items()):
+        found.setdefault((axes[velocity], axes[coordinate]), []).append(column)
+    if twice := next((own for own in found.values() if len(own) > 1), None):
+        names = listed(column.label for column in twice)
+        raise TableError(f"{names} are the same derivative. Remove or rename one.")
+    has_radius = len(along) > 1 and any(pair[1] == "r" for pair in letters.values())
+    return {index: own[0] for index, own in found.items()}, has_radius
+
+
+def _shear_rate(table: Table, name: str | None) -> Components:
+    """A simple shear, if nothing in the table speaks of another flow."""
+    rates = selection.matching(table, "shearrate|gammadot")
+    if name is not None:
+        named = [column for column in rates if plain(column.name) == plain(str(name))]
+        if not named:
+            raise NoColumnError(
+                f"found no velocity gradient called {quoted(name)}, with all its 4 or 9 "
+                f"components. {selection.choices(table)}"
+            )
+        return _completed({(0, 1): selection.only(named, "gradient")})
+    known = [*rates, *selection.matching(table, "|".join(TIMES)), *label_candidates(table, None)]
+    others = [each for each in table.columns if each not in known and _could_be_a_rate(each)]
+    others = [each for each in others if "shear" not in plain(each.name)]
+    unknown = _like_a_gradient(others)
+    if unknown or not rates:
+        cause = f", and {_subject(unknown)} not understood as one" if unknown else ""
+        advice = selection.choices(table)
+        if rates:
+            advice = f"To take the flow for a simple shear, give `gradient: {rates[0].name}`."
+        raise NoColumnError(
+            f"found no velocity gradient{cause}. Name its columns dudx, dudy, … dwdz, or give an "
+            f"array of shape (rows, 3, 3) as long as the times. {advice}"
+        )
+    rate = selection.only(rates, "gradient")
+    found = _completed({(0, 1): rate})
+    # A rheometer writes neither positions nor velocities, and gives its columns their units.
+    vectors = filter(None, [positions(table), velocities(table)])
+    doubtful = [column for vector in vectors for column in vector.columns.values()]
+    suspects = [each for each in others if _is_rate(each) or _like(_LIKE_A_COMPONENT, [each])]
+    if doubtful := doubtful or (others if len(others) > 2 else suspects):
+        doubt = ONLY_THE_SHEAR_RATE(rate=rate.label, others=_subject(doubtful), name=rate.name)
+        return replace(found, remarks=(doubt,))
+    return found
+
+
+def _like_a_gradient(columns: list[Column]) -> list[Column]:
+    """The columns that may be its components, by their names or by their number and unit."""
+    found = {*_like(_LIKE_A_DERIVATIVE, columns), *_like(_LIKE_AN_EXTENSION, columns)}
+    subscripted = _like(_SUBSCRIPTED, columns)
+    if len({plain(column.name)[-2] for column in subscripted}) > 1:  # Ux, Uy, Uz are a velocity
+        found.update(subscripted)
+    # One or two may be a rheometer's speed or a gradient of temperature.
+    for group in (_like(_LIKE_A_COMPONENT, columns), [*filter(_is_rate, columns)]):
+        found.update(group if len(group) > 2 else ())
+    stems: dict[str, list[Column]] = {}
+    for column in columns:
+        if match := _INDEXED.fullmatch(column.name[:200]):
+            stems.setdefault(match[1], []).append(column)
+    found.update(column for own in stems.values() if len(own) > 3 for column in own)
+    return [column for column in columns if column in found]
+
+
+def _families(table: Table) -> dict[str, Columns]:
+    """Sets of columns with one stem and the indices of a 2 × 2 or 3 × 3 matrix, as written."""
+    stems: dict[str, dict[str, Column]] = {}
+    for column in table.columns:
+        if match := _INDEXED.fullmatch(column.name[:200]):
+            stems.setdefault(match[1], {})[re.sub("[ _,]", "", match[2].lower())] = column
+    families = {}
+    for (stem, own), size in product(stems.items(), (3, 2)):
+        indices = list(product(range(size), range(size)))
+        spellings = [[a[i] + a[j] for i, j in indices] for a in ("xyz", "012", "123")]
+        spellings += [[str(n + first) for n in range(size**2)] for first in (0, 1)]
+        for names in spellings:
+            if set(names) == set(own):
+                families[stem] = {index: own[n] for index, n in zip(indices, names, strict=True)}
+    if is_unnamed_history(table):
+        return {"": {divmod(n, 3): column for n, column in enumerate(table.columns[1:])}}
+    return families
+
+
+def _ordered(stem: str, columns: Columns, transposed: bool | None) -> Columns:
+    is_symmetric = all(
+        np.array_equal(column.numbers, columns[j, i].numbers, equal_nan=True)
+        for (i, j), column in columns.items()
+    )
+    if transposed is None and _PARAVIEW.fullmatch(columns[0, 0].name) and len(columns) == 9:
+        transposed = False
+    if transposed is None:
+        transposed = _TRANSPOSED.get(plain(stem))
+    if transposed is None and not is_symmetric:
+        raise TableError(
+            f"the order of the indices cannot be told: {columns[0, 1].label} may be ∂u/∂y or "
+            "∂v/∂x. Give `order: dui/dxj` for ∂u/∂y, as ParaView has it, or `order: duj/dxi` for "
+            "∂v/∂x, as OpenFOAM's grad(U) has it."
+        )
+    return {(j, i) if transposed else (i, j): column for (i, j), column in columns.items()}
+
+
+def _derivative_name(index: Index) -> str:
+    return f"d{'uvw'[index[0]]}d{'xyz'[index[1]]}"
+
+
+def _missing(columns: Columns) -> list[Index]:
+    return [(i, j) for i in range(3) for j in range(3) if (i, j) not in columns]
+
+
+def _plane(columns: Columns) -> tuple[int, ...] | None:
+    """The axes of a plane flow, if the columns are its four, with or without the third strain."""
+    for normal in range(3):
+        plane = tuple(axis for axis in range(3) if axis != normal)
+        if set(columns) - {(normal, normal)} == set(product(plane, plane)):
+            return plane
+    return None
+
+
+def _is_complete(columns: Columns) -> bool:
+    """Only a pattern that people mean may lack components: one misspelt header must not pass."""
+    missing = _missing(columns)
+    is_whole = len(missing) < 2 and all(i == j for i, j in missing)
+    is_one_shear = len(columns) == 1 and all(i != j for i, j in columns)
+    return is_whole or is_one_shear or _plane(columns) is not None
+
+
+def _incomplete(columns: Columns, unknown: list[Column], has_radius: bool) -> str:
+    if has_radius:
+        return (
+            "in r and z, the gradient must be the four derivatives of the radial and the axial "
+            f"velocity, but there are {listed(c.label for c in [*columns.values(), *unknown])}. "
+            "Name them dUr/dr, dUr/dz, dUz/dr and dUz/dz. For a flow with swirl, export the nine "
+            "Cartesian components."
+        )
+    used = {axis for index in columns for axis in index}
+    lacking = [index for index in _missing(columns) if set(index) <= used] or _missing(columns)
+    cause = f", and {_subject(unknown)} not understood" if unknown else ""
+    return (
+        f"the gradient lacks {listed(map(_derivative_name, lacking))}{cause}. "
+        "Give all nine components, or "
+        "the four of a plane flow, with columns of zeros where they vanish."
+    )
+
+
+def _completed(columns: Columns) -> Components:
+    missing = _missing(columns)
+    if not missing:
+        return Components(columns)
+    if len(missing) == 1:
+        remark = f"took {_derivative_name(missing[0])} from the other two diagonal components."
+        return Components(columns, implied=missing[0][0], remarks=(remark,))
+    plane = _plane(columns) if len(columns) == 4 else None
+    zeros = f"took {listed(map(_derivative_name, missing))} to be zero."
+    return Components(columns, plane or (0, 1, 2), remarks=(zeros,))

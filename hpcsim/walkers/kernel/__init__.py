@@ -1,1 +1,0 @@
-"""The compiled loop: its lanes and schemes, and how it is compiled, cached and called."""
