@@ -33,6 +33,7 @@ from hpcsim.jit import inlined
 from hpcsim.model import Array
 from hpcsim.model.formulas import (
     Components,
+    Number,
     add_turn,
     body_axes,
     dot,
