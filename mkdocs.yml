@@ -13,34 +13,34 @@ nav:
       - tutorials/fit.md
       - tutorials/streamline.md
   - Guide:
-      - problem.md
-      - samples.md
-      - protocols.md
-      - results.md
-      - fitting.md
-      - pitfalls.md
-      - cluster.md
+      - guide/problem.md
+      - guide/samples.md
+      - guide/protocols.md
+      - guide/results.md
+      - guide/fitting.md
+      - guide/pitfalls.md
+      - guide/cluster.md
   - Reference:
-      - commands.md
-      - card.md
-      - fields.md
-      - data-files.md
-      - gradient-tables.md
-      - figures.md
-      - api.md
-      - noise-free.md
-      - reference.md
-      - file-format.md
+      - reference/commands.md
+      - reference/card.md
+      - reference/fields.md
+      - reference/data-files.md
+      - reference/gradient-tables.md
+      - reference/figures.md
+      - reference/api.md
+      - reference/noise-free.md
+      - reference/python.md
+      - reference/file-format.md
   - Notes on the numerics:
-      - theory.md
+      - numerics/theory.md
       - numerics/shapes.md
-      - method.md
-      - solver.md
+      - numerics/walkers.md
+      - numerics/solver.md
       - numerics/transient.md
       - numerics/samples.md
-      - validation.md
-      - performance.md
-      - development.md
+      - numerics/validation.md
+      - numerics/performance.md
+  - development.md
 
 validation:
   omitted_files: warn

@@ -21,7 +21,9 @@ from hpcsim.card import study_from_mapping
 from hpcsim.card.schema import Card
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/api.md", "docs/file-format.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/reference/api.md", "docs/reference/file-format.md"]
+)
 def test_examples_in_the_docs_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     simulate(Particle(5, 2), 10, duration=2000, realizations=16, output="results/quick.h5")

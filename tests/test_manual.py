@@ -12,7 +12,8 @@ from hpcsim.model.shapes import ellipsoid
 
 @pytest.mark.validation
 def test_the_example_of_the_noise_free_tools_does_what_it_says():
-    (example,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs/noise-free.md").read_text(), re.S)
+    page = (ROOT / "docs/reference/noise-free.md").read_text()
+    (example,) = re.findall(r"```python\n(.*?)```", page, re.S)
     exec(example, names := {})
     assert names["found"].chaotic.tolist() == [False, True]
     assert names["x"].shape == names["y"].shape == (2, 1500)

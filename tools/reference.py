@@ -176,7 +176,7 @@ def _with_tables(page: str) -> str:
 def generated(root: Path) -> dict[Path, str]:
     """What these files of a checkout should contain."""
     calls = _HEAD + "".join(_function(name, *call) for name, call in _CALLS.items())
-    particle, manual = root / "hpcsim/api/particle.py", root / "docs/card.md"
+    particle, manual = root / "hpcsim/api/particle.py", root / "docs/reference/card.md"
     return {
         root / "hpcsim/api/calls.py": calls,
         particle: _with_arguments(particle.read_text(encoding="utf-8")),

@@ -1,4 +1,4 @@
-"""The Python interface. docs/api.md has examples."""
+"""The Python interface. docs/reference/api.md has examples."""
 
 from hpcsim.api.calls import simulate, solve
 from hpcsim.api.compute import fit, load

@@ -1,4 +1,4 @@
-"""The table of result fields. Text, CSV, figures, fits and docs/fields.md all read it.
+"""The table of result fields. Text, CSV, figures, fits and docs/reference/fields.md all read it.
 
 A new field needs an entry here, and its formula in `estimates` or `metadata`.
 

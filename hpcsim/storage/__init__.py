@@ -1,4 +1,4 @@
-"""Result files. This is the one subpackage that imports h5py; docs/file-format.md is its spec.
+"""Result files, as docs/reference/file-format.md specifies them. Only this imports h5py.
 
 What can be wrong with a file, and the fall back from a damaged one.
 """

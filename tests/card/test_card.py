@@ -25,7 +25,7 @@ temperature: 25 degC
 shear_rate: 1e4 1/s
 """
 ROOT = Path(__file__).parents[2]
-MANUAL = (ROOT / "docs/card.md").read_text(encoding="utf-8")
+MANUAL = (ROOT / "docs/reference/card.md").read_text(encoding="utf-8")
 MANUAL_CARDS = re.findall(r"```yaml\n(.*?)```", MANUAL, re.DOTALL)
 KEYS = sorted(
     {key for section in sections() if ".card." in section.__module__ for key in section.key_names()}

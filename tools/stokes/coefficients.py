@@ -13,7 +13,7 @@ Array = NDArray[np.float64]
 
 
 class Coefficients(NamedTuple):
-    """One number for each axis, in the notation of docs/theory.md."""
+    """One number for each axis, in the notation of docs/numerics/theory.md."""
 
     resistance: Array
     """K_i."""
