@@ -1,8 +1,7 @@
-"""The keys that give a steady flow, and the orientations that it starts from.
+"""The keys that give the flow: `flow`, `initial`, `view`, and those under `protocol`.
 
-From times and rates as typed, with or without a unit, to those of one case.
-
-The keys under `protocol`, and the flows in time that they describe.
+The methods work in units of a case's rate γ̇, but a user may type seconds. So a protocol is first
+kept as it was typed, in a `Programme`, and each case's `Clock` then scales it.
 """
 
 import math
@@ -34,7 +33,7 @@ if TYPE_CHECKING:
     from hpcsim.tables import Path
 
 
-# MERGED card.flows
+# Steady flows, the view, and the orientations at the start
 
 _SYNONYMS = {"simple-shear": "shear"} | {
     name.removesuffix("-extension"): name for name in NAMED_GRADIENTS
@@ -46,7 +45,10 @@ VIEWS = (*_SHEAR_AXES.values(), *_SHEAR_AXES)
 
 
 def view_axis(view: str, flow: Flow) -> str:
-    """The lab axis of a view. A simple shear along other axes takes the names with it."""
+    """Return the lab axis, x, y or z, along which a view looks.
+
+    The names flow, gradient and vorticity follow a simple shear along any of the lab axes.
+    """
     if view not in _SHEAR_AXES or not flow.is_simple_shear:
         return _SHEAR_AXES.get(view, view)
     entries = np.argwhere(flow.gradient).tolist()
@@ -60,6 +62,7 @@ def view_axis(view: str, flow: Flow) -> str:
 
 
 def _gradient(value: Any) -> Flow:
+    """Read a velocity gradient, and remove a trace that is only due to rounding."""
     wanted = "three rows of three numbers, like [[0, 1, 0], [0, 0, 0], [0, 0, 0]]"
     rows = [list(row) for row in three(three(real, wanted), wanted)(value)]
     largest = max(abs(entry) for row in rows for entry in row)
@@ -88,6 +91,7 @@ class FlowKeys(Section):
 
 
 def read_flow(value: Any) -> Flow:
+    """Read a steady flow, given by its name or by its gradient."""
     if isinstance(value, str):
         return Flow.named(choice(tuple(NAMED_GRADIENTS), _SYNONYMS)(value))
     return _gradient(value) if isinstance(value, list) else FlowKeys.read(value).gradient
@@ -97,6 +101,8 @@ Angle = Annotated[float, Key(values.angle, "An Euler angle")]
 
 
 class Angles(Section):
+    """The Euler angles under `initial`."""
+
     home = "under 'initial'"
     phi: Angle
     theta: Angle
@@ -104,6 +110,7 @@ class Angles(Section):
 
 
 def initial(value: Any) -> tuple[float, ...] | Literal["steady"] | None:
+    """Read how the particles start: at Euler angles, in the steady state, or isotropic (None)."""
     if word(value) == "isotropic":
         return None
     if word(value) in ("steady", "steady-state"):
@@ -117,7 +124,7 @@ def initial(value: Any) -> tuple[float, ...] | Literal["steady"] | None:
     return three(values.angle, wanted)(value)
 
 
-# MERGED card.clock
+# Times and rates, with or without a unit
 
 NEEDS_RATE = (
     "give the card a rate in 1/s: the particle's sizes with viscosity and temperature, or "
@@ -127,6 +134,8 @@ NEEDS_RATE = (
 
 @dataclass(frozen=True)
 class Clock:
+    """The rate of one case, which converts typed times and rates to the case's own units."""
+
     rate: float | None  # in 1/s, with its sign
     # The unit of a time that is typed without one. It is 1/rate only if the user typed the rate.
     bare: Literal["inverse rates", "seconds", "nothing"] = "inverse rates"
@@ -136,7 +145,10 @@ class Clock:
         return -1.0 if self.rate and self.rate < 0 else 1.0
 
     def time(self, typed: Scalable | None, *path: str | int) -> float | None:
-        """A typed time in units of 1/γ̇. At rest, where nothing is stepped, seconds give None."""
+        """Convert a typed time to units of 1/γ̇. `path` is its key, for messages.
+
+        At rest, where nothing is stepped, a time in seconds gives None.
+        """
         if typed is None:
             return None
         if not typed.has_unit and (self.bare == "inverse rates" or typed.amount == 0):
@@ -158,7 +170,7 @@ class Clock:
         return time if self.rate else None
 
     def factor(self, typed: Scalable, *path: str | int) -> float:
-        """What a step's rate multiplies its flow by."""
+        """Convert a step's typed rate to the factor on its flow's gradient."""
         if typed.has_unit:
             self.check_rate(typed.amount, *path)
             return rounded(typed.amount / self._size(typed, path))
@@ -171,7 +183,7 @@ class Clock:
         return self.sign * typed.amount
 
     def check_rate(self, rate: float, *path: str | int) -> None:
-        """A protocol's own rate, in 1/s, must not be far above the card's, which is its unit."""
+        """Refuse a protocol's own rate, in 1/s, that is far above the card's."""
         if self.rate and abs(rate) > MAX_FACTOR * abs(self.rate):
             raise Mistake(
                 f"{rate:g} 1/s is over {MAX_FACTOR:g} times the card's rate, {self.rate:g} 1/s. "
@@ -180,6 +192,7 @@ class Clock:
             )
 
     def _size(self, typed: Scalable, path: tuple[str | int, ...]) -> float:
+        """Return |γ̇| in 1/s, which a value that is typed with a unit needs."""
         if self.rate is None:
             raise Mistake(
                 f"{shown(str(typed))} has a unit, but this card is dimensionless. Give a bare "
@@ -189,7 +202,7 @@ class Clock:
         return abs(self.rate)
 
 
-# MERGED card.protocols
+# Flows that change in time
 
 STRAIN_RANGE = (1e-9, 1e4)
 ROWS = "rows"  # as `every`
@@ -203,6 +216,8 @@ DIMENSIONLESS_TABLE = Caveat(
 
 
 class Step(Section):
+    """The keys of one steady flow in a list of `steps`."""
+
     home = "in an item of 'protocol.steps'"
     duration: Annotated[Any, Key(values.time, "How long the step lasts", unit=values.TIME_UNIT)]
     rate: Annotated[
@@ -217,6 +232,7 @@ class Step(Section):
 
 
 def _strain(value: Any) -> float:
+    """Read the amplitude of an oscillation. The word `linear` gives 0."""
     if word(value) == "linear":
         return 0.0
     if number_and_unit(value, "a number, a percentage, or the word linear")[0] == 0:
@@ -229,7 +245,7 @@ def _frequencies(quantity: values.Quantity, meaning: str) -> Key:
 
 
 class Frequencies(Section):
-    """These stand at the top level, or under `oscillation`."""
+    """The keys for an oscillation's frequency, at the top of a card or under `oscillation`."""
 
     angular_frequency: Annotated[
         Any,
@@ -260,6 +276,8 @@ def _every(value: Any) -> Scalable | str | None:
 
 
 class Kinds(Section):
+    """The keys of the protocols that need no table, and the spacing of any protocol's output."""
+
     steps: Annotated[
         Any,
         Key(
@@ -284,6 +302,8 @@ class Kinds(Section):
 
 
 class GradientColumns(Section):
+    """The keys that say which columns of a table hold the gradient, and what they mean."""
+
     order: Annotated[
         str | None, _column("`dui/dxj` (`paraview`), or its transpose `duj/dxi` (`openfoam`)")
     ] = None
@@ -317,10 +337,13 @@ class GradientColumns(Section):
 
 
 class ProtocolKeys(GradientColumns, TableKeys, Kinds):
+    """All keys under `protocol`."""
+
     home = "under 'protocol'"
 
 
 def read_protocol(value: Any) -> ProtocolKeys:
+    """Read the keys under `protocol`, which must give exactly one kind of protocol."""
     keys = ProtocolKeys.read(value)
     if keys.one_of("steps", "oscillation", "table") is None:
         raise Mistake("a protocol needs one of steps, oscillation and table. Add it.")
@@ -331,17 +354,20 @@ def read_protocol(value: Any) -> ProtocolKeys:
 
 
 class Programme:
-    """A protocol as it is typed, before a case's rate scales it. This one is a steady flow."""
+    """A protocol as it is typed, before a case's rate scales it.
+
+    This base class stands for a steady flow, which has no protocol.
+    """
 
     in_seconds = False  # whether its times have a unit
     is_absolute = False  # whether its rates have one too, so that the card's does not scale it
 
     def own_clock(self) -> Clock | None:
-        """The reference rate, if the protocol has its own and needs no `shear_rate`."""
+        """Return the protocol's own reference rate, if it has one and so needs no `shear_rate`."""
         return None
 
     def protocols(self, clock: Clock) -> list[tuple[Protocol | None, str | None]]:
-        """One for each case at that rate, with the name of its path."""
+        """Make the protocol of each case at that rate, with the name of its path, if any."""
         return [(None, None)]
 
     def has_own_start(self, clock: Clock) -> bool:
@@ -351,6 +377,8 @@ class Programme:
 
 @dataclass
 class Steps(Programme):
+    """Steady flows, one after the other. `flow` is the card's, for steps without their own."""
+
     steps: tuple[Step, ...]
     flow: Flow
 
@@ -365,9 +393,10 @@ class Steps(Programme):
         rates = [abs(step.rate.amount) for step in self.steps if step.rate.has_unit]
         if not rates and any(step.rate.amount for step in self.steps):
             return None
-        return (
-            Clock(max(rates, default=0.0) or 1.0, "nothing") if self.in_seconds or rates else None
-        )
+        if not (self.in_seconds or rates):
+            return None
+        fastest = max(rates, default=0.0)
+        return Clock(fastest or 1.0, "nothing")
 
     def protocols(self, clock: Clock) -> list[tuple[Protocol | None, str | None]]:
         ends, gradients = [0.0], []
@@ -383,6 +412,8 @@ class Steps(Programme):
 
 @dataclass
 class Cycles(Programme):
+    """An oscillation of the card's flow, at each of several strains."""
+
     strains: list[float]
     flow: Flow
 
@@ -392,6 +423,8 @@ class Cycles(Programme):
 
 @dataclass
 class Table(Programme):
+    """The gradients of a table, along one path or many."""
+
     paths: "tuple[Path, ...]"
     in_seconds: bool
     at_rows: bool = False  # whether results are wanted at its rows
@@ -423,6 +456,7 @@ class Table(Programme):
         return np.allclose([path.gradients[0] for path in self.paths], rate * flow.gradient, atol=0)
 
     def _history(self, path: "Path", scale: float, sign: float) -> History:
+        """Scale one path to the units of a case whose rate has that size and sign."""
         if self.at_rows and len(path.times) > MAX_RECORDED_TIMES + 1:
             message = f"{len(path.times):,} rows are more than {MAX_RECORDED_TIMES:,}. Give a time."
             raise Mistake(message, "every")
@@ -440,7 +474,10 @@ class Table(Programme):
 def programme(
     keys: ProtocolKeys, flow: Flow, has_rate: bool, sources: Sources, notes: list[Remark]
 ) -> Programme:
-    """Without a rate on the card, a table is in seconds even if it does not say so."""
+    """Make the programme that the keys under `protocol` describe, and read its table if it has one.
+
+    Without a rate on the card, a table is in seconds even if it does not say so.
+    """
     if keys.steps:
         return Steps(keys.steps, flow)
     if keys.oscillation:

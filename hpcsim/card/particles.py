@@ -1,8 +1,7 @@
-"""The key `shape`, and which sizes each shape can have.
+"""The keys under `particle` and `mixture`, and the shapes or the sample that they describe.
 
-The keys that give one dimension of a particle: a length, or a size distribution.
-
-The keys under `particle` and `mixture`, and the shapes or the sample that they describe.
+A particle is given either by its proportions λ and κ, which may be swept, or by its sizes in lab
+units. Each size may be a distribution, and then the card describes a `Sample`.
 """
 
 import math
@@ -50,7 +49,7 @@ if TYPE_CHECKING:
     from hpcsim.tables import Sizes
 
 
-# MERGED card.shapes
+# The shape
 
 _SYNONYMS = {"spheroid": "ellipsoid", "capsule": "spherocylinder", "box": "cuboid"}
 _RATIOS = {"rod": "kappa: 1", "disk": "kappa: lambda"}
@@ -71,19 +70,25 @@ class ShapeKey(Section):
         return self.shape or DEFAULT_SHAPE
 
 
-def others_with(form: str, but: str) -> str:
+def _others_with(form: str, but: str) -> str:
+    """Name the shapes, except `but`, that can be a rod, a disk or triaxial, as `form` says."""
     return " or ".join(name for name in SHAPES if form in SHAPES[name].forms and name != but)
 
 
-def check_ratios(name: str, lam: float, kappa: float) -> None:
-    """Whether the shape can have sizes in the ratio 1 : kappa : lam."""
+def _check_ratios(name: str, lam: float, kappa: float) -> None:
+    """Refuse sizes in the ratio 1 : kappa : lam if the shape cannot have them."""
     shape = SHAPES[name]
-    form = "rod" if kappa == 1 else "disk" if kappa == lam else "triaxial"
+    if kappa == 1:
+        form = "rod"
+    elif kappa == lam:
+        form = "disk"
+    else:
+        form = "triaxial"
     if form not in shape.forms:
         ways = " or ".join(f"a {each} ({_RATIOS[each]})" for each in shape.forms)
         raise Mistake(
             f"a {name} is {ways}, and cannot have sizes in the ratio 1 : {kappa:.6g} : {lam:.6g}. "
-            f"For those, take the shape {others_with(form, name)}."
+            f"For those, take the shape {_others_with(form, name)}."
         )
     if lam > shape.most_slender:
         raise Mistake(
@@ -92,7 +97,7 @@ def check_ratios(name: str, lam: float, kappa: float) -> None:
         )
 
 
-# MERGED card.sizes
+# One size: a length, a distribution or a table of measurements
 
 MAX_SPREAD = 3  # std over mean
 MAX_SIGMA = math.sqrt(math.log1p(MAX_SPREAD**2))
@@ -129,6 +134,8 @@ _OF_LOG_NORMAL = ("median", "sigma")
 
 
 class FamilyKeys(Section):
+    """The parameters of a log-normal or Schulz distribution."""
+
     home = "under 'lognormal' or 'schulz'"
     mean: Annotated[float | None, Key(values.length, "The arithmetic mean of the size")] = None
     std: Annotated[
@@ -143,13 +150,17 @@ class FamilyKeys(Section):
         float | None,
         Key(_sigma, f"The standard deviation of ln(size), up to {MAX_SIGMA:.3f}"),
     ] = None
-    by: Annotated[str | None, Key(_by, "Another place for `by`")] = None
+    by: Annotated[
+        str | None,
+        Key(_by, "What is counted, `number` or `volume`. It may stand here or one level up"),
+    ] = None
 
     @classmethod
     def home_of(cls, key: str) -> str:
         return "under 'lognormal'" if key in _OF_LOG_NORMAL else cls.home
 
     def mean_and_std(self, family: str) -> tuple[float, float]:
+        """Return the mean and the standard deviation, from whichever pair of keys is given."""
         logarithmic = self.given(*_OF_LOG_NORMAL)
         if logarithmic and family != "lognormal":
             raise Mistake("only a log-normal has this key. Give mean and std.", logarithmic[0])
@@ -170,6 +181,7 @@ class FamilyKeys(Section):
 
 
 def _std(value: str, mean: float) -> float:
+    """Read a standard deviation, typed as a length or as a percentage of the mean."""
     if number_and_unit(value, "a length, or a percentage of the mean")[1] in units.PERCENT:
         return mean * fraction(0, MAX_SPREAD)(value)
     std = replace(values.length, low=0)(value)
@@ -179,6 +191,8 @@ def _std(value: str, mean: float) -> float:
 
 
 class Families(Section):
+    """The keys that give a size as a distribution of a named family."""
+
     lognormal: Annotated[
         Any, Key(FamilyKeys.read, "A log-normal size distribution", keys=FamilyKeys)
     ] = None
@@ -196,6 +210,8 @@ class Families(Section):
 
 
 class SizeColumns(Section):
+    """The keys that say which columns of a table hold sizes, and what they mean."""
+
     column: Annotated[str | None, Key(text, "The header of the sizes", default="detected")] = None
     unit: Annotated[str | None, Key(text, "The unit of the sizes", default="from the file")] = None
     weights: Annotated[
@@ -210,11 +226,13 @@ class SizeColumns(Section):
 
 
 class SizeKeys(SizeColumns, TableKeys, Families):
+    """All keys under a size that is not a single length."""
+
     home = "under a size, such as 'particle.length'"
 
 
 def read_size(value: Any) -> float | LogNormal | Schulz | SizeKeys:
-    """The size, or the keys of a table that is still to be read."""
+    """Read one size. For a table it returns the keys, since the file is opened later."""
     if isinstance(value, list):
         raise Mistake(
             "a size cannot be swept. Give one; for measured sizes give a 'table', and for "
@@ -238,10 +256,13 @@ def read_size(value: Any) -> float | LogNormal | Schulz | SizeKeys:
     return family(mean, std, "volume" in (keys.by, own.by)) if std else mean
 
 
-def with_tables_read(
+def _with_tables_read(
     sizes: dict[str, Any], axes: tuple[int, ...], shape: str, sources: Sources, notes: list[Remark]
 ) -> tuple[Size, ...]:
-    """The sizes of one kind of particle, with a `Measured` in the place of each table's keys."""
+    """Return the sizes of one kind of particle, with a `Measured` for each table's keys.
+
+    Sizes from the same rows of one table belong to the same particles, and are kept paired.
+    """
     tabled = {name: keys for name, keys in sizes.items() if isinstance(keys, SizeKeys)}
     found = {name: _read(name, keys, sources) for name, keys in tabled.items()}
     sizes = dict(sizes)
@@ -272,6 +293,7 @@ def with_tables_read(
 
 
 def _read(name: str, keys: SizeKeys, sources: Sources) -> "Sizes":
+    """Read one size's column from its table, and refuse lengths that must be in a wrong unit."""
     from hpcsim import tables
 
     with inside(name):
@@ -288,15 +310,18 @@ def _read(name: str, keys: SizeKeys, sources: Sources) -> "Sizes":
 
 
 def _remarks(columns: dict[str, "Sizes"], particles: Array, shape: str) -> Iterator[Remark]:
-    """`particles` has the three sizes of each row, ascending."""
+    """Tell the user a histogram's means, and warn if one or two rows dominate the result.
+
+    `particles` has the three sizes of each row, ascending.
+    """
     first = next(iter(columns.values()))
     short, middle, long = particles.T
     volumes = short * middle * long * SHAPES[shape].filling(long / short)
     if first.is_histogram:
         yield from (_means(name, own, volumes) for name, own in columns.items())
-    effects = _intrinsic_viscosity(long / short, middle / short) * (
-        1 if first.by_volume else volumes
-    )
+    effects = _intrinsic_viscosity(long / short, middle / short)
+    if not first.by_volume:
+        effects = effects * volumes
     weights = first.weights / first.weights.sum()
     shares = weights * effects / (weights @ effects)
     for count in (1, 2):
@@ -314,12 +339,18 @@ def _remarks(columns: dict[str, "Sizes"], particles: Array, shape: str) -> Itera
 
 
 def _intrinsic_viscosity(lam: Array, kappa: Array) -> Array:
-    """Roughly, in slow flow: it joins the limits of a sphere, a slender rod and a thin disk."""
+    """Estimate the intrinsic viscosity in slow flow, to rank the rows of a table.
+
+    The formula joins the limits of a sphere, a slender rod and a thin disk.
+    """
     return 2.5 + 4 / 15 * (lam**2 / kappa - 1) / (np.log(lam / kappa) + np.pi / 8)
 
 
 def _means(name: str, sizes: "Sizes", volumes: Array) -> str:
-    """Instruments convert between number and volume as for spheres, so that is given too."""
+    """Describe a histogram's mean by number and by volume.
+
+    Instruments convert between the two as if the particles were spheres, so that is given too.
+    """
     own, other = ("volume", "number") if sizes.by_volume else ("number", "volume")
     power = -1 if sizes.by_volume else 1
 
@@ -337,7 +368,7 @@ def _length(metres: float) -> str:
     return f"{1e9 * metres:.4g} nm" if metres < 9.99e-6 else f"{1e6 * metres:.4g} µm"
 
 
-# MERGED card.particles
+# The whole particle, and mixtures
 
 MAX_ASPECT_RATIO = 100_000
 MAX_POPULATIONS = 100
@@ -364,6 +395,7 @@ TAKEN_AS_SPHERES = Caveat(
 
 
 def _ratio(value: Any, wanted: str) -> float:
+    """Read an aspect ratio, and explain why it cannot be infinite."""
     if is_infinite(value):
         raise Mistake(
             "an infinitely slender particle neither diffuses nor has a finite stress. Give the "
@@ -385,6 +417,7 @@ def _lambda(value: Any) -> float:
 
 
 def _kappa(value: Any) -> Value:
+    """Read κ. The word `lambda` gives None, which stands for the λ of each case."""
     if word(value) in ("lambda", "λ"):
         return None
     kappa = _ratio(value, "a number, or the word lambda")
@@ -421,6 +454,7 @@ class DimensionKeys(ShapeKey):
     thickness: Annotated[Any, _size("Full thickness of a disk or a triaxial particle")] = None
 
     def population(self, sources: Sources, notes: list[Remark], share: float = 1.0) -> Population:
+        """Make one kind of particle from these keys, and add any remarks to `notes`."""
         names, shape = tuple(self.given(*_SIZES)), self.shape_name
         if self.semi_axes:
             self.one_of("semi_axes", *names)
@@ -428,9 +462,10 @@ class DimensionKeys(ShapeKey):
             return Population(full, (0, 1, 2), share, shape)
         axes = _FORMS[self._form(names)][1]
         sizes = {name: getattr(self, name) for name in names}
-        return Population(with_tables_read(sizes, axes, shape, sources, notes), axes, share, shape)
+        return Population(_with_tables_read(sizes, axes, shape, sources, notes), axes, share, shape)
 
     def _form(self, names: tuple[str, ...]) -> str:
+        """Tell from the sizes that are given whether this is a rod, a disk or triaxial."""
         form = next((form for form, (own, _) in _FORMS.items() if own == names), None)
         shape = SHAPES[self.shape_name]
         if form in _sized_as(shape):
@@ -442,13 +477,13 @@ class DimensionKeys(ShapeKey):
             raise Mistake(f"{_listed(names)} cannot make a particle. Give {ways}.")
         raise Mistake(
             f"a {self.shape} is not given by {_listed(names)}. Give {ways}; or take the shape "
-            f"{others_with(form, self.shape_name)}.",
+            f"{_others_with(form, self.shape_name)}.",
             "shape",
         )
 
 
 def _sized_as(shape: Shape) -> tuple[str, ...]:
-    """Only a round cross-section has a diameter."""
+    """List the forms in which a shape's sizes may be given. Only a round shape has a diameter."""
     return shape.forms if shape.is_round else ("triaxial",)
 
 
@@ -480,6 +515,7 @@ class Ratios(Section):
     ] = None
 
     def ratios(self) -> list[tuple[float, float]]:
+        """List every pair of λ and κ in the sweep."""
         if self.lam is None:
             raise Mistake("the key is missing. Give it, or the particle's sizes.", "lambda")
         ratios: list[tuple[float, float]] = []
@@ -501,10 +537,14 @@ class Ratios(Section):
 
 
 class ParticleKeys(DimensionKeys, Ratios):
+    """All keys under `particle`."""
+
     home = "under 'particle'"
 
 
 class PopulationKeys(DimensionKeys):
+    """The keys of one kind of particle in a `mixture`."""
+
     home = "in an item of 'mixture'"
     share: Annotated[
         float, Key(fraction(*SHARE_RANGE), "Share of the volume of all particles: `0.7` or `70%`")
@@ -519,7 +559,10 @@ class PopulationKeys(DimensionKeys):
 
 @dataclass(frozen=True)
 class Particles:
-    """What is suspended. A sample has the shape and the semi-axes of its reference particle."""
+    """What is suspended: one shape in each of several proportions, or a sample.
+
+    A sample has the shape, the ratios and the semi-axes of its reference particle.
+    """
 
     shape: str
     ratios: list[tuple[float, float]]  # λ and κ
@@ -528,12 +571,13 @@ class Particles:
 
 
 def of_particle(keys: ParticleKeys, sources: Sources, notes: list[Remark]) -> Particles:
+    """Work out what is suspended from the keys under `particle`."""
     sizes, ratios = keys.given("semi_axes", *_SIZES), keys.given("lam", "kappa")
     if not sizes:
         pairs = keys.ratios()
         with inside("shape"):
             for lam, kappa in pairs:
-                check_ratios(keys.shape_name, lam, kappa)
+                _check_ratios(keys.shape_name, lam, kappa)
         return Particles(keys.shape_name, pairs)
     if ratios:
         raise Mistake(
@@ -549,6 +593,7 @@ def of_particle(keys: ParticleKeys, sources: Sources, notes: list[Remark]) -> Pa
 def of_mixture(
     items: tuple[PopulationKeys, ...], sources: Sources, notes: list[Remark]
 ) -> Particles:
+    """Work out the sample from the items of a `mixture`, with shares scaled to add up to 1."""
     if len(items) > MAX_POPULATIONS:
         raise Mistake(f"more than {MAX_POPULATIONS} kinds of particle. Give a table of sizes.")
     total = math.fsum(item.share for item in items)
@@ -568,19 +613,21 @@ def _ratios(population: Population) -> tuple[float, float]:
 
 
 def _check(population: Population, notes: list[Remark]) -> None:
+    """Refuse mean sizes that the shape cannot have, and warn of rods that are taken as spheres."""
     shape, (lam, kappa) = population.shape, _ratios(population)
     is_always_rod = SHAPES[shape].forms == ("rod",)
     if is_always_rod and 1 < kappa == lam:
         raise Mistake(
             f"a {shape} cannot be shorter than its diameter, since its length is from tip to tip. "
-            f"Add the caps to the length, or take the shape {others_with('disk', shape)}."
+            f"Add the caps to the length, or take the shape {_others_with('disk', shape)}."
         )
-    check_ratios(shape, lam, kappa)
+    _check_ratios(shape, lam, kappa)
     if is_always_rod and lam > 1 and (share := share_of_spheres(population)) > _NOTICEABLE_SHARE:
         notes.append(TAKEN_AS_SPHERES(percent=100 * share, shape=shape))
 
 
 def _of_sample(sample: Sample) -> Particles:
+    """Describe a sample as `Particles`. A sample of one single size becomes a plain particle."""
     sizes = [size for population in sample.populations for size in population.sizes]
     is_single = len(sample.populations) == 1 and all(isinstance(size, float) for size in sizes)
     main = sample.main

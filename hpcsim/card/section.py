@@ -1,8 +1,7 @@
-"""What every section of a card is made of: keys that read and describe themselves.
+"""What the sections of a card are made of: keys that read and describe themselves.
 
-The values of a swept key, in the order typed: one, a list or a range.
-
-The tables that a card refers to: files beside it, or arrays from Python.
+A `Section` is a class with one annotated field for each `Key`. Two kinds of value that many keys
+share are here too: a sweep over several values, and a table in a data file.
 """
 
 import math
@@ -31,15 +30,16 @@ from hpcsim.card.values import (
 )
 from hpcsim.errors import InputError
 
-# MERGED card.section
-
 # A key that is both misspelt and misplaced is guessed only from a slip of a letter or two.
 _LIKENESS_ELSEWHERE = 0.8
 
 
 @dataclass(frozen=True)
 class Key:
-    """The annotation of a key. Validation, the Python signatures and the manual come from it."""
+    """The declaration of a card key: how to read its value, and how to describe it.
+
+    The validation, the signatures of the Python functions and the manual all come from it.
+    """
 
     read: Reader[Any]
     meaning: str
@@ -53,16 +53,20 @@ class Key:
 
 
 class Section(BaseModel):
+    """A group of keys that stand together in a card, such as those under `particle`."""
+
     model_config = ConfigDict(defer_build=True, frozen=True)
     home: ClassVar[str] = ""  # where its keys belong, for messages; none if it only lends them
 
     @classmethod
     @cache
     def key_names(cls) -> list[str]:
+        """List the section's keys, as they are typed."""
         return [field.alias or name for name, field in cls.model_fields.items()]
 
     @classmethod
     def read(cls, value: Any) -> Self:
+        """Read the section from its branch of the tree, and raise its first `Mistake`, if any."""
         try:
             return cls.model_validate(value)
         except ValidationError as failure:
@@ -72,11 +76,11 @@ class Section(BaseModel):
             raise error["ctx"]["error"].under(*error["loc"]) from None
 
     def given(self, *names: str) -> list[str]:
-        """Those of these keys that have a value."""
+        """List those of these keys that have a value."""
         return [name for name in names if getattr(self, name) is not None]
 
     def one_of(self, *names: str) -> str | None:
-        """The one of these keys that has a value, if any."""
+        """Return the one of these keys that has a value, or None. Two of them are refused."""
         given = self.given(*names)
         if len(given) > 1:
             raise Mistake(f"this cannot be mixed with {given[0]}. Remove one of them.", given[1])
@@ -98,15 +102,17 @@ class Section(BaseModel):
 
     @classmethod
     def unknown(cls, key: str) -> Mistake:
+        """Make the complaint about a key that this section doesn't have."""
         return Mistake(f"unknown key. {cls._suggestion(key)}", key)
 
     @classmethod
     def home_of(cls, key: str) -> str:
-        """Where one of its own keys belongs."""
+        """Say where in a card one of the section's keys belongs."""
         return cls.home
 
     @classmethod
     def _suggestion(cls, key: str) -> str:
+        """Advise on an unknown key, which may be misplaced, misspelt, or both."""
         key, own, homes = key.rpartition(".")[2], cls.key_names(), _homes()
         if key in homes and key not in own:
             return f"Put '{key}' {' or '.join(homes[key])}."
@@ -118,13 +124,13 @@ class Section(BaseModel):
 
 
 def sections(base: type[Section] = Section) -> list[type[Section]]:
-    """Every kind of section once, though one may have several bases."""
+    """List every kind of section once, though one may have several bases."""
     found = (each for section in base.__subclasses__() for each in (section, *sections(section)))
     return list(dict.fromkeys(found))
 
 
 def _homes() -> dict[str, list[str]]:
-    """The places in a card where each key may stand."""
+    """Find the places in a card where each key may stand."""
     homes: dict[str, list[str]] = {}
     for section in sections():
         for name in section.key_names() if section.home else ():
@@ -134,7 +140,7 @@ def _homes() -> dict[str, list[str]]:
 
 @contextmanager
 def inside(*path: str | int) -> Iterator[None]:
-    """Puts these keys before the path of a `Mistake`."""
+    """Put these keys before the path of any `Mistake` that is raised in the block."""
     try:
         yield
     except Mistake as mistake:
@@ -142,11 +148,14 @@ def inside(*path: str | int) -> Iterator[None]:
 
 
 def under(key: str | int, read: Reader[T], value: Any) -> T:
+    """Read a value, and blame any `Mistake` on that key or list position."""
     with inside(key):
         return read(value)
 
 
 def several(read: Reader[T], wanted: str) -> Reader[tuple[T, ...]]:
+    """Make a reader of a list with at least one item."""
+
     def read_all(value: Any) -> tuple[T, ...]:
         if not isinstance(value, list) or not value:
             raise Mistake(f"this is not a list with something in it. Give {wanted}.")
@@ -156,6 +165,8 @@ def several(read: Reader[T], wanted: str) -> Reader[tuple[T, ...]]:
 
 
 def three(read: Reader[T], wanted: str) -> Reader[tuple[T, ...]]:
+    """Make a reader of a list of exactly three items."""
+
     def read_all(value: Any) -> tuple[T, ...]:
         if not isinstance(value, list) or len(value) != 3:
             raise Mistake(f"this is not a list of three. Give {wanted}.")
@@ -165,7 +176,7 @@ def three(read: Reader[T], wanted: str) -> Reader[tuple[T, ...]]:
 
 
 def switch(section: type[Section]) -> Reader[Section | None]:
-    """True for the section's defaults, false for None, or its keys."""
+    """Make a reader of a section that may be `true`, for its defaults, or `false`, for None."""
 
     def read(value: Any) -> Section:
         if word(value) in ON:
@@ -178,7 +189,7 @@ def switch(section: type[Section]) -> Reader[Section | None]:
     return unless(OFF, read)
 
 
-# MERGED card.sweeps
+# Sweeps: one value, a list or a range
 
 MAX_CASES = 10_000
 TOO_MANY_CASES = f"the sweep has more than {MAX_CASES:,} cases. Use fewer values, or several cards."
@@ -194,14 +205,19 @@ def rounded(value: float) -> float:
 
 @dataclass(frozen=True)
 class Listed:
+    """A sweep over the values that were typed, in their order."""
+
     items: tuple[Value, ...]
 
     def values(self, lam: float = math.nan) -> list[float]:
+        """List the values, with `lam` in the place of the word `lambda`."""
         return [lam if item is None else item for item in self.items]
 
 
 @dataclass(frozen=True)
 class Range:
+    """A sweep between two ends, with either a number of points or a step."""
+
     start: Value
     stop: Value
     points: int | None
@@ -209,6 +225,7 @@ class Range:
     logarithmic: bool
 
     def values(self, lam: float = math.nan) -> list[float]:
+        """List the values from `start` to `stop`, with `lam` in the place of the word `lambda`."""
         start, stop = Listed((self.start, self.stop)).values(lam)
         low, high = sorted((start, stop))
         if self.points is not None:
@@ -228,9 +245,11 @@ class Range:
 
     @property
     def has_typed_ends(self) -> bool:
+        """Whether both ends are numbers, so that the values don't depend on λ."""
         return self.start is not None and self.stop is not None
 
     def _steps(self, low: float, high: float) -> list[float]:
+        """List the values between the ends, one `step` apart."""
         assert self.step is not None
         steps = (high - low) / self.step
         if steps > MAX_CASES:
@@ -248,6 +267,8 @@ _spacing = choice(("linear", "log"), {"lin": "linear", "logarithmic": "log"})
 
 
 class RangeKeys(Section):
+    """The keys of a range, as in `{from: 1, to: 10, points: 5}`."""
+
     home = "in a range"
     start: Any = Field(alias="from")
     to: Any
@@ -257,6 +278,7 @@ class RangeKeys(Section):
 
 
 def _range(value: Any, read: Reader[Value], read_step: Reader[float]) -> Sweep:
+    """Read a range. It is written out at once, unless an end is the word `lambda`."""
     keys = RangeKeys.read(value)
     start, stop = under("from", read, keys.start), under("to", read, keys.to)
     if (keys.points is None) == (keys.step is None):
@@ -279,6 +301,8 @@ def _range(value: Any, read: Reader[Value], read_step: Reader[float]) -> Sweep:
 
 
 def sweep(read: Reader[Value], read_step: Reader[float] | None = None) -> Reader[Sweep]:
+    """Make a reader of one value, a list or a range, each of whose values is read by `read`."""
+
     def read_sweep(value: Any) -> Sweep:
         if isinstance(value, dict):
             return _range(value, read, read_step or between(1e-12, 1e12))
@@ -299,7 +323,7 @@ def sweep(read: Reader[Value], read_step: Reader[float] | None = None) -> Reader
     return read_sweep
 
 
-# MERGED card.sources
+# The tables that a card names
 
 
 def _blocks(value: Any) -> str | tuple[str, ...]:
@@ -313,7 +337,7 @@ def _where(value: Any) -> dict[str, Any]:
 
 
 class TableKeys(Section):
-    """The keys beside any `table`."""
+    """The keys that may stand beside any `table`, and say how to read its file."""
 
     table: Annotated[
         str | None, Key(file_path, "A data file, relative to the card; in Python, arrays")
@@ -332,13 +356,17 @@ class TableKeys(Section):
     ] = None
 
     def check_has_table(self, *own_keys: str) -> None:
+        """Refuse these keys and the section's `own_keys` if no table is named."""
         if self.table is None and (stray := self.given(*own_keys, *TableKeys.key_names())):
             raise Mistake("this describes a table, but there is none. Remove it.", stray[0])
 
 
 @dataclass
 class Sources:
-    """Reads each table once, however often the card is resolved."""
+    """The tables that a card names: files beside it, or arrays from Python.
+
+    Each is read once, however often a fit resolves the card.
+    """
 
     folder: str = ""
     arrays: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # by placeholder
@@ -347,6 +375,7 @@ class Sources:
     def read(
         self, reader: Callable[..., Any], keys: TableKeys, own_keys: list[str], **more: str
     ) -> Any:
+        """Read the table that `keys` names, by a reader in `hpcsim.tables` that takes `own_keys`."""
         from hpcsim import tables
 
         assert keys.table is not None

@@ -1,10 +1,11 @@
-"""The one form of every complaint about a card: `place: key: what is wrong. Remedy.`
+"""From the text of a card to a tree of dicts, lists and strings, with the line of each part.
 
-The text of a card file, however it was saved.
+Every value stays a string, because YAML's own guesses are wrong for physics: it takes `1e5` for
+text, `no` for false and `1:30` for 90. The reader of each key decides what its string means.
 
-YAML text to PyYAML's node tree, with syntax errors put in a user's terms.
+Every complaint about a card is a `Mistake`, and reaches the user in one form:
 
-A card as nested dicts and lists of strings, and the place where each part was typed.
+    file:line: key: what is wrong. Remedy.
 """
 
 import os
@@ -20,50 +21,52 @@ import yaml
 from hpcsim.byte_order import marked_encoding
 from hpcsim.errors import InputError
 
-# MERGED card.mistake
-
 KeyPath = tuple[str | int, ...]
 
 
 class Mistake(ValueError):
-    """What is wrong, and the keys and list positions that lead to it."""
+    """A fault in a card: a message, and the keys and list positions that lead to it."""
 
     def __init__(self, message: str, *path: str | int) -> None:
         super().__init__(message)
         self.path: KeyPath = path
 
     def under(self, *path: str | int) -> "Mistake":
+        """Return the same mistake, as seen from the keys that enclose it."""
         return Mistake(str(self), *path, *self.path)
 
     def at(self, place: str) -> InputError:
+        """Make the error that the user sees, given the file and line."""
         key = ".".join(printable(part) for part in self.path if isinstance(part, str))
         return InputError(": ".join(part for part in (place, key, str(self)) if part))
 
 
 def printable(text: str, limit: int = 60) -> str:
-    """The text on one short line, with invisible characters spelt out."""
+    """Shorten a text to one line, and spell out its invisible characters."""
     text = text if len(text) <= limit else text[:limit] + "..."
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
 def shown(value: Any) -> str:
+    """Quote a value of the tree for a message."""
     if isinstance(value, str):
         return f"'{printable(value)}'"
     return "a list" if isinstance(value, list) else "a set of keys"
 
 
 def closest(word: str, candidates: Iterable[str], likeness: float = 0.6) -> str | None:
+    """Find the candidate that a misspelt word was probably meant to be, if any."""
     return next(iter(get_close_matches(word[:60], list(candidates), 1, likeness)), None)
 
 
-# MERGED card.encoding
+# From a file to its text
 
 MAX_BYTES = 1_000_000
 UNREADABLE = "\N{REPLACEMENT CHARACTER}"
 
 
 def read_text(path: str) -> str:
-    """The decoded file. Bytes of a legacy code page become `UNREADABLE`, never a guess."""
+    """Read a card's file. Bytes of a legacy code page become `UNREADABLE`, never a guess."""
 
     def refuse(message: str) -> InputError:
         return InputError(f"{printable(path, 1000)}: {message}")
@@ -86,7 +89,7 @@ def read_text(path: str) -> str:
     return text
 
 
-# MERGED card.syntax
+# From the text to PyYAML's nodes
 
 MAX_DEPTH = 10
 MAX_VALUES = 30_000
@@ -111,7 +114,7 @@ _DIAGNOSES = {
 
 
 class _Composer(yaml.BaseLoader):
-    """Stops at the first node that a card may not have, before the rest is parsed."""
+    """A YAML parser that stops at the first node that a card may not have."""
 
     depth = 0
     count = 0
@@ -132,15 +135,19 @@ class _Composer(yaml.BaseLoader):
 
 
 class _Unfit(Exception):
-    """Valid YAML that is no card. The arguments are a message and a mark."""
+    """The text is valid YAML, but no card. The arguments are a message and PyYAML's mark."""
 
 
 def plain_spaces(text: str) -> str:
+    """Replace tabs, no-break spaces and the like by ordinary spaces."""
     return _ODD_SPACE.sub(" ", text)
 
 
 def compose(text: str, place: Callable[[int], str]) -> yaml.Node | None:
-    """The node tree, or None if the text is empty. `place` names a line, counted from 0."""
+    """Parse the text into PyYAML's nodes, or return None if it is empty.
+
+    Errors of syntax are put in a user's terms. `place` names a line, counted from 0.
+    """
     lines = re.split(r"\r\n|\r|\n", text)
 
     def refuse(message: str, line: int) -> Exception:
@@ -173,7 +180,10 @@ def compose(text: str, place: Callable[[int], str]) -> yaml.Node | None:
 
 
 def _diagnose(error: yaml.MarkedYAMLError, lines: list[str]) -> tuple[str, int]:
-    """A message, and the line to blame: YAML often notices a slip only on the next one."""
+    """Explain an error of syntax, and find the line to blame.
+
+    YAML often notices a slip only on the line after it.
+    """
     assert error.problem_mark is not None
     noticed = error.problem_mark.line
     in_block = error.context_mark is None or "block" in (error.context or "")
@@ -188,7 +198,7 @@ def _diagnose(error: yaml.MarkedYAMLError, lines: list[str]) -> tuple[str, int]:
     return f"not valid YAML ({problem}). {remedy}", line
 
 
-# MERGED card.tree
+# From the nodes to the tree
 
 _SYNONYMS = {
     "pe": "peclet",
@@ -208,11 +218,14 @@ _NO_VALUE = "no value is given. Give one, or indent the keys that belong to it, 
 
 
 def canonical_key(key: str) -> str:
+    """Return the usual spelling of a key, so that `Burn-in` is `burn_in` and `λ` is `lambda`."""
     key = re.sub(r"[\s-]+", "_", unicodedata.normalize("NFKC", key).strip().casefold())
     return _SYNONYMS.get(key, key)
 
 
 class Tree:
+    """A parsed card. `root` has its keys, and `place` says where each was typed."""
+
     def __init__(self, text: str, file: str | None) -> None:
         def place(line: int) -> str:
             return "" if file is None else f"{printable(file, 1000)}:{line + 1}"
@@ -227,11 +240,11 @@ class Tree:
         self.root: dict[str, Any] = _Reader(text, place, self._places).read(node, ())
 
     def place(self, path: KeyPath) -> str:
-        """Where that key was typed or, if it is missing, the section that lacks it."""
+        """Name the line on which a key was typed or, if it is missing, that of its section."""
         return self._places[path] if path in self._places else self.place(path[:-1])
 
     def override(self, argument: str) -> None:
-        """Apply one `key.path=value`."""
+        """Apply one `key.path=value`, as given to --set."""
         place = f"--set {printable(argument, 200)}"
         keys, equals, text = argument.partition("=")
         path: KeyPath = tuple(map(canonical_key, keys.split(".")))
@@ -267,7 +280,7 @@ class Tree:
 
 
 class _Reader:
-    """Turns nodes into dicts, lists and strings, and notes their places."""
+    """Turns PyYAML's nodes into dicts, lists and strings, and notes their lines in `places`."""
 
     def __init__(self, text: str, place: Callable[[int], str], places: dict[KeyPath, str]) -> None:
         self.text, self.parsed_text = text, plain_spaces(text)
@@ -358,7 +371,7 @@ class _Reader:
 
     @staticmethod
     def may_be_one_number(left: yaml.Node, right: yaml.Node) -> bool:
-        """Whether only a comma parts the two, with digits that could be its decimals after it."""
+        """Whether two neighbouring values could be one number with a decimal comma, as in `1,5`."""
         return bool(
             all(isinstance(node, yaml.ScalarNode) and not node.style for node in (left, right))
             and right.start_mark.index - left.end_mark.index == 1

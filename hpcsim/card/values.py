@@ -1,6 +1,7 @@
-"""Readers of single values. Each takes what was typed, and returns its meaning or a `Mistake`.
+"""Readers of a card's single values, such as counts, choices, times and lengths.
 
-Readers of values with units. They return SI.
+A reader takes what was typed and returns its meaning, or raises a `Mistake` that says what to write
+instead. Values with a physical unit come back in SI.
 """
 
 import math
@@ -14,8 +15,6 @@ from typing import Any, NamedTuple, TypeVar
 
 from hpcsim.card.tree import Mistake, closest, plain_spaces, shown
 from hpcsim.model import units
-
-# MERGED card.values
 
 T = TypeVar("T")
 Reader = Callable[[Any], T]
@@ -40,7 +39,10 @@ class Amount(NamedTuple):
 
 
 def tidy(value: Any, wanted: str) -> str:
-    """One value, with plain minus signs and single spaces."""
+    """Return one value with plain minus signs and single spaces, and refuse a list or a section.
+
+    `wanted` describes a good value for the message, here and in the readers below.
+    """
     if isinstance(value, Amount):
         return str(value)
     if not isinstance(value, str):
@@ -49,13 +51,14 @@ def tidy(value: Any, wanted: str) -> str:
 
 
 def word(value: Any) -> str | None:
-    """The value in lower case with hyphens, to compare with a choice."""
+    """Put a value in lower case with hyphens, to compare it with a choice. A list gives None."""
     if not isinstance(value, str):
         return None
     return re.sub("[ _]", "-", unicodedata.normalize("NFKC", tidy(value, "")).casefold())
 
 
 def not_understood(value: str, wanted: str) -> Mistake:
+    """Make the complaint about an unreadable value, which names a stray comma if it has one."""
     if re.search(r"\d[,;]\s+\S", value):
         return Mistake(
             f"{shown(value)} looks like several values. Where a list is allowed, write [1, 2.5]."
@@ -69,6 +72,7 @@ def not_understood(value: str, wanted: str) -> Mistake:
 
 
 def number_and_unit(value: Any, wanted: str) -> tuple[Decimal, str]:
+    """Split a value into its number, with every digit kept, and whatever follows it."""
     if isinstance(value, Amount):
         return Decimal(value.number), value.unit
     text = tidy(value, wanted)
@@ -79,8 +83,14 @@ def number_and_unit(value: Any, wanted: str) -> tuple[Decimal, str]:
 
 
 def within(amount: Any, low: float, high: float, value: str, unit: str = "") -> None:
+    """Refuse an amount outside the limits. `value` is what was typed, for the message."""
     if not low <= amount <= high:
-        fault = "negative" if amount < 0 <= low else "too small" if amount < low else "too large"
+        if amount < 0 <= low:
+            fault = "negative"
+        elif amount < low:
+            fault = "too small"
+        else:
+            fault = "too large"
         ends = [f"{end:,}" if isinstance(end, int) else f"{end:g}" for end in (low, high)]
         raise Mistake(
             f"{shown(str(value))} is {fault}. Give a value from {' to '.join(ends)}{unit}."
@@ -88,6 +98,7 @@ def within(amount: Any, low: float, high: float, value: str, unit: str = "") -> 
 
 
 def real(value: Any, wanted: str = "a number, such as 2.5 or 1e-4") -> float:
+    """Read a number without a unit."""
     amount, unit = number_and_unit(value, wanted)
     if unit:
         raise not_understood(value, wanted)
@@ -95,6 +106,8 @@ def real(value: Any, wanted: str = "a number, such as 2.5 or 1e-4") -> float:
 
 
 def between(low: float, high: float) -> Reader[float]:
+    """Make a reader of numbers from `low` to `high`."""
+
     def read(value: Any) -> float:
         number = real(value)
         within(number, low, high, value)
@@ -108,10 +121,15 @@ def is_infinite(value: Any) -> bool:
 
 
 def text(value: Any) -> str:
-    return tidy(value, "one word or name") and str(value).strip()
+    """Read a word or a name, as it was typed."""
+    if not tidy(value, "one word or name"):
+        return ""
+    return str(value).strip()
 
 
 def count(low: int, high: int) -> Reader[int]:
+    """Make a reader of whole numbers from `low` to `high`. It takes `1e6` too."""
+
     def read(value: Any) -> int:
         amount, unit = number_and_unit(value, "a whole number")
         if unit:
@@ -127,11 +145,12 @@ def count(low: int, high: int) -> Reader[int]:
 
 
 def unless(words: tuple[str, ...], read: Reader[T]) -> Reader[T | None]:
-    """A reader that also takes any of these words, for None."""
+    """Make a reader that gives None for any of these words, and otherwise calls `read`."""
     return lambda value: None if word(value) in words else read(value)
 
 
 def choice(names: tuple[str, ...], synonyms: Mapping[str, str] | None = None) -> Reader[str]:
+    """Make a reader of one of these names, which suggests the nearest to a misspelt one."""
     meanings = {name: name for name in names} | dict(synonyms or {})
 
     def read(value: Any) -> str:
@@ -147,7 +166,10 @@ def choice(names: tuple[str, ...], synonyms: Mapping[str, str] | None = None) ->
 
 
 def fraction(low: float, high: float, doubtful_from: float = math.inf) -> Reader[float]:
-    """`0.1%` or `0.001`. A large bare number is more likely a percentage without its sign."""
+    """Make a reader of a fraction, typed as `0.1%` or `0.001`.
+
+    A bare number of `doubtful_from` or more is refused, as it may be a percentage without its sign.
+    """
     wanted = "a percentage such as 0.1%, or a fraction such as 0.001"
 
     def read(value: Any) -> float:
@@ -164,6 +186,7 @@ def fraction(low: float, high: float, doubtful_from: float = math.inf) -> Reader
 
 
 def angle(value: Any) -> float:
+    """Read an angle, and return it in radians. Degrees must be typed with their unit."""
     wanted = "an angle in radians, or in degrees as '45 deg'"
     amount, unit = number_and_unit(value, wanted)
     if unit.lower() in units.DEGREES:
@@ -186,11 +209,13 @@ _CLOCKS = (
 
 
 def wall_time(value: Any) -> float:
-    """Seconds."""
+    """Read a time on the clock, such as `1h30min` or `1:30:00`, and return it in seconds."""
     wanted = "a wall time such as 30s, 10min, 1h30min, 1:30:00 or 2-00:00:00"
     text = tidy(value, wanted).lower()
     number_and_unit(text, wanted)
-    sign, text = -1 if text[0] == "-" else 1, text[text[0] in "+-" :]
+    sign = -1 if text[0] == "-" else 1
+    if text[0] in "+-":
+        text = text[1:]
     clock = next(filter(None, (re.fullmatch(form, text) for form in _CLOCKS)), None)
     if clock:
         terms = [(amount, unit) for unit, amount in clock.groupdict("0").items()]
@@ -209,7 +234,7 @@ def wall_time(value: Any) -> float:
 
 
 def memory(value: Any) -> float:
-    """Bytes."""
+    """Read an amount of memory, such as `2GB`, and return it in bytes."""
     wanted = "an amount of memory such as 2GB, 500 MB or 4GiB"
     amount, unit = number_and_unit(value, wanted)
     if unit.lower() not in units.BYTES:
@@ -220,6 +245,7 @@ def memory(value: Any) -> float:
 
 
 def file_path(value: Any) -> str:
+    """Read the path of a file. Only `~` is expanded."""
     tidy(value, "the path of a file")
     path = value.strip()
     if re.search(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]", path):
@@ -238,12 +264,12 @@ def file_path(value: Any) -> str:
     return path
 
 
-# MERGED card.quantities
+# Values with physical units
 
 
 @dataclass(frozen=True)
 class Quantity:
-    """Reads one kind of quantity."""
+    """A reader of one kind of physical quantity. It demands a unit, and returns SI."""
 
     kind: str
     si_unit: str
@@ -265,6 +291,7 @@ class Quantity:
         return converted
 
     def convert(self, amount: float, unit: str) -> float | None:
+        """Convert an amount to SI, or return None if the unit is of another kind."""
         return units.convert(amount, unit, self.si_unit)
 
     def _complaint(self, unit: str) -> str:
@@ -317,6 +344,7 @@ class Scalable:
 
 
 def _scalable(value: Any, quantity: Quantity, low: float, high: float) -> Scalable:
+    """Read a time or a rate that may lack a unit. `low` and `high` limit a bare number."""
     wanted = f"a number, or a {quantity.kind} such as {quantity.examples}"
     unit = number_and_unit(value, wanted)[1]
     has_unit = any(character.isalpha() for character in unit)
@@ -327,6 +355,7 @@ def _scalable(value: Any, quantity: Quantity, low: float, high: float) -> Scalab
 
 
 def time(value: Any, low: float = TIME_RANGE[0]) -> Scalable:
+    """Read a time of the flow, with a unit or in units of 1/γ̇."""
     return _scalable(value, seconds, low, TIME_RANGE[1])
 
 
@@ -335,4 +364,5 @@ burn_in = unless(("auto",), lambda value: time(value, 0))
 
 
 def step_rate(value: Any) -> Scalable:
+    """Read the rate of a protocol's step, with a unit or as a multiple of the card's rate."""
     return _scalable(value, rate, -MAX_FACTOR, MAX_FACTOR)
