@@ -17,14 +17,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from benchmarks.orbits import Orbits
-from benchmarks.timing import KAPPAS, LAMBDA, PECLET, Contestant, header, production, race, row
+from benchmarks.timing import KAPPAS, LAMBDA, PECLET, Contestant, production, race
 from hpcsim.model import formulas
 from hpcsim.model.body import Body
 from hpcsim.model.flow import SHEAR
 from hpcsim.model.jeffery import pack
 from hpcsim.model.shapes import ellipsoid
 from hpcsim.walkers.accuracy import STEP_ERROR_LIMIT
+from tools.accuracy.orbits import Orbits
+from tools.markdown import header, row
 
 _ENSEMBLEERS = 192
 _LONGEST_STEP = 1.5  # beyond this, the kicks are too far apart whatever the method

@@ -10,7 +10,7 @@ import numpy as np
 import hpcsim
 from benchmarks import released
 from benchmarks.commands import ROOT, main_py, wall
-from benchmarks.timing import header, row
+from tools.markdown import header, row
 
 _LAB = {"viscosity": "50 mPa s", "temperature": "295 K"}
 _DECAY = {

@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.timing import header, production, race, row
+from benchmarks.timing import production, race
 from hpcsim.compiled.processor import host
+from tools.flows import SKEW
+from tools.markdown import header, row
 
-SKEW = [[0.3, 0.9, -0.2], [0.1, -0.5, 0.4], [-0.3, 0.2, 0.2]]
 _TURNED_SHEAR = [[0, 0, 0], [1, 0, 0], [0, 0, 0]]
 _SHORT = {"duration": 2e4}
 _FINE = {"dt": 0.05, "steps_per_sample": 16, "duration": 800, "precision": "double"}

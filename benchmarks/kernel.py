@@ -15,10 +15,8 @@ from benchmarks.timing import (
     PECLET,
     REALIZATIONS,
     Contestant,
-    header,
     production,
     race,
-    row,
 )
 from hpcsim.compiled import codegen
 from hpcsim.compiled.processor import host
@@ -26,6 +24,7 @@ from hpcsim.model.jeffery import AVERAGED
 from hpcsim.walkers.kernel_data import NARROW, REGISTERS_VARIABLE, Variant
 from hpcsim.walkers.plan import Plan
 from hpcsim.walkers.runner import StepProgram
+from tools.markdown import header, row
 
 PAPER_STEP = 1e-4
 _REGISTERS = (1, 2, 3, 4)

@@ -7,7 +7,7 @@ from typing import Any
 
 import hpcsim
 from benchmarks.flows import random_table
-from benchmarks.timing import header, row
+from tools.markdown import header, row
 
 ROWS = (10_000, 100_000)
 

@@ -13,7 +13,6 @@ from statistics import linear_regression, median
 from typing import NamedTuple
 
 from benchmarks.commands import ROOT, launcher, wall
-from benchmarks.timing import header, row
 from hpcsim.card import read_card
 from hpcsim.driver import forecast
 from hpcsim.driver.methods import assign
@@ -21,6 +20,7 @@ from hpcsim.driver.mpi import World
 from hpcsim.driver.workload import Workload, _orders, partition
 from hpcsim.runs import Run
 from hpcsim.walkers.ensemble import Span
+from tools.markdown import header, row
 
 _PAPER = ROOT / "inputs" / "lambda10.yaml"
 _MOST_RANKS = 4096

@@ -12,7 +12,7 @@ from typing import Any
 
 from benchmarks import contraction, released
 from benchmarks.commands import ROOT, Measured, run
-from benchmarks.timing import header, row
+from tools.markdown import header, row
 
 TOLERANCE = 1e-3
 _ROWS = 200

@@ -8,10 +8,10 @@ import numpy as np
 from scipy.optimize import nnls
 
 from benchmarks.commands import ROOT, main_py, run
-from benchmarks.timing import header, row
 from hpcsim.card import read_card
 from hpcsim.driver import forecast, methods
 from hpcsim.runs import Run
+from tools.markdown import header, row
 
 # An example card, and what is changed in it.
 _RUNS = (

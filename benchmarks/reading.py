@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.commands import wall
-from benchmarks.timing import header, row
+from tools.markdown import header, row
 
 _ROWS = 500
 _CARD = """

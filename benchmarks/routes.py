@@ -8,7 +8,6 @@ from functools import partial
 from typing import Any
 
 from benchmarks import contraction
-from benchmarks.timing import header, row
 from hpcsim.card import study_from_mapping
 from hpcsim.model.study import Case
 from hpcsim.spectral.basis import carry_on
@@ -18,6 +17,7 @@ from hpcsim.spectral.transient.axis import axis_passes, kernel
 from hpcsim.spectral.transient.moving_frame import MovingFrame
 from hpcsim.spectral.transient.sparse import Stages
 from hpcsim.spectral.transient.system import Pass
+from tools.markdown import header, row
 
 TOLERANCE, MAX_TIME = 1e-3, "30 s"
 ROUTES: dict[str, Callable[[Case, Problem, Budget], Iterator[Pass]]] = {

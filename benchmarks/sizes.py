@@ -11,10 +11,10 @@ from typing import Any
 
 from benchmarks import contraction
 from benchmarks.commands import run
-from benchmarks.timing import header, row
 from hpcsim.card import read_card
 from hpcsim.driver import forecast
 from hpcsim.runs import Run
+from tools.markdown import header, row
 
 _LAB = {"viscosity": "5 mPa s", "temperature": "295 K"}
 _RODS = {"length": {"lognormal": {"mean": "400 nm", "std": "140 nm"}}, "diameter": "20 nm"}

@@ -10,7 +10,7 @@ import numpy as np
 
 from benchmarks import released
 from benchmarks.commands import ROOT, main_py, wall
-from benchmarks.timing import header, row
+from tools.markdown import header, row
 
 Card = dict[str, Any]
 

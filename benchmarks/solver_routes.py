@@ -8,14 +8,14 @@ from unittest.mock import patch
 
 import numpy as np
 
-from benchmarks.solver_errors import random_cases
-from benchmarks.timing import header, row
 from hpcsim.model.flow import Flow
 from hpcsim.model.grid import Grid
 from hpcsim.model.study import Case, SolverLimits
 from hpcsim.spectral import sphere
 from hpcsim.spectral.refinement import Budget
 from hpcsim.spectral.steady import solve_steady, spheroid
+from tools.accuracy.solver_errors import random_cases
+from tools.markdown import header, row
 
 _ALL_STRETCHES = sphere.Stretch.alternatives
 _LIMITS = SolverLimits(max_time=20)

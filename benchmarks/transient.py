@@ -7,7 +7,7 @@ import numpy as np
 
 import hpcsim
 from benchmarks.long_tables import against_length
-from benchmarks.timing import header, row
+from tools.markdown import header, row
 
 _RODS = {"length": {"lognormal": {"mean": "480 nm", "std": "240 nm"}}, "diameter": "5.6 nm"}
 _RATES = [f"{rate:.4g} 1/s" for rate in np.geomspace(1, 1e4, 30)]

@@ -9,7 +9,7 @@ import tempfile
 from pathlib import Path
 
 from benchmarks.commands import ROOT, wall
-from benchmarks.timing import header, row
+from tools.markdown import header, row
 
 _SECONDS = 25  # of the even run
 _CARD = ROOT / "inputs" / "lambda10.yaml"

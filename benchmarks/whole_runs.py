@@ -6,7 +6,7 @@ import tempfile
 
 from benchmarks import released
 from benchmarks.commands import ROOT, main_py, run
-from benchmarks.timing import header, row
+from tools.markdown import header, row
 
 _CARD = ROOT / "inputs" / "lambda10.yaml"
 _ONE_CASE = (_CARD, "--set", "particle.kappa=2", "peclet=3000")

@@ -4,7 +4,7 @@ import tempfile
 from pathlib import Path
 
 from benchmarks.commands import ROOT, Measured, main_py, run
-from benchmarks.timing import header, row
+from tools.markdown import header, row
 
 _PAPER = ROOT / "inputs" / "lambda10.yaml"
 START_UP = (

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from benchmarks.cross_check import random_cases, z_scores
 from hpcsim import Particle, simulate, solve
 from hpcsim.model.grid import SECTION_ANGLES
+from tools.accuracy.cross_check import random_cases, z_scores
 
 
 def test_walkers_and_solver_agree_on_random_cases():

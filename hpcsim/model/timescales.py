@@ -35,8 +35,8 @@ def tumbling_diffusivity(lab: Lab, body: Body) -> float:
 
 # MERGED model.timescales
 
-# The two factors of `rate_added_by_shear`, from benchmarks/fit_relaxation.py. They give 0.8 to 5
-# times the measured correlation time, and more than it from γ̇/D = 300 on for λ ≥ 3.
+# The two factors of `rate_added_by_shear`, from tools/constants/fit_relaxation.py. They give 0.8 to
+# 5 times the measured correlation time, and more than it from γ̇/D = 300 on for λ ≥ 3.
 SHEAR_FACTORS = (3.0, 2.0)
 
 

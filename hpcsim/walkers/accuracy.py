@@ -105,8 +105,8 @@ def turned(quaternions: Array, turns: Array) -> Array:
 
 STEP_ERROR_LIMIT = 5e-4
 # The weights of `error_terms`, in simple shear and in other flows. They bound the errors that
-# benchmarks/fit_step_rule.py measures, up to a step of 1.8, and for slender particles those of
-# benchmarks/orbit_drift.py. At a step of 2.2 the error can be twice the estimate.
+# tools/constants/fit_step_rule.py measures, up to a step of 1.8, and for slender particles those of
+# tools/accuracy/orbit_drift.py. At a step of 2.2 the error can be twice the estimate.
 _WEIGHTS = {
     "rk4-split": {
         "drift": (6e-8, 2.4e-7),

@@ -29,7 +29,8 @@ from hpcsim.walkers import accuracy
 from hpcsim.walkers.brownian import indirect_stresslet
 from hpcsim.walkers.plan import Plan, step_counts
 
-# For the hydrodynamic stress, the Brownian stress and the axes, from benchmarks/fit_step_bias.py.
+# For the hydrodynamic stress, the Brownian stress and the axes, from
+# tools/constants/fit_step_bias.py.
 WEIGHTS: dict[str, dict[str, tuple[float, float, float]]] = {
     "rk4-split": {
         "viscosity": (1, 0.7, 0.7),

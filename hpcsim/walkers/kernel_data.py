@@ -9,7 +9,7 @@ A six-stage Runge–Kutta method of order four, in Williamson's low-storage form
 The eight order conditions leave three of its coefficients free. They are chosen so that a step
 backwards nearly undoes a step forwards in Jeffery's equations. A reversible method does not drift
 across orbits, and that drift is what limits the step at weak noise.
-benchmarks/fit_runge_kutta.py makes the fit.
+tools/constants/fit_runge_kutta.py makes the fit.
 
 The numbers that the kernel needs: a table for each walker, and segments if the flow changes.
 

@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 
 import hpcsim
-from benchmarks import fit_coverage
 from hpcsim.card import Document
 from hpcsim.fitting.lattice import FINE
 from hpcsim.fitting.problem import problem_of
+from tools.accuracy import fit_coverage
 
 LENGTH = "particle.length"
 OPTICS = {"optics": {"particle_index": 1.57, "solvent_index": 1.33}, "volume_fraction": 1e-5}

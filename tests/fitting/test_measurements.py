@@ -8,9 +8,9 @@ import pytest
 from launching import ROOT
 
 import hpcsim
-from benchmarks import fit_coverage
-from benchmarks.fit_coverage import LAB, STOP, TIMES, TRUTH, decay
 from hpcsim import cli
+from tools.accuracy import fit_coverage
+from tools.accuracy.fit_coverage import LAB, STOP, TIMES, TRUTH, decay
 
 LENGTH = "particle.length"
 MEAN, STD = (f"{LENGTH}.lognormal.{name}" for name in TRUTH)

@@ -11,7 +11,6 @@ from references import SPHEROID_ALIGNMENT, STEADY_SHEAR, label
 from scipy.integrate import quad
 from steady_cases import FLOWS, TURN, UNIAXIAL, solve, turned
 
-from benchmarks.solver_errors import error_ratio, random_cases
 from hpcsim.model.flow import NAMED_GRADIENTS, SHEAR, Flow
 from hpcsim.model.grid import UNIFORM_DENSITY, Grid
 from hpcsim.model.jeffery import angular_velocity, matrix_from_euler, observe
@@ -19,6 +18,7 @@ from hpcsim.model.moments import ISOTROPIC
 from hpcsim.model.study import Case, SolverLimits
 from hpcsim.spectral.refinement import Budget
 from hpcsim.spectral.steady import solve_steady, steady_seconds
+from tools.accuracy.solver_errors import error_ratio, random_cases
 
 # Rows that take too long at the default tolerance, and the one they get.
 SLOW_ROWS = {

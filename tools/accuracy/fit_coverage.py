@@ -6,7 +6,7 @@ from collections import Counter
 import numpy as np
 
 import hpcsim
-from benchmarks.timing import header, row
+from tools.markdown import header, row
 
 TRUTH = {"mean": 180e-9, "std": 70e-9}
 DIAMETER, VISCOSITY, TEMPERATURE = 7e-9, 0.05, 295.0

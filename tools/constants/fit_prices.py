@@ -10,10 +10,10 @@ from dataclasses import replace
 import numpy as np
 from scipy.optimize import nnls
 
-from benchmarks.timing import header, row
 from hpcsim.card import study_from_mapping
 from hpcsim.spectral.method import answer, answer_within
 from hpcsim.spectral.refinement import PRICES, Budget
+from tools.markdown import header, row
 
 MOST_WORK = 3.0  # seconds, after which a hard case is given up
 

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from benchmarks.solver_errors import random_cases
-from benchmarks.timing import header, row
 from hpcsim.model.study import SolverLimits
 from hpcsim.spectral import sphere
 from hpcsim.spectral.refinement import Budget
 from hpcsim.spectral.steady import solve_steady
+from tools.accuracy.solver_errors import random_cases
+from tools.markdown import header, row
 
 FACTORS = 1, 4, 8, 14, 24, 40, 100
 

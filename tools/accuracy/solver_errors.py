@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from benchmarks.timing import header, row
 from hpcsim.model import Array
 from hpcsim.model.flow import SHEAR, Flow
 from hpcsim.model.shapes import ellipsoid
 from hpcsim.model.study import Case, SolverLimits, Study
 from hpcsim.observables.results import case_result
 from hpcsim.spectral.method import answer, estimated_seconds
+from tools.markdown import header, row
 
 Random = np.random.Generator
 TOLERANCES = 1e-3, 1e-5

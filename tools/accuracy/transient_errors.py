@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.timing import header, row
 from hpcsim.card import study_from_mapping
 from hpcsim.observables.results import case_result
 from hpcsim.spectral import method
+from tools.markdown import header, row
 
 CARDS = 6  # of each kind
 TOLERANCE, FINE = 1e-4, 1e-7

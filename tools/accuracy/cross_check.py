@@ -12,9 +12,9 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import hpcsim
-from benchmarks.default_accuracy import IMAGES, Problem
-from benchmarks.timing import header, row
 from hpcsim.model import Array
+from tools.accuracy.default_accuracy import IMAGES, Problem
+from tools.markdown import header, row
 
 SCALARS = ("eta", "eta_brownian", "eta_total", "n1", "n2")
 COMPONENTS = {"xx": (0, 0), "xy": (0, 1), "zz": (2, 2)}

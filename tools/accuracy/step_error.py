@@ -1,7 +1,7 @@
 """The error in η against the step, for both schemes."""
 
 import hpcsim
-from benchmarks.timing import header, row
+from tools.markdown import header, row
 
 # Scheme, (λ, κ, Pe), duration and steps.
 SERIES = [

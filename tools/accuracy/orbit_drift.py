@@ -11,8 +11,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from benchmarks.orbits import Orbits
-from benchmarks.timing import header, row
 from hpcsim.card import study_from_mapping
 from hpcsim.compiled import native
 from hpcsim.compiled.compilation import machine_code
@@ -27,6 +25,8 @@ from hpcsim.walkers.ensemble import Ensemble, Span, Walkers
 from hpcsim.walkers.kernel_data import NARROW, coefficients
 from hpcsim.walkers.plan import make_plan
 from hpcsim.walkers.runner import MAX_TRACE, StepProgram, Tile
+from tools.accuracy.orbits import Orbits
+from tools.markdown import header, row
 
 
 def _noiseless(body: Body, peclet: float) -> tuple[Callable[[Array, int], Array], float]:

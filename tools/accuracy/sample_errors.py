@@ -5,8 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.timing import header, row
-from benchmarks.transient_errors import between
 from hpcsim.card import study_from_mapping
 from hpcsim.model.moments import Parts
 from hpcsim.model.quadrature import components_of
@@ -15,6 +13,8 @@ from hpcsim.observables.results import case_result
 from hpcsim.spectral import method
 from hpcsim.spectral.refinement import Budget
 from hpcsim.spectral.steady import solve_steady
+from tools.accuracy.transient_errors import between
+from tools.markdown import header, row
 
 SAMPLES = 300
 FINE = 1e-8

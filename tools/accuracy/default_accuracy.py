@@ -15,15 +15,15 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import hpcsim
-from benchmarks.timing import header, row
 from hpcsim.card import study_from_mapping
 from hpcsim.model.shapes import ellipsoid
 from hpcsim.model.study import Study
 from hpcsim.model.timescales import flow_rate
 from hpcsim.walkers import accuracy
 from hpcsim.walkers.plan import make_plan
+from tools.markdown import header, row
 
-IMAGES = Path(__file__).parents[1] / "docs" / "images"
+IMAGES = Path(__file__).parents[2] / "docs" / "images"
 SHAPES = [(2, 1), (10, 1), (100, 1), (1000, 1), (10, 10), (100, 100), (3, 2), (10, 2), (30, 5)]
 RATIOS = (0.1, 3, 30, 300, 3e3, 3e4, 3e5)  # γ̇/D
 _LONGEST_TURN, _MOST_MAGNIFIED = 1.25, 6

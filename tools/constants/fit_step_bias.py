@@ -12,8 +12,6 @@ from typing import Any
 import numpy as np
 from scipy.optimize import linprog
 
-from benchmarks.flows import SKEW
-from benchmarks.timing import Production, header, row
 from hpcsim.card import study_from_mapping
 from hpcsim.model import Array
 from hpcsim.model.moments import Answer, Moments
@@ -21,11 +19,13 @@ from hpcsim.model.study import Study
 from hpcsim.spectral import method
 from hpcsim.walkers import bias
 from hpcsim.walkers.plan import make_plan
+from tools.flows import ELLIPTIC, SKEW
+from tools.markdown import header, row
+from tools.production import Production
 
 _SIGMAS = 3.5
 _STEPS = 6e7
 _TENSORS = {"hydrodynamic": [0], "Brownian": [1], "axes": [2, 3]}
-_ELLIPTIC = [[0, 1, 0], [-0.3, 0, 0], [0, 0, 0]]
 _EULER = {"scheme": "euler-maruyama"}
 _TILTED = {"initial": {"phi": 0.4, "theta": 1.0, "psi": 0.3}}
 
@@ -81,8 +81,8 @@ CARDS = [
     _card(4, 2, 2, 0.4, flow="planar"),
     _card(4, 2, 0.5, 0.5, flow=SKEW),
     _card(10, 1, 3, 0.8, flow=SKEW),
-    _card(4, 2, 1, 0.8, flow=_ELLIPTIC),
-    _card(5, 1, 300, 1.25, flow=_ELLIPTIC),
+    _card(4, 2, 1, 0.8, flow=ELLIPTIC),
+    _card(5, 1, 300, 1.25, flow=ELLIPTIC),
     # Curves.
     *(
         _card(lam, kappa, math.inf, dt, flow=flow, **_startup(until, 0.4, 2), **_TILTED, **scheme)
@@ -105,7 +105,7 @@ CARDS = [
     _card(10, 1, 200, 0.016, **_EULER),
     _card(3, 1, 0.05, 0.03, flow="uniaxial", **_EULER),
     _card(4, 2, 0.5, 0.08, flow=SKEW, **_EULER),
-    _card(5, 1, 30, 0.02, flow=_ELLIPTIC, **_EULER),
+    _card(5, 1, 30, 0.02, flow=ELLIPTIC, **_EULER),
     # Runs so quiet that they show what is left at shorter steps.
     *(
         _card(lam, kappa, 2e4, dt, realizations=64, duration=1e7, steps_per_sample=1)

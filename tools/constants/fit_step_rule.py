@@ -6,12 +6,11 @@ The fit is the lowest weights whose estimate is above every error, less two stan
 import numpy as np
 from scipy.optimize import linprog
 
-from benchmarks.default_accuracy import Problem
-from benchmarks.flows import SKEW
-from benchmarks.timing import header, row
 from hpcsim.walkers.accuracy import error_terms, error_weights, step_error
+from tools.accuracy.default_accuracy import Problem
+from tools.flows import ELLIPTIC, SKEW
+from tools.markdown import header, row
 
-_ELLIPTIC = [[0, 1, 0], [-0.3, 0, 0], [0, 0, 0]]
 _EULER = "euler-maruyama"
 # Problems with a step, chosen so that each term leads somewhere.
 POINTS = [
@@ -30,8 +29,8 @@ POINTS = [
     (Problem(4, 2, 2, "planar"), 0.6),
     (Problem(4, 2, 0.5, SKEW), 0.6),
     (Problem(10, 1, 3, SKEW), 1.0),
-    (Problem(4, 2, 1, _ELLIPTIC), 0.8),
-    (Problem(5, 1, 300, _ELLIPTIC), 1.4),
+    (Problem(4, 2, 1, ELLIPTIC), 0.8),
+    (Problem(5, 1, 300, ELLIPTIC), 1.4),
     (Problem(3, 1, 0.05, scheme=_EULER), 0.03),
     (Problem(2, 1, 2, scheme=_EULER), 0.1),
     (Problem(10, 1, 1, scheme=_EULER), 0.08),
@@ -39,7 +38,7 @@ POINTS = [
     (Problem(10, 1, 200, scheme=_EULER), 0.016),
     (Problem(3, 1, 0.05, "uniaxial", _EULER), 0.03),
     (Problem(4, 2, 0.5, SKEW, _EULER), 0.08),
-    (Problem(5, 1, 30, _ELLIPTIC, _EULER), 0.02),
+    (Problem(5, 1, 30, ELLIPTIC, _EULER), 0.02),
 ]
 # The shift of N1 by splitting, in units of δt²/Pe, which limits the step at moderate noise.
 _NORMAL_STRESS = [(Problem(5, 2, 1), 0.8), (Problem(10, 1, 1), 0.8), (Problem(10, 10, 3), 1.2)]

@@ -4,12 +4,12 @@ import numpy as np
 from scipy.optimize import least_squares
 
 import hpcsim
-from benchmarks.timing import header, row
 from hpcsim.model import Array
 from hpcsim.model.body import Body
 from hpcsim.model.flow import SHEAR, Flow
 from hpcsim.model.shapes import ellipsoid
 from hpcsim.model.timescales import SHEAR_FACTORS, rate_added_by_shear, relaxation_time
+from tools.markdown import header, row
 
 SPHEROIDS = [(2, 1), (5, 1), (10, 1), (30, 1), (1000, 1), (5, 5), (30, 30)]
 TRIAXIAL = [(3, 2), (10, 2), (10, 5), (30, 5)]  # to try the rule on, not to fit it

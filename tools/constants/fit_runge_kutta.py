@@ -6,14 +6,14 @@ The aim is a step that a step backwards undoes, and that keeps a spheroid on its
 import numpy as np
 from scipy.optimize import least_squares, root
 
-from benchmarks.orbits import Orbits
-from benchmarks.timing import header, row
 from hpcsim.model import Array, formulas
 from hpcsim.model.body import Body
 from hpcsim.model.flow import SHEAR
 from hpcsim.model.jeffery import pack
 from hpcsim.model.shapes import ellipsoid
 from hpcsim.walkers.kernel_data import CARRY, WEIGHT
+from tools.accuracy.orbits import Orbits
+from tools.markdown import header, row
 
 STEP, PECLET = 1.25, 3000
 BODIES = [ellipsoid(*ratios) for ratios in ((3, 2), (5, 2), (10, 2), (10, 5), (10, 8))]
