@@ -12,7 +12,7 @@ from typing import Any
 from benchmarks import contraction
 from benchmarks.commands import run
 from hpcsim.card import read_card
-from hpcsim.driver import forecast
+from hpcsim.driver import forecast, memory
 from hpcsim.runs import Run
 from tools.markdown import header, row
 
@@ -58,7 +58,7 @@ def main(share: float = 1.0) -> None:
             size = forecast.answers_size(planned, list(range(len(planned.study.cases))))
             found = run(1, "solve", card)
             file, peak = 1e6 * found.file, 1e6 * max(found.memory)
-            ratios = file / forecast.file_bytes(planned, size), peak / forecast.solver_bytes(size)
+            ratios = file / memory.file_bytes(planned, size), peak / memory.solver_bytes(size)
             row(
                 name,
                 f"{file / 1e6:.0f}",

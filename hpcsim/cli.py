@@ -3,16 +3,16 @@
 import argparse
 import difflib
 import gc
-import importlib
+import io
 import logging
 import os
 import sys
 import time
-from collections.abc import Sequence
-from typing import NoReturn
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
+from typing import Any, NoReturn, TextIO, cast
 
 from hpcsim import errors
-from hpcsim.commands.printing import ClosedPipe, checked_stdout
 from hpcsim.driver import launcher
 from hpcsim.driver.launcher import THREAD_VARIABLES, StopSignals, launched
 from hpcsim.errors import HpcsimError, InputError
@@ -29,8 +29,8 @@ _COMMANDS = {
     "example": "write a commented card, or list the examples",
     "help": "list the commands, or the options of one",
 }
-# These run on every rank, and by these modules. The rest run on rank 0 alone.
-_PARALLEL = {"run": "compute", "solve": "compute", "fit": "fit"}
+# These run on every rank, by these functions of `commands`. The rest run on rank 0 alone.
+_PARALLEL = {"run": "run", "solve": "run", "fit": "fit"}
 _RUN_OUTPUT = "the result file, in place of the card's"
 _FIT_OUTPUT = (
     "a card (.yaml), report (.json), figure (.pdf, .png, .svg) or table (.csv); "
@@ -170,6 +170,55 @@ def _set_up_output() -> None:
     log.setLevel(logging.INFO)
 
 
+class ClosedPipe(HpcsimError):
+    """The reader has gone, as `head` does. That needs no message."""
+
+
+class _Checked:
+    """A stream that raises an `HpcsimError` when it cannot be written to."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self._stream = stream
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+    def write(self, text: str) -> int:
+        try:
+            return self._stream.write(text)
+        except OSError as error:
+            raise self._give_up(error) from None
+
+    def flush(self) -> None:
+        try:
+            self._stream.flush()
+        except OSError as error:
+            raise self._give_up(error) from None
+
+    def _give_up(self, error: OSError) -> HpcsimError:
+        # What is still in the buffer would fail again as Python exits.
+        with suppress(OSError), open(os.devnull, "wb") as nowhere:
+            os.dup2(nowhere.fileno(), self._stream.fileno())
+        kind = ClosedPipe if isinstance(error, BrokenPipeError) else HpcsimError
+        return kind(f"cannot write the standard output: {error.strerror}. It is incomplete.")
+
+
+@contextmanager
+def checked_stdout() -> Iterator[None]:
+    """Raise an `HpcsimError` unless all that the block prints arrives."""
+    with ExitStack() as stack:
+        stream = sys.stdout or stack.enter_context(open(os.devnull, "w"))
+        if isinstance(getattr(stream, "buffer", None), io.FileIO):
+            # Under `python -u`, the part of a text that did not fit on the disk is lost silently.
+            stream = stack.enter_context(
+                open(stream.fileno(), "w", 1, stream.encoding, stream.errors, closefd=False)
+            )
+        checked = _Checked(stream)
+        stack.enter_context(redirect_stdout(cast(TextIO, checked)))
+        stack.callback(checked.flush)
+        yield
+
+
 def main(words: Sequence[str] | None = None) -> int:
     status = _run(words)
     launcher.report_status(status)
@@ -217,10 +266,13 @@ def _dispatch(words: list[str], rank: int, started: float) -> int:
         # Listen before the slow imports: a signal may come at any time.
         signals = StopSignals()
         signals.listen()
-        command = importlib.import_module(f"hpcsim.commands.{_PARALLEL[arguments.command]}")
-        status = command.main(arguments, signals, started)
+        from hpcsim import commands
+
+        status = getattr(commands, _PARALLEL[arguments.command])(arguments, signals, started)
         gc.freeze()  # a last collection would only delay the exit
         return status
     if rank == 0:
-        importlib.import_module(f"hpcsim.commands.{arguments.command}").main(arguments)
+        from hpcsim import commands
+
+        getattr(commands, arguments.command)(arguments)
     return 0

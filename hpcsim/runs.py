@@ -27,6 +27,12 @@ class Run:
         return {index for index, _ in self.ensembles}
 
     @property
+    def open_cases(self) -> list[int]:
+        """The indices of the cases that have neither walkers nor an answer of the solver."""
+        taken = self.cases_with_walkers | self.solved.keys()
+        return [index for index in range(len(self.study.cases)) if index not in taken]
+
+    @property
     def card_bytes(self) -> int:
         """Roughly the size of a file with no numbers yet. Most of it may be the card's tables."""
         tables = {case.protocol for case in self.study.cases if isinstance(case.protocol, History)}

@@ -11,7 +11,7 @@ from folder import Folder
 
 import hpcsim
 from hpcsim import Result
-from hpcsim.commands.printing import ClosedPipe, checked_stdout
+from hpcsim.cli import ClosedPipe, checked_stdout
 from hpcsim.errors import HpcsimError
 
 

@@ -33,6 +33,8 @@ WIDE = {
     "realizations": 20_011,
     "startup": {"until": 5, "every": 0.5},
 }
+# For a child whose files are limited in size. Python would leave truncated .pyc files behind.
+NO_BYTECODE = {"PYTHONDONTWRITEBYTECODE": "1"}
 
 
 def simulate_card(output, base=SMALL, fresh=False, **changes):

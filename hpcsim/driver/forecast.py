@@ -14,28 +14,32 @@ import contextlib
 import ctypes
 import logging
 import math
-import os
-import shutil
-import socket
 import time
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, replace
+from collections import Counter
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from functools import cache
-from pathlib import Path
 
 from hpcsim import errors
 from hpcsim.driver import launcher
-from hpcsim.driver.launcher import integer_variable
-from hpcsim.driver.methods import ensembles_of, expected_and_allowed, for_solver, method_of
-from hpcsim.driver.mpi import World
-from hpcsim.errors import InputError, counted, option
+from hpcsim.driver.memory import file_bytes, rank_bytes, solver_bytes, spoken_size
+from hpcsim.driver.methods import (
+    SOLVER,
+    choice_of,
+    ensembles_of,
+    expected_and_allowed,
+    falls_back,
+    for_solver,
+)
+from hpcsim.errors import counted
 from hpcsim.model.caveat import Caveat
+from hpcsim.model.shapes import DEFAULT_SHAPE
 from hpcsim.model.study import Case, Study
+from hpcsim.observables import text
 from hpcsim.observables.warnings import before_running
 from hpcsim.runs import Run
-from hpcsim.spectral import method as solver
 from hpcsim.spectral.method import Size, size_of
-from hpcsim.walkers.ensemble import CHUNK_BYTES, Ensemble, Key
+from hpcsim.walkers.ensemble import Ensemble, Key
 from hpcsim.walkers.kernel_data import NARROW
 from hpcsim.walkers.warnings import plan_warnings
 
@@ -180,200 +184,6 @@ def spoken_time(seconds: float) -> str:
     return f"{float(f'{seconds:.2g}'):g} s"
 
 
-# MERGED driver.memory
-
-# Python, less the libraries that a node's ranks share. Rank 0 also reads cards and writes files.
-_RANK_BYTES, _ROOT_BYTES = 40e6, 130e6
-# What the solver adds to that, with scipy and its compiled kernel.
-_SOLVER_BYTES = 40e6
-# Copies of one ensemble's sums that are alive while its estimates are made.
-_WORKING_COPIES = 6
-
-
-@dataclass(frozen=True)
-class Limit:
-    """Bytes that the ranks with an equal limit share."""
-
-    bytes: float
-    name: str
-    place: str
-    reserved: float = 0.0  # what counts against it besides the memory that is in use
-
-
-def cgroup_limits(listing: str, mount: Path) -> Iterator[tuple[float, Path]]:
-    """The memory limits of a process's control groups, of version 1 or 2, and of their parents."""
-    for line in listing.splitlines():
-        _, controllers, group = line.split(":", 2)
-        if controllers and "memory" not in controllers.split(","):
-            continue
-        name = "memory.limit_in_bytes" if controllers else "memory.max"
-        inner = Path(group.lstrip("/"))
-        for folder in (mount / controllers / part for part in (inner, *inner.parents)):
-            with contextlib.suppress(OSError, ValueError):  # no such file, or "max"
-                yield float((folder / name).read_text()), folder
-
-
-@cache
-def _reserved() -> dict[str, float]:
-    """The address space that libraries hold without using it, as it was before the first run."""
-    lines = Path("/proc/self/status").read_text().splitlines()
-    sizes = {line.split(":")[0]: 1024 * int(line.split()[1]) for line in lines if " kB" in line}
-    return {name: max(sizes[name] - sizes["VmRSS"], 0) for name in ("VmSize", "VmData")}
-
-
-def _process_limits() -> Iterator[Limit]:
-    """The limits that `ulimit` sets on each process alone. Only Linux enforces them."""
-    import resource
-
-    for kind, counter, flag in (
-        (resource.RLIMIT_AS, "VmSize", "-v"),
-        (resource.RLIMIT_DATA, "VmData", "-d"),
-    ):
-        if (allowed := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
-            place = f"{socket.gethostname()}:{os.getpid()}"
-            yield Limit(allowed, f"ulimit {flag}", place, _reserved()[counter])
-
-
-def limits() -> list[Limit]:
-    """All that this process is subject to."""
-    node, found = socket.gethostname(), []
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        size = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-        found.append(Limit(size, "the machine's memory", node))
-    with contextlib.suppress(OSError):
-        listing = Path("/proc/self/cgroup").read_text()
-        for allowed, folder in cgroup_limits(listing, Path("/sys/fs/cgroup")):
-            found.append(Limit(allowed, "the limit of its control group", f"{node}:{folder}"))
-    with contextlib.suppress(ImportError, OSError, KeyError):
-        found += _process_limits()
-    cpus = integer_variable("SLURM_CPUS_ON_NODE") or integer_variable("SLURM_CPUS_PER_TASK") or 1
-    for megabytes, flag in (
-        (integer_variable("SLURM_MEM_PER_NODE"), "--mem"),
-        ((integer_variable("SLURM_MEM_PER_CPU") or 0) * cpus, "--mem-per-cpu"),
-    ):
-        if megabytes:
-            # With no word of the node's CPUs, the limit is that of one task.
-            alone = flag == "--mem-per-cpu" and not integer_variable("SLURM_CPUS_ON_NODE")
-            place = f"{node}:{os.getpid()}" if alone else node
-            found.append(Limit(megabytes * 2**20, f"SLURM's {flag}", place))
-    return found
-
-
-def spoken_size(size: float) -> str:
-    unit, scale = ("GB", 1e9) if size >= 1e9 else ("MB", 1e6)
-    return f"{float(f'{size / scale:.3g}'):,.12g} {unit}"
-
-
-def rank_bytes(walkers: float, sums: list[int], is_root: bool) -> float:
-    """A rank's memory, from the bytes of its walkers and of each of their ensembles' sums."""
-    working = _WORKING_COPIES * max(sums, default=0) + 3 * min(walkers, CHUNK_BYTES)
-    return (_ROOT_BYTES if is_root else _RANK_BYTES) + 1.1 * walkers + 2 * sum(sums) + working
-
-
-def _shortage(claims: list[tuple[float, list[Limit]]]) -> str | None:
-    """Says which limit is exceeded, if any. Each rank claims some bytes, under its own limits."""
-    needs: dict[Limit, list[float]] = {}
-    for need, bounds in claims:
-        for limit in bounds:
-            needs.setdefault(limit, []).append(need)
-    for limit, shares in sorted(needs.items(), key=lambda item: item[0].bytes):
-        if (total := sum(shares) + limit.reserved) > limit.bytes:
-            who = "a rank" if len(shares) == 1 else f"{len(shares)} ranks on one node"
-            return (
-                f"{who} would need about {spoken_size(total)} of memory, "
-                f"and {limit.name} allows {spoken_size(limit.bytes)}"
-            )
-    return None
-
-
-def require_memory(world: World, walkers: float, sums: list[int]) -> None:
-    """Refuse a run that a node cannot hold. All ranks call this, each with its own share."""
-    claims = world.gather((rank_bytes(walkers, sums, world.is_root), limits()))
-
-    def judge() -> None:
-        if shortage := _shortage(claims):
-            raise InputError(
-                f"realizations: {shortage}. Spread the run over more nodes, ask for more memory, "
-                "or use fewer realizations or recorded times."
-            )
-
-    world.on_root(judge)
-
-
-def answers_size(run: Run, waiting: list[int]) -> Size:
-    """The size of the solver's answers, once the cases that are `waiting` have theirs too."""
-    study = run.study
-    return size_of(for_solver(study), (study.cases[index] for index in (*run.solved, *waiting)))
-
-
-def solver_bytes(size: Size, is_root: bool = True, in_python: bool = False) -> float:
-    """A rank's memory. The root keeps all answers, and in Python every rank gets the result."""
-    needed = (_ROOT_BYTES if is_root else _RANK_BYTES) + _SOLVER_BYTES + size.working
-    if is_root or in_python:
-        needed += size.memory
-    if in_python:
-        needed += size.densities
-    return needed
-
-
-def file_bytes(run: Run, size: Size) -> float:
-    """The size of the finished file, with the solver's answers of that `size`."""
-    return size.file + run.card_bytes + sum(ensemble.bytes for ensemble in run.ensembles.values())
-
-
-def _disk_shortage(needed: float, path: Path) -> str | None:
-    with contextlib.suppress(OSError):
-        usage = shutil.disk_usage(next(filter(Path.exists, path.absolute().parents)))
-        # Some network file systems report no size at all.
-        if usage.total and needed > usage.free:
-            size, free = spoken_size(needed), spoken_size(usage.free)
-            return f"its file would take about {size}, and {free} are free"
-    return None
-
-
-def _refusal(memory: str | None, disk: str | None) -> str | None:
-    remedies = []
-    if memory:
-        remedies.append("ask for more memory")
-    if disk:
-        remedies.append(f"choose another disk with {option('output')}")
-    if not remedies:
-        return None
-    return (
-        f"the solver's result is too large: {'; '.join(filter(None, [memory, disk]))}. "
-        f"Use fewer cases, recorded times ('every') or cells of a distribution, "
-        f"or {' and '.join(remedies)}."
-    )
-
-
-def refusal_here(run: Run, size: Size, path: Path) -> str | None:
-    """Why one rank on this machine would refuse the solver's answers of that size, if it would."""
-    memory = _shortage([(solver_bytes(size), limits())])
-    return _refusal(memory, _disk_shortage(file_bytes(run, size), path))
-
-
-def require_room_for_answers(
-    world: World, run: Run, waiting: list[int], path: Path | None, in_python: bool
-) -> None:
-    """Refuse to solve the cases that are `waiting` if the result cannot be held, or written.
-
-    All ranks call this.
-    """
-    if not waiting:
-        return
-    size = world.on_root(lambda: answers_size(run, waiting))
-    # Only so many ranks can be at work at once.
-    own = size if world.rank < len(waiting) else replace(size, working=0.0)
-    claims = world.gather((solver_bytes(own, world.is_root, in_python), limits()))
-
-    def judge() -> None:
-        disk = _disk_shortage(file_bytes(run, size), path) if path else None
-        if refusal := _refusal(_shortage(claims), disk):
-            raise InputError(refusal)
-
-    world.on_root(judge)
-
-
 # MERGED driver.forecast
 
 log = logging.getLogger(__name__)
@@ -413,7 +223,7 @@ class Forecast:
         for index in waiting:
             expected, allowed = expected_and_allowed(study, case := study.cases[index])
             seconds.append(min(expected, allowed))
-            if expected > allowed and method_of(study).falls_back(case):
+            if expected > allowed and falls_back(study, case):
                 fallbacks |= ensembles_of(run, index)
         cost = Cost.of_tasks(seconds) + Cost.of_ensembles(study, fallbacks.values())
         cost += Cost.of_ensembles(study, run.ensembles.values(), share_left)
@@ -464,18 +274,24 @@ class Forecast:
     def hints(self) -> list[str]:
         """One, if the solver would do the walkers' cases in far less time."""
         study, seconds = self.run.study, 0.0
-        if method_of(study).uses_solver or study.trajectories or self.cost.shared < _NOTICEABLE:
+        if SOLVER in choice_of(study) or study.trajectories or self.cost.shared < _NOTICEABLE:
             return []
         for case in study.cases:
-            if solver.obstacle(study, case):
+            if SOLVER.obstacle(study, case):
                 return []
-            seconds += python_seconds(solver.estimated_seconds(study, case))
+            seconds += python_seconds(SOLVER.seconds(study, case))
             if seconds * _FAR_QUICKER > self.cost.shared:
                 return []
         return [
             f"The solver would be far quicker, about {spoken_time(max(seconds, 0.1))}, and free of "
             "noise. Use solve, or method: auto."
         ]
+
+
+def answers_size(run: Run, waiting: list[int]) -> Size:
+    """The size of the solver's answers, once the cases that are `waiting` have theirs too."""
+    study = run.study
+    return size_of(for_solver(study), (study.cases[index] for index in (*run.solved, *waiting)))
 
 
 def tell_notes(study: Study) -> None:
@@ -492,3 +308,93 @@ def foreseen(run: Run) -> list[tuple[Case, Caveat]]:
         of_plan = plan_warnings(study, ensemble.case, ensemble.plan)
         found += [(study.cases[index], each) for each in of_plan]
     return list(dict.fromkeys(found))
+
+
+# A longer table is summarised by column, and a column with more values by its range.
+_MOST_ROWS, _MOST_VALUES = 50, 4
+
+
+def _case_cells(case: Case) -> dict[str, str]:
+    numbers = {"lambda": case.lam, "kappa": case.kappa, "rate [1/s]": case.rate}
+    numbers |= {"peclet": case.thermal_peclet, "strain": case.strain}
+    cells = {name: text.number(value, 7) for name, value in numbers.items() if value is not None}
+    cells = cells if case.shape == DEFAULT_SHAPE else {"shape": case.shape} | cells
+    cells |= {"strain": "linear"} if case.strain == 0 else {}
+    return cells | ({} if case.path is None else {"path": text.printable(case.path)})
+
+
+def _plan_cells(ensembles: list[Ensemble]) -> dict[str, str]:
+    """The step and the times. A sample shows its components' shortest step and longest times."""
+    plans = [ensemble.plan for ensemble in ensembles]
+    steps = sum(plan.samples * plan.steps_per_sample for plan in plans)
+    steps *= ensembles[0].realizations
+    return ({"components": str(len(ensembles))} if ensembles[0].case.grid_lam else {}) | {
+        "dt": text.number(min(plan.dt for plan in plans), 6),
+        "precision": "single" if all(plan.single for plan in plans) else "double",
+        "duration": text.number(max(ensemble.duration for ensemble in ensembles), 4),
+        "burn_in": text.number(
+            max(ensemble.plan.burn_in(ensemble.case) for ensemble in ensembles), 3
+        ),
+        "steps": text.number(float(steps), 3),
+    }
+
+
+def _rows(forecast: Forecast) -> list[dict[str, str]]:
+    run, ensembles = forecast.run, dict[int, list[Ensemble]]()
+    for (index, _), ensemble in (run.ensembles | forecast.fallbacks).items():
+        ensembles.setdefault(index, []).append(ensemble)
+    with_walkers, rows = run.cases_with_walkers, []
+    for index, case in enumerate(run.study.cases):
+        rows.append(row := _case_cells(case))
+        if index in with_walkers:
+            row |= {"method": "walkers"} if len(with_walkers) < len(run.study.cases) else {}
+        elif index in ensembles:
+            row["method"] = "solver, then walkers"
+        else:
+            row["method"] = "closed form" if case.is_linear else "solver"
+        row |= _plan_cells(ensembles[index]) if index in ensembles else {}
+    return rows
+
+
+def _column_summary(name: str, cells: list[str]) -> str:
+    """A column of the table on one line."""
+    counts = Counter(cells)
+    if len(counts) == 1:
+        return cells[0]
+    if len(counts) <= _MOST_VALUES:
+        return ", ".join(f"{cell} ({counted(count, 'case')})" for cell, count in counts.items())
+    values = list(counts)
+    if name != "path":
+        with contextlib.suppress(ValueError):
+            values.sort(key=float)
+    return f"{len(values)} values, from {values[0]} to {values[-1]}"
+
+
+def table_of_cases(forecast: Forecast) -> str:
+    study, rows = forecast.run.study, _rows(forecast)
+    names = list(dict.fromkeys(name for row in rows for name in row))
+    # Steps and tables bring their own flows.
+    has_one_flow = all(case.protocol is None or case.is_periodic for case in study.cases)
+    flow = study.flow.name if has_one_flow else "as in the protocol"
+    heading = f"{counted(len(rows), 'case')}; flow: {flow}"
+    if forecast.run.ensembles or forecast.fallbacks:
+        heading += f"; realizations: {study.realizations}; scheme: {study.scheme}"
+    if len(rows) > _MOST_ROWS:
+        columns = {name: [row[name] for row in rows if name in row] for name in names}
+        lines = [f"  {name}: {_column_summary(name, cells)}" for name, cells in columns.items()]
+    else:
+        lines = [text.aligned([names, *([row.get(name, "-") for name in names] for row in rows)])]
+    return "\n".join([heading, *lines])
+
+
+def sizes_in_words(run: Run, answers: Size) -> str:
+    """The size of the file, and the memory of one rank."""
+    needed = solver_bytes(answers)
+    if sums := [ensemble.shared_bytes for ensemble in run.ensembles.values()]:
+        walkers = sum(ensemble.bytes for ensemble in run.ensembles.values()) - sum(sums)
+        needed = max(needed, answers.memory + rank_bytes(walkers, sums, is_root=True))
+    file = spoken_size(file_bytes(run, answers))
+    return (
+        f"With the {'walkers' if sums else 'solver'}, the result takes {file}, "
+        f"and one rank alone {spoken_size(needed)} of memory."
+    )

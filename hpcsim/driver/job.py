@@ -9,27 +9,21 @@ One job on a study. The command line and the Python API both come here.
 
 import logging
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import ExitStack
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache
 from pathlib import Path
-from typing import Any, Generic, TypeVar
+from typing import Any
 
-from hpcsim.compiled import Program
-from hpcsim.compiled.cache import cached_code
-from hpcsim.compiled.compilation import compiling, machine_code
-from hpcsim.compiled.processor import Processor, host
 from hpcsim.driver import launcher, methods
 from hpcsim.driver.checkpoints import Checkpoints, Earlier
-from hpcsim.driver.forecast import Forecast, foreseen, require_room_for_answers, tell_notes
+from hpcsim.driver.forecast import Forecast, answers_size, foreseen, tell_notes
 from hpcsim.driver.launcher import StopSignals, deferred_signals, one_blas_thread
-from hpcsim.driver.methods import for_solver, solver_seconds
+from hpcsim.driver.memory import require_room_for_answers
 from hpcsim.driver.mpi import World
 from hpcsim.driver.results import reduced
 from hpcsim.driver.resume import Continuation
-from hpcsim.driver.scheduling import Control, Decision, Pool, Progress
-from hpcsim.driver.workload import Workload, load_of
+from hpcsim.driver.scheduling import Control
+from hpcsim.driver.workload import Workload
 from hpcsim.errors import InputError, counted, option
 from hpcsim.model.caveat import Caveat
 from hpcsim.model.moments import Parts
@@ -38,224 +32,8 @@ from hpcsim.observables.results import ResultData
 from hpcsim.observables.warnings import once_each
 from hpcsim.output.report import leads_with_curves
 from hpcsim.runs import Run, Snapshot
-from hpcsim.spectral import method as solver
 from hpcsim.storage import Damaged, Foreign, read_newest
 from hpcsim.walkers.ensemble import Ensemble, Key, LocalState
-from hpcsim.walkers.runner import Runner, StepProgram, differ_in_width_at_most
-from hpcsim.walkers.statistics import next_stop
-
-# MERGED driver.kernels
-
-P = TypeVar("P", bound=Program)
-
-
-class Kernels(Generic[P]):
-    """Every rank makes one, and all call `fetch` together."""
-
-    def __init__(self, world: World, control: Control) -> None:
-        self._world, self._control = world, control
-        self._code: dict[tuple[P, Processor], bytes] = {}  # the root's
-
-    def fetch(
-        self, programs: Iterable[P], will_do: Callable[[P, P], bool] | None = None
-    ) -> dict[P, bytes] | None:
-        """The code of this rank's programs, or None if a signal comes first.
-
-        In place of one that would have to be compiled, it may give an earlier one that `will_do`.
-        """
-
-        @cache  # many ranks want the same, and the answer may take a look at the disk
-        def served(program: P, cpu: Processor) -> tuple[P, Processor]:
-            if will_do and (program, cpu) not in self._code and not cached_code(program, cpu):
-                for other, its_cpu in self._code:
-                    if its_cpu == cpu and will_do(other, program):
-                        return other, cpu
-            return program, cpu
-
-        wanted = self._world.gather((set(programs), host()))
-        requests = [{served(program, cpu) for program in each} for each, cpu in wanted]
-        needed = set().union(*requests) - self._code.keys()
-        with compiling(needed) as child:
-            if self._control.wait_while(lambda: child is not None and child.poll() is None):
-                return None
-        self._world.on_root(
-            lambda: self._code.update({each: machine_code(*each) for each in needed})
-        )
-        replies = [{key[0]: self._code[key] for key in request} for request in requests]
-        return self._world.scatter(replies)
-
-
-# MERGED driver.solving
-
-
-class Solving:
-    """Every rank makes one and calls `run`. `save` is None if there is no file."""
-
-    def __init__(
-        self, run: Run, world: World, control: Control, save: Callable[[], None] | None
-    ) -> None:
-        self._run, self._world, self._control, self._save = run, world, control, save
-        self.share_done = 0.0  # of the whole run, by this job; known to the root
-
-    def run(self, waiting: list[int], curveless: dict[int, Parts]) -> bool:
-        """Whether all are solved. `curveless` is the root's, and has steady states that stand."""
-        study, world, pool = self._run.study, self._world, Pool(self._world, self._control)
-        if any(solver.needs_kernel(study, study.cases[index]) for index in waiting):
-            from hpcsim.spectral.transient import axis
-
-            code = Kernels[axis.AxisProgram](world, self._control).fetch([axis.AxisProgram()])
-            if code is None:
-                return False
-            axis.provide(*code.values())
-
-        def solve(index: int) -> Parts:
-            case = study.cases[index]
-            parts = solver.answer(for_solver(study, case), case, pool.poll)
-            # The root has the case's table already, and would keep a second copy of it.
-            return [(replace(c, case=replace(c.case, protocol=None)), a) for c, a in parts]
-
-        def collect(index: int, bare: Parts) -> None:
-            parts = [(component.within(study.cases[index]), answer) for component, answer in bare]
-            known = curveless.get(index, [])
-            if len(known) == len(parts) == 1 and not parts[0][1].warnings:
-                parts = [(known[0][0], replace(known[0][1], curves=parts[0][1].curves))]
-            self._run.solved[index] = parts
-            self.share_done += 1 / len(study.cases)
-
-        mine = waiting[world.rank :: world.size]
-        shares = world.all_gather({i: solver_seconds(study, study.cases[i]) for i in mine})
-        costs = {index: seconds for share in shares for index, seconds in share.items()}
-        return pool.run(solve, waiting, collect, [costs[index] for index in waiting], self._save)
-
-
-# MERGED driver.walking
-
-# A speed is measured over no fewer seconds than this, and no shorter wait is worth a move.
-_SHORTEST_TIME = 0.05
-# Nor is a wait below this share of the time so far. Balancing may itself take no greater share.
-_NEGLIGIBLE = 0.02
-# After so many seconds of work, it pays to stop and compile a kernel of a better width.
-_WORTH_COMPILING = 300.0
-
-
-class Walking:
-    """Every rank makes one and calls `run`. `save` is None if there is no file.
-
-    The first partition takes the ranks to be equally fast. Each measures its speed as it works,
-    and when one runs out of work while another has much left, the rest is partitioned by those
-    speeds. So no rank waits for a slow one, and ranks that finish together move nothing.
-    """
-
-    def __init__(
-        self, workload: Workload, world: World, control: Control, save: Callable[[], None] | None
-    ) -> None:
-        self._workload, self._world, self._control, self._save = workload, world, control, save
-        self._study, self._ensembles = workload.run.study, workload.run.ensembles
-        self._kernels = Kernels[StepProgram](world, control)
-        self._speed: float | None = None  # this rank's, in load a second
-        self._balancing_time = 0.0  # of the latest attempt, in seconds
-        self.share_done = 0.0  # of the whole run, by this job
-
-    def run(self) -> bool:
-        """Whether all ensembles are finished. Without `target_error` that takes one round."""
-        study = self._study
-        lengths = {key: ensemble.plan.samples for key, ensemble in self._ensembles.items()}
-        unsettled, stop = set(lengths) if study.target_error else set(), False
-        while True:
-            if unsettled:
-                later = self._next_lengths(unsettled)
-                lengths |= {key: length for key, (length, _) in later.items()}
-                unsettled = {key for key, (length, fewest) in later.items() if fewest < length}
-            if not (left := self._balance(lengths)) or stop:
-                return not left
-            decision = self._round(lengths, left)
-            if not decision.finished:
-                return False
-            stop = decision.stop
-
-    def _balance(self, lengths: Mapping[Key, int]) -> float:
-        self._world.barrier()
-        began = time.monotonic()
-        left = self._workload.balance(lengths, self._speed)
-        self._balancing_time = time.monotonic() - began
-        return left
-
-    def _next_lengths(self, keys: set[Key]) -> dict[Key, tuple[int, int]]:
-        """For each ensemble, its next length in samples, and the fewest that a walker has."""
-        ensembles, target = self._ensembles, self._study.target_error
-        assert target is not None
-        mine = {
-            key: (next_stop(ensembles[key], partial_sums, target), partial_sums.fewest)
-            for key, partial_sums in self._workload.all_partial_sums(
-                lambda key: ensembles[key].kept, keys
-            )
-        }
-        return {key: value for each in self._world.all_gather(mine) for key, value in each.items()}
-
-    def _round(self, lengths: Mapping[Key, int], left: float) -> Decision:
-        """Take each ensemble to its length in samples, unless told to stop. `left` is that work."""
-        study, began = self._study, time.monotonic()
-        total = sum(
-            lengths[key]
-            * ensemble.realizations
-            * ensemble.plan.cost_per_sample(study, ensemble.case)
-            for key, ensemble in self._ensembles.items()
-        )
-        until = " until the next error check" if study.target_error else ""
-        done, any_width, progress = 0.0, False, None
-        with ExitStack() as stack:
-            while True:
-                for decision in self._work(lengths, began, any_width):
-                    if progress is None:  # only now, so that it does not time the compiler
-                        progress = Progress(total, total - left, self._world.is_root, until)
-                        stack.callback(progress.close)
-                    progress.update(done + decision.work_done)
-                done += decision.work_done
-                if decision.finished or decision.stop:
-                    self.share_done += done / total
-                    return decision
-                self._balance(lengths)
-                any_width = time.monotonic() - began < _WORTH_COMPILING
-
-    def _work(
-        self, lengths: Mapping[Key, int], began: float, any_width: bool
-    ) -> Iterator[Decision]:
-        """Advance this rank's walkers. The last decision is to finish, stop or rebalance."""
-        workload, control = self._workload, self._control
-        items = workload.remaining(lengths)
-        runner = Runner(self._study, self._ensembles, workload.local, lengths)
-        will_do = differ_in_width_at_most if any_width else None
-        if (code := self._kernels.fetch(runner.programs, will_do)) is None:
-            yield Decision(signalled=True)
-            return
-        slices, work, seconds = runner.slices(code), sum(item.work for item in items), 0.0
-        while True:
-            now = time.monotonic()
-            if busy := next(slices, "exhausted") is None:
-                seconds += time.monotonic() - now
-            seconds_left = seconds * (work / runner.work_done - 1) if runner.work_done else 0.0
-            has_spare = busy and self._is_worth_balancing(seconds, seconds_left, now - began)
-            due = self._save and control.since_save > self._study.checkpoint_every
-            if not (decision := control.poll(busy, bool(due), runner.work_done, has_spare)):
-                continue
-            yield decision
-            if decision.finished or decision.stop:
-                break
-            if decision.save and self._save:
-                self._save()
-            if decision.rebalance:
-                break
-        load = load_of(items) - load_of(workload.remaining(lengths))
-        if seconds > _SHORTEST_TIME and load > 0:
-            self._speed = load / seconds
-
-    def _is_worth_balancing(self, since_last: float, left: float, elapsed: float) -> bool:
-        """All in seconds: this rank's work since the last attempt and ahead, and the round's."""
-        least = max(_SHORTEST_TIME, _NEGLIGIBLE * elapsed, 2 * self._balancing_time)
-        return left > least and since_last > max(least, self._balancing_time / _NEGLIGIBLE)
-
-
-# MERGED driver.job
 
 log = logging.getLogger(__name__)
 
@@ -313,7 +91,9 @@ class _Job:
         except Foreign as foreign:
             remedy = f"It is left as it is; choose another file with {option('output')}."
             raise InputError(f"output: {foreign} {remedy}") from None
-        require_room_for_answers(world, self._run, self._waiting, path, in_python)
+        if self._waiting:
+            size = world.on_root(lambda: answers_size(self._run, self._waiting))
+            require_room_for_answers(world, self._run, size, len(self._waiting), path, in_python)
         left = self._workload.share_left()
         world.on_root(lambda: self._announce(left))
         self._checkpoints.prepare(self._run)
@@ -380,29 +160,20 @@ class _Job:
         self._checkpoints.save(self._workload)
         self._control.saved()
 
-    def _fall_back(self) -> None:
-        if ensembles := self._world.on_root(lambda: methods.fall_back(self._run)):
-            if self._world.is_root:
-                cases = {index for index, _ in ensembles}
-                count = counted(len(cases), "case")
-                line = f"The solver gave up on {count}, which the walkers take."
-                if late := len(cases & self._run.cut_short):
-                    line += f" The clock reached solver.max_time in {counted(late, 'case')}."
-                log.info("%s", line)
-            self._run.ensembles |= ensembles
-            self._workload.add(ensembles)
-            self._is_up_to_date = False
-
     def work(self) -> float:
-        """The share of the run that this job did."""
+        """Let each method answer its cases, and return the share of the run that this job did."""
         run, save = self._run, self._save if self._checkpoints.path else None
-        solving = Solving(run, self._world, self._control, save)
-        if self._waiting and not solving.run(self._waiting, self._curveless):
-            return solving.share_done
-        self._fall_back()
-        walking = Walking(self._workload, self._world, self._control, save)
-        run.complete = walking.run()
-        return solving.share_done + walking.share_done
+        work = methods.Work(
+            self._workload, self._world, self._control, save, self._waiting, self._curveless
+        )
+        planned = len(run.ensembles)
+        for method in methods.METHODS:
+            if not method.run(work):
+                return work.share_done
+        run.complete = True
+        if len(run.ensembles) > planned:  # the walkers took over from the solver
+            self._is_up_to_date = False
+        return work.share_done
 
     def end(self, in_python: bool) -> tuple[bool, ResultData | None]:
         """The command line has no use for an unfinished result, and seldom for curves."""

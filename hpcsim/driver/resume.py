@@ -5,7 +5,7 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, NoReturn
 
-from hpcsim.driver.methods import for_solver, is_converged, method_of
+from hpcsim.driver.methods import SOLVER, WALKERS, choice_of, falls_back, for_solver, is_converged
 from hpcsim.errors import InputError, option
 from hpcsim.model.moments import Parts
 from hpcsim.model.protocol import Protocol
@@ -78,11 +78,11 @@ class Continuation:
             )
 
     def _require_method(self, earlier: Run) -> None:
-        method, before = method_of(self._study), method_of(self._old)
+        method, before = choice_of(self._study), choice_of(self._old)
         has_solved = any(not self._old.cases[index].is_linear for index in earlier.solved)
-        if not method.uses_walkers and (earlier.ensembles or not before.uses_solver):
+        if WALKERS not in method and (earlier.ensembles or SOLVER not in before):
             self._refuse("output", "the file holds a result of the walkers")
-        if not method.uses_solver and (has_solved or not before.uses_walkers):
+        if SOLVER not in method and (has_solved or WALKERS not in before):
             self._refuse("output", "the file holds a result of the solver")
 
     def _places(self) -> list[int]:
@@ -223,7 +223,7 @@ class Continuation:
         # The other method may have cut the solver short, as `auto` does.
         if study.method != self._old.method and not is_converged(parts):
             return
-        if study.trajectories and method_of(study).falls_back(case):
+        if study.trajectories and falls_back(study, case):
             return
         parts = [(component.within(case), answer) for component, answer in parts]
         if study.startup:

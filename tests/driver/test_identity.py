@@ -15,7 +15,7 @@ ROD = Particle(5)
 @pytest.fixture
 def forbid_work(monkeypatch):
     def forbid():
-        for name in ("hpcsim.walkers.runner.Runner.slices", "hpcsim.driver.job.Solving.run"):
+        for name in ("hpcsim.walkers.runner.Runner.slices", "hpcsim.spectral.method.answer"):
             monkeypatch.setattr(name, lambda *_: pytest.fail("a case was computed again"))
 
     return forbid

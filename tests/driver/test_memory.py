@@ -9,7 +9,7 @@ from launching import HERE, slow, write_card
 
 from hpcsim import InputError, Particle, simulate, solve
 from hpcsim.card import read_card
-from hpcsim.driver import forecast
+from hpcsim.driver import forecast, memory
 from hpcsim.driver.job import run_study
 from hpcsim.runs import Run
 
@@ -49,9 +49,7 @@ def test_the_estimate_is_the_size_of_the_file(tmp_path, keys):
     run = Run(read_card(write_card(tmp_path, ROD | keys)))
     size = forecast.answers_size(run, list(range(len(run.study.cases))))
     run_study(lambda: run.study)
-    assert forecast.file_bytes(run, size) == pytest.approx(
-        (tmp_path / "card.h5").stat().st_size, 0.2
-    )
+    assert memory.file_bytes(run, size) == pytest.approx((tmp_path / "card.h5").stat().st_size, 0.2)
 
 
 @pytest.mark.usefixtures("one_gigabyte")

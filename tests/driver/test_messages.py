@@ -57,10 +57,10 @@ TRAFFIC = """
 import time, tracemalloc
 import numpy as np
 from hpcsim import InputError
-from hpcsim.driver import messaging, post, ranks
+from hpcsim.driver import mpi
 
-ranks._BRANCHES, post._LARGEST_PIECE = 2, 300_000
-world = ranks.World.from_launcher()
+mpi._BRANCHES, mpi._LARGEST_PIECE = 2, 300_000
+world = mpi.World.from_launcher()
 rank, size = world.rank, world.size
 
 def refused(action):
@@ -92,9 +92,9 @@ def megabytes(count):
     return (np.full(2**17, rank) for _ in range(count))
 
 tracemalloc.start()
-assert messaging.to_root(world, megabytes(40), iter, slowly) == 40 * sum(range(size))
+assert mpi.to_root(world, megabytes(40), iter, slowly) == 40 * sum(range(size))
 assert tracemalloc.get_traced_memory()[1] < 10e6
-assert refused(lambda: messaging.to_root(world, megabytes(3), iter, failing)) == "full"
+assert refused(lambda: mpi.to_root(world, megabytes(3), iter, failing)) == "full"
 
 def batches():
     for turn in range(3):
@@ -102,7 +102,7 @@ def batches():
     raise InputError("damaged")
 
 taken = []
-assert refused(lambda: messaging.from_root(world, batches(), taken.append)) == "damaged"
+assert refused(lambda: mpi.from_root(world, batches(), taken.append)) == "damaged"
 assert [item[-1] for item in taken] == [rank, rank + 1, rank + 2]
 world.barrier()
 print("agreed" * world.is_root, end="")
@@ -118,12 +118,12 @@ def test_values_of_any_size_arrive_in_order_in_bounded_memory_and_errors_reach_a
 MOVING = """
 import numpy as np
 from hpcsim.card import study_from_mapping
-from hpcsim.driver import methods, ranks, workload
+from hpcsim.driver import methods, mpi, workload
 from hpcsim.runs import Run
 from hpcsim.walkers import state
 
 state.CHUNK_WALKERS = 64
-world = ranks.World.from_launcher()
+world = mpi.World.from_launcher()
 card = {"particle": {"lambda": 5}, "peclet": 3, "realizations": 5001, "duration": 100}
 methods.assign(run := Run(study_from_mapping(card)))
 work = workload.Workload(run, world)
@@ -191,9 +191,9 @@ def test_the_roots_reads_and_writes_do_not_grow_with_the_ranks(tmp_path):
 LARGE = """
 import time
 import numpy as np
-from hpcsim.driver import post, ranks
+from hpcsim.driver import mpi
 
-world, sleep, sleeps = ranks.World.from_launcher(), time.sleep, []
+world, sleep, sleeps = mpi.World.from_launcher(), time.sleep, []
 world.barrier()
 
 def noting(seconds):
@@ -201,7 +201,7 @@ def noting(seconds):
     sleep(seconds)
 
 time.sleep = noting
-post._SLOW_RATE = 1e6  # a busy machine must not fail the test
+mpi._SLOW_RATE = 1e6  # a busy machine must not fail the test
 if world.is_root:
     world.send([(1, np.ones(2**22))])
     print(max(s for s, _ in sleeps), max(s for s, is_moving in sleeps if is_moving))

@@ -6,6 +6,7 @@ import pytest
 from launching import (
     HERE,
     LONG,
+    NO_BYTECODE,
     OPEN_MPI,
     SMALL,
     finish,
@@ -100,7 +101,8 @@ Checkpoints.save = save
 )
 def test_rank_0_takes_over_the_writing_if_one_rank_fails(tmp_path, patch, cause, is_at_once):
     card = write_card(tmp_path, checkpoint={"every": 1e-6})
-    errors = installed(OPEN_MPI).run(card, ranks=3, program=with_patch(tmp_path, patch)).stderr
+    program = with_patch(tmp_path, patch)
+    errors = installed(OPEN_MPI).run(card, ranks=3, program=program, env=NO_BYTECODE).stderr
     (warning,) = (line for line in errors.splitlines() if "MPI-IO cannot write" in line)
     assert "rank 1 on" in warning and cause in warning and "Traceback" not in errors
     assert ("Writing by parallel HDF5" not in errors) == is_at_once

@@ -13,6 +13,7 @@ import pytest
 from launching import (
     HERE,
     LONG,
+    NO_BYTECODE,
     OPEN_MPI,
     SMALL,
     WIDE,
@@ -305,14 +306,15 @@ def test_the_space_for_a_solved_distribution_is_tried_before_solving(tmp_path):
         resource.setrlimit(resource.RLIMIT_FSIZE, (1_000_000, 1_000_000))
 
     # Without MPI, whose shared memory would hit the limit first.
-    options = {"env": {"MPI4PY_LIBMPI": str(tmp_path / "none")}, "preexec_fn": limit_file_size}
+    env = NO_BYTECODE | {"MPI4PY_LIBMPI": str(tmp_path / "none")}
+    options = {"env": env, "preexec_fn": limit_file_size}
     assert "output: cannot write" in HERE.run("solve", card, status=2, **options).stderr
 
 
 @pytest.mark.validation
 def test_running_out_of_space_keeps_the_last_checkpoint(tmp_path):
     card, path = write_card(tmp_path, LONG, duration=1e10, checkpoint=OFTEN), tmp_path / "card.h5"
-    job = HERE.start(card, ranks=2)
+    job = HERE.start(card, ranks=2, env=NO_BYTECODE)
     wait_for(path.exists)
     for pid in rank_pids(job):
         resource.prlimit(pid, resource.RLIMIT_FSIZE, (100_000, 100_000))

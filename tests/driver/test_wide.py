@@ -9,8 +9,14 @@ from launching import HERE, WIDE, numbers_in, samples_in, simulate_card, write_c
 from references import steady_row
 
 from hpcsim import InputError, Particle, load, simulate, solve
-from hpcsim.driver import forecast
-from hpcsim.driver.workload import WorkItem, partition
+from hpcsim.card import study_from_mapping
+from hpcsim.driver import memory, methods
+from hpcsim.driver.launcher import StopSignals
+from hpcsim.driver.mpi import World
+from hpcsim.driver.results import reduced
+from hpcsim.driver.scheduling import Control
+from hpcsim.driver.workload import WorkItem, Workload, partition
+from hpcsim.runs import Run
 from hpcsim.walkers.ensemble import Span
 from hpcsim.walkers.kernel_data import MAX_TERMS, NARROW, Tally
 
@@ -28,21 +34,25 @@ def test_pooled_walkers_give_the_reference_with_the_error_of_their_number():
     assert wide.running["eta"][-1] == pytest.approx(wide["eta"], rel=1e-12)
 
 
-def test_pooling_changes_no_mean(monkeypatch):
-    keys = {"realizations": 700, "duration": 60, "burn_in": 7}
-    (kept,) = simulate_card(None, STEADY, **keys).cases
-    monkeypatch.setattr("hpcsim.runs.Run.__init__.__defaults__", _with_kept(40))
-    (pooled,) = simulate_card(None, STEADY, **keys).cases
+def walked(card, kept):
+    """The one case of a card, run with so many walkers that keep their own time blocks."""
+    run, world = Run(study_from_mapping(card), kept=kept), World()
+    methods.assign(run)
+    workload = Workload(run, world)
+    workload.add(run.ensembles)
+    control = Control(world, StopSignals(), stop_after=None, started=0.0)
+    run.complete = methods.WALKERS.run(methods.Work(workload, world, control))
+    (case,) = reduced(workload, world, series=True).cases
+    return case
+
+
+def test_pooling_changes_no_mean():
+    card = STEADY | {"realizations": 700, "duration": 60, "burn_in": 7}
+    kept, pooled = walked(card, kept=700), walked(card, kept=40)
     assert pooled["eta_err"] != kept["eta_err"]
     for name in ("eta", "n3n3", "duration", "burn_in"):
         np.testing.assert_allclose(pooled[name], kept[name], atol=1e-12)
     np.testing.assert_allclose(pooled.blocks["stress"], kept.blocks["stress"], atol=1e-11)
-
-
-def _with_kept(count):
-    from hpcsim.runs import Run
-
-    return tuple(count if value == 2000 else value for value in Run.__init__.__defaults__)
 
 
 def test_a_summed_curve_is_the_mean_over_the_trajectories():
@@ -177,4 +187,4 @@ def test_the_limits_of_parent_control_groups_count(tmp_path, listing, folder, na
     (job / "step/task").mkdir(parents=True)
     (job / "step/task" / name).write_text("max\n")
     (job / name).write_text("2000000\n")
-    assert list(forecast.cgroup_limits(f"3:cpu:/other\n{listing}\n", tmp_path)) == [(2e6, job)]
+    assert list(memory.cgroup_limits(f"3:cpu:/other\n{listing}\n", tmp_path)) == [(2e6, job)]

@@ -1,0 +1,368 @@
+"""What each command does, as one function of the command's name. `solve` is a form of `run`.
+
+Each function imports what it needs when it is called, so that no command waits for the libraries
+of another. `run` and `fit` are called on every rank, and the rest on rank 0 alone.
+"""
+
+import logging
+import os
+import re
+import sys
+from argparse import Namespace
+from dataclasses import replace
+from difflib import get_close_matches
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from hpcsim import whole_files
+from hpcsim.driver.launcher import STOPPED_EARLY, StopSignals, report_progress, warn_of_idle_cpus
+from hpcsim.errors import HpcsimError, InputError, counted, option
+
+if TYPE_CHECKING:
+    from hpcsim.driver.job import Outcome
+    from hpcsim.fitting.outcome import Fit
+    from hpcsim.model.study import Study
+    from hpcsim.tables import Column, Table
+
+log = logging.getLogger(__name__)
+
+_PACKAGE = Path(__file__).parent
+# Finds the data files that an example card names.
+_DATA_FILE = r"^[^#\n]*\b(?:table|file): *([\w.-]+)"
+_SHOWN = 3  # cells that `read` shows from each end of a column
+
+
+def run(arguments: Namespace, signals: StopSignals, started: float) -> int:
+    from hpcsim.driver.mpi import World
+
+    world = World.from_launcher()
+    signals.listen()  # MPI's start-up may have taken a signal for itself
+    if not world.is_root:
+        logging.disable()
+    warn_of_idle_cpus(world.size)
+    try:
+        with world.abort_on_crash():
+            from hpcsim.driver.job import run_job
+
+            study, path = world.on_root(lambda: _study_and_output(arguments))
+            outcome = run_job(study, path, world, signals, started, arguments.fresh)
+    except HpcsimError as error:
+        # Every rank has this error, and only MPI knows for sure which is the root.
+        if world.is_root:
+            log.error("%s", error)
+        world.barrier()
+        return error.exit_status
+    finally:
+        signals.ignore()
+    try:
+        if world.is_root:
+            _conclude_run(outcome, path, arguments.fresh)
+    finally:
+        # A launcher may kill the rest when one rank exits with a status.
+        world.barrier()
+    return 0 if outcome.complete else STOPPED_EARLY
+
+
+def _study_of(arguments: Namespace) -> "Study":
+    from hpcsim.card import read_card
+
+    study = read_card(arguments.card, arguments.set)
+    if arguments.output == "":
+        raise InputError("--output is empty. Name a file, like run.h5.")
+    return replace(study, output=arguments.output or study.output)
+
+
+def _study_and_output(arguments: Namespace) -> tuple["Study", Path]:
+    from hpcsim.storage.output import locate
+    from hpcsim.storage.reader import holds_walkers
+
+    study = _study_of(arguments)
+    if arguments.command == "solve":
+        study = replace(study, method="solver")
+    path = locate(study.output or f"results/{Path(arguments.card).stem}.h5")
+    # One card serves both methods, and the solver must not take the walkers' file.
+    may_move = arguments.command == "solve" and not arguments.output
+    if may_move and (study.output is None or holds_walkers(path)):
+        path = path.with_suffix(".solve.h5")
+    return study, path
+
+
+def _conclude_run(outcome: "Outcome", path: Path, fresh: bool) -> None:
+    from hpcsim.output import report
+
+    if outcome.result is not None:
+        print(report.first_screen(outcome.result), flush=True)
+        log.info("%s", report.what_next(outcome.result, path))
+        return
+    log.info(
+        "Stopped early by %s, with a checkpoint in %s. The same command%s resumes.",
+        *(outcome.stop_reason, path, ", without --fresh," if fresh else ""),
+    )
+    report_progress(outcome.share_done)
+
+
+def check(arguments: Namespace) -> None:
+    from hpcsim.driver import methods
+    from hpcsim.driver.forecast import (
+        Forecast,
+        answers_size,
+        foreseen,
+        sizes_in_words,
+        table_of_cases,
+        tell_notes,
+    )
+    from hpcsim.driver.memory import refusal_here
+    from hpcsim.observables.warnings import once_each
+    from hpcsim.runs import Run
+
+    run = Run(study := _study_of(arguments))
+    waiting = methods.assign(run)
+    forecast, answers = Forecast.of(run, waiting), answers_size(run, waiting)
+    print(table_of_cases(forecast))
+    print(f"Estimated cost: {forecast.time_on(1)} on one core of this machine.")
+    print(forecast.suggested_job())
+    print(sizes_in_words(run, answers))
+    for hint in forecast.hints():
+        print(hint)
+    sys.stdout.flush()
+    tell_notes(study)
+    output = Path(study.output or "results/result.h5").expanduser()
+    if waiting and (refusal := refusal_here(run, answers, output)):
+        log.warning("On this machine the run would be refused, as %s", refusal)
+    of_job = forecast.about_the_job(forecast.suggested_ranks)
+    for warning in [*of_job, *once_each(foreseen(run), len(study.cases))]:
+        log.warning("%s", warning)
+
+
+def fit(arguments: Namespace, signals: StopSignals, started: float) -> int:
+    from hpcsim.card import Document
+    from hpcsim.driver.mpi import World
+    from hpcsim.fitting import outcome
+    from hpcsim.fitting.job import run_fit
+
+    if arguments.output == "":
+        raise InputError("--output is empty. Name a file, like fitted.yaml.")
+    world = World.from_launcher()
+    signals.listen()  # MPI's start-up may have taken a signal for itself
+    output = arguments.output or f"results/{outcome.name_after(arguments.card)}"
+    try:
+        with world.abort_on_crash():
+            fitted, files = run_fit(
+                lambda: Document.read(arguments.card, arguments.set),
+                *(world, signals, started, output, arguments.card),
+            )
+            world.on_root(lambda: _conclude_fit(fitted, files, arguments.json))
+    finally:
+        signals.ignore()
+    # A launcher may kill the rest when one rank exits with a status.
+    world.barrier()
+    return 0 if fitted.complete else STOPPED_EARLY
+
+
+def _conclude_fit(fitted: "Fit", files: dict[str, Path], as_json: bool) -> None:
+    """Print the outcome and then save it. If either fails, the other still keeps the answer."""
+    from hpcsim.fitting import outcome
+
+    try:
+        print(fitted.to_json() if as_json else fitted, flush=True)
+        for note in fitted.notes if as_json else ():
+            log.info("note: %s", note)
+        for warning in fitted.warnings if as_json else ():
+            log.warning("%s", warning)
+    finally:
+        log.info("Wrote %s.", ", ".join(map(str, outcome.save(fitted, files))))
+
+
+def show(arguments: Namespace) -> None:
+    from hpcsim.driver.forecast import tell_notes
+    from hpcsim.driver.results import load
+    from hpcsim.output import export, report, vtk
+
+    listings = {
+        "series": export.list_series,
+        "components": export.list_components,
+        "angles": export.list_angles,
+    }
+    asked = [name for name in listings if getattr(arguments, name)]
+    if len(asked) > 1:
+        raise InputError(f"--{asked[0]} and --{asked[1]} are different tables. Give one of them.")
+    if arguments.units and arguments.json:
+        raise InputError("--units is for --csv. The units of JSON are those of the table.")
+    to_vtk = arguments.vtk is not None
+    if to_vtk and asked not in ([], ["series"]):
+        raise InputError(f"--vtk writes the curves along the paths. Leave out --{asked[0]}.")
+    is_whole = arguments.json and not arguments.columns and asked in ([], ["series"])
+    with_series = is_whole or to_vtk or arguments.series or arguments.angles
+    if view := arguments.view:
+        from hpcsim.api.compute import view_axis  # the card's reader is slow to import
+
+        view = view_axis(arguments.result, view)
+    result = load(arguments.result, with_series, view)
+    if to_vtk:
+        vtk.write_vtk(result, arguments.vtk, arguments.columns)
+        if not whole_files.is_stream(Path(arguments.vtk)):
+            print(arguments.vtk)
+    elif is_whole:
+        export.write_json(result, sys.stdout)
+    else:
+        listing = listings[asked[0]](result) if asked else export.list_cases(result)
+        if arguments.json:
+            export.write_listing_as_json(result, listing, sys.stdout, arguments.columns)
+        elif arguments.csv:
+            export.write_csv(listing, sys.stdout, arguments.columns, arguments.units)
+        else:
+            print(report.table(result, listing, arguments.columns))
+    sys.stdout.flush()
+    if arguments.csv and not asked and export.has_curves(result):
+        log.info("This leaves out the curves against time. Add --series for those.")
+    if result._study:
+        tell_notes(result._study)
+    for warning in result.warnings():
+        log.warning("%s", warning)
+
+
+def plot(arguments: Namespace) -> None:
+    from hpcsim import plotting
+    from hpcsim.api import load
+
+    # Files are named without their folders, unless only those tell them apart.
+    files = [Path(name).name for name in arguments.results]
+    figures = plotting.draw(
+        [load(name, view=arguments.view) for name in arguments.results],
+        arguments.kind,
+        labels=arguments.label,
+        files=files if len(set(files)) == len(files) else arguments.results,
+        against=arguments.against,
+    )
+    stem = Path(os.path.expanduser(arguments.output or arguments.results[0]))
+    if os.path.isdir(stem):
+        stem /= Path(arguments.results[0]).name
+    named_image = stem.suffix.lower() in (".png", ".pdf")
+    if whole_files.is_stream(stem) and not named_image:
+        raise InputError(f"{stem} cannot take several files. Give --output a name like figures/a.")
+    if named_image or stem.suffix.lower() in (".h5", ".hdf5"):
+        stem = stem.with_suffix("")
+    images: dict[Path, bytes] = {}
+    for position, (suffix, figure) in enumerate(figures.items()):
+        # Whoever names an image gets the most apt figure under exactly that name.
+        name = stem.name if named_image and position == 0 else f"{stem.name}-{suffix}"
+        images |= plotting.rendered(figure, stem.with_name(name))
+    whole_files.write(images)
+    print(*images, sep="\n")
+
+
+def read(arguments: Namespace) -> None:
+    import json
+
+    from hpcsim import tables
+
+    source = tables.Source(arguments.file, decimal=arguments.decimal, encoding=arguments.encoding)
+    found = tables.read(source)
+    if not arguments.json:
+        print("\n\n".join(map(_table_description, found)))
+        return
+    print(json.dumps({"tables": [_table_record(table) for table in found]}))
+    for remark in source.signed(remark for table in found for remark in table.all_remarks):
+        log.info("%s", remark)
+
+
+def _table_record(table: "Table") -> dict[str, Any]:
+    columns = [{"name": c.name, "unit": c.unit, "values": c.cells} for c in table.columns]
+    return {"name": table.name, "columns": columns, "remarks": [*map(str, table.all_remarks)]}
+
+
+def _table_description(table: "Table") -> str:
+    from hpcsim.tables.table import visible
+
+    rows = [("", "name", "unit", "values")] + [
+        (
+            str(column.position),
+            visible(column.name[:40]),
+            visible(column.unit or ""),
+            _column_ends(column),
+        )
+        for column in table.columns
+    ]
+    widths = [max(len(row[n]) for row in rows) for n in range(3)]
+    extent = f"{table.row_word}s {table.lines[0]} to {table.lines[-1]}"
+    return "\n".join(
+        [f"Table {table.label}: {counted(len(table.lines), 'row')}, {extent}"]
+        + [f"  {n:>{widths[0]}}  {a:<{widths[1]}}  {u:<{widths[2]}}  {v}" for n, a, u, v in rows]
+        + [f"  Note: {remark}" for remark in table.all_remarks]
+    )
+
+
+def _column_ends(column: "Column") -> str:
+    import numpy as np
+
+    from hpcsim.tables.table import quoted
+
+    is_filled = ~np.isnan(column.numbers)
+    if column.texts is not None:
+        is_filled |= column.texts.astype(bool)
+    rows = np.flatnonzero(is_filled)
+    if column.is_numeric:
+        ends = rows if len(rows) <= 2 * _SHOWN else np.r_[rows[:_SHOWN], rows[-_SHOWN:]]
+        filled = column.take(ends).cells
+    else:
+        filled = list(dict.fromkeys(column.take(rows).cells))  # the labels that `where` can pick
+    shown = [quoted(cell, 30) if isinstance(cell, str) else f"{cell:.6g}" for cell in filled]
+    if len(shown) > _SHOWN + 2:
+        shown = [*shown[:_SHOWN], "…", shown[-1]]
+    empty = len(is_filled) - len(rows)
+    return ", ".join(shown) + (f" ({empty} empty)" if empty else "")
+
+
+def example(arguments: Namespace) -> None:
+    cards = _example_cards()
+    if arguments.name is None:
+        width = max(map(len, cards))
+        for name, card in cards.items():
+            print(f"{name:{width}}  {_first_sentence(card).rstrip('.')}")
+        return
+    name = Path(arguments.name).name.lower().removesuffix(".yaml")
+    if name not in cards:
+        hint = "".join(f"Did you mean '{guess}'? " for guess in get_close_matches(name, cards, 1))
+        raise InputError(f"there is no example {name!r}. {hint}Choose from {', '.join(cards)}.")
+    card, output = cards[name], os.path.expanduser(arguments.output or ".")
+    is_folder = os.path.isdir(output) or output.endswith(("/", os.sep))
+    target = Path(output) / card.name if is_folder else Path(output)
+    if whole_files.is_stream(target):
+        whole_files.write({target: card.read_bytes()})
+        return
+    copies = {target: card}
+    for data in re.findall(_DATA_FILE, card.read_text(encoding="utf-8"), re.MULTILINE):
+        if data == target.name:
+            raise InputError(f"{target} is the name of the example's data. Give the card another.")
+        copies[target.with_name(data)] = card.with_name(data)
+    try:
+        _copy(copies)
+    except OSError as error:
+        raise InputError(f"cannot write {error.filename} ({error.strerror}).") from None
+    print(f"Wrote {' and '.join(map(str, copies))}.")
+
+
+def _example_cards() -> dict[str, Path]:
+    # Installing copies inputs/ into the package.
+    for folder in (_PACKAGE / "examples", _PACKAGE.parent / "inputs"):
+        if cards := sorted(folder.glob("*.yaml")):
+            return dict(sorted((card.stem, card) for card in cards))
+    raise HpcsimError(
+        "this installation has no examples. Install again from a whole copy of the source, with "
+        "its folder inputs/."
+    )
+
+
+def _first_sentence(card: Path) -> str:
+    """The first sentence of its opening comment."""
+    return card.read_text(encoding="utf-8").partition("\n")[0].lstrip("# ").partition(". ")[0]
+
+
+def _copy(copies: dict[Path, Path]) -> None:
+    for target, source in copies.items():
+        if target.exists() and target.read_bytes() != source.read_bytes():
+            raise InputError(
+                f"{target} exists already. Move it, or choose another folder with "
+                f"{option('output')}."
+            )
+    whole_files.write({new: old.read_bytes() for new, old in copies.items() if not new.exists()})
