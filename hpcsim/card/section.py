@@ -375,7 +375,7 @@ class Sources:
     def read(
         self, reader: Callable[..., Any], keys: TableKeys, own_keys: list[str], **more: str
     ) -> Any:
-        """Read the table that `keys` names, by a reader in `hpcsim.tables` that takes `own_keys`."""
+        """Read the table that `keys` names, by a reader of `tables` that takes `own_keys`."""
         from hpcsim import tables
 
         assert keys.table is not None
