@@ -1,6 +1,11 @@
-"""Angular-momentum algebra: Dˡ(R) = exp(−iφ J_z) exp(−iθ J_x) exp(−iψ J_z), rows m = −l … l.
+"""Angular-momentum algebra, and the real bases in which the solver's matrices are written.
 
-Real combinations of the states |l, m⟩, for one index of Dˡ_mn: the lab's or the body's.
+Wigner's functions are taken in the Euler angles of the paper, with rows m = −l … l:
+
+    Dˡ(R) = exp(−iφ J_z) exp(−iθ J_x) exp(−iψ J_z).
+
+Each of the two indices of Dˡ_mn, the lab's and the body's, has its own `Basis` of real
+combinations of the states |l, m⟩.
 """
 
 from collections.abc import Callable, Sequence
@@ -16,25 +21,29 @@ from scipy.linalg import eigh_tridiagonal
 from hpcsim.model import Array
 from hpcsim.spectral.frames import Symmetry
 
-# MERGED spectral.wigner
-
 Integers = NDArray[np.intp]
 Complex = NDArray[np.complex128]
+# Called several times a second during long work. It may raise to interrupt.
+Poll = Callable[[], None]
+
+_STATES_AT_ONCE = 50_000
 
 
-def raising(degree: Integers | int, order: Integers) -> Array:
-    """⟨l, m + 1| J₊ |l, m⟩."""
+def _raising(degree: Integers | int, order: Integers) -> Array:
+    """Return the matrix element ⟨l, m + 1| J₊ |l, m⟩ of the raising operator."""
     return np.sqrt((degree - order) * (degree + order + 1.0))
 
 
 def _falling(x: Array, factors: int) -> Any:
+    """Return the falling factorial x (x − 1) …, with so many factors."""
     return prod(x - step for step in range(factors))
 
 
 def clebsch_gordan(degree: Integers, order: Integers, jump: int, shift: int) -> Array:
-    """⟨l m; 2 shift | l + jump, m + shift⟩, where those states exist and l + l′ ≥ 2.
+    """Return the Clebsch–Gordan coefficients ⟨l m; 2 shift | l + jump, m + shift⟩.
 
-    This is Racah's sum with the large factorials cancelled, so it holds at any degree.
+    Those states must exist, with 2l + jump ≥ 2. This is Racah's sum with the large factorials
+    cancelled, so it holds at any degree.
     """
     below, above = (degree - order).astype(float), (degree + order).astype(float)
     total = np.zeros(len(degree))
@@ -47,8 +56,11 @@ def clebsch_gordan(degree: Integers, order: Integers, jump: int, shift: int) -> 
     return total * np.sqrt(small * (2 * (degree + jump) + 1) / _falling(2.0 * degree + jump + 3, 5))
 
 
-def spherical_components(tensor: Array) -> dict[int, complex]:
-    """T : Y_μ for the orthonormal traceless tensors Y_μ that turn as |2, μ⟩."""
+def _spherical_components(tensor: Array) -> dict[int, complex]:
+    """Return the components T : Y_μ of a symmetric tensor T, by μ.
+
+    The Y_μ are the orthonormal traceless tensors that turn as |2, μ⟩.
+    """
     up, axis = -np.array([1, 1j, 0]) / np.sqrt(2), np.array([0, 0, 1])
     two, one = up @ tensor @ up, np.sqrt(2) * (up @ tensor @ axis)
     zero = (3 * tensor[2, 2] - np.trace(tensor)) / np.sqrt(6)
@@ -56,13 +68,13 @@ def spherical_components(tensor: Array) -> dict[int, complex]:
 
 
 def x_eigenvectors(degree: int) -> Array:
-    """V in J_x = V diag(−l … l) Vᵀ."""
-    off_diagonal = raising(degree, np.arange(-degree, degree)) / 2
+    """Return the eigenvectors of J_x, as the columns of V in J_x = V diag(−l … l) Vᵀ."""
+    off_diagonal = _raising(degree, np.arange(-degree, degree)) / 2
     return eigh_tridiagonal(np.zeros(2 * degree + 1), off_diagonal)[1]
 
 
 def rotate(eigenvectors: Array, angles: tuple[float, float, float], states: Complex) -> Complex:
-    """Dˡ(φ, θ, ψ) times the columns `states`, given `x_eigenvectors(l)`."""
+    """Multiply the columns `states` by Dˡ(φ, θ, ψ), given `x_eigenvectors(l)`."""
     orders = np.arange(len(states)) - len(states) // 2
     phi, theta, psi = np.exp(-1j * np.multiply.outer(angles, orders))[..., None]
     tilted = theta * real_product(eigenvectors.T, psi * states)
@@ -70,30 +82,25 @@ def rotate(eigenvectors: Array, angles: tuple[float, float, float], states: Comp
 
 
 def real_product(matrix: Array, columns: Complex) -> Complex:
-    """matrix @ columns, without making a complex copy of the matrix."""
+    """Return matrix @ columns, without making a complex copy of the real matrix."""
     return (matrix @ np.ascontiguousarray(columns).view(float)).view(complex)
 
 
-# MERGED spectral.basis
-
-_STATES_AT_ONCE = 50_000
-
-# Called several times a second during long work. It may raise to interrupt.
-Poll = Callable[[], None]
-
-
 def carry_on() -> None:
-    """The poll that never interrupts."""
+    """Do nothing. This is the poll that never interrupts."""
 
 
 def ranges(counts: Integers) -> tuple[Integers, Integers]:
-    """All pairs (i, j) with 0 ≤ j < counts[i]."""
+    """List all pairs (i, j) with 0 ≤ j < counts[i], as an array of i and an array of j."""
     owner = np.repeat(np.arange(len(counts)), counts)
     return owner, np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
 
 
 def shared_pattern(matrices: Sequence[sparse.csr_array]) -> tuple[Integers, Integers, Array]:
-    """The rows and columns at which any of the matrices has an entry, and the values of each."""
+    """Find the rows and columns at which any of the matrices has an entry.
+
+    The third result holds the values there, with the shape (matrix, entry).
+    """
     entries, width = [matrix.tocoo() for matrix in matrices], matrices[0].shape[1]
     flat = np.concatenate([entry.row.astype(np.intp) * width + entry.col for entry in entries])
     places, positions = np.unique(flat, return_inverse=True)
@@ -137,6 +144,7 @@ class Basis:
 
     @cached_property
     def _embedding(self) -> sparse.csr_array:
+        """The matrix whose columns are this basis's states in the full space."""
         weight = np.where(self.order == 0, 0.5, np.sqrt(0.5)) * np.where(self._is_difference, 1j, 1)
         sign = 1 - 2 * ((self.degree - self.order + self._is_difference) % 2)
         centre = self._centre[self.degree]
@@ -148,12 +156,12 @@ class Basis:
         )
 
     def part(self, lowest: int, highest: int) -> "Basis":
-        """The states with a degree in this closed range."""
+        """Return the basis of the states whose degree is in this closed range."""
         degrees = self._degrees[(lowest <= self._degrees) & (self._degrees <= highest)]
         return Basis(degrees, self._max_order, self._symmetry)
 
     def expand(self, degree: int, coefficients: Array) -> Complex:
-        """Columns of coefficients of this degree's states, as components along m = −l … l."""
+        """Turn columns of coefficients of one degree's states into components m = −l … l."""
         part = self.part(degree, degree)
         states = np.zeros((2 * degree + 1, coefficients.shape[1]), complex)
         states[degree + part.full_order] = part._embedding @ coefficients
@@ -162,7 +170,7 @@ class Basis:
     def operator(
         self, build: Callable[["Basis"], sparse.csr_array], poll: Poll
     ) -> sparse.csr_array:
-        """The matrix in this basis of an operator that `build` forms on a basis's full space.
+        """Restrict to this basis an operator that `build` forms on a basis's full space.
 
         The operator may change the degree by 2 at most. It is built a few degrees at a time,
         which bounds the memory and the time between polls.
@@ -182,12 +190,13 @@ class Basis:
         return sparse.csr_array(sparse.vstack(blocks, format="csr"))
 
     def _links(self, jump: int, shift: int) -> tuple[Integers, Integers]:
-        """Positions of every |l, m⟩ that has a partner |l + jump, m + shift⟩, and the partners'."""
+        """Find each |l, m⟩ that has a partner |l + jump, m + shift⟩, and return both places."""
         degree, order = self.full_degree + jump, self.full_order + shift
         sources = np.flatnonzero((degree >= 0) & (abs(order) <= self._reach[degree]))
         return sources, self._centre[degree[sources]] + order[sources]
 
     def _full_matrix(self, entries: list[tuple[Complex, Integers, Integers]]) -> sparse.csr_array:
+        """Assemble a matrix on the full space from groups of (values, rows, columns)."""
         shape = (len(self.full_degree),) * 2
         if not entries:
             return sparse.csr_array(shape, dtype=complex)
@@ -195,9 +204,9 @@ class Basis:
         return sparse.csr_array((values, (rows, columns)), shape=shape)
 
     def generator(self, axis: Array) -> sparse.csr_array:
-        """−i axis·J, on the full space."""
+        """Return −i axis·J, the generator of turns about an axis, on the full space."""
         lower, upper = self._links(0, 1)
-        step = -0.5j * raising(self.full_degree[lower], self.full_order[lower])
+        step = -0.5j * _raising(self.full_degree[lower], self.full_order[lower])
         every = np.arange(len(self.full_order))
         return self._full_matrix(
             [
@@ -208,9 +217,12 @@ class Basis:
         )
 
     def bretherton(self, tensor: Array) -> sparse.csr_array:
-        """This index's factor in the product of Dˡ with the D² of a tensor, on the full space."""
+        """Return this index's factor in the product of Dˡ with the D² of a tensor.
+
+        The strain turns a body through such products. The matrix is on the full space.
+        """
         entries = []
-        for shift, component in spherical_components(tensor).items():
+        for shift, component in _spherical_components(tensor).items():
             for jump in range(-2, 3) if component else ():
                 rows, columns = self._links(jump, shift)
                 triangle = 2 * self.full_degree[rows] + jump >= 2

@@ -1,16 +1,16 @@
-"""The response that is linear in the flow: at rest, and in an oscillation of small strain.
+"""Answers that need no expansion: the linear response, and the decay after a flow stops.
 
-To first order each ⟨nⁱnⁱ⟩ − I/3 is a multiple α_i of the strain E, and
+At rest the equations for the alignments a_i = ⟨nⁱnⁱ⟩ − I/3 close, and the stress needs no more:
+
+    da_i/dt = −2 D_k (a_i − a_j) − 2 D_j (a_i − a_k).
+
+To first order in the flow, as at vanishing shear or in an oscillation of small strain, each a_i
+is a multiple α_i of the strain E. With b_i the body's `brownian_weights`,
 
     dα_i/dt = b_i/5 − 2 D_k (α_i − α_j) − 2 D_j (α_i − α_k).
 
-The α_i add up to zero, which leaves Perrin's two rates. A spheroid's stress has only one of them.
-
-The decay of a steady alignment once the flow has stopped, in closed form.
-
-At rest the equations for a_i = ⟨nⁱnⁱ⟩ − I/3 close, and they are all that the stress needs:
-
-    da_i/dt = −2 D_k (a_i − a_j) − 2 D_j (a_i − a_k).
+The three alignments add up to zero, which leaves Perrin's two rates. A spheroid's stress has
+only one of them.
 """
 
 import math
@@ -23,26 +23,27 @@ from hpcsim.model.body import NEXT, Body
 from hpcsim.model.grid import Grid
 from hpcsim.model.jeffery import pack
 from hpcsim.model.moments import BROWNIAN, HYDRODYNAMIC, MOMENT_COUNT, Answer, Curve, Moments
-from hpcsim.model.protocol import History, Oscillation
+from hpcsim.model.protocol import Oscillation
 from hpcsim.model.study import Case, Study
 
-# MERGED spectral.linear
-
-_DEGREE = 2  # the highest in the density
+_LINEAR_DEGREE = 2  # the highest in the density
+# After so many relaxation times, the squares of what is left would lose their digits.
+_GONE = 250
 
 
 def brownian_viscosity(body: Body, peclet: Array | float) -> Array:
-    """The Brownian part of η′ − iη″ at Pe = μVω/kT. It is 0 without noise."""
+    """Return the Brownian part of η′ − iη″ at Pe = μVω/kT. It is 0 without noise."""
     is_noisy = np.isfinite(peclet)
     d, squares = 1 / body.resistance, body.brownian_weights**2
     z = 1j * np.where(is_noisy, peclet, 0)
     modes = z * z + 4 * z * d.sum() + 12 * d @ d[NEXT]
-    return is_noisy * (z * squares.sum() + 6 * d @ squares) / (10 * modes)
+    viscosity = (z * squares.sum() + 6 * d @ squares) / (10 * modes)
+    return np.where(is_noisy, viscosity, 0)
 
 
 def linear_answer(case: Case, hydrodynamic: float, brownian: complex) -> Answer:
-    """The answer from the two parts of the viscosity, of one particle or of many."""
-    protocol, details = case.protocol, {"degree": _DEGREE, "converged": True}
+    """Build the linear response of a particle or a sample from the two parts of its viscosity."""
+    protocol, details = case.protocol, {"degree": _LINEAR_DEGREE, "converged": True}
 
     def moments(gradient: Array, strain: Array, wave: Array | complex) -> Moments:
         mean = np.zeros((*gradient.shape[:-2], MOMENT_COUNT))
@@ -58,6 +59,7 @@ def linear_answer(case: Case, hydrodynamic: float, brownian: complex) -> Answer:
 
 
 def solve_linear(case: Case, grid: Grid | None) -> Answer:
+    """Find one particle's linear response. Its density on a `grid` is uniform."""
     brownian = complex(brownian_viscosity(case.body, case.peclet))
     found = linear_answer(case, case.body.isotropic_viscosity, brownian)
     if grid is None:
@@ -68,21 +70,20 @@ def solve_linear(case: Case, grid: Grid | None) -> Answer:
     return replace(found, details=details, density=density)
 
 
-# MERGED spectral.decay
-
-# After so many relaxation times, the squares of what is left would lose their digits.
-_GONE = 250
-
-
 def is_decay(study: Study, case: Case) -> bool:
-    """Whether nothing flows after the steady state."""
-    if study.initial != "steady" or not isinstance(history := case.protocol, History):
+    """Tell whether the case starts from a steady state and has no flow after that."""
+    history = case.history
+    if study.initial != "steady" or history is None:
         return False
-    return not history.gradients[np.count_nonzero(history.times == 0) - 1 :].any()
+    last_at_start = np.count_nonzero(history.times == 0) - 1
+    return not history.gradients[last_at_start:].any()
 
 
 def _propagators(case: Case, times: Array) -> Array:
-    """(time, 4, 4), from the four tensors of the moments before the stop to those after."""
+    """Return the matrices that take the moments before the stop to those at each later time.
+
+    They act on the four tensors of the moments, and have the shape (time, 4, 4).
+    """
     d1, d2, d3 = d = case.body.diffusivity(case.peclet)
     generator = 2 * np.array([[-2 * d3 - d2, d2 - d3], [d2 - d1, -2 * d1 - d2]])
     # Perrin's two rates, in forms that keep their digits for a rod, whose spin is far quicker.
@@ -91,6 +92,7 @@ def _propagators(case: Case, times: Array) -> Array:
     lag = -np.expm1(-gap * times) / (gap or 1)
     axes = np.eye(2) + lag[:, None, None] * (generator + slow * np.eye(2))
     b1, b2, b3 = case.body.brownian_weights / case.peclet
+    # The two stresses and the two alignments, from a_1 and a_3.
     readings = np.array([[0, 0], [b1 - b2, b3 - b2], [1, 0], [0, 1]])
     propagators = np.zeros((len(times), 4, 4))
     propagators[:, :, 2:] = readings @ axes * np.exp(-slow * times)[:, None, None]
@@ -100,7 +102,7 @@ def _propagators(case: Case, times: Array) -> Array:
 
 
 def after_stop(found: Answer, case: Case, times: Array) -> Answer:
-    """The curve, from the answer for the steady state of the case's flow."""
+    """Turn the steady answer in the case's flow into the curve of its decay at rest."""
     assert found.steady is not None
     before = np.concatenate([found.steady.mean[None], found.steady.deviations])
     after = _propagators(case, times) @ before.reshape(-1, 1, 4, 6)

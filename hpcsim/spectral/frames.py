@@ -1,4 +1,9 @@
-"""The lab and body axes in which the equations have the fewest unknowns and couplings."""
+"""The lab and body axes in which the equations have the fewest unknowns and couplings.
+
+A half turn that leaves the flow or the body unchanged halves the number of harmonics, but only
+if it is about a coordinate axis. So the solver works in axes of its own, and turns its results
+back.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -25,13 +30,13 @@ def _unit_gradients() -> Array:
 
 
 # Every traceless gradient is a sum of these: spin about x, y and z, strain in yz, zx and xy, and
-# the two normal strains.
+# the two normal strains. They are known by their places in this order, 0 to 7.
 UNIT_GRADIENTS = _unit_gradients()
 _DUALS = UNIT_GRADIENTS.reshape(8, 9).T / (UNIT_GRADIENTS**2).sum(axis=(1, 2))
 
 
 def amounts(gradient: Array) -> Array:
-    """How much of each of `UNIT_GRADIENTS` gradients (..., 3, 3) hold."""
+    """Resolve gradients (..., 3, 3) into their amounts (..., 8) of the `UNIT_GRADIENTS`."""
     return gradient.reshape(*gradient.shape[:-2], 9) @ _DUALS
 
 
@@ -46,14 +51,17 @@ class Symmetry:
 
 @dataclass(frozen=True, eq=False)
 class LabFrame:
-    """The solver's axes, as the columns of `axes`, and the unit gradients that occur in them."""
+    """The lab axes in which the solver works.
+
+    They are the columns of `axes`. `present` lists the unit gradients that the flow has in them.
+    """
 
     axes: Array
     present: tuple[int, ...]
 
     @classmethod
     def for_gradients(cls, gradients: ArrayLike) -> "LabFrame":
-        """The best frame for every combination of gradients (..., 3, 3)."""
+        """Find the cheapest frame that serves every combination of the gradients (..., 3, 3)."""
         stack = np.reshape(gradients, (-1, 9))
         sizes = abs(stack).max(axis=1, keepdims=True)
         stack = stack / np.where(sizes > 0, sizes, 1)
@@ -76,33 +84,37 @@ class LabFrame:
 
     @cached_property
     def symmetry(self) -> Symmetry:
+        """The rotations that leave all the present unit gradients unchanged."""
         present = set(self.present)
         if present <= {2, 7}:
             # Spin about the axis of an axisymmetric strain changes nothing, so y is an axis too.
-            return Symmetry(True, True, True)
-        return Symmetry(present <= {1, 4, 6, 7}, present <= {2, 5, 6, 7})
+            return Symmetry(half_turn_y=True, half_turn_z=True, any_turn_z=True)
+        return Symmetry(half_turn_y=present <= {1, 4, 6, 7}, half_turn_z=present <= {2, 5, 6, 7})
 
     @property
     def reach(self) -> int:
-        """How far the flow couples m."""
+        """The most by which the flow changes the lab order m of a harmonic."""
         return 2 if {5, 6} & set(self.present) else 1
 
     @property
     def _expense(self) -> tuple[int, ...]:
+        """A key that sorts frames by the cost of solving in them."""
         has = self.symmetry
-        return -(has.half_turn_y + has.half_turn_z + has.any_turn_z), self.reach, len(self.present)
+        symmetries = sum([has.half_turn_y, has.half_turn_z, has.any_turn_z])
+        return -symmetries, self.reach, len(self.present)
 
     def amounts(self, gradient: Array) -> Array:
-        """How much a gradient in the user's axes holds of each unit gradient that is present."""
+        """Resolve a gradient in the user's axes into the unit gradients that are present."""
         return amounts(self.axes.T @ gradient @ self.axes)[..., self.present]
 
     def turned(self, gradient: Array) -> Array:
-        """A gradient in these axes, without the rounding errors of its zeros."""
+        """Express a gradient in these axes, without the rounding errors of its zeros."""
         turned = self.amounts(gradient) @ UNIT_GRADIENTS.reshape(8, 9)[list(self.present)]
         return np.where(abs(turned) > _NEGLIGIBLE * abs(turned).max(), turned, 0).reshape(3, 3)
 
 
 def _candidate_axes(gradient: Array) -> Iterator[Array]:
+    """Yield the user's axes, and axes along the principal strains and the vorticity."""
     yield np.eye(3)
     strain, spin = (gradient + gradient.T) / 2, amounts(gradient)[:3]
     poles = list(np.linalg.eigh(strain)[1].T)
@@ -126,23 +138,24 @@ class BodyFrame:
 
     @property
     def polar_axis(self) -> int:
+        """The index, 0 or 2, of the body axis that lies along z."""
         if self.body.symmetry_axis is not None:
             return self.body.symmetry_axis
         return 0 if abs(self.body.bretherton[0]) < abs(self.body.bretherton[2]) else 2
 
     @property
     def axes(self) -> Array:
-        """n¹, n², n³ as rows."""
+        """The matrix whose rows are n¹, n² and n³ in the solver's body axes."""
         return np.roll(np.eye(3), self.polar_axis + 1, axis=0)
 
     @property
     def order(self) -> list[int]:
-        """Which of n¹, n², n³ lie along x, y and z."""
+        """The indices of the body axes that lie along x, y and z."""
         return [NEXT[self.polar_axis], LAST[self.polar_axis], self.polar_axis]
 
     @property
     def is_spheroid(self) -> bool:
-        """Whether it moves as a spheroid does, so that a spin that is uniform stays so."""
+        """Whether the body moves as a spheroid does, so that a uniform spin stays uniform."""
         return self.body.symmetry_axis is not None
 
     @property
@@ -160,10 +173,11 @@ class BodyFrame:
         return min(max(abs(z), abs(x + y)) / (self.largest_bretherton or 1), 1)
 
     def max_order(self, degree: int, strength: float = np.inf) -> int:
-        """The largest |n| kept, where Pe times the strain rate is at most `strength`.
+        """Choose the largest body order |n| to keep in an expansion of this degree.
 
-        Nearly round particles need few, and so do those whose spin about z diffuses quickly. It
-        must grow with the degree even for them, or comparing degrees would miss its error.
+        `strength` bounds Pe times the strain rate. Bodies that are nearly round about z need few
+        orders, and so do those whose spin about z diffuses quickly. The order must grow with the
+        degree even for them, or comparing degrees would miss its error.
         """
         if self.is_spheroid:
             return 0

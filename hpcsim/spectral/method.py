@@ -1,8 +1,7 @@
-"""How large the solver's answers will be, from the card alone.
+"""The solver as a method: the answer to a case, and forecasts of its time and its size.
 
-`python -m benchmarks.sizes` prints the true sizes over these.
-
-The solver as a method: from a case to its answer. Only `answer` imports scipy.
+`answer` sends each particle to a closed form, to the steady solver or to the transient one. The
+forecasts need only the card, and import no scipy.
 """
 
 import math
@@ -23,107 +22,6 @@ from hpcsim.spectral.refinement import Budget
 from hpcsim.spectral.steady import solve_steady, steady_seconds
 from hpcsim.spectral.transient import Problem, curve_seconds, problem_of
 
-# MERGED spectral.size
-
-# Bytes in the file and in memory, for a case's keys and fields, and for each of its particles.
-_CASE_FILE, _CASE_MEMORY = 1000, 24_000
-_PARTICLE_FILE, _PARTICLE_MEMORY = 2500, 5000
-# A decay keeps all its moments, and the deviations that a steady state has of each.
-_DECAY_DEVIATIONS = 9
-# Arrays of all the moments at all times that are alive while one particle's curve is solved for.
-_WORKING_CURVES = 10
-
-
-@dataclass(frozen=True)
-class Size:
-    """Bytes that the answers to some cases take."""
-
-    file: float = 0.0
-    memory: float = 0.0  # until the run ends
-    working: float = 0.0  # more memory, for as long as the largest case is being solved
-    densities: float = 0.0  # one for each case, which a result in Python holds besides
-
-    def __add__(self, other: "Size") -> "Size":
-        return Size(
-            self.file + other.file,
-            self.memory + other.memory,
-            max(self.working, other.working),
-            self.densities + other.densities,
-        )
-
-
-def size_of(study: Study, cases: Iterable[Case]) -> Size:
-    """The size of the answers to these cases, without solving or allocating any of them."""
-    return sum((_size(study, case) for case in cases), Size())
-
-
-def _size(study: Study, case: Case) -> Size:
-    times = _recorded_times(study, case)
-    particles = _particles(case, study.solver, in_time=times > 0)
-    density = 0
-    if study.distribution and case.protocol is None:
-        density = 8 * _cells(case.lam, study.distribution)
-    in_file, in_memory = _bytes_per_time(study, case) if times else (0, 0)
-    # A file has the times once for each particle. In memory the particles share them.
-    file = _PARTICLE_FILE + density + times * (8 + in_file)
-    memory = _PARTICLE_MEMORY + density + times * in_memory
-    return Size(
-        file=_CASE_FILE + particles * file,
-        memory=_CASE_MEMORY + particles * memory + 8 * times,
-        working=8 * MOMENT_COUNT * times * (_WORKING_CURVES + particles),
-        densities=density,
-    )
-
-
-def _recorded_times(study: Study, case: Case) -> int:
-    if case.protocol is not None:
-        return len(case.protocol.output_times(case.times.every))
-    if not study.startup or isinstance(study.initial, tuple) or case.is_linear:
-        return 0
-    times = case.times if case.times.until and case.times.every else with_startup_times(case).times
-    assert times.until and times.every
-    # Any more are refused with a message of their own.
-    return 1 + math.floor(min(times.until / times.every, MAX_RECORDED_TIMES))
-
-
-def _bytes_per_time(study: Study, case: Case) -> tuple[int, int]:
-    """What one particle's curve takes at each time, in the file and in memory."""
-    if case.is_linear:
-        return 8 * MOMENT_COUNT, 8 * MOMENT_COUNT
-    if is_decay(study, case):
-        whole = 8 * MOMENT_COUNT * (1 + _DECAY_DEVIATIONS)
-        return whole, whole
-    # A `PackedCurve` keeps the stress and one or two axes, less what the flow's symmetry forbids.
-    gradients = case.protocol.extremes if case.protocol else case.flow.gradient[None]
-    present = gradients.any(axis=0)
-    sheared_planes = int(np.triu(present | present.T, 1).sum())
-    components = 3 + sheared_planes if sheared_planes < 2 else 6
-    tensors = 3 if case.body.symmetry_axis is None else 2
-    # Each value comes with its change, which is in single precision only in memory.
-    return 16 * tensors * components, 12 * tensors * components
-
-
-def _particles(case: Case, limits: SolverLimits, in_time: bool) -> int:
-    if case.sample is None:
-        return 1
-    # Their number changes slowly with the rate, so cases within a factor of two share one count.
-    peclet = 2.0 ** math.frexp(case.peclet)[1] if case.peclet else 0.0
-    like = replace(case, peclet=peclet, protocol=None, times=Times(), rate=None, path=None)
-    return _planned_particles(like, limits, in_time and not case.is_linear)
-
-
-@lru_cache(maxsize=256)
-def _planned_particles(case: Case, limits: SolverLimits, in_time: bool) -> int:
-    return len(samples.plan(case, limits, in_time))
-
-
-@lru_cache(maxsize=256)
-def _cells(lam: float, bins: Bins) -> int:
-    return math.prod(Grid.for_shape(lam, bins.phi, bins.cos_theta, bins.psi).shape)
-
-
-# MERGED spectral.method
-
 _LINEAR_SECONDS = 2e-4
 NO_TRAJECTORIES = Caveat(
     "solver has no trajectories",
@@ -143,10 +41,13 @@ CUT_SHORT = Caveat(
 
 
 def _omissions(study: Study, case: Case) -> tuple[Caveat, ...]:
-    """What the card asks for that the solver's answer lacks."""
-    has_history = case.protocol is not None and not case.is_periodic
-    from_angles = isinstance(study.initial, tuple) and (study.startup or has_history)
-    return (NO_ANGLES,) * from_angles + (NO_TRAJECTORIES,) * bool(study.trajectories)
+    """Return a warning for each thing that the card asks for and the solver cannot give."""
+    omissions = []
+    if isinstance(study.initial, tuple) and (study.startup or case.history is not None):
+        omissions.append(NO_ANGLES)
+    if study.trajectories:
+        omissions.append(NO_TRAJECTORIES)
+    return tuple(omissions)
 
 
 def obstacle(study: Study, case: Case) -> str | None:
@@ -165,7 +66,7 @@ def obstacle(study: Study, case: Case) -> str | None:
 
 
 def estimated_seconds(study: Study, case: Case) -> float:
-    """Roughly the time that `answer` takes on one core; infinite if it would give up."""
+    """Estimate the time that `answer` takes on one core. It is infinite if it would give up."""
     if obstacle(study, case):
         return math.inf
     problem = problem_of(study, case)
@@ -178,6 +79,7 @@ def estimated_seconds(study: Study, case: Case) -> float:
 
 
 def _seconds(study: Study, problem: Problem | None, case: Case, limits: SolverLimits) -> float:
+    """Estimate the time that one particle takes."""
     if case.is_linear:
         return _LINEAR_SECONDS
     if is_decay(study, case):
@@ -187,7 +89,7 @@ def _seconds(study: Study, problem: Problem | None, case: Case, limits: SolverLi
 
 
 def needs_kernel(study: Study, case: Case) -> bool:
-    """Whether `answer` is likely to call the compiled integrator."""
+    """Tell whether `answer` is likely to call the compiled integrator."""
     if case.is_linear or is_decay(study, case) or not (case.protocol or study.startup):
         return False
     return case.sample is not None or case.body.symmetry_axis is not None
@@ -219,7 +121,7 @@ def answer_within(budget: Budget, study: Study, case: Case) -> Parts:
 
 
 def is_cut_short(parts: Parts) -> bool:
-    """Whether the clock, and not the card, has ended some of the work on an answer."""
+    """Tell whether the clock, and not the card, has ended some of the work on an answer."""
     return any(each.kind == CUT_SHORT.kind for _, found in parts for each in found.warnings)
 
 
@@ -240,3 +142,104 @@ def _solve(study: Study, problem: Problem | None, case: Case, budget: Budget) ->
 
         found = add_curve(found, case, problem, budget)
     return replace(found, warnings=found.warnings + _omissions(study, case))
+
+
+# `python -m benchmarks.sizes` prints the true sizes over those that these constants give.
+# Bytes in the file and in memory, for a case's keys and fields, and for each of its particles.
+_CASE_FILE, _CASE_MEMORY = 1000, 24_000
+_PARTICLE_FILE, _PARTICLE_MEMORY = 2500, 5000
+# A decay keeps all its moments, and the deviations that a steady state has of each.
+_DECAY_DEVIATIONS = 9
+# Arrays of all the moments at all times that are alive while one particle's curve is solved for.
+_WORKING_CURVES = 10
+
+
+@dataclass(frozen=True)
+class Size:
+    """The bytes that the answers to some cases take, in the result file and in memory."""
+
+    file: float = 0.0
+    memory: float = 0.0  # until the run ends
+    working: float = 0.0  # more memory, for as long as the largest case is being solved
+    densities: float = 0.0  # one for each case, which a result in Python holds besides
+
+    def __add__(self, other: "Size") -> "Size":
+        return Size(
+            self.file + other.file,
+            self.memory + other.memory,
+            max(self.working, other.working),
+            self.densities + other.densities,
+        )
+
+
+def size_of(study: Study, cases: Iterable[Case]) -> Size:
+    """Estimate the size of the answers to these cases, without solving or allocating any."""
+    return sum((_size(study, case) for case in cases), Size())
+
+
+def _size(study: Study, case: Case) -> Size:
+    times = _recorded_times(study, case)
+    particles = _particles(case, study.solver, in_time=times > 0)
+    density = 0
+    if study.distribution and case.protocol is None:
+        density = 8 * _cells(case.lam, study.distribution)
+    in_file, in_memory = _bytes_per_time(study, case) if times else (0, 0)
+    # A file has the times once for each particle. In memory the particles share them.
+    file = _PARTICLE_FILE + density + times * (8 + in_file)
+    memory = _PARTICLE_MEMORY + density + times * in_memory
+    return Size(
+        file=_CASE_FILE + particles * file,
+        memory=_CASE_MEMORY + particles * memory + 8 * times,
+        working=8 * MOMENT_COUNT * times * (_WORKING_CURVES + particles),
+        densities=density,
+    )
+
+
+def _recorded_times(study: Study, case: Case) -> int:
+    """Count the times of the case's curve. A steady state alone has none."""
+    if case.protocol is not None:
+        return len(case.protocol.output_times(case.times.every))
+    if not study.startup or isinstance(study.initial, tuple) or case.is_linear:
+        return 0
+    times = case.times if case.times.until and case.times.every else with_startup_times(case).times
+    assert times.until and times.every
+    # Any more are refused with a message of their own.
+    return 1 + math.floor(min(times.until / times.every, MAX_RECORDED_TIMES))
+
+
+def _bytes_per_time(study: Study, case: Case) -> tuple[int, int]:
+    """Return the bytes of one particle's curve at each time, in the file and in memory."""
+    if case.is_linear:
+        return 8 * MOMENT_COUNT, 8 * MOMENT_COUNT
+    if is_decay(study, case):
+        whole = 8 * MOMENT_COUNT * (1 + _DECAY_DEVIATIONS)
+        return whole, whole
+    # A `PackedCurve` keeps the stress and one or two axes, less what the flow's symmetry forbids.
+    gradients = case.protocol.extremes if case.protocol else case.flow.gradient[None]
+    present = gradients.any(axis=0)
+    sheared_planes = int(np.triu(present | present.T, 1).sum())
+    components = 3 + sheared_planes if sheared_planes < 2 else 6
+    tensors = 3 if case.body.symmetry_axis is None else 2
+    # Each value comes with its change, which is in single precision only in memory.
+    return 16 * tensors * components, 12 * tensors * components
+
+
+def _particles(case: Case, limits: SolverLimits, in_time: bool) -> int:
+    """Estimate how many particles the case is solved for."""
+    if case.sample is None:
+        return 1
+    # Their number changes slowly with the rate, so cases within a factor of two share one count.
+    peclet = 2.0 ** math.frexp(case.peclet)[1] if case.peclet else 0.0
+    like = replace(case, peclet=peclet, protocol=None, times=Times(), rate=None, path=None)
+    return _planned_particles(like, limits, in_time and not case.is_linear)
+
+
+@lru_cache(maxsize=256)
+def _planned_particles(case: Case, limits: SolverLimits, in_time: bool) -> int:
+    return len(samples.plan(case, limits, in_time))
+
+
+@lru_cache(maxsize=256)
+def _cells(lam: float, bins: Bins) -> int:
+    """Count the cells of a distribution's grid."""
+    return math.prod(Grid.for_shape(lam, bins.phi, bins.cos_theta, bins.psi).shape)

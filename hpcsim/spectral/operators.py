@@ -1,14 +1,17 @@
-"""The unknowns of the equations in `operators`, and the part of them that no case changes.
+"""The Fokker–Planck equation of any body, as sparse matrices on its Wigner moments.
 
-The equations for the moments Mˡ = ⟨Dˡ(R)⟩, where the columns of R are the body axes.
-
-With G = −iJ, a rotation at the body rate ω changes Dˡ by Dˡ ω·G. So
+The unknowns are Mˡ = ⟨Dˡ(R)⟩, where the columns of R are the body axes. With G = −iJ, a rotation
+at the body rate ω changes Dˡ by Dˡ ω·G. Jeffery's rate has a part from the vorticity Ω and one
+from the strain E, with Bretherton's constants B_i. So
 
     dMˡ/dt = Ω·G Mˡ + Σ_i B_i ⟨E_jk Dˡ⟩ G_i + Mˡ Σ_i D_i G_i².
 
 E_jk is a combination of the D², so the middle term couples l to l − 2 … l + 2. Every term is the
-product of a matrix on the lab index, linear in the gradient, and one on the body index, linear in
-the B_i or the D_i. Those matrices are built once, and serve every shape, flow and Pe.
+product of a matrix on the lab index, linear in the gradient, and one on the body index, linear
+in the B_i or the D_i. Those matrices are built once, and serve every shape, flow and Pe.
+
+`Layout` orders the unknowns, `Pattern` holds the shared matrices, and `Operators` combines them
+for one particle.
 """
 
 from collections.abc import Callable, Sequence
@@ -35,8 +38,9 @@ from hpcsim.spectral.basis import (
 )
 from hpcsim.spectral.frames import UNIT_GRADIENTS, BodyFrame, LabFrame, Symmetry
 
-# MERGED spectral.layout
-
+# The stresslet is of fourth order in the body axes.
+STRESS_DEGREE = 4
+_ABSORBER_POWER = 32
 # Larger layouts take much memory, and far longer to solve than to build.
 _MOST_UNKNOWNS_KEPT = 25_000
 _AXES = np.eye(3)
@@ -53,11 +57,11 @@ class Layout:
         self._patterns: dict[tuple[int, ...], Pattern] = {}
 
     def size(self, degree: int) -> int:
-        """The number of unknowns up to a degree."""
+        """Count the unknowns up to a degree."""
         return int(self.ends[min(degree, len(self.ends) - 1)])
 
     def _states(self) -> tuple[Integers, Integers, Integers]:
-        """The degree and the lab state of each unknown, and its body state within that degree."""
+        """Return each unknown's degree, its lab state, and its body state within the degree."""
         lab, partner = ranges(self.body.counts[self.lab.degree])
         return self.lab.degree[lab], lab, partner
 
@@ -69,18 +73,22 @@ class Layout:
 
     @cached_property
     def lattice(self) -> Integers:
-        """l, |m| and |n| of each unknown."""
+        """The indices l, |m| and |n| of each unknown, with the shape (3, unknown)."""
         degree, lab, partner = self._states()
         body = self.body.starts[degree] + partner
         return np.array([degree, self.lab.order[lab], self.body.order[body]])
 
     def pattern(self, present: tuple[int, ...], poll: Poll) -> "Pattern":
+        """Return the `Pattern` for these unit gradients, and build it on first use."""
         if present not in self._patterns:
             self._patterns[present] = Pattern(self, present, poll)
         return self._patterns[present]
 
     def moments(self, state: Array, degree: int) -> tuple[Complex, Complex]:
-        """A and B in Mˡ = A B†, in the solver's frames, for a degree that has unknowns."""
+        """Return the state's Mˡ in the solver's frames, as the factors A and B of A B†.
+
+        The degree must be one that has unknowns.
+        """
         rows, columns = self.lab.counts[degree], self.body.counts[degree]
         block = state[self.ends[degree] - rows * columns : self.ends[degree]]
         return (
@@ -92,22 +100,26 @@ class Layout:
 _kept_layout = lru_cache(maxsize=48)(Layout)
 
 
-def layout_for(lab: Symmetry, body: Symmetry, degree: int, max_order: int) -> Layout:
+def _layout_for(lab: Symmetry, body: Symmetry, degree: int, max_order: int) -> Layout:
+    """Return a layout, which is shared between cases if it is small."""
     layout = _kept_layout(lab, body, degree, max_order)
     is_small = layout.size(degree) <= _MOST_UNKNOWNS_KEPT
     return layout if is_small else Layout(lab, body, degree, max_order)
 
 
 def _lab_factor(unit: int, basis: Basis) -> sparse.csr_array:
+    """Build the matrix on the lab index for one unit gradient."""
     return basis.generator(_AXES[unit]) if unit < 3 else basis.bretherton(UNIT_GRADIENTS[unit])
 
 
 def _turning(axis: int, basis: Basis) -> sparse.csr_array:
+    """Build the matrix on the body index for the strain's turning about one body axis."""
     pair = np.outer(_AXES[NEXT[axis]], _AXES[LAST[axis]])
     return -(basis.generator(_AXES[axis]) @ basis.bretherton((pair + pair.T) / 2))
 
 
 def _diffusion(axis: int, basis: Basis) -> sparse.csr_array:
+    """Build G_i², the matrix on the body index for diffusion about one body axis."""
     generator = basis.generator(_AXES[axis])
     return generator @ generator
 
@@ -121,6 +133,7 @@ class _Factors:
         identity = sparse.eye_array(len(basis.degree), format="csr")
         matrices = [identity, *(basis.operator(build, poll) for build in builders)]
         rows, columns, table = shared_pattern(matrices)
+        # Each degree l has five groups, one for each jump: the group is 5 l + jump + 2.
         groups = 4 * basis.degree[rows] + basis.degree[columns] + 2
         order = np.argsort(groups, kind="stable")
         rows, columns, self.table = rows[order], columns[order], table[:, order]
@@ -160,8 +173,13 @@ class Pattern:
     def values(
         self, amounts: Array, bretherton: Array, diffusivity: Array, damping: Array
     ) -> Array:
-        """The entries at `places`. `damping` is an added rate of decay for each degree."""
+        """Compute the matrix's entries at `places`, for one gradient and one body.
+
+        `damping` is an added rate of decay for each degree.
+        """
         lab, body = self._lab.table, self._body.table
+        # The lab's rows are the identity and the unit gradients. The body's are the identity,
+        # the turning about three axes, and the diffusion about them.
         spin = amounts * self._is_spin
         decay = diffusivity @ body[4:] - damping[self._body.degree] * body[0]
         left = np.column_stack([spin @ lab[1:], (amounts - spin) @ lab[1:], lab[0]])
@@ -170,13 +188,6 @@ class Pattern:
         for rows, columns, block in self._blocks:
             values[block] = (left[rows] @ right[:, columns]).ravel()
         return values
-
-
-# MERGED spectral.operators
-
-# The stresslet is of fourth order in the body axes.
-STRESS_DEGREE = 4
-_ABSORBER_POWER = 32
 
 
 class Operators:
@@ -198,7 +209,7 @@ class Operators:
     ) -> None:
         self.body, self.lab, self.degree, self._poll = body, lab, degree, poll
         self.frame = body_frame = BodyFrame(body)
-        self.layout = layout_for(
+        self.layout = _layout_for(
             lab.symmetry, body_frame.symmetry, degree, body_frame.max_order(degree, strength)
         )
         self.size = self.layout.size(degree)
@@ -208,19 +219,20 @@ class Operators:
         return self.layout.pattern(self.lab.present, self._poll)
 
     def isotropic(self) -> Array:
+        """Return the state in which all orientations are equally likely."""
         return np.eye(1, self.size)[0]
 
     def resized(self, state: Array, source: "Operators") -> Array:
-        """A state (..., size) of the same particle and frame at another degree, cut or padded."""
+        """Cut or pad a state (..., size) of the same particle and frame to this degree."""
         _, here, there = np.intersect1d(self.layout.keys, source.layout.keys, True, True)
         resized = np.zeros((*state.shape[:-1], self.size))
         resized[..., here] = state[..., there]
         return resized
 
     def entries(self, gradient: Array, noise: float, absorption: float = 0.0) -> Array:
-        """The values of flow(gradient) + noise × diffusion − absorption × absorber.
+        """Compute flow(gradient) + noise × diffusion − absorption × absorber.
 
-        They are those at the rows and columns of `pattern`.
+        The result holds the values at the rows and columns of `pattern`.
         """
         order = self.frame.order
         # A cyclic change of the body axes keeps the form of the equations.
@@ -231,13 +243,14 @@ class Operators:
         )
 
     def matrix(self, gradient: Array, noise: float, absorption: float = 0.0) -> sparse.csr_array:
-        """`entries` as a matrix."""
+        """Return the `entries` as a sparse matrix."""
         values = self.entries(gradient, noise, absorption)
         matrix = sparse.csr_array((values, self.pattern.places), shape=(self.size, self.size))
         matrix.eliminate_zeros()
         return matrix
 
     def flow(self, gradient: Array) -> sparse.csr_array:
+        """Return the matrix of the flow alone, without diffusion or damping."""
         return self.matrix(gradient, 0.0)
 
     @cached_property
@@ -246,18 +259,20 @@ class Operators:
         return self.matrix(np.zeros((3, 3)), 1.0)
 
     def absorption(self, gradient: Array) -> float:
-        """The rate at which to damp the last few degrees, by (l/L)³², which vanishes as L rises.
+        """Choose the rate at which to damp the last few degrees.
 
         A triaxial particle's flow draws the density into ever finer folds. A bare cut-off
-        reflects them, and the averages then swing with the degree.
+        reflects them, and the averages then swing with the degree. The damping goes as (l/L)³²,
+        so its effect vanishes as L rises.
         """
         strain_rate = np.linalg.norm(gradient + gradient.T) / np.sqrt(2)
         return 0.0 if self.frame.is_spheroid else float(strain_rate * self.frame.largest_bretherton)
 
     def moment_map(self, gradient: Array, peclet: float) -> Array:
-        """The matrix (24, n) that takes the first n unknowns to the moments, at any degree ≥ 4.
+        """Build the matrix (24, n) that takes the first n unknowns to the moments.
 
-        Its hydrodynamic rows are linear in the gradient, and its Brownian rows in 1/Pe.
+        It serves any degree from 4 on. Its hydrodynamic rows are linear in the gradient, and its
+        Brownian rows in 1/Pe.
         """
         orientations, weights, degrees = _averaging(self.lab.symmetry, self.frame.symmetry)
         orientations = self.frame.axes @ orientations @ self.lab.axes.T
@@ -274,9 +289,11 @@ class Operators:
 
 @cache
 def _averaging(lab: Symmetry, body: Symmetry) -> tuple[Array, Array, Array]:
-    """Orientations, their probabilities per unit of each low unknown, and those unknowns' degrees.
+    """Build a quadrature over orientations for the unknowns up to `STRESS_DEGREE`.
 
-    The density is Σ (2l + 1) tr(Mˡ† Dˡ), and the rule is exact to twice `STRESS_DEGREE`.
+    It returns the orientations, their probabilities per unit of each unknown, and the unknowns'
+    degrees. The density is Σ (2l + 1) tr(Mˡ† Dˡ), and the rule is exact to twice
+    `STRESS_DEGREE`.
     """
     turns = np.linspace(0, 2 * np.pi, 2 * STRESS_DEGREE + 1, endpoint=False)
     cosines, weights = np.polynomial.legendre.leggauss(STRESS_DEGREE + 1)

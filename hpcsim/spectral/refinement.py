@@ -1,16 +1,12 @@
-"""The work, time and memory that the solver may spend on a case.
+"""The loop that raises the resolution until the tolerance is met, and the budget that limits it.
 
-A result should not depend on how busy the machine is. So the solver counts its operations, prices
-them in seconds of a reference core, and decides by that count when to give up. The clock is only
-a last resort, and a result that it has cut short says so.
+A route is an iterator of `Estimate`s at rising levels: degrees of an expansion, or nodes of a
+sum over sizes. It takes their errors from `changes`, and raises `BudgetExceeded` when the next
+level does not fit. `refine` follows it for as long as is needed.
 
-The relative error of moments in time, or of a sum over sizes, that the tolerance limits.
-
-The loop that raises the resolution until the tolerance is met, and what it tells the user.
-
-A route is an iterator of `Estimate`s at rising levels: degrees of an expansion, or nodes of a sum
-over sizes. It takes their errors from `changes`, and raises `BudgetExceeded` when the next level
-does not fit.
+A result should not depend on how busy the machine is. So the solver counts its operations,
+prices them in seconds of a reference core, and decides by that count when to give up. The clock
+is only a last resort, and a result that it has cut short says so.
 """
 
 import copy
@@ -28,9 +24,133 @@ from hpcsim.model.caveat import Caveat
 from hpcsim.model.moments import tensor_sizes
 from hpcsim.model.study import SolverLimits
 
-# MERGED spectral.budget
-
+T = TypeVar("T")
 MAX_TIME, MAX_MEMORY = "solver.max_time", "solver.max_memory"
+
+# Above this error the density is unresolved, and the changes between levels no longer measure it.
+MEANINGLESS = 0.1
+# Two levels can agree by accident, so a cheap route compares each with so many before it.
+COMPARED = 3
+# The weights of those comparisons, oldest first.
+# `python -m benchmarks solver_errors` holds the result against the true errors.
+WEIGHTS = np.array([0.4, 0.8, 1.2])
+# An error below the first number has stalled if a level leaves more than the second share of it.
+_SMALL, _STALLED = 1e-3, 0.7
+
+
+def windows(levels: Iterable[T], compared: int = COMPARED) -> Iterator[list[T]]:
+    """Yield each level in a list that ends with it, after the `compared` levels before it."""
+    recent: deque[T] = deque(maxlen=compared + 1)
+    for level in levels:
+        recent.append(level)
+        if len(recent) > compared:
+            yield list(recent)
+
+
+def changes(results: Sequence[Array], weights: Array = WEIGHTS) -> Array:
+    """Return the weighted differences of earlier results from the last, as its possible errors."""
+    differences = np.array(results[:-1]) - results[-1]
+    return (differences.T * weights[COMPARED - len(differences) :]).T
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate(Generic[T]):
+    """A route's result at one level, with its error."""
+
+    value: T
+    error: float  # relative, and held against the tolerance
+    degree: int = 0
+    is_final: bool = False  # whether rounding errors leave nothing to gain
+
+
+@dataclass
+class Refinement(Generic[T]):
+    """The best result so far of one refinement, and the reason why it ended.
+
+    A batch of cases that share their levels has one for each case. A route that cannot tell its
+    rounding errors gives a `patience`, and is stopped after so many levels in a row that bring
+    no gain.
+    """
+
+    tolerance: float
+    patience: float = math.inf
+    value: T | None = None  # the latest whose leading digits are known
+    error: float = math.inf
+    degree: int = 0
+    limit: str = ""  # what ended the loop early, unless rounding did
+    _stalled: int = 0
+
+    @property
+    def converged(self) -> bool:
+        return self.error <= self.tolerance
+
+    def add(self, estimate: Estimate[T]) -> bool:
+        """Take the next level, and return whether it is the last that is needed."""
+        error = estimate.error
+        self._stalled = self._stalled + 1 if _STALLED * self.error < error < _SMALL else 0
+        # The latest counts even if its error is larger, as that shows the earlier one too hopeful.
+        if error <= max(MEANINGLESS, self.tolerance):
+            self.value, self.error, self.degree = estimate.value, error, estimate.degree
+        else:
+            self.value, self.error, self.degree = None, math.inf, estimate.degree
+        return self.converged or estimate.is_final or self._stalled >= self.patience
+
+    def warnings(self, kind: Caveat) -> tuple[Caveat, ...]:
+        """Return a warning unless the result has converged. `kind` comes from `not_converged`."""
+        if self.converged:
+            return ()
+        reached = "Not even its leading digits are known, so it has no values"
+        if self.value is not None:
+            level = f" at degree {self.degree}" if self.degree else ""
+            reached = f"Its relative error is about {self.error:.1g}{level}"
+        cause = f"within {self.limit}" if self.limit else "because of rounding errors"
+        remedy = "Raise that limit, loosen" if self.limit in (MAX_TIME, MAX_MEMORY) else "Loosen"
+        return (kind(cause=cause, reached=reached, remedy=remedy),)
+
+
+def not_converged(subject: str) -> Caveat:
+    """Make the warning that a subject, such as "steady state", has not converged."""
+    return Caveat(
+        f"{subject} not converged",
+        f"Not converged: the {subject} falls short of solver.tolerance "
+        "{cause}. {reached}. {remedy} solver.tolerance, or use the walkers.",
+    )
+
+
+def refine(
+    route: Iterable[Estimate[T]], tolerance: float, patience: float = math.inf
+) -> Refinement[T]:
+    """Follow a route until the tolerance is met, rounding takes over or a budget ends."""
+    refinement = Refinement[T](tolerance, patience)
+    try:
+        # Unresolved levels may overflow, which shows as an error that is infinite or NaN.
+        with np.errstate(all="ignore"):
+            for estimate in route:
+                if refinement.add(estimate):
+                    break
+    except BudgetExceeded as exceeded:
+        refinement.limit = str(exceeded)
+    return refinement
+
+
+# The alignment may be off by this multiple of the tolerance.
+_ALIGNMENT_SLACK = 3
+
+
+def relative_error(moments: Array, change: Array, least_share: float = 0.01) -> float:
+    """Return the worst relative error of the stress or the alignment at any time.
+
+    `moments` and their `change` have the shape (..., 24). The error is infinite if they hold
+    NaN. Where a curve passes through zero or dies away, errors count against `least_share` of
+    its peak.
+    """
+    values, changes = (
+        tensor_sizes(each).reshape(-1, 2, 2).sum(axis=-1) for each in (moments, change)
+    )
+    scales = np.maximum(values, least_share * values.max(axis=0)) * [1, _ALIGNMENT_SLACK]
+    error = float((changes / (scales + 1e-300)).max())
+    return np.inf if math.isnan(error) else error
+
 
 # Seconds for a unit of each kind of work, on one core of an AMD EPYC (Zen 3).
 # `python -m benchmarks fit_prices` fits them.
@@ -65,7 +185,7 @@ class BudgetExceeded(Exception):
 
 @dataclass
 class Ledger:
-    """What one case has spent so far, which all parts of its budget share."""
+    """The work that one case has done so far. All parts of its budget share one ledger."""
 
     counts: Counter[str] = field(default_factory=Counter)
     work: float = 0.0  # the counts, in seconds of the reference core
@@ -73,7 +193,7 @@ class Ledger:
 
 
 class Budget:
-    """Stops the solver when a case has used its work, its time or its memory.
+    """The work, time and memory that a case may use. It raises when one of them runs out.
 
     `poll` is called several times a second, and may raise to interrupt. Without it nothing does.
     """
@@ -88,7 +208,7 @@ class Budget:
         self._work_before, self._began = self.ledger.work, time.monotonic()
 
     def part(self, share: float, tolerance: float) -> "Budget":
-        """A budget for one task, which may use this share of what is left."""
+        """Make a budget for one task, which may use this share of what is left."""
         part = copy.copy(self)
         part.limits = replace(self.limits, tolerance=tolerance)
         work_left = self.work_allowed - self.work_spent
@@ -101,7 +221,7 @@ class Budget:
         return self.ledger.work - self._work_before
 
     def affords(self, work: float) -> bool:
-        """Whether so many more seconds of the reference core fit."""
+        """Tell whether so many more seconds of the reference core fit."""
         return self.work_spent + work <= (1 - self.reserve) * self.work_allowed
 
     def spend(self, kind: str, count: float = 1) -> None:
@@ -124,130 +244,3 @@ class Budget:
         if time.monotonic() - self._began > (1 - self.reserve) * self._seconds_allowed:
             self.ledger.is_late = True
             raise BudgetExceeded(MAX_TIME)
-
-
-# MERGED spectral.tolerance
-
-_ALIGNMENT_SLACK = 3
-
-
-def relative_error(moments: Array, change: Array, least_share: float = 0.01) -> float:
-    """The worst error of stress or alignment, (..., 24), at any time; infinite without numbers.
-
-    Where a curve passes through zero or dies away, errors count against a share of its largest.
-    """
-    values, changes = (
-        tensor_sizes(each).reshape(-1, 2, 2).sum(axis=-1) for each in (moments, change)
-    )
-    scales = np.maximum(values, least_share * values.max(axis=0)) * [1, _ALIGNMENT_SLACK]
-    error = float((changes / (scales + 1e-300)).max())
-    return error if error == error else np.inf
-
-
-# MERGED spectral.refinement
-
-T = TypeVar("T")
-
-# Above this error the density is unresolved, and the changes between levels no longer measure it.
-MEANINGLESS = 0.1
-# Two levels can agree by accident, so a cheap route compares each with so many before it.
-COMPARED = 3
-# The weights of those comparisons, oldest first.
-# `python -m benchmarks solver_errors` holds the result against the true errors.
-WEIGHTS = np.array([0.4, 0.8, 1.2])
-# An error below the first number has stalled if a level leaves more than the second share of it.
-_SMALL, _STALLED = 1e-3, 0.7
-
-
-def windows(levels: Iterable[T], compared: int = COMPARED) -> Iterator[list[T]]:
-    """Each level that has so many before it, as the last of a list with those."""
-    recent: deque[T] = deque(maxlen=compared + 1)
-    for level in levels:
-        recent.append(level)
-        if len(recent) > compared:
-            yield list(recent)
-
-
-def changes(results: Sequence[Array], weights: Array = WEIGHTS) -> Array:
-    """Ways in which the last result may be off: its weighted differences from those before it."""
-    differences = np.array(results[:-1]) - results[-1]
-    return (differences.T * weights[COMPARED - len(differences) :]).T
-
-
-@dataclass(frozen=True, eq=False)
-class Estimate(Generic[T]):
-    """What a route found at one level."""
-
-    value: T
-    error: float  # relative, and held against the tolerance
-    degree: int = 0
-    is_final: bool = False  # whether rounding errors leave nothing to gain
-
-
-@dataclass
-class Refinement(Generic[T]):
-    """The state of one loop. A batch of cases that share their levels has one for each case.
-
-    A route that cannot tell its rounding errors gives a `patience`, and is stopped after so many
-    levels in a row that bring no gain.
-    """
-
-    tolerance: float
-    patience: float = math.inf
-    value: T | None = None  # the latest whose leading digits are known
-    error: float = math.inf
-    degree: int = 0
-    limit: str = ""  # what ended the loop early, unless rounding did
-    _stalled: int = 0
-
-    @property
-    def converged(self) -> bool:
-        return self.error <= self.tolerance
-
-    def add(self, estimate: Estimate[T]) -> bool:
-        """Take the next level, and return whether it is the last that is needed."""
-        error = estimate.error
-        self._stalled = self._stalled + 1 if _STALLED * self.error < error < _SMALL else 0
-        # The latest counts even if its error is larger, as that shows the earlier one too hopeful.
-        if error <= max(MEANINGLESS, self.tolerance):
-            self.value, self.error, self.degree = estimate.value, error, estimate.degree
-        else:
-            self.value, self.error, self.degree = None, math.inf, estimate.degree
-        return self.converged or estimate.is_final or self._stalled >= self.patience
-
-    def warnings(self, kind: Caveat) -> tuple[Caveat, ...]:
-        """No warning if the result has converged. `kind` comes from `not_converged`."""
-        if self.converged:
-            return ()
-        reached = "Not even its leading digits are known, so it has no values"
-        if self.value is not None:
-            level = f" at degree {self.degree}" if self.degree else ""
-            reached = f"Its relative error is about {self.error:.1g}{level}"
-        cause = f"within {self.limit}" if self.limit else "because of rounding errors"
-        remedy = "Raise that limit, loosen" if self.limit in (MAX_TIME, MAX_MEMORY) else "Loosen"
-        return (kind(cause=cause, reached=reached, remedy=remedy),)
-
-
-def not_converged(subject: str) -> Caveat:
-    """The kind of warning for a subject such as "steady state"."""
-    return Caveat(
-        f"{subject} not converged",
-        f"Not converged: the {subject} falls short of solver.tolerance "
-        "{cause}. {reached}. {remedy} solver.tolerance, or use the walkers.",
-    )
-
-
-def refine(
-    route: Iterable[Estimate[T]], tolerance: float, patience: float = math.inf
-) -> Refinement[T]:
-    """Follow a route until the tolerance is met, rounding takes over or a budget ends."""
-    refinement = Refinement[T](tolerance, patience)
-    try:
-        # Unresolved levels may overflow, which shows as an error that is infinite or NaN.
-        with np.errstate(all="ignore"):
-            for estimate in route:
-                if refinement.add(estimate):
-                    break
-    except BudgetExceeded as exceeded:
-        refinement.limit = str(exceeded)
-    return refinement

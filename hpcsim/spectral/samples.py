@@ -1,4 +1,9 @@
-"""A sample's answer from those of its particles, by a quadrature refined to the tolerance."""
+"""The answer for a polydisperse sample, as a weighted sum over particles of chosen sizes.
+
+The sizes are the nodes of a quadrature, and each is solved as a single particle. A coarser rule
+on the same particles shows the error of the sum, and nodes are added until it meets the
+tolerance.
+"""
 
 import itertools
 import math
@@ -30,11 +35,14 @@ Solve = Callable[[Case, Budget], Answer]
 
 
 class Task(NamedTuple):
+    """One particle of a sample that is to be solved, with the tolerance that it needs."""
+
     component: Component
     share: float  # about the largest that it has in any result
     limits: SolverLimits
 
 
+# The factors by which the number of nodes grows from the first rule to the later ones.
 _GROWTHS = 1.0, 1.5, 2.25, 3.4, 5.0, 7.5
 _LOOSEST, _ROUGHEST = 1e-2, 2e-2  # of a tolerance, and of a coarse rule
 # The rarest particles are the longest, and their curves take the most time by far.
@@ -60,6 +68,7 @@ RAREST_LOST = Caveat(
 
 
 def _discount(case: Case, in_time: bool) -> float:
+    """Return the ratio of the full rule's error to its difference from the coarse rule."""
     assert case.sample is not None
     if in_time and not case.is_linear:
         return _DISCOUNTS["curve"]
@@ -69,9 +78,10 @@ def _discount(case: Case, in_time: bool) -> float:
 
 
 def plan(case: Case, limits: SolverLimits, in_time: bool, growth: float = 1.0) -> list[Task]:
-    """The particles that matter, the most important first.
+    """Choose the particles to solve and the tolerance of each, the most important first.
 
-    One with less than an even share of the result may be solved the less exactly.
+    One with less than an even share of the result may be solved less exactly. `in_time` says
+    that a curve is wanted, and `growth` multiplies the number of nodes.
     """
     assert case.sample is not None
     tolerance = min(limits.tolerance, _LOOSEST)
@@ -80,7 +90,8 @@ def plan(case: Case, limits: SolverLimits, in_time: bool, growth: float = 1.0) -
     rule = rule_for(case.sample, Fineness(accuracy, _NEGLIGIBLE * tolerance, growth))
     shares = _shares(rule, case)
     falling = np.argsort(-shares, kind="stable")
-    kept = falling[np.cumsum(shares[falling][::-1])[::-1] > _NEGLIGIBLE * tolerance]
+    share_from_here = np.cumsum(shares[falling][::-1])[::-1]
+    kept = falling[share_from_here > _NEGLIGIBLE * tolerance]
     everyone = components_by(rule, case, discount + math.sqrt(accuracy))
     components, tasks = _normalised([everyone[n] for n in kept]), []
     loosest = _LOOSEST_CURVE if case.protocol else _LOOSEST
@@ -91,7 +102,7 @@ def plan(case: Case, limits: SolverLimits, in_time: bool, growth: float = 1.0) -
 
 
 def _shares(rule: Rule, case: Case) -> Array:
-    """About the largest share that each particle has in the volume, the stress or the alignment."""
+    """Estimate each particle's largest share in the volume, the stress or the alignment."""
     short, middle, long = rule.semi_axes.T
     assert case.sample is not None
     drag = long**2 / (short * middle)
@@ -101,12 +112,14 @@ def _shares(rule: Rule, case: Case) -> Array:
         slowness = np.full_like(long, case.body.resistance[1])
     rate = min(max(case.peclet, 1e-30), 1e30) * slowness  # any rate will do at rest
     alignment = (1 - short / long + 1e-3) * np.minimum(rate / 30, 1)
-    responses = rule.weights * np.array([drag**0, drag, alignment, drag * alignment])
+    # Each particle's part in the volume, the viscosity, the alignment and the normal stresses.
+    responses = rule.weights * np.array([np.ones_like(drag), drag, alignment, drag * alignment])
     slack = np.array([1, 1, 1, _NORMAL_STRESS_SLACK])
     return (responses / (slack * responses.sum(axis=1))[:, None]).max(axis=0)
 
 
 def _normalised(components: list[Component]) -> list[Component]:
+    """Rescale the weights so that those of each rule add up to 1."""
     fine = sum(each.weight for each in components)
     coarse = sum(each.coarse_weight for each in components) or 1.0
     return [
@@ -147,10 +160,12 @@ def solve_sample(case: Case, budget: Budget, in_time: bool, solve: Solve) -> Par
 
 
 def _ascending(parts: Parts) -> Parts:
+    """Sort the particles by their long semi-axis, and then by the other two."""
     return sorted(parts, key=lambda part: (part[0].semi_axes or ())[::-1])
 
 
 def _means(answer: Answer) -> Iterator[Array]:
+    """Yield the moments of an answer's steady state and of each of its curves."""
     if answer.steady is not None:
         yield answer.steady.mean
     for curve in answer.curves.values():
@@ -158,7 +173,7 @@ def _means(answer: Answer) -> Iterator[Array]:
 
 
 def _failed(parts: Parts, warnings: tuple[Caveat, ...]) -> Parts:
-    """The parts as they are, if there are no warnings."""
+    """Mark every particle as not converged and give it these warnings, if there are any."""
 
     def marked(answer: Answer) -> Answer:
         details = {**answer.details, "converged": False}
@@ -168,7 +183,7 @@ def _failed(parts: Parts, warnings: tuple[Caveat, ...]) -> Parts:
 
 
 def _error(parts: Parts) -> float:
-    """The error of the sum over sizes."""
+    """Estimate the relative error of the sum over sizes, from its fine and its coarse rule."""
     weights = np.array([(each.weight, each.weight - each.coarse_weight) for each, _ in parts]).T
     error = 0.0
     for means in zip(*(_means(answer) for _, answer in parts), strict=True):
@@ -198,6 +213,6 @@ def _without_failures(parts: Parts, shares: list[float], tolerance: float) -> Pa
     kept = []
     for component, answer in zip(_normalised(list(components)), answers, strict=True):
         curves = {name: widened(curve) for name, curve in answer.curves.items()}
-        steady = answer.steady and with_sample_errors(answer.steady, *floors)
+        steady = None if answer.steady is None else with_sample_errors(answer.steady, *floors)
         kept.append((component, replace(answer, steady=steady, curves=curves)))
     return kept if lost <= tolerance else _failed(kept, (RAREST_LOST(share=lost),))

@@ -1,8 +1,12 @@
-"""The probabilities of a spheroid's axis, however narrow its peak is.
+"""The density of a body with a symmetry axis, averaged over the cells of a grid of Euler angles.
 
-All integrals are taken over m, whose density is broad, between the images of the limits.
+The peak of the axis n may be far narrower than a cell. So all integrals are taken over the
+stretched direction m of `sphere`, whose density is broad, between the images of the cell's
+limits.
 
-Cell averages of a spheroid's density, from the probabilities of its axis.
+`AxisDensity` gives the probability of n in bands of latitude. A rod's axis is n³, so those bands
+are rows of cells. A disk's axis is n¹, and its uniform spin carries each band through many
+cells.
 """
 
 import math
@@ -15,24 +19,28 @@ from hpcsim.model.grid import Grid
 from hpcsim.spectral.basis import Complex, Integers, Poll
 from hpcsim.spectral.sphere import Harmonics, legendre_table
 
-# MERGED spectral.steady.axis
-
-_GAUSS = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
+_GAUSS = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)  # the two-point rule on [0, 1]
 _VALUES_AT_ONCE = 2**15
+# Over a smaller range of azimuths, a difference of integrals is mostly rounding.
+_LEAST_SWEEP = 1e-8
+# The cells' edges are traced so many times more finely than the even bands are spaced.
+_LATITUDES_PER_BAND = 8
+_NEGLIGIBLE = 1e-14  # a band with less probability is skipped
 
 
 def _directions(theta: Array, phi: Array) -> Array:
-    """Unit vectors (3, θ, φ)."""
+    """Return the unit vectors at these polar angles, with the shape (3, θ, φ)."""
     rings = np.array([np.cos(phi), np.sin(phi)])[:, None] * np.sin(theta)[:, None]
     return np.concatenate([rings, np.broadcast_to(np.cos(theta)[:, None], rings[:1].shape)])
 
 
 def _turn(count: int) -> Array:
+    """Return so many evenly spaced angles round a circle."""
     return np.linspace(0, 2 * np.pi, count, endpoint=False)
 
 
 def _evaluate(basis: Harmonics, state: Array, points: Array, poll: Poll) -> Array:
-    """The density of m at points (3, count), from its Fourier series in both angles."""
+    """Evaluate the density of m at points (3, count), from its Fourier series in both angles."""
     degrees, orders = basis.degrees[: len(state)], basis.orders[: len(state)]
     top = int(degrees[-1])
     amplitudes = np.zeros((top + 1, top // 2 + 1), complex)
@@ -72,12 +80,14 @@ class AxisDensity:
         self._orders = np.fft.fftfreq(count, 1 / count)
 
     def _waves(self, phi: Array) -> Complex:
+        """Return the amplitudes of the odd waves in θ on these meridians of m."""
         return self._series @ np.exp(1j * np.outer(self._orders, phi))
 
     def _within(self, theta: Array, phi: Array, x: Array, z: Array) -> Array:
-        """That series on meridians φ of m, at the colatitudes θ of n, as (θ, φ).
+        """Evaluate the probability per azimuth up to colatitudes θ of n, but for a constant.
 
-        Along them, n has the horizontal part x sin θ′ and the height z sin θ′ + S_zz cos θ′.
+        The azimuths φ are those of m, and the result has the shape (θ, φ). At the colatitude θ′
+        of m, n has the horizontal part x sin θ′ and the height z sin θ′ + S_zz cos θ′.
         """
         sine, cosine = np.sin(theta)[:, None], np.cos(theta)[:, None]
         wave = cosine * x - sine * z + 1j * self._lower[2, 2] * sine
@@ -89,12 +99,13 @@ class AxisDensity:
         return (total * wave).real
 
     def _own_azimuths(self, azimuths: Array) -> Array:
+        """Convert azimuths of n to those of m, in the same turn."""
         (p, _), (q, r) = self._lower[:2, :2]
         own = np.arctan2(p * np.sin(azimuths) - q * np.cos(azimuths), r * np.cos(azimuths))
         return own + 2 * np.pi * np.round((azimuths - own) / (2 * np.pi))
 
     def azimuths(self, start: float, span: float, count: int) -> Array:
-        """Azimuths of n within a range: `count` evenly spaced, and as many that are so for m."""
+        """Choose azimuths of n in a range: `count` evenly spaced in n, and as many in m."""
         even = np.linspace(start, start + span, count + 1)
         first, last = self._own_azimuths(even[[0, -1]])
         own = np.linspace(first, last, count + 1)[1:-1]
@@ -102,7 +113,7 @@ class AxisDensity:
         return np.union1d(even, start + np.minimum((np.arctan2(y, x) - start) % (2 * np.pi), span))
 
     def colatitudes(self, count: int) -> Array:
-        """Colatitudes of n in a hemisphere: `count` evenly spaced in n, and as many in m."""
+        """Choose colatitudes of n in a hemisphere: `count` evenly spaced in n, as many in m."""
         m = _directions(np.arccos((np.arange(count) + 0.5) / count), _turn(257))
         x, y, z = self._lower @ m.reshape(3, -1)
         levels = (1 - np.cos(np.linspace(0, np.pi, count))) / 2
@@ -110,7 +121,7 @@ class AxisDensity:
         return np.union1d(np.linspace(0, np.pi / 2, count + 1), quantiles)
 
     def cumulative(self, colatitudes: Array, azimuths: Array) -> Array:
-        """The probability between neighbouring colatitudes of n, up to each azimuth."""
+        """Integrate the probability between neighbouring colatitudes of n, up to each azimuth."""
         edges = self._own_azimuths(azimuths)
         widths = np.diff(edges)
         masses = np.zeros((len(colatitudes) - 1, len(edges)))
@@ -126,17 +137,8 @@ class AxisDensity:
         return np.cumsum(masses, axis=1, out=masses)
 
 
-# MERGED spectral.steady.cell_averages
-
-# Over a smaller range of azimuths, a difference of integrals is mostly rounding.
-_LEAST_SWEEP = 1e-8
-# The cells' edges are traced so many times more finely than the even bands are spaced.
-_LATITUDES_PER_BAND = 8
-_NEGLIGIBLE = 1e-14
-
-
 def cells_memory(grid: Grid, fineness: int, is_rod: bool) -> float:
-    """Bytes that `rod_cells` or `disk_cells` needs, with the result that it is compared with."""
+    """Estimate the bytes of `rod_cells` or `disk_cells`, with the result it is compared with."""
     rows = grid.shape[1] if is_rod else fineness + 6 * grid.shape[0]
     return 8.0 * (16 * fineness * rows + 6 * math.prod(grid.shape))
 
@@ -150,7 +152,7 @@ def cells_work(grid: Grid, fineness: int, is_rod: bool, degree: int) -> tuple[st
 
 
 def rod_cells(axis: AxisDensity, grid: Grid, fineness: int) -> Array:
-    """n³ has the azimuth φ − π/2, and ψ is uniform."""
+    """Average a rod's density over each cell. n³ has the azimuth φ − π/2, and ψ is uniform."""
     edges = grid.phi_edges - np.pi / 2
     azimuths = np.union1d(edges, axis.azimuths(edges[0], np.pi, 8 * fineness))
     totals = axis.cumulative(np.arccos(grid.cos_theta_edges[::-1]), azimuths)
@@ -159,7 +161,10 @@ def rod_cells(axis: AxisDensity, grid: Grid, fineness: int) -> Array:
 
 
 def disk_cells(axis: AxisDensity, grid: Grid, fineness: int) -> Array:
-    """Each band of latitudes of n¹ is swept through the cells by the disk's turn about n¹."""
+    """Average a disk's density over each cell.
+
+    Each band of latitudes of n¹ is swept through the cells by the disk's turn about n¹.
+    """
     edges = axis.colatitudes(fineness)
     start = grid.phi_edges[0]
     azimuths = axis.azimuths(start, 2 * np.pi, 4 * fineness)
@@ -177,7 +182,8 @@ def disk_cells(axis: AxisDensity, grid: Grid, fineness: int) -> Array:
 
 
 def _pieces(low: float, high: float, grid: Grid, fineness: int) -> tuple[Integers, Array, Array]:
-    """A band of colatitudes times a turn γ about n¹, in pieces that lie in one cell of (cos θ, ψ).
+    """Cut a band of colatitudes times a turn γ about n¹ into pieces within one cell of (cos θ,
+    ψ).
 
     Returns their flat cells, ascending; their shares of the band; and the ends of an even spread
     with their mean and variance of α, which is the azimuth of n¹ less φ.
@@ -226,7 +232,7 @@ def _pieces(low: float, high: float, grid: Grid, fineness: int) -> tuple[Integer
 
 
 def _swept_means(knots: Array, totals: Array, ends: Array) -> Array:
-    """The means of a cumulative probability between ends[0] and ends[1].
+    """Average a cumulative probability between ends[0] and ends[1].
 
     It is linear between the knots, which span one turn from 0, and rises likewise in every turn.
     """

@@ -26,7 +26,10 @@ _WORK_PER_FRONT = 1e7
 
 @dataclass(frozen=True)
 class _Front:
-    """The first `pivots` of `unknowns` are eliminated onto the rest, after some subtrees."""
+    """One dense step of the elimination, which follows those of its subtrees.
+
+    The first `pivots` of its `unknowns` are eliminated onto the rest.
+    """
 
     unknowns: Integers
     pivots: int
@@ -38,7 +41,7 @@ class _Front:
 
 
 def _best_cut(points: Integers, reach: Integers) -> tuple[int, int] | None:
-    """Axis and position of the slab that parts the most points for its size."""
+    """Find the axis and the position of the slab that parts the most points for its size."""
     best, cut = 0.0, None
     for axis, (coordinates, width) in enumerate(zip(points, reach, strict=True)):
         lowest = coordinates.min()
@@ -56,7 +59,7 @@ def _best_cut(points: Integers, reach: Integers) -> tuple[int, int] | None:
 def _dissect(
     members: Integers, points: Integers, reach: Integers, poll: Poll
 ) -> list[tuple[Integers, int]]:
-    """Groups of unknowns in the order of elimination, each with its number of subtrees."""
+    """Split unknowns into groups in the order of elimination, each with its number of subtrees."""
     poll()
     cut = _best_cut(points[:, members], reach) if len(members) > _LEAF_SIZE else None
     if cut is None:
@@ -71,7 +74,7 @@ def _dissect(
 
 
 def _add_update(front: Array, places: Integers, update: Array, poll: Poll) -> None:
-    """front[places, places] += update. Long runs of consecutive places are faster as slices."""
+    """Add `update` to front[places, places]. Long runs of places are faster as slices."""
     edges = [0, *(np.flatnonzero(places[1:] - places[:-1] != 1) + 1).tolist(), len(places)]
     if len(places) < _LONG_RUN * (len(edges) - 1):
         step = max(_CACHED_ENTRIES // len(places), 1)
@@ -87,7 +90,10 @@ def _add_update(front: Array, places: Integers, update: Array, poll: Poll) -> No
 
 
 def inverse(square: Array) -> Array:
-    """NaN if there is none. Products with it are several times faster than triangular solves."""
+    """Invert a dense matrix. The result is NaN if it is singular.
+
+    Products with an inverse are several times faster than triangular solves.
+    """
     factors, pivots, _ = lapack.dgetrf(square)
     inverted, singular = lapack.dgetri(factors, pivots, lwork=64 * len(pivots), overwrite_lu=True)
     if singular:
@@ -96,7 +102,10 @@ def inverse(square: Array) -> Array:
 
 
 def _eliminate_panel(front: Array, count: int, rest: Array, poll: Poll) -> Array:
-    """Write what remains of the front into `rest`; return X in x[:count] = −X x[count:]."""
+    """Eliminate the first `count` unknowns of a front, and write what remains into `rest`.
+
+    Returns X in x[:count] = −X x[count:].
+    """
     solved = inverse(front[:count, :count]) @ front[:count, count:]
     step = max(_CHUNK_ENTRIES // len(front), 2 * _PANEL)
     for top in range(0, len(rest), step):
@@ -153,7 +162,7 @@ class Elimination:
 
     @property
     def work(self) -> float:
-        """Floating-point operations, with the overheads counted in the same unit."""
+        """The floating-point operations of `solve`, with the overheads in the same unit."""
         total = 0.0
         for front in self._fronts:
             size = len(front.unknowns)
@@ -162,7 +171,7 @@ class Elimination:
         return total
 
     def memory(self, everything: bool) -> float:
-        """Peak bytes of `solve`, with the plan and the matrix."""
+        """Estimate the peak bytes of `solve`, with the plan and the matrix."""
         waiting: list[int] = []
         peak = kept = 0
         for front in self._fronts:
@@ -178,7 +187,7 @@ class Elimination:
         return 8.0 * (peak + plan)
 
     def solve(self, values: Array, everything: bool, poll: Poll) -> Array:
-        """All the unknowns, or only the first `last`, for the entries with these values."""
+        """Solve for the matrix with these entries. Return all unknowns, or the first `last`."""
         updates: list[Array] = []
         factors: list[tuple[Integers, Integers, Array]] = []
         for front in self._fronts:

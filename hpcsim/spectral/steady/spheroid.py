@@ -1,12 +1,12 @@
-"""A spheroid's steady state at every fourth degree, from one elimination.
+"""The steady state of a body with a symmetry axis: a rod, a disk or a square prism.
+
+Where vorticity has no effect, the density is Boltzmann's, ∝ exp(B n·E·n / 2D). Elsewhere it is
+expanded in the stretched coordinates of `sphere`. `python -m benchmarks solver_routes` shows
+what each route is needed for.
 
 In blocks of two even degrees the matrix is tridiagonal. Eliminating from the lowest block upward
-solves each cut-off on the way to the next, so the error estimate costs nothing more.
-
-A body whose motion is axisymmetric, as a spheroid's is: a rod, a disk or a square prism.
-
-Where vorticity has no effect its density is known in closed form. Elsewhere it is expanded in
-stretched coordinates. `python -m benchmarks solver_routes` shows what each route is needed for.
+solves each cut-off on the way to the next, so one elimination gives every fourth degree, and the
+error estimate costs nothing more.
 """
 
 import math
@@ -46,23 +46,21 @@ from hpcsim.spectral.steady.density import (
 from hpcsim.spectral.steady.elimination import inverse
 from hpcsim.spectral.steady.wigner import ErrorModel, Expansion, density_error, density_tolerance
 
-# MERGED spectral.steady.block_tridiagonal
-
-DEGREE_STEP = 4
+_DEGREE_STEP = 4
 # Operators are built up to the first degree, and then to twice the last.
-_FIRST_DEGREE, HIGHEST_DEGREE = 48, 192
+_FIRST_DEGREE, _HIGHEST_DEGREE = 48, 192
 _ABSORBER_POWER = 8
 _BYTES_PER_UNKNOWN = 20_000
 
 
 @lru_cache(maxsize=6)
 def _block_tables(basis: Harmonics) -> list[sparse.csc_array]:
-    """For each block, the matrix from the weights to its entries, which are dense and flat.
+    """Build for each block the matrix from the equation's weights to the block's entries.
 
-    Those are its rows, in the columns of the block before and its own, and then the rows of the
-    block before in its columns.
+    The entries are dense and flat. They are the block's rows, in the columns of the block before
+    and its own, and then the rows of the block before in its columns.
     """
-    ends = [0, *map(basis.size, range(0, basis.degree + 1, DEGREE_STEP))]
+    ends = [0, *map(basis.size, range(0, basis.degree + 1, _DEGREE_STEP))]
     count = len(basis.matrices)
     # Row `count` × i + k is row i of matrix k.
     stack = sparse.csr_array(sparse.hstack(basis.matrices).reshape(-1, ends[-1]))
@@ -80,10 +78,10 @@ def _block_tables(basis: Harmonics) -> list[sparse.csc_array]:
     return tables
 
 
-class BlockTridiagonal:
-    """Solves for the steady state in a drift that is given in the axes of the stretch.
+class _BlockTridiagonal:
+    """An elimination of the steady equations that can be continued to higher degrees.
 
-    Any absorption is full at the degree `top`.
+    The drift is given in the axes of the stretch. Any absorption is full at the degree `top`.
     """
 
     def __init__(
@@ -100,6 +98,7 @@ class BlockTridiagonal:
         self._alignment = self._slope[:, 0]
 
     def _load(self, degree: int) -> None:
+        """Fetch the harmonics and their tables up to a degree."""
         self.basis = harmonics(degree, self._planar)
         self._budget.require(memory=_BYTES_PER_UNKNOWN * len(self.basis.degrees))
         self._tables = _block_tables(self.basis)
@@ -115,8 +114,9 @@ class BlockTridiagonal:
         return self._alignment
 
     def _eliminate_block(self) -> None:
-        flat = self._tables[self.degree // DEGREE_STEP] @ self._weights
-        self.degree += DEGREE_STEP
+        """Eliminate the next block, and update the alignment to the new cut-off."""
+        flat = self._tables[self.degree // _DEGREE_STEP] @ self._weights
+        self.degree += _DEGREE_STEP
         start, self._end = self._end, self.basis.size(self.degree)
         before, size = len(self._inverse), self._end - start
         self._budget.spend("block")
@@ -135,13 +135,12 @@ class BlockTridiagonal:
         self._responses.append(response)
 
     def state(self) -> Array:
+        """Find all the unknowns at the present degree, by back substitution."""
         blocks = [self._shifts[-1]]
         for shift, response in zip(self._shifts[-2::-1], self._responses[::-1], strict=True):
             blocks.append(shift - response @ blocks[-1])
         return np.concatenate(blocks[::-1])
 
-
-# MERGED spectral.steady.spheroid
 
 # Up to this degree, a disk's distribution is the exact cell averages of the plain expansion.
 BROAD_DEGREE = 130
@@ -151,16 +150,16 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(64)
 _GAUSSIAN_REACH = 6.5
 # Below this exponent the closed form would lose the digits of a weak alignment.
 _LEAST_EXPONENT = 0.03
-_FIRST_FINENESS = 128
+_FIRST_FINENESS = 128  # of the quadratures in `density`
 # At the first of these degrees other stretches are tried, and are compared at the second.
 _RETRY_DEGREE, _TRIAL_DEGREE = 96, 64
-_HIGHEST = f"degree {HIGHEST_DEGREE}, the highest for a spheroid"
+_HIGHEST = f"degree {_HIGHEST_DEGREE}, the highest for a spheroid"
 # The six components of a tensor, and then none of them.
 _UNIT_TENSORS = unpack(np.eye(7, 6))
 
 
 def _condition(body: Body) -> float:
-    """The factor by which rounding errors grow when the stress is found by a division by B."""
+    """Estimate how much rounding errors grow when the stress is found by a division by B."""
     frame = BodyFrame(body)
     stresslet = body.spin_averaged_stresslet(frame.polar_axis)
     anisotropy = (max(stresslet) - min(stresslet)) / max(stresslet)
@@ -168,13 +167,21 @@ def _condition(body: Body) -> float:
 
 
 def suits_spheroid(body: Body) -> bool:
-    """Not a cube or the squat cylinder with B = 0, whose stress still depends on its axes."""
+    """Tell whether the body can take the `Spheroid` route.
+
+    It needs a symmetry axis. A cube and the squat cylinder with B = 0 are left out, as their
+    stress still depends on their axes and cannot be found by a division by B.
+    """
     return body.symmetry_axis is not None and _condition(body) < _WORST_CONDITION
 
 
 @lru_cache(maxsize=64)
 def _frame(flow: Flow) -> tuple[Array, Array, bool, bool]:
-    """Axes, the gradient in them, whether half a turn about z keeps it, and if only strain acts."""
+    """Choose the lab axes for a flow, with any axis of a half turn along z.
+
+    It returns the axes, the gradient in them, whether that half turn is a symmetry, and whether
+    only the strain acts.
+    """
     lab = LabFrame.for_flow(flow)
     has = lab.symmetry
     order = [0, 1, 2] if has.half_turn_z else [2, 0, 1]
@@ -183,8 +190,8 @@ def _frame(flow: Flow) -> tuple[Array, Array, bool, bool]:
     return lab.axes[:, order], gradient, has.half_turn_y or has.half_turn_z, is_strain
 
 
-def boltzmann_alignment(exponents: Array) -> Array:
-    """⟨nn⟩ − I/3 for a density ∝ exp(Σ exponents_i n_i²), with ascending exponents."""
+def _boltzmann_alignment(exponents: Array) -> Array:
+    """Compute ⟨nn⟩ − I/3 for a density ∝ exp(Σ exponents_i n_i²), with ascending exponents."""
     steep, middle, _ = exponents[2] - exponents
     x = (_NODES + 1) / 2 * min(_GAUSSIAN_REACH / np.sqrt(steep), 1)
     # The mean over the angle about x is a Bessel function.
@@ -195,6 +202,8 @@ def boltzmann_alignment(exponents: Array) -> Array:
 
 
 class Spheroid:
+    """The route that solves for the steady state of a body with a symmetry axis."""
+
     def __init__(self, case: Case, budget: Budget) -> None:
         self._case, self._budget = case, budget
         self._axis = BodyFrame(case.body).polar_axis
@@ -207,14 +216,15 @@ class Spheroid:
         tolerance = self._budget.limits.tolerance
         return stretch_for(self._drift, self._diffusivity, self._planar, tolerance)
 
-    def _system(self, stretch: Stretch, top: int = 0) -> BlockTridiagonal:
+    def _system(self, stretch: Stretch, top: int = 0) -> _BlockTridiagonal:
         drift = stretch.axes.T @ self._drift @ stretch.axes
-        return BlockTridiagonal(drift, stretch, self._planar, self._budget, top)
+        return _BlockTridiagonal(drift, stretch, self._planar, self._budget, top)
 
     def _moment_map(self, axes: Array) -> tuple[Array, Array]:
-        """The slope (24, 6) and the offset of the moments in ⟨nn⟩ − I/3, given in `axes`.
+        """Return the slope (24, 6) and the offset of the moments as a function of ⟨nn⟩ − I/3.
 
-        The steady equation for ⟨nn⟩ gives the only fourth moments that the stress needs.
+        That alignment is given in `axes`. The steady equation for ⟨nn⟩ gives the only fourth
+        moments that the stress needs.
         """
         case, axis, strain = self._case, self._axis, (self._gradient + self._gradient.T) / 2
         aligned, mass = axes @ _UNIT_TENSORS @ axes.T, np.eye(7)[6, :, None, None]
@@ -226,13 +236,13 @@ class Spheroid:
         return rows[:, :6], rows[:, 6]
 
     def moments(self) -> Iterator[Estimate[Moments]]:
-        """The moments at each degree in turn. If the first stretch fails, the best of others."""
+        """Yield the moments at each degree. If the first stretch fails, go on in a better one."""
         if self._is_strain:
             rates, axes = np.linalg.eigh(self._drift + self._drift.T)
             exponents = rates / (4 * self._diffusivity)
             if exponents[2] > _LEAST_EXPONENT:
                 slope, offset = self._moment_map(axes)
-                exact = slope @ boltzmann_alignment(exponents) + offset
+                exact = slope @ _boltzmann_alignment(exponents) + offset
                 yield self._errors(0).estimate([exact], 0)
                 return
         for reached in self._estimates(self._stretch, _RETRY_DEGREE):
@@ -240,7 +250,7 @@ class Spheroid:
         best = min(self._stretch.alternatives(self._drift, self._planar), key=self._trial_error)
         if not best.absorption:
             self._stretch = best
-        for estimate in self._estimates(best, HIGHEST_DEGREE):
+        for estimate in self._estimates(best, _HIGHEST_DEGREE):
             # The best of many may look good by accident at a lower degree.
             if estimate.degree >= _TRIAL_DEGREE and estimate.error <= reached.error:
                 yield estimate
@@ -251,20 +261,25 @@ class Spheroid:
         return ErrorModel(self._case, self._budget.limits.tolerance, condition)
 
     def _trial_error(self, stretch: Stretch) -> float:
+        """Return the error that a stretch leaves at the degree where stretches are compared."""
         *_, last = self._estimates(stretch, _TRIAL_DEGREE)
         return last.error
 
     def _alignments(self, stretch: Stretch, highest: int) -> Iterator[tuple[int, Array]]:
+        """Yield each degree with its ⟨nn⟩ − I/3.
+
+        An absorber depends on the cut-off, so with one each degree needs its own elimination.
+        """
         if stretch.absorption:
-            for degree in range(2 * DEGREE_STEP, highest + 1, 2 * DEGREE_STEP):
+            for degree in range(2 * _DEGREE_STEP, highest + 1, 2 * _DEGREE_STEP):
                 yield degree, self._system(stretch, degree).reach(degree)
         else:
             system = self._system(stretch)
-            for degree in range(DEGREE_STEP, highest + 1, DEGREE_STEP):
+            for degree in range(_DEGREE_STEP, highest + 1, _DEGREE_STEP):
                 yield degree, system.reach(degree)
 
     def _levels(self, stretch: Stretch, highest: int) -> Iterator[tuple[int, Array, Array | None]]:
-        """The degree, the moments, and the part of them that is extrapolated, if any."""
+        """Yield each degree, its moments, and the part of them that is extrapolated, if any."""
         slope, offset = self._moment_map(stretch.axes)
         # Where the noise is too weak to be solved for, ⟨nn⟩ is linear in it.
         shortfall = 1 - self._diffusivity / stretch.diffusivity
@@ -277,15 +292,16 @@ class Spheroid:
                 yield degree, slope @ alignment + offset, None
 
     def _estimates(self, stretch: Stretch, highest: int) -> Iterator[Estimate[Moments]]:
+        """Yield the moments with their errors in one stretch, up to the `highest` degree."""
         errors = self._errors(stretch.stiffness)
         for levels in windows(self._levels(stretch, highest)):
             degree, _, bias = levels[-1]
             # Thin layers at the equator of S can leave an error that falls only as 1/L.
-            tail = degree / DEGREE_STEP
+            tail = degree / _DEGREE_STEP
             yield errors.estimate([moments for _, moments, _ in levels], degree, bias, tail)
 
     def densities(self, grid: Grid) -> Iterator[Estimate[Array]]:
-        """The cell averages, at rising degrees and by ever finer quadratures."""
+        """Yield the density's cell averages and their errors, at ever finer resolution."""
         if self._axis == 0 and expected_degree(self._case) < BROAD_DEGREE:
             yield from Expansion(self._case, self._budget, keep=True).densities(grid)
         for earlier, cells in windows(self._cells(grid), compared=1):
@@ -298,6 +314,7 @@ class Spheroid:
         raise BudgetExceeded(_HIGHEST)
 
     def _cells(self, grid: Grid) -> Iterator[Array]:
+        """Yield the cell averages, each by a quadrature twice as fine as the last."""
         budget, is_rod = self._budget, self._axis == 2
         stretch = self._axes @ self._stretch.axes * self._stretch.factors
         system, fineness = self._system(self._stretch), _FIRST_FINENESS
@@ -305,17 +322,20 @@ class Spheroid:
             budget.require(memory=cells_memory(grid, fineness, is_rod))
             budget.spend(*cells_work(grid, fineness, is_rod, system.degree))
             axis = AxisDensity(system.basis, state, stretch, budget.poll)
-            yield (rod_cells if is_rod else disk_cells)(axis, grid, fineness)
+            cell_averages = rod_cells if is_rod else disk_cells
+            yield cell_averages(axis, grid, fineness)
             fineness *= 2
 
 
-def _finer_states(system: BlockTridiagonal, target: float) -> Iterator[Array]:
-    """Each at a higher degree than the last, until the change is within the target."""
+def _finer_states(system: _BlockTridiagonal, target: float) -> Iterator[Array]:
+    """Yield states at rising degrees until the change is within the target, then repeat the
+    last.
+    """
     state = system.state()
-    for ceiling in _RETRY_DEGREE, (_RETRY_DEGREE + HIGHEST_DEGREE) // 2, HIGHEST_DEGREE:
+    for ceiling in _RETRY_DEGREE, (_RETRY_DEGREE + _HIGHEST_DEGREE) // 2, _HIGHEST_DEGREE:
         change = np.inf
         while change > target and system.degree < ceiling:
-            system.reach(system.degree + DEGREE_STEP)
+            system.reach(system.degree + _DEGREE_STEP)
             earlier, state = state, system.state()
             # The harmonics are orthonormal, so this bounds the probability that moves.
             change = float(np.linalg.norm(state - np.pad(earlier, (0, len(state) - len(earlier)))))
