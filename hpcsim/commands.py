@@ -137,14 +137,14 @@ def check(arguments: Namespace) -> None:
 def fit(arguments: Namespace, signals: StopSignals, started: float) -> int:
     from hpcsim.card import Document
     from hpcsim.driver.mpi import World
-    from hpcsim.fitting import outcome
+    from hpcsim.fitting import saving
     from hpcsim.fitting.job import run_fit
 
     if arguments.output == "":
         raise InputError("--output is empty. Name a file, like fitted.yaml.")
     world = World.from_launcher()
     signals.listen()  # MPI's start-up may have taken a signal for itself
-    output = arguments.output or f"results/{outcome.name_after(arguments.card)}"
+    output = arguments.output or f"results/{saving.name_after(arguments.card)}"
     try:
         with world.abort_on_crash():
             fitted, files = run_fit(
@@ -161,7 +161,7 @@ def fit(arguments: Namespace, signals: StopSignals, started: float) -> int:
 
 def _conclude_fit(fitted: "Fit", files: dict[str, Path], as_json: bool) -> None:
     """Print the outcome and then save it. If either fails, the other still keeps the answer."""
-    from hpcsim.fitting import outcome
+    from hpcsim.fitting import saving
 
     try:
         print(fitted.to_json() if as_json else fitted, flush=True)
@@ -170,7 +170,7 @@ def _conclude_fit(fitted: "Fit", files: dict[str, Path], as_json: bool) -> None:
         for warning in fitted.warnings if as_json else ():
             log.warning("%s", warning)
     finally:
-        log.info("Wrote %s.", ", ".join(map(str, outcome.save(fitted, files))))
+        log.info("Wrote %s.", ", ".join(map(str, saving.save(fitted, files))))
 
 
 def show(arguments: Namespace) -> None:

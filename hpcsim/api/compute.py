@@ -180,7 +180,7 @@ def fit(
         InputError: A key or a data set is not valid.
     """
     from hpcsim.card import Document
-    from hpcsim.fitting import outcome
+    from hpcsim.fitting import saving
     from hpcsim.fitting.job import run_fit
 
     def read() -> Document:
@@ -201,7 +201,7 @@ def fit(
                 log.warning("%s", text)
         try:
             if files:
-                world.on_root(lambda: outcome.save(found, files))
+                world.on_root(lambda: saving.save(found, files))
         except HpcsimError:
             if world.is_root and found.complete:
                 log.warning("The fit could not be saved. Its outcome is:\n%s", found)

@@ -1,6 +1,17 @@
-"""From measurements to the keys of a card.
+"""Fits of a card's keys, such as a particle's length, to measured curves.
 
-`problem` joins the `parameters` and `measurements` that the card names to a `model`. `search` and
-`refinement` find the minimum of the `objective`, and `intervals` says how sharp it is. `assessment`
-gathers what `goodness_of_fit`, `identifiability` and `sensitivity` find to doubt.
+A fit minimises χ² = Σ ((data − model)/error)², where the model is the solver's prediction as an
+instrument reads it: scale × field^power + offset. In the order of their use, the files are:
+
+- `keys`: the `fit` section of a card.
+- `parameters`: the varied keys, as coordinates x of the search.
+- `measurements`: the data, from tables to curves in SI units.
+- `problem`: all of these, read and checked before the search begins.
+- `model`: the solver's prediction at x. `lattice` interpolates it where it can.
+- `objective`: the residuals and χ² at x, the errors of the data, and the descent to a minimum.
+- `search`: the choice of starts, and the refinement of the best minimum.
+- `intervals`: the errors of the fitted values, and whether the data determine them.
+- `checks`: whether the model describes the data, and how much its assumptions matter.
+- `job`: a whole fit, spread over the ranks.
+- `outcome`: the `Fit` that a user gets, with its report and figure. `saving` writes its files.
 """

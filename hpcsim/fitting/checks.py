@@ -1,12 +1,12 @@
-"""Whether the model describes the data.
+"""Checks of a finished fit: whether the model describes the data, and how much it assumes.
 
-How far the fitted values move under assumptions that a good χ² does not confirm.
+The residuals are searched for trends, excess scatter and outliers.
 
-The fit is repeated from its minimum with a free offset, and with the other family of size
-distributions. Neither family is the natural one, so a shift is a warning unless the data exclude
-the other family. An offset is different: freeing it moves the values of faultless data by over two
-errors in a third of fits, so its shift is a warning only if χ² falls by more than noise would make
-it, and otherwise a note.
+A good χ² does not confirm every assumption, so the fit is also repeated from its minimum with a
+free offset, and with the other family of size distributions. Neither family is the natural one,
+so a shift is a warning unless the data exclude the other family. An offset is different: freeing
+it moves the values of faultless data by over two errors in a third of fits, so its shift is a
+warning only if χ² falls by more than noise would make it, and otherwise a note.
 """
 
 import math
@@ -19,16 +19,14 @@ from scipy.linalg import block_diag
 from hpcsim.errors import counted
 from hpcsim.fitting.intervals import NOT_DETERMINED, Minimum
 from hpcsim.fitting.measurements import DataSet, Series
-from hpcsim.fitting.model import NAMES, Family, resistant
-from hpcsim.fitting.objective import UNLIKELY, Objective, chance_of_trend
+from hpcsim.fitting.model import FAMILY_NAMES, Family
+from hpcsim.fitting.objective import UNLIKELY, Objective, chance_of_trend, robust_residuals
 from hpcsim.fitting.outcome import Parameter
 from hpcsim.model import Array
 from hpcsim.model.caveat import Caveat, Remark
 from hpcsim.model.study import Study
 from hpcsim.observables.fields import unit_of
 from hpcsim.tables.table import listed
-
-# MERGED fitting.goodness_of_fit
 
 _GROSS = 0.15
 _FAR = 3  # times their errors, for residuals that are more than scatter
@@ -39,17 +37,17 @@ MISFIT = Caveat(
     "The model does not describe the data of {field} in {name}: {how}, by up to {largest}. The "
     "fitted values and their errors are not to be trusted. {cause}",
 )
-SCATTER = Caveat(
+_SCATTER = Caveat(
     "errors too small",
     "The data scatter {ratio:.2g} times as much as their errors say (reduced χ² = {reduced:.3g}), "
     "and the errors of the fit are enlarged to match. Check `error`, and look at the residuals.",
 )
-OUTLIERS = Caveat(
+_OUTLIERS = Caveat(
     "outliers",
     "{name}: the fit includes {rows}, far outside the scatter of the rest. Check the data, or "
     "give the data set `loss: robust`.",
 )
-RUN_LEFT_OUT = Caveat(
+_RUN_LEFT_OUT = Caveat(
     "neighbouring outliers",
     "{name}: `loss: robust` left out {rows}. Some are neighbours on one side of the curve, so they "
     "may show something that the model lacks.",
@@ -57,7 +55,7 @@ RUN_LEFT_OUT = Caveat(
 
 
 def misfits(minimum: Minimum) -> list[Caveat]:
-    """Where the model does not describe the data."""
+    """Warn of each series that the model does not describe, with the likely cause."""
     found = []
     share = minimum.freedom / len(minimum.point.residuals)
     for data, series, residuals in minimum.by_series():
@@ -81,20 +79,18 @@ def misfits(minimum: Minimum) -> list[Caveat]:
 
 
 def _is_gross(series: Series, residuals: Array) -> bool:
-    """A large miss may be noise only if it leaves a clear curve, in rows enough to show a trend."""
-    miss, size, spread = (
-        np.linalg.norm(each)
-        for each in (
-            residuals,
-            series.y / series.errors,
-            (series.y - np.median(series.y)) / series.errors,
-        )
-    )
+    """Whether the residuals are too large to pass for noise of an unstated size.
+
+    A large miss may be noise only if it leaves a clear curve, in rows enough to show a trend.
+    """
+    miss = np.linalg.norm(residuals)
+    size = np.linalg.norm(series.y / series.errors)
+    spread = np.linalg.norm((series.y - np.median(series.y)) / series.errors)
     return bool(miss > _GROSS * size and (miss > 0.5 * spread or len(residuals) < _ENOUGH_ROWS))
 
 
 def _bare_error(series: Series, size: float) -> str:
-    """The doubt about its unit, if the other reading would match residuals of this size."""
+    """Blame an `error` that has no unit, if in SI units it would match residuals of this size."""
     unit, scale = series.error_unit or ("", 1.0)
     if not 1 / _FAR < size * scale < _FAR:
         return ""
@@ -106,6 +102,7 @@ def _bare_error(series: Series, size: float) -> str:
 
 
 def _likely_cause(data: DataSet, series: Series) -> str:
+    """Suggest why the model misses a series, from the look of the data."""
     if series.field in ("order_parameter", "anisotropy") and series.y.mean() < 0:
         return (
             f"{series.field} is taken about the direction of alignment, and is never negative. "
@@ -117,7 +114,9 @@ def _likely_cause(data: DataSet, series: Series) -> str:
         slowest = moving[np.argsort(abs(series.x[moving]))][: max(2, len(moving) // 3)]
         rates, values = (np.log(abs(each[slowest])) for each in (series.x, series.y))
         slope = np.polyfit(rates, values, 1)[0] if np.ptp(rates) > 0.1 else 1.0
-        if slope - (unit_of(series.field) == "Pa") < -0.5:
+        if unit_of(series.field) == "Pa":
+            slope -= 1  # from the slope of a stress to that of its viscosity
+        if slope < -0.5:
             return (
                 "The viscosity keeps rising toward low rates, as with a yield stress or a torque "
                 "below the instrument's limit. Free particles have a plateau there."
@@ -129,10 +128,10 @@ def _likely_cause(data: DataSet, series: Series) -> str:
 
 
 def scatter(minimum: Minimum) -> list[Remark]:
-    """A warning if the stated errors are surely too small, or a note if they probably are."""
+    """Warn if the stated errors are surely too small, or give a note if they probably are."""
     if minimum.is_believed or not any(series.stated for series in minimum.objective.series):
         return []
-    caveat = SCATTER(ratio=math.sqrt(minimum.reduced), reduced=minimum.reduced)
+    caveat = _SCATTER(ratio=math.sqrt(minimum.reduced), reduced=minimum.reduced)
     return [caveat if minimum.chance < UNLIKELY else str(caveat)]
 
 
@@ -142,7 +141,7 @@ def outlying_rows(minimum: Minimum, as_given: Sequence[DataSet]) -> Iterator[Rem
     owners = [data for data in as_given for _ in data.series]
     # Least squares bends toward an outlier, and so hides it.
     constants = block_diag(*(each.design for each in minimum.point.calibrations))
-    unbent = resistant(np.hstack([minimum.jacobian, constants]), minimum.point.residuals)
+    unbent = robust_residuals(np.hstack([minimum.jacobian, constants]), minimum.point.residuals)
     rows_of = zip(objective.series, minimum.point.fitted, objective.split(unbent), strict=True)
     for data, (series, fitted, residuals) in zip(owners, rows_of, strict=True):
         outlying = series.outlying
@@ -153,18 +152,16 @@ def outlying_rows(minimum: Minimum, as_given: Sequence[DataSet]) -> Iterator[Rem
         pairs = zip(series.lines[outlying], series.x[outlying], strict=True)
         places = listed(f"row {line} at {x:.4g} {data.axis_unit}".strip() for line, x in pairs)
         rows = f"{counted(int(outlying.sum()), 'outlying value')} of {series.field} ({places})"
-        sides = (np.sign(series.y - fitted) * outlying)[series.order]
+        sides = np.where(outlying, np.sign(series.y - fitted), 0)[series.order]
         if not data.is_robust:
             # Along a trend the largest residuals are no outliers.
             if chance_of_trend(series, (series.y - fitted) / series.errors) >= UNLIKELY:
-                yield OUTLIERS(name=data.name, rows=rows)
-        elif abs(np.convolve(sides, np.ones(3))).max() == 3:
-            yield RUN_LEFT_OUT(name=data.name, rows=rows)
+                yield _OUTLIERS(name=data.name, rows=rows)
+        elif abs(np.convolve(sides, np.ones(3))).max() == 3:  # three in a row on one side
+            yield _RUN_LEFT_OUT(name=data.name, rows=rows)
         else:
             yield f"{data.name}: `loss: robust` left out {rows}."
 
-
-# MERGED fitting.sensitivity
 
 _BEYOND = 2  # errors, for a shift to matter
 # The chance of a change in χ², below which it is significant. Noise excludes the true one of two
@@ -172,12 +169,12 @@ _BEYOND = 2  # errors, for a shift to matter
 _SIGNIFICANT = {"offset": 0.01, "family": 0.04}
 
 _CHANGES = "The data are fitted {how} {label}, and then {changes}. "
-OFFSET = Caveat(
+_OFFSET = Caveat(
     "offset",
     _CHANGES + "Check the baseline, the zero of an angle or the solvent's share, and give the data "
     "set an `offset`.",
 )
-FAMILY = Caveat(
+_FAMILY = Caveat(
     "family",
     _CHANGES + "Unless you know the family, quote both values, or the weighted mean, which depends "
     "on it less.",
@@ -186,6 +183,8 @@ FAMILY = Caveat(
 
 @dataclass(frozen=True, eq=False)
 class Refit:
+    """The fit repeated under another assumption, with the warning to give if its values move."""
+
     caveat: Caveat
     label: str
     minimum: Minimum
@@ -198,15 +197,16 @@ class Refit:
 def _alternatives(
     objective: Objective, studies: list[Study]
 ) -> Iterator[tuple[Caveat, str, Objective]]:
+    """Yield the warning, label and objective of each other assumption that applies."""
     if any(series.offset is not None for series in objective.series):
         freed = objective.with_series(replace(series, offset=None) for series in objective.series)
-        yield OFFSET, "with a free offset", freed
+        yield _OFFSET, "with a free offset", freed
     samples = filter(None, (study.cases[0].sample for study in studies))
     sizes = [size for sample in samples for each in sample.populations for size in each.sizes]
     if families := {type(size) for size in sizes if isinstance(size, Family)}:
-        others = [name for family, name in NAMES.items() if family not in families]
+        others = [name for family, name in FAMILY_NAMES.items() if family not in families]
         label = f"as {others[0]}" if others else "with the families swapped"
-        yield FAMILY, label, objective.with_model(replace(objective.model, is_other_family=True))
+        yield _FAMILY, label, objective.with_model(replace(objective.model, is_other_family=True))
 
 
 def refits(minimum: Minimum, studies: list[Study]) -> Iterator[Refit]:
@@ -218,8 +218,13 @@ def refits(minimum: Minimum, studies: list[Study]) -> Iterator[Refit]:
                 yield Refit(caveat, label, Minimum(objective, point))
 
 
-def remarks(minimum: Minimum, others: list[Refit], parameters: list[Parameter]) -> Iterator[Remark]:
-    """One flaw can mimic the other in part, so only the better refit is warned of."""
+def sensitivity(
+    minimum: Minimum, others: list[Refit], parameters: list[Parameter]
+) -> Iterator[Remark]:
+    """Remark on the refits that move a value well beyond its error.
+
+    One flaw can mimic the other in part, so only the better refit is warned of.
+    """
     for other in sorted(others, key=lambda each: each.minimum.point.cost):
         gain = minimum.point.cost - other.minimum.point.cost
         better = other.minimum if gain > 0 else minimum
@@ -228,7 +233,7 @@ def remarks(minimum: Minimum, others: list[Refit], parameters: list[Parameter]) 
         if (is_significant and gain < 0) or not (changes := _changes(other, parameters)):
             continue
         how = "better" if is_significant else "about as well"
-        if is_significant or other.caveat is FAMILY:
+        if is_significant or other.caveat is _FAMILY:
             yield other.caveat(how=how, label=other.label, changes=changes)
             return
         said = _CHANGES.format(how=how, label=other.label, changes=changes)
@@ -236,7 +241,7 @@ def remarks(minimum: Minimum, others: list[Refit], parameters: list[Parameter]) 
 
 
 def _changes(other: Refit, parameters: list[Parameter]) -> str:
-    """The keys that move well beyond their errors, with their new values."""
+    """Say which keys a refit moves well beyond their errors, and to what values."""
     minimum, model = other.minimum, other.minimum.model
     moved = zip(
         model.keys, model.key_values(minimum.x), minimum.key_errors, parameters, strict=True

@@ -1,9 +1,8 @@
-"""How sharp a minimum is: by its curvature, and by the profile of χ².
+"""The errors and intervals of the fitted values, and whether the data determine each key.
 
-An interval ends where χ², least over the other keys, has risen by 3.84. Where the errors come from
-the scatter, they are scaled by the root of the reduced χ², and Student's t replaces the normal law.
-
-Whether the data determine each key.
+Standard errors come from the curvature of χ² at its minimum. A 95 % interval ends where χ²,
+least over the other keys, has risen by 3.84. Where the errors come from the scatter, they are
+scaled by the root of the reduced χ², and Student's t replaces the normal law.
 """
 
 import math
@@ -14,16 +13,14 @@ from functools import cached_property
 import numpy as np
 from scipy.special import chdtrc, fdtrc, ndtri, stdtrit
 
-from hpcsim.fitting.keys import FARTHEST, Share, Variable
 from hpcsim.fitting.measurements import DataSet, Series
 from hpcsim.fitting.objective import DOUBTFUL, Objective, Point, signal
+from hpcsim.fitting.parameters import FARTHEST, Share, Variable
 from hpcsim.model import Array
 from hpcsim.model.caveat import Caveat, Remark
 from hpcsim.tables.table import listed
 
-# MERGED fitting.intervals
-
-CONFIDENCE = 0.95
+_CONFIDENCE = 0.95
 _MOST_PROBES = 8
 _CLOSE_ENOUGH = 0.15
 
@@ -38,7 +35,11 @@ class End:
 
 
 class Minimum:
-    """Stated errors are believed, unless the residuals refute them."""
+    """A minimum of χ², with the errors, correlations and intervals that follow from it.
+
+    Stated errors are believed, unless the residuals refute them. `variance` is the factor on the
+    squared errors of the data, and `quantile` is half an interval in standard errors.
+    """
 
     def __init__(self, objective: Objective, point: Point) -> None:
         self.objective, self.point = objective, point
@@ -47,10 +48,10 @@ class Minimum:
         self.reduced = point.cost / self.freedom if self.freedom else math.nan
         self.chance = float(chdtrc(self.freedom, point.cost)) if self.freedom else 1.0
         self.is_believed = self.chance >= DOUBTFUL and any(each.stated for each in objective.series)
-        self.variance, self.quantile = 1.0, float(ndtri((1 + CONFIDENCE) / 2))
+        self.variance, self.quantile = 1.0, float(ndtri((1 + _CONFIDENCE) / 2))
         if not self.is_believed:
             self.variance = max(self.reduced, 0.25)
-            self.quantile = float(stdtrit(self.freedom, (1 + CONFIDENCE) / 2))
+            self.quantile = float(stdtrit(self.freedom, (1 + _CONFIDENCE) / 2))
 
     @cached_property
     def _jacobians(self) -> tuple[Array, Array]:
@@ -58,6 +59,7 @@ class Minimum:
 
     @property
     def jacobian(self) -> Array:
+        """The derivatives J of the residuals, with shape (residual, coordinate)."""
         return self._jacobians[0]
 
     @cached_property
@@ -73,6 +75,7 @@ class Minimum:
 
     @property
     def errors(self) -> Array:
+        """The standard errors of the coordinates x."""
         return np.sqrt(self.covariance.diagonal())
 
     @property
@@ -100,11 +103,12 @@ class Minimum:
 
     @property
     def key_errors(self) -> Array:
+        """The standard error of each key's own x."""
         return np.sqrt(abs(self._key_covariance.diagonal()))
 
     @property
     def correlations(self) -> Array:
-        """Those of the keys."""
+        """The correlation matrix of the keys."""
         return np.clip(self._key_covariance / np.outer(self.key_errors, self.key_errors), -1, 1)
 
     def led_by(self, key: Variable) -> "Minimum":
@@ -116,7 +120,7 @@ class Minimum:
         return Minimum(objective, objective(model.converted(self.x, self.model)))
 
     def by_series(self) -> Iterator[tuple[DataSet, Series, Array]]:
-        """Each series without the rows that are left out, with its data set and residuals."""
+        """Yield each data set, series and its residuals, without the rows that are left out."""
         residuals = iter(self.objective.split(self.point.residuals))
         for data in self.objective.data:
             for series in data.series:
@@ -131,18 +135,23 @@ class Minimum:
         return self.inverse[key] / self.inverse[key, key]
 
     def rise(self, cost: float) -> float:
-        """1 at the ends of an interval, and in proportion to the distance if χ² is quadratic."""
+        """Express a χ² as a distance from the minimum, which is 1 at the ends of an interval.
+
+        It is in proportion to the distance in x if χ² is quadratic.
+        """
         return math.sqrt(max(cost - self.point.cost, 0) / self.variance) / self.quantile
 
     def ends(self, key: int) -> tuple[End, End]:
+        """Find the lower and upper end of the interval of the coordinate with that index."""
         return self._end(key, -1), self._end(key, 1)
 
     def _end(self, key: int, side: int) -> End:
-        """Where χ², least over the other keys, has risen to the edge of the interval."""
+        """Find where χ², least over the other keys, has risen to the edge of the interval."""
         room = self.model.variables[key].reach(self.x[key], side)
         distance = min(self.quantile * self.errors[key], math.log(2), room)
         inner, inner_rise, outer, outer_rise = 0.0, 0.0, math.inf, math.inf
         anchor, direction = self.x, self.valley(key)
+        # Step outward until the edge lies between `inner` and `outer`, and then close in on it.
         for _ in range(_MOST_PROBES):
             if distance < 1e-9:
                 return End(0.0, is_open=True)
@@ -174,13 +183,16 @@ class Minimum:
         """Whether χ² here depends on a key that has reached the end of its search."""
         objective = self.objective
         pairs = zip(self.model.variables, x, strict=True)
-        beyond = x + [0.1 * np.sign(own) * each.is_out_of_reach(own) for each, own in pairs]
+        beyond = x + [0.1 * np.sign(own) if v.is_out_of_reach(own) else 0.0 for v, own in pairs]
         return abs(objective(beyond).cost - objective(x).cost) > 0.05 * self.variance
 
     def _least_at(
         self, key: int, anchor: Array, step: float, direction: Array
     ) -> tuple[Array, float]:
-        """The best point one step further along a key. A straight valley takes one evaluation."""
+        """Move one key by `step`, minimise over the others, and return x and χ².
+
+        A straight valley along `direction` takes one evaluation.
+        """
         objective = self.objective
         alone = anchor + step * np.eye(len(anchor))[key]
         guess = np.clip(anchor + np.clip(step * direction, -FARTHEST, FARTHEST), *objective.bounds)
@@ -197,8 +209,6 @@ class Minimum:
         return found.x, found.cost
 
 
-# MERGED fitting.identifiability
-
 _WIDEST = math.log(2.5)  # of an interval that still says something
 _LEAST_EFFECT = 0.01  # of doubling a key, as a share of the particles' signal
 # Per cent of a key for one per cent of the diffusivity, or of a stress that the solvent shares.
@@ -213,7 +223,7 @@ NOT_DETERMINED = Caveat(
     "The data cannot determine {key}: {reason}. Hold it at a known value, or add data of another "
     "kind.",
 )
-AT_A_BOUND = Caveat(
+_AT_A_BOUND = Caveat(
     "at a bound",
     "{key} has hit a bound, at {value}, so this is no best value. Check the units and the fixed "
     "keys; then start nearer, or widen `min` and `max`.",
@@ -221,6 +231,12 @@ AT_A_BOUND = Caveat(
 
 
 class Identifiability:
+    """Judges whether the data determine each key at a minimum.
+
+    `leverage` is the shift of x for a relative error in the diffusivity. `calibration` is that
+    for a relative error in the measured stresses that include the solvent's.
+    """
+
     def __init__(self, minimum: Minimum, rivals: list[Point]) -> None:
         self.minimum, self.rivals = minimum, rivals
         objective, point = minimum.objective, minimum.point
@@ -228,14 +244,16 @@ class Identifiability:
         slower = objective.with_model(replace(objective.model, slowing=math.exp(_STEP)))
         change = slower(point.x).residuals - point.residuals
         self.leverage = minimum.shift(np.nan_to_num(change)) / _STEP
-        absolute = [
-            series.y / series.errors * (data.scale is not None and series.field in _WITH_SOLVENT)
-            for data, series, _ in minimum.by_series()
-        ]
+        absolute = []
+        for data, series, _ in minimum.by_series():
+            if data.scale is not None and series.field in _WITH_SOLVENT:
+                absolute.append(series.y / series.errors)
+            else:
+                absolute.append(np.zeros(len(series.y)))
         self.calibration = minimum.shift(np.concatenate(absolute))
 
     def of(self, key: int, ends: tuple[End, End] | None) -> tuple[str, list[Remark]]:
-        """The key's flag, and what to say of it. There are no `ends` if the model does not fit."""
+        """Return a key's flag and the remarks on it. `ends` is None if the model does not fit."""
         variable, x = self.variables[key], self.minimum.x[key]
         room = min(
             x - variable.low, variable.high - x, *(e.distance for e in ends or () if e.is_open)
@@ -248,7 +266,7 @@ class Identifiability:
         elif ends and not is_at_bound and (reason := self._hidden(key, ends)):
             found.append(NOT_DETERMINED(key=variable.key, reason=reason))
         if is_at_bound:
-            found.append(AT_A_BOUND(key=variable.key, value=variable.shown(x, 4)))
+            found.append(_AT_A_BOUND(key=variable.key, value=variable.shown(x, 4)))
         if found:
             return found[0].kind, [*found]
         calibration = abs(self.calibration[key]) * variable.slope(x)
@@ -261,11 +279,12 @@ class Identifiability:
         return "", []
 
     def of_derived(self, gradient: Array, reach: float) -> str:
-        """The flag of a function of the keys, from its logarithm's gradient and half interval."""
+        """Flag a function of the keys, from the gradient and half interval of its logarithm."""
         is_fragile = abs(gradient @ self.leverage) > _MOST_LEVERAGE
         return NOT_DETERMINED.kind if is_fragile or 2 * reach > _WIDEST else ""
 
     def _partners(self, key: int) -> str:
+        """Name, as a clause, the keys that are correlated enough to make up for this one."""
         keys = self.minimum.model.keys
         own = [each.key for each in keys].index(self.variables[key].key)
         close = abs(self.minimum.correlations[own]) > 0.95
@@ -281,7 +300,10 @@ class Identifiability:
         return f", as {listed(names)} can make up for it" if names else ""
 
     def _hidden(self, key: int, ends: tuple[End, End]) -> str:
-        """What a narrow interval hides: that it holds only locally, or if all else is exact."""
+        """Say why a key is not determined although its interval is narrow, or return "".
+
+        The interval may hold only near this minimum, or only if all else is exact.
+        """
         minimum, variable = self.minimum, self.variables[key]
         for rival in self.rivals:
             apart = rival.x[key] - minimum.x[key]
@@ -310,6 +332,7 @@ class Identifiability:
 
 
 def _is_wide(variable: Variable, x: float, ends: tuple[End, End]) -> bool:
+    """Whether an interval is too wide, or too open, to determine its key."""
     open_ends = sum(end.is_open for end in ends)
     ratio = variable.value(x + ends[1].distance) / variable.value(x - ends[0].distance)
     too_wide = math.log(ratio) > _WIDEST / (1 + open_ends)
@@ -317,6 +340,7 @@ def _is_wide(variable: Variable, x: float, ends: tuple[End, End]) -> bool:
 
 
 def _allowed(variable: Variable, x: float, ends: tuple[End, End]) -> str:
+    """Describe an interval in words, for a warning."""
     below, above = variable.shown(x - ends[0].distance, 2), variable.shown(x + ends[1].distance, 2)
     if ends[0].is_open and ends[1].is_open:
         return f"they allow anything from {below} to {above} at least"

@@ -1,6 +1,7 @@
-"""From a refined minimum to the outcome of a fit, with its errors, notes and warnings.
+"""A whole fit, from its card to its outcome.
 
-A fit from its problem to its outcome, with the starts spread over the ranks.
+The scan and the rough descents are spread over the ranks. One rank then refines the best
+minimum, and gathers its errors, notes and warnings into a `Fit`.
 """
 
 import logging
@@ -19,15 +20,15 @@ from hpcsim.driver.launcher import StopSignals, one_blas_thread
 from hpcsim.driver.mpi import World
 from hpcsim.driver.scheduling import Control, Pool, Stopped
 from hpcsim.errors import counted
-from hpcsim.fitting import checks, objective, outcome, search
+from hpcsim.fitting import checks, objective, saving, search
 from hpcsim.fitting.checks import Refit
 from hpcsim.fitting.intervals import End, Identifiability, Minimum
-from hpcsim.fitting.keys import Variable
 from hpcsim.fitting.lattice import FINE
 from hpcsim.fitting.measurements import DataSet
-from hpcsim.fitting.model import NAMES, Model, Prediction, path_of, weighted_means
+from hpcsim.fitting.model import FAMILY_NAMES, Model, Prediction, size_path, weighted_means
 from hpcsim.fitting.objective import Objective, Point
 from hpcsim.fitting.outcome import Alternative, Fit, FittedSeries, FittedSize, Parameter
+from hpcsim.fitting.parameters import Variable
 from hpcsim.fitting.problem import Problem, problem_of
 from hpcsim.fitting.search import Refined, Refinement, unsolvable
 from hpcsim.model import Array
@@ -36,33 +37,99 @@ from hpcsim.model.study import Study
 from hpcsim.observables.warnings import before_running, by_kind, dilute_limit
 from hpcsim.tables.table import listed
 
-# MERGED fitting.assessment
+log = logging.getLogger(__name__)
+
+
+def run_fit(
+    read: Callable[[], Document],
+    world: World,
+    signals: StopSignals,
+    started: float,
+    output: str | os.PathLike[str] | None,
+    card: str | None = None,
+) -> tuple[Fit, dict[str, Path]]:
+    """Fit, and return the outcome with the files that it may be saved to.
+
+    The root calls `read`. Every rank gets the outcome or the error.
+    """
+
+    def prepare() -> tuple[Problem, dict[str, Path]]:
+        problem = problem_of(read())
+        return problem, {} if output is None else saving.targets(problem, output, card)
+
+    with one_blas_thread(world.size):
+        problem, files = world.on_root(prepare)
+        if world.is_root:
+            rows = sum(len(series.x) for data in problem.data for series in data.series)
+            keys, starts = len(problem.model.keys), counted(problem.starts, "start")
+            log.info(
+                "Fitting %s to %s, from %s.", counted(keys, "key"), counted(rows, "point"), starts
+            )
+        fit = _fit(problem, world, Control(world, signals, problem.study.stop_after, started))
+        return fit, files
+
+
+def _fit(problem: Problem, world: World, control: Control) -> Fit:
+    """Scan, descend and refine. If the job is stopped, return the best values so far."""
+    pool, count = Pool(world, control), len(problem.model.variables)
+    tolerance = problem.study.solver.tolerance
+    exact = Objective(replace(problem.model.on(FINE), poll=pool.poll), problem.data, tolerance)
+    exact = exact.with_series(objective.with_first_errors(each, tolerance) for each in exact.series)
+    model = replace(problem.rough_model, poll=pool.poll)
+    assert model.limits
+    few = tuple(search.thinned(data, count) for data in exact.data)
+    rough = Objective(model, few, model.limits.tolerance)
+    refinement = None
+
+    def descend(x: Array) -> Point:
+        return rough.minimise(x, precision=search.ROUGH_PRECISION)[0]
+
+    try:
+        scanned = 1 if problem.starts == 1 else search.SCAN_FOR_EACH_START * problem.starts
+        points = search.affordable(rough, search.scan(model.variables, scanned))
+        costs = pool.map(lambda x: rough(x).cost, points)
+        if not (starts := search.best_starts(points, costs, problem.starts)):
+            raise unsolvable(rough, points[0])
+        refinement = Refinement(exact, search.contenders(rough, pool.map(descend, starts)))
+        return pool.map(lambda each: _assessed(problem, each.run()), [refinement])[0]
+    except Stopped:
+        if refinement:
+            x = world.broadcast(refinement.best)
+        else:
+            found = [point for point in world.all_gather(rough.best) if point]
+            x = min(found, key=lambda point: point.cost).x if found else np.zeros(count)
+        return _unfinished(problem, x, world.broadcast(control.stop_reason))
+
 
 _NOWHERE = (math.nan, math.nan)
 
-NOT_CONVERGED = Caveat(
+_NOT_CONVERGED = Caveat(
     "not converged", "The search did not converge. Start again from the fitted card."
 )
-CROSSED = Caveat(
+_CROSSED = Caveat(
     "sizes crossed", "The sizes have crossed: the fitted particle is a {after}, not a {before}."
 )
-STOPPED = Caveat(
+_STOPPED = Caveat(
     "unfinished",
     "Stopped early by {reason}. These are the best values so far, with no errors and no checks. "
     "To go on, fit again from them.",
 )
 
 
-def assessed(problem: Problem, refined: Refined) -> Fit:
+def _assessed(problem: Problem, refined: Refined) -> Fit:
+    """Check a refined minimum, and build the `Fit` with its errors, notes and warnings."""
     minimum = refined.minimum
     model, x = minimum.model, minimum.x
     studies = [model.study(x, data) for data in problem.data]
     others = list(checks.refits(minimum, studies)) if problem.sensitivity else []
     said: list[Remark] = [*(refined.misfits or checks.scatter(minimum))]
     said += checks.outlying_rows(minimum, problem.data)
-    said += [] if refined.is_reached else [NOT_CONVERGED]
-    flag = "" if refined.is_reached else NOT_CONVERGED.kind
-    flag = checks.MISFIT.kind if refined.misfits else flag
+    flag = ""  # one that holds for every key
+    if not refined.is_reached:
+        said.append(_NOT_CONVERGED)
+        flag = _NOT_CONVERGED.kind
+    if refined.misfits:
+        flag = checks.MISFIT.kind
     identifiability, parameters = Identifiability(minimum, refined.rivals), {}
     for key, view, ends in zip(model.keys, refined.views, refined.ends, strict=True):
         judge = identifiability
@@ -76,16 +143,16 @@ def assessed(problem: Problem, refined: Refined) -> Fit:
         said += remarks
     said += _compositions(model, x)
     said += problem.remarks
-    said += checks.remarks(minimum, others, list(parameters.values()))
+    said += checks.sensitivity(minimum, others, list(parameters.values()))
     for data, study, found in zip(
         problem.data, studies, minimum.objective.defects or (), strict=True
     ):
-        where = f"{data.name}: " * (len(studies) > 1)
+        where = f"{data.name}: " if len(studies) > 1 else ""
         said += [*study.notes, *_about_the_model(data, study, found, where)]
     for before, after in zip(_forms(problem.study), _forms(studies[0]), strict=False):
         if {before, after} == {"rod", "disk"}:
-            said.append(CROSSED(before=before, after=after))
-    paths = dict.fromkeys(path_of(each.number.path) for each in model.variables)
+            said.append(_CROSSED(before=before, after=after))
+    paths = dict.fromkeys(size_path(each.number.path) for each in model.variables)
     return Fit(
         parameters=parameters,
         correlations=minimum.correlations,
@@ -102,13 +169,13 @@ def assessed(problem: Problem, refined: Refined) -> Fit:
             for path in paths
             if path
         },
-        **_sorted(said),
+        **_warnings_and_notes(said),
         _problem=problem,
         _x=x,
     )
 
 
-def _sorted(remarks: list[Remark]) -> dict[str, Any]:
+def _warnings_and_notes(remarks: list[Remark]) -> dict[str, Any]:
     """The remarks, split into an outcome's warnings and notes, without repeats."""
     kinds = {str(each): each.kind for each in remarks if isinstance(each, Caveat)}
     notes = dict.fromkeys(each for each in remarks if isinstance(each, str))
@@ -122,7 +189,10 @@ def _parameter(
     flag: str,
     others: list[Refit],
 ) -> Parameter:
-    """The error is that of the curvature, unless the interval shows that to be far off."""
+    """Build a key's fitted value with its error, interval and shifts.
+
+    The error is that of the curvature, unless the interval shows that to be far off.
+    """
     index = minimum.model.index(variable)
     x, spread, limits = minimum.x[index], minimum.errors[index], _NOWHERE
     if ends:
@@ -186,7 +256,7 @@ def _fitted_size(
     limits = _NOWHERE if flag else (value * math.exp(-reach), value * math.exp(reach))
     own_shifts = {name: float(shift[power]) for name, shift in shifts.items()}
     return FittedSize(
-        family=NAMES[type(size)],
+        family=FAMILY_NAMES[type(size)],
         by="volume" if size.by_volume else "number",
         mean=size.mean,
         std=size.std,
@@ -198,6 +268,7 @@ def _fitted_size(
 def _about_the_model(
     data: DataSet, study: Study, solved: Prediction, where: str
 ) -> Iterator[Remark]:
+    """Yield the warnings that a run of the fitted card would give, each after `where`."""
     case = study.cases[0]
     if data.nominal_fraction or not (study.lab and study.lab.volume_fraction):
         study = replace(study, lab=study.lab and replace(study.lab, volume_fraction=None))
@@ -217,10 +288,17 @@ def _forms(study: Study) -> list[str]:
     case = study.cases[0]
     populations = case.sample.populations if case.sample else ()
     ratios = [each.mean_ratios for each in populations] or [(case.lam, case.kappa)]
-    return ["" if lam == 1 else {1: "rod", lam: "disk"}.get(kappa, "") for lam, kappa in ratios]
+    forms = []
+    for lam, kappa in ratios:
+        if lam == 1 or kappa not in (1, lam):
+            forms.append("")
+        else:
+            forms.append("rod" if kappa == 1 else "disk")
+    return forms
 
 
 def _fitted_series(minimum: Minimum) -> Iterator[FittedSeries]:
+    """Yield each measured series with its fitted curve, scale and offset."""
     errors = iter(minimum.constant_errors)
     for data, found in zip(minimum.objective.data, minimum.point.calibrations, strict=True):
         scale, *offsets = found.constants.tolist()
@@ -238,11 +316,16 @@ def _fitted_series(minimum: Minimum) -> Iterator[FittedSeries]:
             )
 
 
-def unfinished(problem: Problem, x: Array, reason: str) -> Fit:
-    """The best values so far. Anything more would take time that there may not be."""
+def _unfinished(problem: Problem, x: Array, reason: str) -> Fit:
+    """Build the `Fit` of a stopped job, from the best values so far.
+
+    Errors and checks would take time that there may not be.
+    """
     model = problem.model
     parameters = {
-        each.key: Parameter(each.value(own), math.nan, each.number.unit, _NOWHERE, STOPPED.kind, {})
+        each.key: Parameter(
+            each.value(own), math.nan, each.number.unit, _NOWHERE, _STOPPED.kind, {}
+        )
         for each, own in zip(model.keys, model.key_values(x), strict=True)
     }
     return Fit(
@@ -254,72 +337,7 @@ def unfinished(problem: Problem, x: Array, reason: str) -> Fit:
         complete=False,
         alternatives={},
         sizes={},
-        **_sorted([STOPPED(reason=reason), *problem.remarks]),
+        **_warnings_and_notes([_STOPPED(reason=reason), *problem.remarks]),
         _problem=problem,
         _x=x,
     )
-
-
-# MERGED fitting.job
-
-log = logging.getLogger(__name__)
-
-
-def run_fit(
-    read: Callable[[], Document],
-    world: World,
-    signals: StopSignals,
-    started: float,
-    output: str | os.PathLike[str] | None,
-    card: str | None = None,
-) -> tuple[Fit, dict[str, Path]]:
-    """Fit, and return the outcome with the files that it may be saved to.
-
-    The root calls `read`. Every rank gets the outcome or the error.
-    """
-
-    def prepare() -> tuple[Problem, dict[str, Path]]:
-        problem = problem_of(read())
-        return problem, {} if output is None else outcome.targets(problem, output, card)
-
-    with one_blas_thread(world.size):
-        problem, files = world.on_root(prepare)
-        if world.is_root:
-            rows = sum(len(series.x) for data in problem.data for series in data.series)
-            keys, starts = len(problem.model.keys), counted(problem.starts, "start")
-            log.info(
-                "Fitting %s to %s, from %s.", counted(keys, "key"), counted(rows, "point"), starts
-            )
-        fit = _fit(problem, world, Control(world, signals, problem.study.stop_after, started))
-        return fit, files
-
-
-def _fit(problem: Problem, world: World, control: Control) -> Fit:
-    pool, count = Pool(world, control), len(problem.model.variables)
-    tolerance = problem.study.solver.tolerance
-    exact = Objective(replace(problem.model.on(FINE), poll=pool.poll), problem.data, tolerance)
-    exact = exact.with_series(objective.with_first_errors(each, tolerance) for each in exact.series)
-    model = replace(problem.rough_model, poll=pool.poll)
-    assert model.limits
-    few = tuple(search.thinned(data, count) for data in exact.data)
-    rough = Objective(model, few, model.limits.tolerance)
-    refinement = None
-
-    def descend(x: Array) -> Point:
-        return rough.minimise(x, precision=search.ROUGH_PRECISION)[0]
-
-    try:
-        scanned = 1 if problem.starts == 1 else search.SCAN_FOR_EACH_START * problem.starts
-        points = search.affordable(rough, search.scan(model.variables, scanned))
-        costs = pool.map(lambda x: rough(x).cost, points)
-        if not (starts := search.best_starts(points, costs, problem.starts)):
-            raise unsolvable(rough, points[0])
-        refinement = Refinement(exact, search.contenders(rough, pool.map(descend, starts)))
-        return pool.map(lambda each: assessed(problem, each.run()), [refinement])[0]
-    except Stopped:
-        if refinement:
-            x = world.broadcast(refinement.best)
-        else:
-            found = [point for point in world.all_gather(rough.best) if point]
-            x = min(found, key=lambda point: point.cost).x if found else np.zeros(count)
-        return unfinished(problem, x, world.broadcast(control.stop_reason))

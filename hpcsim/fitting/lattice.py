@@ -36,6 +36,8 @@ Poll = Callable[[], None]
 
 @dataclass(frozen=True)
 class Lattice:
+    """How finely to interpolate between the solved nodes, and to sum over a sample's sizes."""
+
     stride: int  # it uses every node, or every second
     nodes: tuple[int, int]  # in each interpolation, along ln r and along ln(γ̇/D)
     fineness: Fineness  # of the sum over a sample
@@ -48,7 +50,7 @@ FINE = Lattice(1, (4, 6), Fineness(accuracy=2e-3, negligible=1e-5))
 def answers(
     lattice: Lattice, study: Study, cases: Sequence[Case], poll: Poll
 ) -> list[Parts | None]:
-    """Answers for cases that differ only in their rate; None where the lattice cannot serve."""
+    """Answer cases that differ only in their rate, with None where the lattice cannot serve."""
     particles = _particles(lattice, cases[0])
     if all(case.strain == 0 for case in cases):
         return [*_linear_cycles(particles, cases)]
@@ -61,7 +63,7 @@ def answers(
 
 
 def _particles(lattice: Lattice, case: Case) -> list[Component]:
-    """The case's components at Pe = 1."""
+    """List a case's particles at Pe = 1: its only one, or the nodes of its sample."""
     unit = replace(case, peclet=1.0, protocol=None)
     if case.sample is None:
         return [Component(unit)]
@@ -73,7 +75,10 @@ def _particles(lattice: Lattice, case: Case) -> list[Component]:
 
 
 def _linear_cycles(particles: list[Component], cases: Sequence[Case]) -> Iterator[Parts]:
-    """Nothing is aligned, so the whole sample counts as one particle."""
+    """Answer linear oscillations in closed form.
+
+    Nothing is aligned, so the whole sample counts as one particle.
+    """
     peclets = np.array([case.peclet for case in cases])
     hydrodynamic, brownian = 0.0, np.zeros(len(cases), complex)
     for each in particles:
@@ -85,6 +90,7 @@ def _linear_cycles(particles: list[Component], cases: Sequence[Case]) -> Iterato
 
 
 def _decayed(case: Case, steady: Parts) -> Parts:
+    """Let each particle's steady state decay after the flow stops, in closed form."""
     assert case.protocol is not None
     times = case.protocol.output_times(case.times.every)
     return [
@@ -96,6 +102,11 @@ def _decayed(case: Case, steady: Parts) -> Parts:
 def _steady_states(
     lattice: Lattice, particles: list[Component], cases: Sequence[Case], apart: bool, poll: Poll
 ) -> list[Parts | None]:
+    """Interpolate the steady state of each case.
+
+    The answer is None at rest, where a node has no solution, or if a particle has no symmetry
+    axis.
+    """
     found: list[Parts | None] = [None] * len(cases)
     bodies = [each.case.body for each in particles]
     if any(body.symmetry_axis is None for body in bodies):
@@ -117,7 +128,7 @@ def _steady_states(
 
 
 def _coefficients(body: Body) -> tuple[float, Array]:
-    """ln r, and the matrix (4, 5) from the tensors of `_solve` to those of the moments."""
+    """Return ln r, and the matrix (4, 5) from the tensors of `_solve` to the moments."""
     axis = body.symmetry_axis
     assert axis is not None
     along, across = body.ellipses[LAST[axis]]
@@ -130,7 +141,11 @@ def _coefficients(body: Body) -> tuple[float, Array]:
 
 
 def _parts(particles: list[Component], moments: Array, apart: bool) -> Parts:
-    """Unless optics or a decay need them `apart`, all rods count as one, and all disks."""
+    """Wrap the particles' moments as answers.
+
+    Unless optics or a decay need them `apart`, all rods are averaged into one, and so are all
+    disks.
+    """
     if not apart:
         weights = np.array([each.weight for each in particles])
         is_disk = np.array([each.case.kappa > 1 for each in particles])
@@ -142,7 +157,7 @@ def _parts(particles: list[Component], moments: Array, apart: bool) -> Parts:
 
 
 def _stencil(place: Array, count: int) -> tuple[Array, Array]:
-    """The nodes around each place, and their weights in Lagrange's formula: (..., count) each."""
+    """Return the nodes around each place and their Lagrange weights, each (..., count)."""
     nodes = np.floor(place)[..., None] - (count // 2 - 1) + np.arange(count)
     weights = np.ones_like(nodes)
     for other in range(count):
@@ -154,7 +169,11 @@ def _stencil(place: Array, count: int) -> tuple[Array, Array]:
 def _interpolated(
     lattice: Lattice, flow: Flow, log_ratios: Array, log_rates: Array, poll: Poll
 ) -> Array:
-    """The tensors (rate, particle, 5, 6) at these ln r (particle) and ln(γ̇/D) (rate, particle)."""
+    """Interpolate the tensors of `_solve`, first solving any nodes that are missing.
+
+    `log_ratios` is ln r (particle), and `log_rates` is ln(γ̇/D) (rate, particle). The result has
+    shape (rate, particle, 5, 6).
+    """
     spacing, shape = _SPACING * lattice.stride, log_rates.shape
     rows, row_weights = _stencil((log_ratios - _FIRST_ROW) / spacing, lattice.nodes[0])
     columns, column_weights = _stencil(log_rates / spacing, lattice.nodes[1])
@@ -171,14 +190,16 @@ def _interpolated(
 
 @lru_cache(maxsize=16)
 def _solved(flow: Flow) -> dict[complex, Array]:
+    """Return the cache of a flow's solved nodes, keyed by row + i × column."""
     return {}
 
 
 def _solve(flow: Flow, log_ratio: float, log_rate: float, poll: Poll) -> Array:
-    """Five tensors, each of which varies little from node to node.
+    """Solve for the spheroid at one node, and return five tensors that vary little between
+    nodes.
 
-    Three are the mean parts of the strain that `spin_averaged_stresslet` multiplies. The others are
-    AD/Bγ̇ for the Brownian stress and A/B, where A = ⟨nn⟩ − I/3 of the symmetry axis n.
+    Three are the mean parts of the strain that `spin_averaged_stresslet` multiplies. The others
+    are AD/Bγ̇ for the Brownian stress and A/B, where A = ⟨nn⟩ − I/3 of the symmetry axis n.
     """
     poll()
     strain, identity = flow.strain, np.eye(3)

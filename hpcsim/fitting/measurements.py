@@ -1,6 +1,8 @@
-"""Which columns of a table are the axis and the measured fields, by name or by usual headers.
+"""The measured curves of a fit, read from tables and converted to SI units.
 
-From a table and the keys of its data set to measured curves in SI units.
+The axis and the measured fields are the columns that a data set names, or else those with the
+usual headers. Each field becomes a `Series`, and those of one item of `fit.data` make a
+`DataSet`.
 """
 
 import math
@@ -22,8 +24,6 @@ from hpcsim.observables.fields import FIELDS, canonical, find, unit_of
 from hpcsim.tables import Source, selection
 from hpcsim.tables.selection import NoColumnError
 from hpcsim.tables.table import Column, Table, TableError, listed, plain, quoted, scale_to, visible
-
-# MERGED fitting.columns
 
 # What a field is measured against, and the unit that the model takes it in.
 AXES = {
@@ -52,7 +52,7 @@ _AMBIGUOUS = {
     "sd": "γ̇/D or a standard deviation",
 }
 
-ASSUMED = Caveat(
+_ASSUMED = Caveat(
     "column assumed",
     "{name}: {header} is taken for {field}. It may mean {meanings}. Say which with `columns`, as "
     "in `columns: {{{field}: {column}}}`.",
@@ -60,11 +60,12 @@ ASSUMED = Caveat(
 
 
 def si_unit(name: str) -> str:
-    """The unit in which results give it."""
+    """Return the unit in which results give this field or axis."""
     return "s" if canonical(name) == "time" else unit_of(canonical(name))
 
 
-def _usual(table: Table, field: str) -> Column | None:
+def _usual_column(table: Table, field: str) -> Column | None:
+    """Find the column that has one of a field's usual headers, trying the surest first."""
     for tier, pattern in enumerate(FIELDS[field].headers):
         found = selection.matching(table, pattern)
         if field in (VISCOSITY, SHEAR_STRESS) and tier:
@@ -75,17 +76,21 @@ def _usual(table: Table, field: str) -> Column | None:
 
 
 def _axis(table: Table, names: tuple[str, ...]) -> tuple[str, Column] | None:
-    """Instruments also list the rates and frequencies that a test does not sweep."""
+    """Find the first of these axes whose column varies, and return its name and column.
+
+    Instruments also list the rates and frequencies that a test does not sweep.
+    """
     for name in names:
-        column = _usual(table, name)
+        column = _usual_column(table, name)
         if column and (len(table.lines) == 1 or len(set(column.cells) - {None}) > 1):
             return name, column
     return None
 
 
 def _fields(table: Table, axis: str, has_view: bool) -> dict[str, Column]:
+    """Find the columns of the fields that can be fitted against this axis, by their headers."""
     names = [name for name in _MEASURED if find(name).needs_oscillation == ("frequency" in axis)]
-    found = {name: column for name in names if (column := _usual(table, name))}
+    found = {name: column for name in names if (column := _usual_column(table, name))}
     # Viscosity and stress are one measurement, and only the stress is defined at rest.
     if VISCOSITY in found and SHEAR_STRESS in found:
         del found[VISCOSITY if axis == "time" else SHEAR_STRESS]
@@ -99,15 +104,22 @@ def _fields(table: Table, axis: str, has_view: bool) -> dict[str, Column]:
 
 
 def _in_its_unit(field: str, column: Column) -> str:
-    """A stress in Pa is the suspension's, where the field of that name is dimensionless."""
+    """Return the field that a named column holds, in view of its unit.
+
+    A stress in Pa is the suspension's, where the field of that name is dimensionless.
+    """
     in_pascals = field.startswith(("n1", "n2", "stress_")) and factor(column.unit or "", "Pa")
     return f"suspension_{field}" if in_pascals else field
 
 
-def assigned(
+def _assign_columns(
     table: Table, headers: dict[str, str], protocol: str | None, has_view: bool
 ) -> tuple[str, Column, dict[str, Column]]:
-    """The axis, its column, and the column of each field. `protocol` is "time" or "frequency"."""
+    """Decide what a table holds, and return the axis, its column, and each field's column.
+
+    `headers` are those that the user named. `protocol` is "time" or "frequency" if the card
+    settles the axis, and else None.
+    """
     named = {
         canonical(key): selection.named(table, header, f"columns.{key}")
         for key, header in headers.items()
@@ -123,12 +135,13 @@ def assigned(
     }
     if fields:
         is_oscillation = any(find(name).needs_oscillation for name in fields)
-        protocol = "frequency" if is_oscillation else protocol or "rate"
-    axes = axes or [
-        axis
-        for kind in ([protocol] if protocol else ["rate", "frequency"])
-        if (axis := _axis(table, kinds[kind]))
-    ]
+        if is_oscillation:
+            protocol = "frequency"
+        elif protocol is None:
+            protocol = "rate"
+    if not axes:
+        possible = [protocol] if protocol else ["rate", "frequency"]
+        axes = [axis for kind in possible if (axis := _axis(table, kinds[kind]))]
     readings = [
         (*axis, own) for axis in axes if (own := fields or _fields(table, axis[0], has_view))
     ]
@@ -149,20 +162,18 @@ def assigned(
     return readings[0]
 
 
-def assumptions(taken: dict[str, Column], headers: dict[str, str]) -> Iterator[Caveat]:
-    """Where a header that `columns` does not name was given one of several meanings."""
+def _assumptions(taken: dict[str, Column], headers: dict[str, str]) -> Iterator[Caveat]:
+    """Warn of each ambiguous header that was given a meaning without the user naming it."""
     named = set(map(canonical, headers))
     for field, column in taken.items():
         if field in named or factor(column.unit or "", "1/s"):
             continue
         for pattern, meanings in _AMBIGUOUS.items():
             if re.fullmatch(pattern, plain(column.name)):
-                yield ASSUMED(
+                yield _ASSUMED(
                     header=column.label, field=field, meanings=meanings, column=visible(column.name)
                 )
 
-
-# MERGED fitting.measurements
 
 _BY_ROW = ("x", "y", "errors", "lines", "outlying")
 
@@ -189,15 +200,18 @@ class Series:
 
     @property
     def order(self) -> np.ndarray:
-        """The rows along the axis."""
+        """The indices that sort the rows along the axis."""
         return np.lexsort((self.lines, self.x))
 
     def take(self, rows: np.ndarray) -> "Series":
+        """Return the series with only these rows."""
         return replace(self, **{name: getattr(self, name)[rows] for name in _BY_ROW})
 
 
 @dataclass(frozen=True, eq=False)
 class DataSet:
+    """The series of one item of `fit.data`, which share an axis, conditions and a scale."""
+
     index: int
     name: str
     axis: str
@@ -213,10 +227,11 @@ class DataSet:
     def free_constants(self) -> int:
         """How many of its scale and its offsets are fitted."""
         has_scale = self.scale is None and not all(series.is_angle for series in self.series)
-        return has_scale + sum(series.offset is None for series in self.series)
+        return int(has_scale) + sum(series.offset is None for series in self.series)
 
     @cached_property
     def _distinct(self) -> tuple[Array, np.ndarray]:
+        """The values of x that differ within ten digits, and each row's index among them."""
         along = np.concatenate([series.x for series in self.series])
         return np.unique([float(f"{each:.10g}") for each in along], return_inverse=True)
 
@@ -226,26 +241,29 @@ class DataSet:
         return self._distinct[0]
 
     def at_rows(self, table: Array) -> list[Array]:
-        """Each series' values at its own rows, from a table (point, series)."""
+        """Pick each series' values at its own rows, from a table of shape (point, series)."""
         places = np.split(self._distinct[1], np.cumsum([len(each.x) for each in self.series])[:-1])
         return [table[rows, column] for column, rows in enumerate(places)]
 
 
-def data_set(
+def read_data_set(
     index: int, keys: DataKeys, source: Source, protocol: str | None, has_rate: bool, has_view: bool
 ) -> tuple[DataSet, list[Remark]]:
-    """The data, and what to tell of their reading. Without `has_rate`, times are in 1/rate."""
+    """Read one item of `fit.data`, and return it with the remarks on how it was read.
+
+    Without `has_rate`, times that have no unit are in 1/rate.
+    """
     remarks: list[Remark] = []
     doubts: list[Caveat] = []
     parts: dict[str, list[Series]] = {}
     axes = set()
     with source.blamed():
         for table, (axis, along, fields) in selection.pick(
-            source, lambda table: assigned(table, keys.columns or {}, protocol, has_view)
+            source, lambda table: _assign_columns(table, keys.columns or {}, protocol, has_view)
         ):
             reader = _Reader(table, keys, remarks)
             reader.check_keys(axis, fields)
-            doubts += assumptions(fields | {axis: along}, keys.columns or {})
+            doubts += _assumptions(fields | {axis: along}, keys.columns or {})
             unit = "" if axis == "time" and not has_rate and not along.unit else AXES[axis]
             axes.add(("angular_frequency" if axis == "frequency" else axis, unit))
             for series in reader.series(axis, along, unit, fields):
@@ -259,6 +277,7 @@ def data_set(
 
 
 def _joined(parts: list[Series]) -> Series:
+    """Join the series of one field from several tables."""
     rows: dict[str, Any] = {
         name: np.concatenate([getattr(part, name) for part in parts]) for name in _BY_ROW
     }
@@ -266,7 +285,10 @@ def _joined(parts: list[Series]) -> Series:
 
 
 def _weighted(series: Series, axis: str, remarks: list[Remark]) -> Series:
-    """Unstated errors are relative for a stress that keeps its sign, and otherwise all alike."""
+    """Set the proportions of errors that are not stated, and drop rows whose error is 0.
+
+    Unstated errors are relative for a stress that keeps its sign, and otherwise all alike.
+    """
     if not series.stated:
         moving = series.y * np.sign(series.x) if "stress_xy" in series.field else series.y
         is_stress = unit_of(series.field).startswith("Pa") or series.field.startswith("eta")
@@ -287,6 +309,8 @@ def _weighted(series: Series, axis: str, remarks: list[Remark]) -> Series:
 
 
 class _Reader:
+    """Turns one table's columns into series, by a data set's units, errors, offsets and range."""
+
     def __init__(self, table: Table, keys: DataKeys, remarks: list[Remark]) -> None:
         self.table, self.keys, self.remarks = table, keys, remarks
         self.units, self.errors, self.offsets = (
@@ -296,12 +320,14 @@ class _Reader:
 
     @staticmethod
     def _entry(entries: dict, field: str, default: Any = None) -> Any:
+        """Look up a field under any of its spellings, or else the entry that serves all."""
         spellings = [field, field.removeprefix("suspension_")]
         if "frequency" in field:
             spellings += ["frequency", "angular_frequency"]
         return next((entries[name] for name in (*spellings, None) if name in entries), default)
 
     def check_keys(self, axis: str, fields: dict[str, Column]) -> None:
+        """Refuse keys of the data set that make no sense for this axis and these fields."""
         for key, entries, names in (
             ("units", self.units, [axis, *fields]),
             ("error", self.errors, list(fields)),
@@ -323,13 +349,11 @@ class _Reader:
             raise TableError(f"these data are against {axis}, so remove `time_shift`.")
 
     def _scale(self, field: str, column: Column, unit: str) -> float:
+        """Return the factor that converts a column to `unit`."""
         stated = self._entry(self.units, field)
         if stated is None and factor(column.unit or "", unit) is None:
             # A rate has no other unit, and this program's own names have theirs.
-            is_own = column.name in (field, "time_seconds") and column.name not in (
-                "frequency",
-                "time",
-            )
+            is_own = column.name in {field, "time_seconds"} - {"frequency", "time"}
             if column.unit is None and (field == "shear_rate" or is_own):
                 self.remarks.append(f"{column.label} has no unit, and is taken in {unit}.")
                 return 1.0
@@ -344,6 +368,7 @@ class _Reader:
     def series(
         self, axis: str, along: Column, unit: str, fields: dict[str, Column]
     ) -> list[Series]:
+        """Read each field against the column `along`, from the usable rows within the range."""
         to_x = self._scale(axis, along, unit)
         x = along.numbers * to_x + self.keys.time_shift
         inside = self._within_range(along, to_x, unit)
@@ -372,9 +397,10 @@ class _Reader:
         return found
 
     def _offset(self, field: str, column: Column, scale: float) -> float | None:
+        """Return a field's offset in SI units, or None if it is free."""
         if (typed := self._entry(self.offsets, field, "0")) is None:
             return None
-        if split(typed)[1] == "%" != column.unit:
+        if split(typed)[1] == "%" and column.unit != "%":
             raise TableError(
                 f"offset: {quoted(typed)} does not say of what. Give an amount in the unit of "
                 f"{column.label}, or the word free."
@@ -394,6 +420,7 @@ class _Reader:
     def _error_unit(
         self, terms: tuple[str, ...], column: Column, scale: float
     ) -> tuple[str, float] | None:
+        """Return the name and size of the unit that a bare error is taken in, unless it is SI."""
         bare = [term for term in terms if split(term)[0] and not split(term)[1]]
         if not bare or scale == 1:
             return None
@@ -404,7 +431,10 @@ class _Reader:
     def _errors(
         self, terms: tuple[str, ...], field: str, column: Column, scale: float
     ) -> tuple[Array, list[Column]]:
-        """Several terms add in quadrature."""
+        """Return each row's standard error, and the columns that it was read from.
+
+        Several terms add in quadrature.
+        """
         if not terms:
             return np.ones(len(column.numbers)), []
         size, squares, sources = abs(column.numbers * scale), np.zeros(len(column.numbers)), []
@@ -413,7 +443,7 @@ class _Reader:
             headers = [name for c in self.table.columns for name in (c.header, c.name)]
             if amount is None or (unit and term in headers):
                 sources.append(source := selection.named(self.table, term, "error"))
-                if source.unit == "%" != column.unit:
+                if source.unit == "%" and column.unit != "%":
                     own = source.numbers / 100 * size
                 else:
                     one = f"1 {source.unit or ''}"
@@ -429,7 +459,10 @@ class _Reader:
 
 
 def _amount(key: str, typed: str, column: Column, scale: float, target: str) -> float:
-    """`scale` converts a bare amount, or one in the column's own unit, which may be arbitrary."""
+    """Convert a typed amount to the unit `target`.
+
+    `scale` converts a bare amount, or one in the column's own unit, which may be arbitrary.
+    """
     amount, unit = split(typed)
     size = scale if unit in ("", column.unit) else factor(unit, target)
     if amount is None or size is None or not math.isfinite(amount):

@@ -1,11 +1,10 @@
-"""The log-normal and Schulz distributions of a fit's sizes: their means, and each for the other.
+"""What the solver predicts for a data set, at given values of the varied keys.
 
-From fields to what an instrument reads: scale × field^power + offset.
+The values are put into the card, with the data set's own conditions and its rates, frequencies
+or times. That card is resolved and solved like any other.
 
-The scale and the offsets enter linearly, so those that are free are solved for at each evaluation,
-and the search runs over the card's keys alone.
-
-What the solver predicts for a data set, at given values of the varied keys.
+The functions at the end serve fitted size distributions. They give the weighted means, and
+exchange the log-normal and Schulz families.
 """
 
 import math
@@ -27,12 +26,12 @@ from hpcsim.card.section import Listed, Section
 from hpcsim.card.tree import KeyPath, Mistake
 from hpcsim.card.values import word
 from hpcsim.errors import InputError
-from hpcsim.fitting.keys import CONDITIONS, DIGITS, Mixture, Share, Variable, is_share
+from hpcsim.fitting.keys import CONDITIONS
 from hpcsim.fitting.lattice import Lattice, answers
-from hpcsim.fitting.measurements import DataSet, Series
+from hpcsim.fitting.measurements import DataSet
+from hpcsim.fitting.parameters import SHARE_DIGITS, Mixture, Share, Variable, is_share
 from hpcsim.model import Array
 from hpcsim.model.caveat import Caveat
-from hpcsim.model.protocol import History
 from hpcsim.model.quadrature import log_density
 from hpcsim.model.sample import LogNormal, Schulz
 from hpcsim.model.study import Case, SolverLimits, Study
@@ -41,180 +40,11 @@ from hpcsim.observables.results import plain_fields
 from hpcsim.spectral.basis import carry_on
 from hpcsim.spectral.method import answer, estimated_seconds, obstacle
 
-# MERGED fitting.size_distributions
-
+Tree = dict[str, Any]
 Family = LogNormal | Schulz
-NAMES = {LogNormal: "log-normal", Schulz: "Schulz"}
+FAMILY_NAMES = {LogNormal: "log-normal", Schulz: "Schulz"}
 _POWERS = np.arange(10)
 
-
-def path_of(key: KeyPath) -> KeyPath | None:
-    """The size whose distribution has this key, if any."""
-    return key[:-2] if key[-2:-1] in (("lognormal",), ("schulz",)) else None
-
-
-def _branch(tree: Any, path: KeyPath) -> Any:
-    return _branch(tree[path[0]], path[1:]) if path else tree
-
-
-def typed_centre(root: dict[str, Any], key: str) -> Number:
-    """The mean or median of the size at that dotted key, with the unit that it is typed in."""
-    path = tuple(int(part) if part.isdecimal() else part for part in key.split("."))
-    typed = _branch(root, path)
-    family = "lognormal" if "lognormal" in typed else "schulz"
-    return number_at(root, f"{key}.{family}.{'mean' if 'mean' in typed[family] else 'median'}")
-
-
-def size_at(root: dict[str, Any], path: KeyPath, is_other: bool = False) -> Family:
-    typed = _branch(root, path)
-    size = read_size(typed)
-    if isinstance(size, float):  # it has no width
-        return LogNormal(size, 0.0)
-    assert isinstance(size, Family)
-    return _other(size, typed) if is_other else size
-
-
-def _other(size: Family, typed: Any) -> Family:
-    """The size distribution of the other family for which the card's two numbers hold."""
-    if isinstance(size, Schulz):
-        return LogNormal(size.mean, size.std, size.by_volume)
-    if "median" not in typed["lognormal"]:
-        return Schulz(size.mean, size.std, size.by_volume)
-    variance = math.log1p((size.std / size.mean) ** 2)  # of the logarithm
-    order = brentq(lambda k: polygamma(1, k) - variance, 0.5 / variance, 1 + 2 / variance)
-    mean = size.mean * math.exp(-variance / 2) * order / float(gammaincinv(order, 0.5))
-    return Schulz(mean, mean / math.sqrt(order), size.by_volume)
-
-
-def with_other_family(card: Card, tree: dict[str, Any]) -> Card:
-    """`tree` is the card as it was typed."""
-
-    def swapped(keys: Section, typed: dict[str, Any]) -> Section:
-        sizes = {name: _other(size, typed[name]) for name, size in keys if isinstance(size, Family)}
-        return keys.model_copy(update=sizes)
-
-    if card.mixture:
-        items = tuple(map(swapped, card.mixture, tree["mixture"]))
-        return card.model_copy(update={"mixture": items})
-    return card.model_copy(update={"particle": swapped(card.particle, tree["particle"])})
-
-
-def weighted_means(size: Family) -> Array:
-    """⟨Lᵖ⁺¹⟩/⟨Lᵖ⟩, the mean in which each size L counts Lᵖ times, for p = 0, 1, 2, …"""
-    variance = (size.std / size.mean) ** 2
-    if isinstance(size, Schulz):
-        return size.mean * (1 + _POWERS * variance)
-    return size.mean * (1 + variance) ** _POWERS
-
-
-def density(size: Family, values: Array, power: int = 0) -> Array:
-    """Per unit of size, weighted by that power of it, and normalised over these even steps."""
-    x = np.log(values / size.mean)
-    exponent = log_density(size, x) + (power - 1) * x
-    weights = np.exp(exponent - exponent.max())
-    return weights / (weights.sum() * (values[1] - values[0]))
-
-
-# MERGED fitting.calibration
-
-_REWEIGHTINGS = 30
-_SOFT_FROM = 1.5  # median residuals, which for normal noise is one standard deviation
-
-
-@dataclass(frozen=True, eq=False)
-class Calibration:
-    constants: Array  # the scale, and then the offset of each series
-    variances: Array  # theirs at fixed keys, and 0 for those that are not free
-    fitted: list[Array]  # every row of each series
-    residuals: Array  # of the rows that are not left out, such that their squares are the loss
-    design: Array  # their derivatives along the free constants, but for the sign
-
-
-def _powered(data: DataSet, series: Series, field: Array) -> Array:
-    """The field as the scale multiplies it. A negative one has no fractional power, and is NaN."""
-    with np.errstate(invalid="ignore"):
-        return field if series.is_angle else field**data.power
-
-
-def _unwrapped(series: Series, angles: Array) -> Array:
-    """An axis has no head, so each angle moves by the half turns that bring it to its datum."""
-    misses, zero = series.y - angles, series.offset
-    if zero is None:
-        zero = np.angle(np.exp(2j * np.radians(misses)).sum(), deg=True) / 2
-    return angles + 180 * np.round((misses - zero) / 180)
-
-
-def _soft_weights(residuals: Array) -> Array:
-    """Least squares with these, repeated, minimises the soft L1 loss, 2(√(1 + r²) − 1)."""
-    return (1 + residuals**2) ** -0.25
-
-
-def _widening(sizes: Array, residuals: Array) -> Array:
-    """A factor on each error, so that none is a smaller share of the fit than any is of its datum.
-
-    A row that drops out has a tiny percentage error, and would outweigh all the others. `sizes` are
-    the data over their errors.
-    """
-    return np.maximum(1, abs(sizes - residuals) / (abs(sizes).max() or 1))
-
-
-def _least_squares(design: Array, target: Array, weights: Array) -> tuple[Array, Array]:
-    """The coefficients and their variances. A birefringence is 10⁻⁷, so columns are scaled."""
-    design, target = design * weights[:, None], target * weights
-    sizes = np.linalg.norm(design, axis=0)
-    sizes[sizes == 0] = 1
-    inverse = np.linalg.pinv(design / sizes, 1e-10) / sizes[:, None]
-    return inverse @ target, (inverse**2).sum(axis=1)
-
-
-def resistant(design: Array, residuals: Array) -> Array:
-    """The residuals of a linear model, refitted with a loss that outliers cannot drag along."""
-    found = residuals
-    for _ in range(_REWEIGHTINGS):
-        weights = _soft_weights(found / (_SOFT_FROM * np.median(abs(found)) or 1))
-        found = residuals - design @ _least_squares(design, residuals, weights)[0]
-    return found
-
-
-def calibrate(data: DataSet, fields: list[Array]) -> Calibration:
-    """A robust data set has the soft L1 loss in place of r²."""
-    counts = [len(series.x) for series in data.series]
-    owner = np.repeat(np.arange(len(counts)), counts)
-    is_angle = np.array([series.is_angle for series in data.series])[owner]
-    values = np.concatenate(
-        [
-            _unwrapped(series, field) if series.is_angle else _powered(data, series, field)
-            for series, field in zip(data.series, fields, strict=True)
-        ]
-    )
-    design = np.column_stack([values * ~is_angle, np.eye(len(counts))[owner]])
-    given = np.array([data.scale, *(series.offset for series in data.series)], float)
-    constants, variances, is_free = np.nan_to_num(given), np.zeros(len(given)), np.isnan(given)
-
-    used = ~np.concatenate([series.outlying for series in data.series])
-    errors = np.concatenate([series.errors for series in data.series])[used]
-    measured = np.concatenate([series.y for series in data.series])
-    residuals = target = (measured - values * is_angle - design @ constants)[used] / errors
-    free, sizes = design[used][:, is_free] / errors[:, None], measured[used] / errors
-    if is_free.any() and np.isfinite(target).all():
-        weights = errors / errors.max() if data.is_robust else np.ones(len(target))
-        for _ in range(_REWEIGHTINGS if data.is_robust else 1):
-            solution = _least_squares(free, target, weights)
-            residuals = target - free @ solution[0]
-            if data.is_robust:
-                widening = _widening(sizes, residuals)
-                weights = _soft_weights(residuals / widening) / widening
-        constants[is_free], variances[is_free] = solution
-    if data.is_robust:
-        residuals = residuals / _widening(sizes, residuals)
-        residuals *= np.sqrt(2 / (1 + np.hypot(1, residuals)))
-    fitted = np.split(values * is_angle + design @ constants, np.cumsum(counts)[:-1])
-    return Calibration(constants, variances, fitted, residuals, free)
-
-
-# MERGED fitting.model
-
-Tree = dict[str, Any]
 
 RATE_KEYS = ("shear_rate", "peclet", "shear_over_diffusion", "angular_frequency", "frequency")
 _OF_A_RUN = ("startup", "trajectories", "distribution", "target_error", "duration", "burn_in", "dt")
@@ -222,7 +52,7 @@ _MERGED = ("particle", "optics")
 
 
 def conditions(root: Tree, index: int) -> Tree:
-    """The card with a data set's own keys in place. The word `none` removes one."""
+    """Return the card with a data set's own keys in place. The word `none` removes one."""
     tree = {key: value for key, value in root.items() if key != "fit"}
     for key, value in root["fit"]["data"][index].items():
         if key not in CONDITIONS:
@@ -237,7 +67,7 @@ def conditions(root: Tree, index: int) -> Tree:
 
 
 def protocol_kind(tree: Tree) -> str | None:
-    """What data under these conditions are against, if the card settles that."""
+    """Say whether the card's protocol makes data run against "time" or "frequency", or None."""
     protocol = tree.get("protocol")
     if isinstance(protocol, dict):
         return "frequency" if "oscillation" in protocol else "time"
@@ -245,7 +75,7 @@ def protocol_kind(tree: Tree) -> str | None:
 
 
 def _without_points(root: Tree, data: DataSet) -> Tree:
-    """The card for a data set, lacking only its rates or frequencies."""
+    """Build the card for a data set, lacking only its rates or frequencies."""
     tree = conditions(root, data.index)
     kind = protocol_kind(tree)
     tree = {key: value for key, value in tree.items() if key not in _OF_A_RUN}
@@ -269,7 +99,7 @@ def _without_points(root: Tree, data: DataSet) -> Tree:
 
 
 def tree_for(root: Tree, data: DataSet) -> Tree:
-    """A whole card for a data set."""
+    """Build the whole card for a data set, with the rates or frequencies of its rows."""
     tree = _without_points(root, data)
     if data.axis == "time":
         return tree
@@ -278,6 +108,8 @@ def tree_for(root: Tree, data: DataSet) -> Tree:
 
 @dataclass(frozen=True)
 class Prediction:
+    """The model's fields at the rows of a data set, before any scale or offset."""
+
     values: list[Array]  # for each series
     warnings: Sequence[tuple[Case, Caveat]] = ()
     is_interpolated: bool = False
@@ -285,6 +117,8 @@ class Prediction:
 
 @dataclass(frozen=True, eq=False)
 class Model:
+    """A card as a function of the coordinates x, which predicts the fields of each data set."""
+
     document: Document
     root: Tree  # the card, with its `fit` section
     keys: tuple[Variable, ...]  # those that are varied
@@ -320,7 +154,7 @@ class Model:
         return found
 
     def key_values(self, x: Array) -> Array:
-        """Give each key's own x, from which it can tell its value."""
+        """Give each key's own x, which its `value` takes. Only for shares is it no coordinate."""
         found = self.shares_at(x)
         return np.array(
             [
@@ -339,26 +173,32 @@ class Model:
         return np.array([by_name[each.key] for each in self.variables])
 
     def _values_at(self, x: Array) -> dict[Number, float]:
+        """Give the SI value of every number on the card that depends on x."""
         pairs = zip(self.variables, x, strict=True)
         return {each.number: each.value(own) for each, own in pairs} | self.shares_at(x)
 
     def _root_at(self, x: Array) -> Tree:
+        """Give the card with the values at x, unrounded."""
         values = self._values_at(x).items()
         return replaced(self.root, {number.path: number.amount(value) for number, value in values})
 
     def typed_root(self, x: Array, digits: int) -> Tree:
-        """The card as a user would type it."""
+        """Give the card with the values at x, rounded and written as a user would type them."""
         typed = {
-            number.path: number.typed(value, DIGITS if is_share(number.path) else digits)
+            number.path: number.typed(value, SHARE_DIGITS if is_share(number.path) else digits)
             for number, value in self._values_at(x).items()
         }
         return replaced(self.root, typed)
 
     def size(self, x: Array, path: KeyPath) -> Family:
-        return size_at(self._root_at(x), path, self.is_other_family)
+        """Give the distribution at x of the size at that path on the card."""
+        return _size_at(self._root_at(x), path, self.is_other_family)
 
     def _card(self, x: Array, data: DataSet) -> Card:
-        """The card is read once. After that only the varied keys are checked again."""
+        """Give a data set's checked card at x.
+
+        The whole card is read once. After that only the varied keys are checked again.
+        """
         if data.index not in self._cards:
             self._cards[data.index] = Card.read(tree_for(self.root, data))
         tree = _without_points(self._root_at(x), data)
@@ -370,16 +210,18 @@ class Model:
         if data.nominal_fraction:
             changes["volume_fraction"] = data.nominal_fraction
         card = self._cards[data.index].model_copy(update=changes)
-        return with_other_family(card, tree) if self.is_other_family else card
+        return _with_other_family(card, tree) if self.is_other_family else card
 
     def study(self, x: Array, data: DataSet) -> Study:
-        """Raises an `InputError` where the values make no valid card."""
+        """Resolve a data set's card at x. Values that make no valid card raise `InputError`."""
         with self.document.blame():
             study = resolve(self._card(x, data), self.document.sources)
         return replace(study, method="solver", solver=self.limits or study.solver)
 
     def predict(self, x: Array, data: DataSet) -> Prediction:
-        study, curve = self.study(x, data), "transient" if data.axis == "time" else None
+        """Compute a data set's fields at x, from the lattice if it can, or else the solver."""
+        study = self.study(x, data)
+        curve = "transient" if data.axis == "time" else None
         warnings, rows = [], []
         with self.document.blame("fit", "data", data.index):
             cases = [self._slowed(case) for case in _cases(study, data)]
@@ -387,7 +229,8 @@ class Model:
             answered = []
             for case, parts in zip_longest(cases, ready):
                 self.poll()
-                answered.append((case, parts := parts or answer(study, case, self.poll)))
+                parts = parts or answer(study, case, self.poll)
+                answered.append((case, parts))
                 warnings += [(case, caveat) for _, found in parts for caveat in found.warnings]
             for case, found in zip(cases, plain_fields(study, answered, curve), strict=True):
                 values = np.transpose([_field(found, each.field, curve) for each in data.series])
@@ -395,11 +238,12 @@ class Model:
         return Prediction(data.at_rows(np.vstack(rows)), warnings, any(ready))
 
     def _slowed(self, case: Case) -> Case:
+        """Divide a case's diffusivity by `slowing`."""
         factor = case.diffusivity_factor / self.slowing
         return replace(case, peclet=case.peclet * self.slowing, diffusivity_factor=factor)
 
     def try_predict(self, x: Array, data: DataSet) -> Prediction:
-        """NaN where the values make no valid card, as with κ above λ."""
+        """Predict, but give NaN where the values make no valid card, as with κ above λ."""
         try:
             return self.predict(x, data)
         except InputError:
@@ -414,13 +258,16 @@ class Model:
         return sum(estimated_seconds(study, case) for case in study.cases)
 
     def on(self, lattice: Lattice) -> "Model":
-        """A flow that is varied would need a new lattice at each step."""
+        """Give the model that interpolates on this lattice.
+
+        If the flow is varied it stays as it is, since each step would need a new lattice.
+        """
         varies_flow = any("flow" in each.number.path for each in self.variables)
         return self if varies_flow else replace(self, lattice=lattice)
 
 
 def _cases(study: Study, data: DataSet) -> list[Case]:
-    """One for each point, or one whose curve has them all."""
+    """Return the cases to solve: one for each rate or frequency, or one for all the times."""
     cases, points = [study.cases[index] for index in study.typed_order], data.points
     if len(cases) != (1 if data.axis == "time" else len(points)):
         raise Mistake(
@@ -432,8 +279,8 @@ def _cases(study: Study, data: DataSet) -> list[Case]:
     if data.axis != "time":
         return cases
     (case,) = cases
-    history = case.protocol
-    assert isinstance(history, History)
+    history = case.history
+    assert history is not None
     if data.axis_unit and not case.rate:
         raise Mistake("the times are in seconds, but the card is dimensionless. Give lab units.")
     rate = abs(case.rate or 1) if data.axis_unit else 1.0
@@ -449,13 +296,14 @@ def _cases(study: Study, data: DataSet) -> list[Case]:
 
 
 def _rows_at(case: Case) -> np.ndarray:
-    """Where the times asked for are in the curve, which also has both ends of the protocol."""
-    assert isinstance(case.protocol, History) and case.protocol.outputs is not None
-    times = case.protocol.output_times(None)
-    return np.searchsorted((times[1:] + times[:-1]) / 2, case.protocol.outputs)
+    """Find the measured times in a case's curve, which also has both ends of the protocol."""
+    assert case.history is not None and case.history.outputs is not None
+    times = case.history.output_times(None)
+    return np.searchsorted((times[1:] + times[:-1]) / 2, case.history.outputs)
 
 
 def _field(found: dict[str, Any], name: str, curve: str | None) -> Any:
+    """Pick a field from a case's results, or say why it cannot be fitted."""
     if curve and not found:
         raise Mistake("the solver gave no curve. Raise solver.max_time, or shorten the protocol.")
     rank = int(curve is not None)
@@ -464,3 +312,79 @@ def _field(found: dict[str, Any], name: str, curve: str | None) -> Any:
     if name not in found or name.endswith("_err") or np.asarray(found[name]).dtype.kind != "f":
         raise Mistake(str(unknown_field(name, (each for each in found if each != name))), "columns")
     return found[name]
+
+
+def size_path(key: KeyPath) -> KeyPath | None:
+    """Return the path of the size whose distribution has this key, or None for other keys."""
+    return key[:-2] if key[-2:-1] in (("lognormal",), ("schulz",)) else None
+
+
+def _branch(tree: Any, path: KeyPath) -> Any:
+    """Return the part of a card at that path."""
+    return _branch(tree[path[0]], path[1:]) if path else tree
+
+
+def typed_centre(root: dict[str, Any], key: str) -> Number:
+    """The mean or median of the size at that dotted key, with the unit that it is typed in."""
+    path = tuple(int(part) if part.isdecimal() else part for part in key.split("."))
+    typed = _branch(root, path)
+    family = "lognormal" if "lognormal" in typed else "schulz"
+    return number_at(root, f"{key}.{family}.{'mean' if 'mean' in typed[family] else 'median'}")
+
+
+def _size_at(root: dict[str, Any], path: KeyPath, is_other: bool = False) -> Family:
+    """Read the size distribution at that path, or with `is_other` its twin in the other family."""
+    typed = _branch(root, path)
+    size = read_size(typed)
+    if isinstance(size, float):  # it has no width
+        return LogNormal(size, 0.0)
+    assert isinstance(size, Family)
+    return _other_family(size, typed) if is_other else size
+
+
+def _other_family(size: Family, typed: Any) -> Family:
+    """The size distribution of the other family for which the card's two numbers hold."""
+    if isinstance(size, Schulz):
+        return LogNormal(size.mean, size.std, size.by_volume)
+    if "median" not in typed["lognormal"]:
+        return Schulz(size.mean, size.std, size.by_volume)
+    variance = math.log1p((size.std / size.mean) ** 2)  # of the logarithm
+    order = brentq(lambda k: polygamma(1, k) - variance, 0.5 / variance, 1 + 2 / variance)
+    mean = size.mean * math.exp(-variance / 2) * order / float(gammaincinv(order, 0.5))
+    return Schulz(mean, mean / math.sqrt(order), size.by_volume)
+
+
+def _with_other_family(card: Card, tree: dict[str, Any]) -> Card:
+    """Exchange the family of every size distribution. `tree` is the card as it was typed."""
+
+    def swapped(keys: Section, typed: dict[str, Any]) -> Section:
+        sizes = {
+            name: _other_family(size, typed[name])
+            for name, size in keys
+            if isinstance(size, Family)
+        }
+        return keys.model_copy(update=sizes)
+
+    if card.mixture:
+        items = tuple(map(swapped, card.mixture, tree["mixture"]))
+        return card.model_copy(update={"mixture": items})
+    return card.model_copy(update={"particle": swapped(card.particle, tree["particle"])})
+
+
+def weighted_means(size: Family) -> Array:
+    """Compute ⟨Lᵖ⁺¹⟩/⟨Lᵖ⟩, the mean in which each size L counts Lᵖ times, for p = 0 to 9."""
+    variance = (size.std / size.mean) ** 2
+    if isinstance(size, Schulz):
+        return size.mean * (1 + _POWERS * variance)
+    return size.mean * (1 + variance) ** _POWERS
+
+
+def size_density(size: Family, values: Array, power: int = 0) -> Array:
+    """Compute the probability per unit of size, weighted by that power of the size.
+
+    The `values` are evenly spaced, and the density is normalised over them.
+    """
+    x = np.log(values / size.mean)
+    exponent = log_density(size, x) + (power - 1) * x
+    weights = np.exp(exponent - exponent.max())
+    return weights / (weights.sum() * (values[1] - values[0]))

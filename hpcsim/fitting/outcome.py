@@ -1,15 +1,5 @@
-"""What a fit returns.
+"""The outcome of a fit as a user gets it: the class `Fit`, its parts, its report and its figure."""
 
-A fit as text, as JSON and as rows.
-
-The curves that the figure of a fit shows.
-
-The files of a fit. Above all, a card with the fitted values that runs where it is written.
-
-The outcome of a fit as a user gets it, able to print, draw and save itself.
-"""
-
-import io
 import json
 import math
 import os
@@ -21,29 +11,22 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hpcsim import whole_files
-from hpcsim.card import Number, as_text
-from hpcsim.driver.job import run_study
-from hpcsim.errors import InputError, option
-from hpcsim.fitting.keys import CONDITIONS
+from hpcsim.card import Number
+from hpcsim.errors import InputError
+from hpcsim.fitting import saving
 from hpcsim.fitting.lattice import FINE
 from hpcsim.fitting.measurements import DataSet
-from hpcsim.fitting.model import RATE_KEYS, Tree, density, tree_for, typed_centre
+from hpcsim.fitting.model import size_density, typed_centre
 from hpcsim.fitting.problem import Problem
 from hpcsim.model import Array
 from hpcsim.observables.fields import unit_of
-from hpcsim.observables.results import ResultData
 from hpcsim.observables.text import aligned, number, with_error
 from hpcsim.observables.warnings import NOT_DILUTE
-from hpcsim.plotting.fits import SizePanel, fit_figure
-from hpcsim.storage.output import save as save_result
-from hpcsim.tables.table import visible
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-
-# MERGED fitting.outcome
+    from hpcsim.plotting.fits import SizePanel
 
 
 @dataclass(frozen=True)
@@ -106,7 +89,7 @@ class FittedSeries:
 
     @property
     def residuals(self) -> Array:
-        """(measured − fitted)/error."""
+        """The misses in units of the errors, (measured − fitted)/error."""
         return (self.measured - self.fitted) / self.error
 
 
@@ -145,8 +128,22 @@ class FittedSize:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Outcome:
-    """What a `Fit` holds. Its attributes are described there."""
+class Fit:
+    """The outcome of a fit. Printing it gives the report.
+
+    Attributes:
+        parameters: A `Parameter` for each varied key.
+        correlations: Their correlation matrix, in the same order.
+        reduced_chi_squared: χ² for each degree of freedom.
+        degrees_of_freedom: Rows less fitted values.
+        warnings: The reasons not to trust the values. Read them.
+        notes: How the data were read, and what the model assumes.
+        data: A `FittedSeries` for each field of each data set.
+        complete: False if the fit was stopped early, with the best values so far.
+        warning_kinds: A short fixed name for each warning, for scripts to test.
+        alternatives: An `Alternative` for each name in the parameters' `shifts`.
+        sizes: A `FittedSize` for each size distribution that was varied, such as "particle.length".
+    """
 
     parameters: dict[str, Parameter]
     correlations: Array
@@ -162,19 +159,48 @@ class Outcome:
     alternatives: dict[str, Alternative]
     sizes: dict[str, FittedSize]
 
+    def __repr__(self) -> str:
+        return _report(self)
 
-# MERGED fitting.report
+    @property
+    def card(self) -> dict[str, Any]:
+        """The keys with the fitted values, at the first data set's rates: `solve(**fit.card)`."""
+        return saving.keywords(self._problem, self._x)
+
+    def plot(self) -> "Figure":
+        """Draw the data, the fit, the residuals and any size distribution."""
+        return _draw_fit(self)
+
+    def save(self, path: str | os.PathLike[str]) -> list[Path]:
+        """Write the fitted card, the report, the rows and the figure, and return their paths.
+
+        Either all are written or none. A stopped fit does not replace a finished one.
+
+        Args:
+            path: One of them, by its suffix (.yaml, .json, .csv, .png, .pdf or .svg), or a result
+                (.h5). The rest go beside it. Any other name is the start of all their names.
+        """
+        return saving.save(self, saving.targets(self._problem, path))
+
+    def to_json(self) -> str:
+        """Return everything but the card as JSON, with null for what is not finite."""
+        return _as_json(self)
+
 
 _WIDTH = 100
 _SUPERSCRIPTS = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 def _signed(value: float, digits: int = 2) -> str:
-    return "+" * (value > 0) + number(value, digits)
+    sign = "+" if value > 0 else ""
+    return sign + number(value, digits)
 
 
 def _cells(name: str, typed: Number, parameter: Parameter) -> list[str]:
-    """A parameter's cells, in the unit typed. A flagged value gets no error to be quoted with."""
+    """Format a parameter as a row of the report, in the unit that it was typed in.
+
+    A flagged value gets no error to be quoted with.
+    """
     value, low, high = (
         (v - typed.offset) / typed.scale for v in (parameter.value, *parameter.interval)
     )
@@ -182,25 +208,26 @@ def _cells(name: str, typed: Number, parameter: Parameter) -> list[str]:
     shifts = [f"{_signed(each / typed.scale)} {unit}".strip() for each in parameter.shifts.values()]
     if parameter.flag:
         return [name, f"({number(value, 3)} {unit}".strip() + ")", parameter.flag.upper(), *shifts]
-    digits = min(
-        5, 2 + max(0, math.floor(math.log10(abs(value) or 1)) - math.floor(math.log10(error)))
-    )
+    # The interval is shown down to the second digit of the error.
+    decades = math.floor(math.log10(abs(value) or 1)) - math.floor(math.log10(error))
+    digits = min(5, 2 + max(0, decades))
     ends = ["a bound" if math.isnan(end) else number(end, digits) for end in (low, high)]
     return [name, f"{with_error(value, error)} {unit}".strip(), " to ".join(ends), *shifts]
 
 
-def parameter_rows(fit: Outcome) -> list[list[str]]:
+def _parameter_rows(fit: Fit) -> list[list[str]]:
     keys = fit._problem.model.keys
     return [_cells(each.key, each.number, fit.parameters[each.key]) for each in keys]
 
 
-def weighting(key: str, size: FittedSize) -> str:
+def _weighting(key: str, size: FittedSize) -> str:
+    """Name the weighting of a size's best mean, such as "weighted by length²"."""
     power = str(size.power).translate(_SUPERSCRIPTS) if size.power > 1 else ""
     return f"weighted by {key.rpartition('.')[2]}{power}"
 
 
-def _constant_rows(fit: Outcome) -> list[list[str]]:
-    """The scales and offsets that were free."""
+def _constant_rows(fit: Fit) -> list[list[str]]:
+    """Format the scales and offsets that were free as rows of the report."""
     rows = {}
     for each in fit.data:
         if each.scale_error:
@@ -212,13 +239,14 @@ def _constant_rows(fit: Outcome) -> list[list[str]]:
     return [list(row) for row in rows.items()]
 
 
-def _table(fit: Outcome) -> str:
+def _table(fit: Fit) -> str:
+    """Lay out the fitted values, their intervals and their shifts in the alternative fits."""
     others = fit.alternatives.values()
     rows = [["key", "value", "95 % interval", *(each.label for each in others)]]
-    rows += parameter_rows(fit)
+    rows += _parameter_rows(fit)
     for key, size in fit.sizes.items():
         if size.power:
-            name = f"mean {key.rpartition('.')[2]} {weighting(key, size)}"
+            name = f"mean {key.rpartition('.')[2]} {_weighting(key, size)}"
             rows.append(
                 _cells(name, typed_centre(fit._problem.model.root, key), size.weighted_mean)
             )
@@ -228,7 +256,8 @@ def _table(fit: Outcome) -> str:
     return aligned([row + [""] * (len(rows[0]) - len(row)) for row in rows], str.ljust)
 
 
-def text(fit: Outcome) -> str:
+def _report(fit: Fit) -> str:
+    """Write the report for people: the table, χ², the correlations, the notes and the warnings."""
     lines = [_table(fit)]
     if fit.complete:
         lines.append(
@@ -238,9 +267,10 @@ def text(fit: Outcome) -> str:
         for (i, first), (j, second) in combinations(enumerate(fit.parameters), 2):
             lines.append(f"correlation of {first} and {second}: {fit.correlations[i, j]:+.3f}")
     for key, size in fit.sizes.items():
-        best = f" The data determine its mean {weighting(key, size)} best."
-        is_shown = bool(size.power) and not size.weighted_mean.flag
-        lines.append(f"{key} is {size.family} by {size.by}.{best * is_shown}")
+        line = f"{key} is {size.family} by {size.by}."
+        if size.power and not size.weighted_mean.flag:
+            line += f" The data determine its mean {_weighting(key, size)} best."
+        lines.append(line)
     remarks = [f"note: {note}" for note in fit.notes] + [f"warning: {w}" for w in fit.warnings]
     wrapped = [
         textwrap.fill(
@@ -248,10 +278,12 @@ def text(fit: Outcome) -> str:
         )
         for remark in remarks
     ]
-    return "\n".join([*lines, *([""] if remarks else []), *wrapped])
+    if wrapped:
+        lines += ["", *wrapped]
+    return "\n".join(lines)
 
 
-def as_json(fit: Outcome) -> str:
+def _as_json(fit: Fit) -> str:
     names = [*fit.parameters]
     plain = ("reduced_chi_squared", "degrees_of_freedom", "complete", "warnings", "notes")
     content = {
@@ -271,26 +303,11 @@ def as_json(fit: Outcome) -> str:
     return json.dumps(json.loads(loose, parse_constant=lambda _: None))
 
 
-def rows_as_csv(fit: Outcome) -> str:
-    """Data sets go by number, so that no text of the user's can pass for a formula."""
-    names = [data.name for data in fit._problem.data]
-    lines = ["data_set,axis,x,field,unit,measured,error,fitted,residual,left_out"]
-    for each in fit.data:
-        start = [names.index(each.name), each.axis]
-        columns = np.column_stack([each.x, each.measured, each.error, each.fitted, each.residuals])
-        for (x, *values), left_out in zip(columns.tolist(), each.left_out, strict=True):
-            cells = [*start, x, each.field, unit_of(each.field), *values, int(left_out)]
-            lines.append(",".join(map(str, cells)))
-    return "\n".join(lines) + "\n"
-
-
-# MERGED fitting.figure
-
 _SMOOTH = 25  # points that make a line look like a curve
 
 
 def _denser(points: Array, axis: str) -> Array:
-    """The points, and more between those of one sign."""
+    """Add points between those of one sign, so that a line through them looks smooth."""
     more = [points]
     for side in (points[points > 0], points[points < 0]):
         if len(side) > 1:
@@ -301,15 +318,18 @@ def _denser(points: Array, axis: str) -> Array:
 
 
 def _as_measured(series: FittedSeries, x: Array, field: Array, is_angle: bool) -> Array:
-    """Angles move by as many half turns as bring them to the measured ones."""
+    """Apply a series' scale, power and offset to a predicted curve.
+
+    Angles move by as many half turns as bring them to the measured ones.
+    """
     with np.errstate(invalid="ignore"):
         values = series.scale * field**series.power + series.offset
     gap = np.nanmedian(series.measured - np.interp(series.x, x, values)) if is_angle else 0
     return values + 180 * np.round(gap / 180)
 
 
-def _curves(fit: Outcome, data: DataSet) -> list[tuple[Array, Array] | None]:
-    """The model between the rows, where those are too few to draw it through."""
+def _curves(fit: Fit, data: DataSet) -> list[tuple[Array, Array] | None]:
+    """Predict a smooth curve for each series, or None where its rows are enough to draw one."""
     if len(data.points) >= _SMOOTH and data.axis != "time":
         return [None] * len(data.series)
     x = _denser(data.points, data.axis)
@@ -322,280 +342,40 @@ def _curves(fit: Outcome, data: DataSet) -> list[tuple[Array, Array] | None]:
     ]
 
 
-def _size_panel(fit: Outcome, key: str) -> SizePanel:
+def _size_panel(fit: Fit, key: str) -> "SizePanel":
+    """Tabulate a fitted size distribution for the figure, plain and with its best weighting."""
+    from hpcsim.plotting.fits import SizePanel  # matplotlib is slow to import
+
     model = fit._problem.model
     found, typed = fit.sizes[key], typed_centre(model.root, key)
     size = model.size(fit._x, typed.path[:-2])
     longest = found.weighted_mean.value * (1 + 4 * min(size.std / size.mean, 0.6))
     values = np.linspace(max(0, size.mean - 6 * size.std), longest, 400)[1:]
-    powers = {found.power: weighting(key, found), 0: f"by {found.by}"}
+    powers = {found.power: _weighting(key, found), 0: f"by {found.by}"}
     densities = {
-        powers[power]: typed.scale * density(size, values, power) for power in sorted(powers)
+        powers[power]: typed.scale * size_density(size, values, power) for power in sorted(powers)
     }
     name = f"{key.rpartition('.')[2]} ({typed.typed_unit})"
     return SizePanel(name, f"{found.family} {key}", values / typed.scale, densities)
 
 
-def draw_fit(fit: Outcome) -> "Figure":
+def _draw_fit(fit: Fit) -> "Figure":
+    """Draw the figure of a fit, with its values and any flags written on it."""
+    from hpcsim.plotting.fits import fit_figure  # matplotlib is slow to import
+
     if not fit.complete:
         raise InputError("this fit was stopped early, and has no curves. Fit again from its card.")
     curves = [curve for data in fit._problem.data for curve in _curves(fit, data)]
     lines = [
         f"{key} = {value}" + (f" {rest.lower()}" if fit.parameters[key].flag else "")
-        for key, value, rest, *_ in parameter_rows(fit)
+        for key, value, rest, *_ in _parameter_rows(fit)
     ]
     lines.append(f"reduced χ² = {number(fit.reduced_chi_squared, 3)}")
     flags = [each.flag for each in fit.parameters.values() if each.flag]
-    flags += ["not dilute"] * (NOT_DILUTE.kind in fit.warning_kinds)
-    alarm = ", ".join(dict.fromkeys(flags)).upper() or ("SEE THE WARNINGS" if fit.warnings else "")
+    if NOT_DILUTE.kind in fit.warning_kinds:
+        flags.append("not dilute")
+    if fit.warnings and not flags:
+        flags.append("see the warnings")
+    alarm = ", ".join(dict.fromkeys(flags)).upper()
     sizes = [_size_panel(fit, key) for key, size in fit.sizes.items() if size.std]
     return fit_figure(fit.data, curves, sizes, lines, alarm)
-
-
-# MERGED fitting.saving
-
-_ALWAYS = (".yaml", ".json", ".csv", ".png")
-_KINDS = {kind: kind for kind in (*_ALWAYS, ".pdf", ".svg", ".h5")} | {
-    ".yml": ".yaml",
-    ".hdf5": ".h5",
-}
-_DIGITS = 8
-_MARKS_OF_A_STOP = {".yaml": b"\n# warning: Stopped early by ", ".json": b'"complete": false'}
-_UNFINISHED = ".unfinished.fit"
-
-
-def name_after(card: str) -> str:
-    """Name a fit's files after its card. Going on from a stopped fit must not pass on its mark."""
-    return f"{Path(card).stem.replace(_UNFINISHED, '.fit')}.fit"
-
-
-def targets(
-    problem: Problem, output: str | os.PathLike[str], card: str | None = None
-) -> dict[str, Path]:
-    """The file of each kind. The others have `.fit` in their names, to keep clear of the inputs."""
-    name = os.path.expanduser(output)
-    path = Path(name)
-    if name.endswith(("/", os.sep)) or os.path.isdir(path):
-        path /= name_after(card) if card else "result"
-    kind = _KINDS.get(path.suffix.lower())
-    if not kind and whole_files.is_stream(path):  # nothing can go beside /dev/stdout
-        return {".yaml": path}
-    stem = (path.stem if kind else path.name).removesuffix(".fit")
-    found = {each: path.with_name(f"{stem}.fit{each}") for each in _ALWAYS}
-    if kind == ".pdf":  # as `plot` does
-        found |= {each: path.with_suffix(each) for each in (".pdf", ".png")}
-    elif kind:
-        found[kind] = path
-    inputs = [card, *_files(problem.model.root, problem.model.document.sources.folder)]
-    for target in found.values():
-        # A fit that goes on from a fitted card may replace it.
-        is_own = target.name.endswith(".fit.yaml")
-        if not is_own and any(each and _is_same(target, each) for each in inputs):
-            raise InputError(
-                f"{target} is an input of this fit. Choose another {option('output')}."
-            )
-    existing = next(folder for folder in path.absolute().parents if folder.exists())
-    if not (existing.is_dir() and os.access(existing, os.W_OK)):
-        raise InputError(f"cannot write in {existing}. Choose another {option('output')}.")
-    return found
-
-
-def _is_same(first: Path, second: str) -> bool:
-    return first.exists() and os.path.exists(second) and first.samefile(second)
-
-
-def _with_files(branch: Any, change: Any) -> Any:
-    """A copy in which `change` has been applied to each name of a data file."""
-    if isinstance(branch, list):
-        return [_with_files(item, change) for item in branch]
-    if not isinstance(branch, dict):
-        return branch
-    return {
-        key: change(value)
-        if key in ("table", "file") and isinstance(value, str)
-        else value
-        if key == "where"
-        else _with_files(value, change)
-        for key, value in branch.items()
-    }
-
-
-def _files(root: Tree, folder: str) -> list[str]:
-    names: list[str] = []
-    _with_files(root, names.append)
-    return [os.path.join(folder, os.path.expanduser(name)) for name in names]
-
-
-def _runnable(problem: Problem, x: Array) -> Tree:
-    """The card with the fitted values. Where it leaves the rates to the data, the first set's.
-
-    It keeps its `fit` section, unless that would change what the section means.
-    """
-    root, document = problem.model.typed_root(x, _DIGITS), problem.model.document
-    # A result of the starting values may lie at `output`, and a fit's time limit is not a run's.
-    root = {key: value for key, value in root.items() if key not in ("output", "checkpoint")}
-    root.setdefault("method", "solver")
-    section = root.pop("fit")
-    first, *others = problem.data
-    whole = tree_for(root | {"fit": section}, first)
-    lacking = {key: value for key, value in whole.items() if key not in root}
-    items = list(section["data"])
-    for data in others:
-        inherited = [key for key in lacking if key in CONDITIONS]
-        stray = [key for key in inherited if data.axis == "time" or key not in RATE_KEYS]
-        items[data.index] = items[data.index] | {
-            k: "none" for k in stray if k not in items[data.index]
-        }
-    clashes = "angular_frequency" in lacking and any(data.axis == "time" for data in others)
-    for tree, fit in ((root, section), (root | lacking, section | {"data": items})):
-        try:
-            document.study(tree)
-        except InputError:
-            continue
-        return tree if clashes and tree is not root else tree | {"fit": fit}
-    return whole
-
-
-def keywords(problem: Problem, x: Array) -> Tree:
-    """The fitted card as the arguments of a Python call."""
-    sources = problem.model.document.sources
-    tree = {
-        key: value for key, value in _runnable(problem, x).items() if key not in ("fit", "method")
-    }
-    return _with_files(
-        tree, lambda name: sources.arrays.get(name) or os.path.join(sources.folder, name)
-    )
-
-
-def _card(fit: Outcome, path: Path) -> tuple[str, dict[Path, bytes]]:
-    """Return the card's text, and files for the arrays from Python, so that it stands alone."""
-    sources, folder = fit._problem.model.document.sources, path.parent.resolve()
-    written: dict[str, str] = {}
-    files: dict[Path, bytes] = {}
-
-    def moved(name: str) -> str:
-        if name in sources.arrays:
-            own = written.setdefault(name, f"{path.stem}.data{len(written)}.npz")
-            arrays: dict[str, Any] = {
-                key: array.astype(str) if array.dtype == object else array
-                for key, array in sources.arrays[name].items()
-            }
-            np.savez(buffer := io.BytesIO(), **arrays)
-            files[path.with_name(own)] = buffer.getvalue()
-            return own
-        file = Path(sources.folder, os.path.expanduser(name)).resolve()
-        # A file nearby is likely to move with the card, and one far away to stay.
-        is_near = any(file.is_relative_to(above) for above in (folder, *folder.parents[:-1][:2]))
-        return os.path.relpath(file, folder) if is_near else str(file)
-
-    heading = "".join(f"# {visible(line)}".rstrip() + "\n" for line in text(fit).splitlines())
-    return f"{heading}\n{as_text(_with_files(_runnable(fit._problem, fit._x), moved))}", files
-
-
-def save(fit: Outcome, paths: dict[str, Path]) -> list[Path]:
-    """Write the files of `targets`, all or none, and return their paths."""
-    if not fit.complete:
-        paths = _after_a_stop(paths)
-    card, contents = _card(fit, paths[".yaml"])
-    contents[paths[".yaml"]] = card.encode()
-    if ".json" in paths:
-        contents[paths[".json"]] = f"{as_json(fit)}\n".encode()
-    if ".csv" in paths:
-        contents[paths[".csv"]] = rows_as_csv(fit).encode()
-    if ".png" in paths:
-        contents |= _images(fit, paths)
-    result = _solved(fit, card) if ".h5" in paths else None
-    with whole_files.drafted(contents):
-        if result is not None:
-            save_result(result, paths[".h5"])
-    return list(paths.values())
-
-
-def _after_a_stop(paths: dict[str, Path]) -> dict[str, Path]:
-    """Choose the card and the report, which are all that there is time for.
-
-    They get other names if these would replace a finished fit, or stand among its files.
-    """
-    kept = {kind: path for kind, path in paths.items() if kind in _MARKS_OF_A_STOP}
-    if not any(_is_finished(kind, path) for kind, path in paths.items()):
-        return kept
-    stem = paths[".json"].name.removesuffix(".json").removesuffix(".fit")
-    return {kind: path.with_name(f"{stem}{_UNFINISHED}{kind}") for kind, path in kept.items()}
-
-
-def _is_finished(kind: str, path: Path) -> bool:
-    """Tell whether there is a file, and one that no stopped fit has written."""
-    if whole_files.is_stream(path) or not os.path.isfile(path):
-        return False
-    if kind not in _MARKS_OF_A_STOP or not os.access(path, os.R_OK):
-        return True
-    return _MARKS_OF_A_STOP[kind] not in path.read_bytes()
-
-
-def _images(fit: Outcome, paths: dict[str, Path]) -> dict[Path, bytes]:
-    from hpcsim import plotting  # matplotlib is slow to import
-
-    figure = draw_fit(fit)
-    if ".pdf" in paths:
-        return plotting.rendered(figure, paths[".pdf"].with_suffix(""))
-    images = {paths[".png"]: plotting.image(figure, "png", dpi=200)}
-    if ".svg" in paths:
-        images[paths[".svg"]] = plotting.image(figure, "svg")
-    return images
-
-
-def _solved(fit: Outcome, card: str) -> ResultData:
-    """Solve the fitted card, whose text is `card`."""
-    tree = {key: value for key, value in _runnable(fit._problem, fit._x).items() if key != "fit"}
-    study = fit._problem.model.document.study(tree)
-    return run_study(lambda: replace(study, method="solver", card_text=card, overrides=()))
-
-
-# MERGED fitting.fit
-
-
-class Fit(Outcome):
-    """The outcome of a fit. Printing it gives the report.
-
-    Attributes:
-        parameters: A `Parameter` for each varied key.
-        correlations: Their correlation matrix, in the same order.
-        reduced_chi_squared: χ² for each degree of freedom.
-        degrees_of_freedom: Rows less fitted values.
-        warnings: The reasons not to trust the values. Read them.
-        notes: How the data were read, and what the model assumes.
-        data: A `FittedSeries` for each field of each data set.
-        complete: False if the fit was stopped early, with the best values so far.
-        warning_kinds: A short fixed name for each warning, for scripts to test.
-        alternatives: An `Alternative` for each name in the parameters' `shifts`.
-        sizes: A `FittedSize` for each size distribution that was varied, such as "particle.length".
-    """
-
-    def __repr__(self) -> str:
-        return text(self)
-
-    @property
-    def card(self) -> dict[str, Any]:
-        """The keys with the fitted values, at the first data set's rates: `solve(**fit.card)`."""
-        return keywords(self._problem, self._x)
-
-    def plot(self) -> "Figure":
-        """A figure of the data, the fit, the residuals and any size distribution."""
-        pass  # DROP  # matplotlib is slow to import
-
-        return draw_fit(self)
-
-    def save(self, path: str | os.PathLike[str]) -> list[Path]:
-        """Write the fitted card, the report, the rows and the figure, and return their paths.
-
-        Either all are written or none. A stopped fit does not replace a finished one.
-
-        Args:
-            path: One of them, by its suffix (.yaml, .json, .csv, .png, .pdf or .svg), or a result
-                (.h5). The rest go beside it. Any other name is the start of all their names.
-        """
-        return save(self, targets(self._problem, path))
-
-    def to_json(self) -> str:
-        """Everything but the card, with null for what is not finite."""
-        return as_json(self)

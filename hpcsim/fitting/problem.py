@@ -1,4 +1,8 @@
-"""From a card with a `fit` section to what is to be fitted, or to one `InputError`."""
+"""What is to be fitted, read from a card with a `fit` section and from its data files.
+
+The model is tried on a few rows here, so that a mistake raises one `InputError` before the
+search.
+"""
 
 import os
 from collections.abc import Iterator
@@ -10,22 +14,23 @@ from hpcsim.card import Document
 from hpcsim.card.section import inside
 from hpcsim.card.tree import Mistake
 from hpcsim.errors import InputError, counted
-from hpcsim.fitting.keys import DataKeys, FitKeys, normalised, variables_of, with_data_listed
+from hpcsim.fitting.keys import DataKeys, FitKeys, with_data_listed
 from hpcsim.fitting.lattice import COARSE
-from hpcsim.fitting.measurements import SHEAR_STRESS, DataSet, Series, data_set
+from hpcsim.fitting.measurements import SHEAR_STRESS, DataSet, Series, read_data_set
 from hpcsim.fitting.model import Model, conditions, protocol_kind
+from hpcsim.fitting.parameters import variables_of, with_shares
 from hpcsim.model.caveat import Caveat, Remark
 from hpcsim.model.study import Study
 from hpcsim.observables.fields import find
 from hpcsim.tables import Source
 from hpcsim.tables.table import listed
 
-MAX_RATES = 2_000
-MAX_TIMES = 20_000
+_MAX_RATES = 2_000
+_MAX_TIMES = 20_000
 _ROUGH_TOLERANCE = 1e-3
 _ROUGH_WORK = 30.0  # seconds of a reference core, so that a busy machine finds the same minimum
 
-VIEW_UNUSED = Caveat(
+_VIEW_UNUSED = Caveat(
     "view unused",
     "{name}: `view` does not change {fields}. What is seen along a view is anisotropy, "
     "alignment_angle, birefringence or extinction_angle. Name one with `columns`, or remove "
@@ -35,6 +40,8 @@ VIEW_UNUSED = Caveat(
 
 @dataclass(frozen=True, eq=False)
 class Problem:
+    """A model and the data to fit it to, with the settings of the search."""
+
     model: Model
     data: tuple[DataSet, ...]
     starts: int
@@ -44,16 +51,18 @@ class Problem:
 
     @property
     def rough_model(self) -> Model:
+        """The quick model on the coarse lattice, which the search for minima uses."""
         return _rough(self.model, self.study).on(COARSE)
 
 
 def _rough(model: Model, study: Study) -> Model:
-    """Good enough to find a minimum, though not to measure it."""
+    """Loosen the solver's limits, so that it can find a minimum quickly, though not measure it."""
     tolerance = max(study.solver.tolerance, _ROUGH_TOLERANCE)
     return replace(model, limits=replace(study.solver, tolerance=tolerance, max_work=_ROUGH_WORK))
 
 
 def problem_of(document: Document) -> Problem:
+    """Read and check a card's `fit` section and its data."""
     with document.blame("fit"):
         if document.fit is None:
             raise Mistake(
@@ -65,7 +74,7 @@ def problem_of(document: Document) -> Problem:
         if "diffusivity_factor" in keys.vary:
             root = {"diffusivity_factor": "1"} | root
         with inside("vary"):
-            model = Model(document, *normalised(root, variables_of(root, keys.vary), keys.vary))
+            model = Model(document, *with_shares(root, variables_of(root, keys.vary), keys.vary))
         notes: list[Remark] = [
             f"{each.key} holds for its data set alone, so a run of the fitted card does not use it."
             for each in model.keys
@@ -89,13 +98,14 @@ def problem_of(document: Document) -> Problem:
 
 
 def _read(model: Model, index: int, keys: DataKeys, notes: list[Remark]) -> DataSet:
+    """Read one data set, and add to `notes` how it will be compared with the model."""
     sources, tree = model.document.sources, conditions(model.root, index)
     assert keys.table is not None
     data = sources.arrays.get(keys.table) or os.path.join(sources.folder, keys.table)
     source = Source(data, keys.block, keys.decimal, keys.encoding, keys.where)
     has_rate = any(key in tree for key in ("shear_rate", "viscosity", "rotational_diffusivity"))
     try:
-        found, remarks = data_set(
+        found, remarks = read_data_set(
             index, keys, source, protocol_kind(tree), has_rate, "view" in tree
         )
     except InputError as error:
@@ -105,10 +115,11 @@ def _read(model: Model, index: int, keys: DataKeys, notes: list[Remark]) -> Data
     # The card's own view may be meant for another data set, unless this one measures alignment.
     is_meant = "view" in model.root["fit"]["data"][index] or "order_parameter" in fields
     if "view" in tree and is_meant and not any(find(field).is_viewed for field in fields):
-        notes.append(VIEW_UNUSED(name=found.name, fields=listed(fields)))
+        notes.append(_VIEW_UNUSED(name=found.name, fields=listed(fields)))
     if found.scale is None and not tree.keys() & {"volume_fraction", "concentration"}:
         found = replace(found, nominal_fraction=1.0)
-    count, most = len(found.points), MAX_TIMES if found.axis == "time" else MAX_RATES
+    count = len(found.points)
+    most = _MAX_TIMES if found.axis == "time" else _MAX_RATES
     if count > most:
         raise Mistake(
             f"{found.name} has {count:,} values of {found.axis}, and a fit takes {most:,} at most. "
@@ -125,14 +136,20 @@ def _read(model: Model, index: int, keys: DataKeys, notes: list[Remark]) -> Data
 
 
 def _first_rows(data: DataSet) -> tuple[DataSet, list[np.ndarray]]:
-    """The data at their two slowest rates, which are quick to predict; and those rows."""
+    """Cut the data to their two slowest rates, which are quick to predict.
+
+    Also returns the rows kept of each series. A curve in time is kept whole.
+    """
     slowest = np.sort(abs(data.points))[:2].max() * (1 + 1e-9)
     rows = [np.flatnonzero((abs(s.x) <= slowest) | (data.axis == "time")) for s in data.series]
     return replace(data, series=tuple(map(Series.take, data.series, rows))), rows
 
 
 def _without_concentration(model: Model, data: DataSet) -> Iterator[Remark]:
-    """A free scale can stand for the volume fraction only in a field that is proportional to it."""
+    """Check that a free scale can stand for the missing volume fraction, and note that it does.
+
+    It can only in a field that is proportional to the volume fraction.
+    """
     trial, x = _first_rows(data)[0], np.zeros(len(model.variables))
     whole, half = (
         model.on(COARSE).predict(x, replace(trial, nominal_fraction=fraction)).values
@@ -150,7 +167,7 @@ def _without_concentration(model: Model, data: DataSet) -> Iterator[Remark]:
 
 
 def _where_defined(model: Model, data: DataSet, notes: list[Remark]) -> DataSet:
-    """The data less any rows at rest, if their field needs a flow. A missing field raises."""
+    """Drop the rows at rest of fields that need a flow. A field that the model lacks raises."""
     trial, trials = _first_rows(data)
     found = model.predict(np.zeros(len(model.variables)), trial)
     kept = []
@@ -172,6 +189,7 @@ def _where_defined(model: Model, data: DataSet, notes: list[Remark]) -> DataSet:
 
 
 def _check_count(data: list[DataSet], variables: int) -> None:
+    """Refuse too few rows. A series whose errors must be estimated needs two more."""
     series = [series for each in data for series in each.series]
     unknowns = variables + sum(each.free_constants for each in data)
     needed = unknowns + 2 * sum(not each.stated for each in series)

@@ -1,10 +1,11 @@
-"""Finding the minima: a scan, and descents from its best points, all on a rough model.
+"""The search for the lowest minimum of χ².
 
-The scan tries three points for each start, within a factor of about 20 of the card's values, on a
-few of the rates. Descents begin at the card's values and at the scan's best points. Both are spread
-over the ranks, with the same result for any number of them.
+A scan tries three points for each start, within a factor of about 20 of the card's values, on a
+rough model and a few of the rates. Descents begin at the card's values and at the scan's best
+points. Both are spread over the ranks, with the same result for any number of them.
 
-From the rough minima that the search found to the minimum of the full data and exact model.
+`Refinement` then takes the best of these rough minima to that of the full data and the exact
+model.
 """
 
 import math
@@ -15,13 +16,11 @@ import numpy as np
 from hpcsim.errors import InputError
 from hpcsim.fitting import checks
 from hpcsim.fitting.intervals import End, Minimum
-from hpcsim.fitting.keys import Variable
 from hpcsim.fitting.measurements import DataSet
 from hpcsim.fitting.objective import Objective, Point, with_estimated_errors
+from hpcsim.fitting.parameters import Variable
 from hpcsim.model import Array
 from hpcsim.model.caveat import Caveat
-
-# MERGED fitting.search
 
 SCAN_FOR_EACH_START = 3
 ROUGH_PRECISION = 1e-2
@@ -33,9 +32,14 @@ _COSTLIER, _CHEAP_SECONDS = 10, 3.0
 
 
 def thinned(data: DataSet, variables: int) -> DataSet:
-    """A few rates spread over the whole curve, since each costs a solution. Times come free."""
+    """Keep a few rates spread over the whole curve, since each costs a solution.
+
+    A curve in time is kept whole, as one solution gives all its points.
+    """
     points = data.points
-    count = (6 + 2 * variables + data.free_constants) * (1 + data.is_robust)
+    count = 6 + 2 * variables + data.free_constants
+    if data.is_robust:
+        count *= 2  # some of the rows may be outliers
     if data.axis == "time" or len(points) <= count:
         return data
     kept = points[np.linspace(0, len(points) - 1, count).round().astype(int)]
@@ -73,8 +77,11 @@ def affordable(objective: Objective, points: list[Array]) -> list[Array]:
 
 
 def best_starts(points: list[Array], costs: list[float], count: int) -> list[Array]:
-    """The card's own values; then points with no better neighbour, as each may lie in a valley of
-    its own; then the best of the rest."""
+    """Choose up to `count` points of the scan to descend from.
+
+    First come the card's own values. Then come points with no better neighbour, as each may lie
+    in a valley of its own, and then the best of the rest.
+    """
     distances = np.linalg.norm(np.array(points)[:, None] - points, axis=-1)
     neighbours = np.argsort(distances, axis=1, kind="stable")[:, : len(points[0]) + 2]
     is_on_slope = np.array(costs)[neighbours].min(axis=1) < costs
@@ -88,7 +95,8 @@ def contenders(objective: Objective, minima: list[Point]) -> list[Array]:
     best = minima[0].cost
     freedom = max(1, len(minima[0].residuals) - len(minima[0].x))
     is_stated = any(series.stated for series in objective.series)
-    limit = best + 25 * max(best / freedom, float(is_stated), 1e-2)
+    variance = max(best / freedom, 1.0 if is_stated else 1e-2)
+    limit = best + 25 * variance  # five standard deviations
     kept: list[Array] = []
     for point in minima:
         if point.cost <= limit and all(abs(point.x - x).max() > _DISTINCT for x in kept):
@@ -96,14 +104,14 @@ def contenders(objective: Objective, minima: list[Point]) -> list[Array]:
     return kept[:_MOST_CONTENDERS]
 
 
-# MERGED fitting.refinement
-
 _NEAR = 0.01  # within this, the defect of the interpolation is as good as constant
 _MOST_ROUNDS = 3
 
 
 @dataclass(frozen=True, eq=False)
 class Refined:
+    """The final minimum of a fit, with its rivals and the interval of each key."""
+
     minimum: Minimum
     is_reached: bool
     rivals: list[Point]  # the other minima
@@ -114,6 +122,7 @@ class Refined:
 
 
 def unsolvable(objective: Objective, x: Array) -> InputError:
+    """Build the error for a model that has no value from any start, with its likely cause."""
     said = [
         text for data in objective.data for _, text in objective.model.predict(x, data).warnings
     ]
@@ -126,7 +135,10 @@ def unsolvable(objective: Objective, x: Array) -> InputError:
 
 
 class Refinement:
-    """`best` survives a stop."""
+    """Minimises the exact χ² from several starts, and finds each key's interval.
+
+    After an interruption, `best` is the lowest point so far.
+    """
 
     def __init__(self, objective: Objective, starts: list[Array]) -> None:
         self.objective, self.starts = objective, starts
@@ -137,6 +149,7 @@ class Refinement:
         return self.objective.best.x if self.objective.best else self.starts[0]
 
     def run(self) -> Refined:
+        """Find the minimum and its intervals, and start again if those lead to a lower χ²."""
         starts = self.starts
         for _ in range(_MOST_ROUNDS):
             minimum, rivals, reached = self._descend(starts)
@@ -157,6 +170,7 @@ class Refinement:
         return Refined(minimum, reached, rivals, misfits, views, ends)
 
     def _descend(self, starts: list[Array]) -> tuple[Minimum, list[Point], bool]:
+        """Return the best minimum from these starts, the others, and whether it was reached."""
         found = [self.objective.minimise(x, precision=_NEAR) for x in starts]
         (point, reached), *others = sorted(found, key=lambda pair: pair[0].merit)
         if point.cost == math.inf:
@@ -177,7 +191,11 @@ class Refinement:
         return Minimum(self.objective, self.objective(point.x)), rivals, reached
 
     def _reweigh(self, point: Point, keep_rows: bool = False) -> None:
-        """A robust fit goes on as least squares without its outliers, so that χ² keeps its law."""
+        """Estimate the unstated errors at this point, and unless `keep_rows`, mark the outliers.
+
+        A robust fit goes on as least squares without its outliers, so that χ² keeps its
+        distribution.
+        """
         objective, weighed = self.objective, []
         rows = zip(objective.series, point.fitted, self.is_robust, strict=True)
         for series, fitted, is_robust in rows:
