@@ -27,20 +27,25 @@ from hpcsim.walkers.accuracy import STEP_ERROR_LIMIT
 from tools.accuracy.orbits import Orbits
 from tools.markdown import header, row
 
-_ENSEMBLEERS = 192
+_WALKERS = 192
 _LONGEST_STEP = 1.5  # beyond this, the kicks are too far apart whatever the method
 _SPLIT = {name: getattr(diffrax, name)() for name in ("Heun", "Bosh3", "Tsit5", "Dopri5", "Dopri8")}
 
 
 def _constants(values: Any) -> tuple[float, ...]:
+    """Convert an array to Python floats, which JAX compiles in as constants."""
     return tuple(np.asarray(values).tolist())
 
 
 def _turn(q: Any, v: Any) -> Any:
+    """The rate of change of the quaternion `q` at the angular velocity `v` about the body's
+    axes.
+    """
     return jnp.stack(formulas.add_turn((0, 0, 0, 0), tuple(q), tuple(v))) / 2
 
 
 def _drift(body: Body) -> Any:
+    """Jeffery's equation in shear, as a term for diffrax."""
     flow = _constants(body.bretherton), _constants(pack(SHEAR.strain)), _constants(SHEAR.spin)
 
     def field(time: Any, q: Any, args: Any) -> Any:
@@ -51,6 +56,7 @@ def _drift(body: Body) -> Any:
 
 
 def _flow_step(body: Body, solver: Any) -> Callable[[Any, float], Any]:
+    """Make a function that takes one step of Jeffery's equation with a solver of diffrax."""
     term = _drift(body)
 
     def step(q: Any, dt: float) -> Any:
@@ -61,6 +67,7 @@ def _flow_step(body: Body, solver: Any) -> Callable[[Any, float], Any]:
 
 
 def _longest_step(solver: Any) -> float:
+    """Find the longest step at which the solver's drift across orbits keeps η within our limit."""
     rod = Orbits(ellipsoid(LAMBDA, 1))
     with jax.enable_x64():
         step = jax.jit(jax.vmap(_flow_step(rod.body, solver), (0, None)))
@@ -73,6 +80,7 @@ def _longest_step(solver: Any) -> float:
 
 
 def _observe(body: Body, q: Any) -> Any:
+    """The quantities that our walkers average, so that both codes do the same work."""
     axes = formulas.body_axes(tuple(q))
     strain = formulas.project(_constants(pack(SHEAR.strain)), axes)
     stresslets = _constants(body.normal_stresslet), _constants(body.shear_stresslet)
@@ -81,6 +89,11 @@ def _observe(body: Body, q: Any) -> Any:
 
 
 def _contestant(body: Body, solver: Any, dt: float, split: bool) -> Contestant:
+    """Make a run of diffrax to be timed.
+
+    With `split`, each step of the flow is followed by a random kick, as in our scheme. Otherwise
+    diffrax integrates the stochastic equation itself.
+    """
     steps, samples = 8, 200
     amplitude = jnp.asarray(np.sqrt(2 * body.diffusivity(PECLET)), jnp.float32)
     flow_step = _flow_step(body, solver)
@@ -114,12 +127,12 @@ def _contestant(body: Body, solver: Any, dt: float, split: bool) -> Contestant:
         return jax.lax.scan(leg, first, jax.random.split(key, samples))[0][1]
 
     ensemble = jax.jit(jax.vmap(walker))
-    keys = jax.random.split(jax.random.key(1), _ENSEMBLEERS)
+    keys = jax.random.split(jax.random.key(1), _WALKERS)
 
     def contestant() -> float:
         if not np.isfinite(ensemble(keys)).all():
             raise RuntimeError("diffrax blew up")
-        return _ENSEMBLEERS * samples * steps * dt
+        return _WALKERS * samples * steps * dt
 
     return contestant
 

@@ -37,6 +37,8 @@ sys.exit(status)
 
 @dataclass(frozen=True, order=True)
 class Measured:
+    """The time and memory of one command. Instances sort by their wall time in seconds."""
+
     wall: float
     kernel: float  # seconds, on average over the ranks
     memory: tuple[float, ...]  # peak megabytes, by rank
@@ -44,7 +46,7 @@ class Measured:
 
 
 def wall(*words: object, env: dict[str, str] | None = None, root: Path = ROOT) -> tuple[float, str]:
-    """The seconds that a command takes with the code in `root`, and what it prints."""
+    """Run a command with the code in `root`, and return its seconds and what it printed."""
     environment = os.environ | {"OPENBLAS_NUM_THREADS": "1", "PYTHONPATH": str(root)} | (env or {})
     # Python's bytecode cache is part of a warm start.
     environment.pop("PYTHONDONTWRITEBYTECODE", None)
@@ -56,11 +58,12 @@ def wall(*words: object, env: dict[str, str] | None = None, root: Path = ROOT) -
 
 
 def main_py(*words: object) -> tuple[float, str]:
+    """Run `python main.py` with these arguments, and return its seconds and what it printed."""
     return wall(sys.executable, ROOT / "main.py", *words)
 
 
 def launcher(ranks: int) -> list[object]:
-    """The words that start Python on so many ranks."""
+    """The start of a command that runs Python on this many ranks."""
     mpirun = Path(sys.executable).with_name("mpirun")
     return [mpirun if mpirun.exists() else "mpirun", "-n", ranks, sys.executable]
 
@@ -72,7 +75,7 @@ def run(
     root: Path = ROOT,
     output: Path | None = None,
 ) -> Measured:
-    """A new run of the walkers under mpirun."""
+    """Run hpcsim afresh under mpirun with the arguments `words`, and measure it."""
     with tempfile.TemporaryDirectory() as folder:
         output = output or Path(folder) / "run.h5"
         output.unlink(missing_ok=True)

@@ -26,7 +26,7 @@ def _velocity(x: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 
 def columns(paths: int, rows: int) -> dict[str, np.ndarray]:
-    """Each as (path, row), by its header."""
+    """The table's columns by their headers, each with shape (path, row)."""
     across = np.linspace(-NEAREST_TO_WALL, NEAREST_TO_WALL, paths)
     x, eta = np.meshgrid(3 * DENT_LENGTH * np.linspace(-1, 1, rows), across)
     y, nudge = eta * _half_width(x), 1e-30
@@ -43,6 +43,7 @@ def columns(paths: int, rows: int) -> dict[str, np.ndarray]:
 
 
 def write(file: Path, paths: int, rows: int) -> None:
+    """Write the table as a CSV file, with `rows` rows for each path."""
     table = columns(paths, rows)
     cells = np.stack(list(table.values()), axis=-1).reshape(paths * rows, -1)
     np.savetxt(file, cells, fmt="%.9g", delimiter=",", header=",".join(table), comments="")

@@ -4,6 +4,7 @@ import json
 import sys
 import tempfile
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -31,8 +32,13 @@ FITS = {
 }
 
 
-def write_card(folder: Path, shape: dict, truth, start, vary: list[str], protocol: dict) -> Path:
-    """Alignment against the rate, or against the time after a stop."""
+def _write_card(
+    folder: Path, shape: dict, truth: Any, start: Any, vary: list[str], protocol: dict
+) -> Path:
+    """Write noisy data and the card that fits them into a new folder, and return the card.
+
+    The data are the alignment against the rate or, with a `protocol`, against the time.
+    """
     rods = hpcsim.Particle(length=truth, diameter="5.6 nm", **shape)
     if protocol:
         curve = hpcsim.solve(rods, **_LAB, **protocol)[0].transient
@@ -65,8 +71,8 @@ def main(rounds: int = 3) -> None:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         for label, fit in FITS.items():
-            ellipsoids = write_card(folder, {}, *fit)
-            cylinders = write_card(folder, {"shape": "cylinder"}, *fit)
+            ellipsoids = _write_card(folder, {}, *fit)
+            cylinders = _write_card(folder, {"shape": "cylinder"}, *fit)
             runs = (ellipsoids, released.checkout()), (ellipsoids, ROOT), (cylinders, ROOT)
             # They take turns, and each counts with its best round.
             turns = [[_fit(*run) for run in runs] for _ in range(rounds)]

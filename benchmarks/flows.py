@@ -20,12 +20,15 @@ _EULER = {"scheme": "euler-maruyama", "dt": 1e-3}
 
 
 def _there_and_back(flow: Any, duration: float) -> dict[str, Any]:
+    """The keys of a protocol that reverses the flow halfway."""
     steps = [{"duration": duration / 2, "rate": rate} for rate in (1, -1)]
     return {"flow": flow, "protocol": {"steps": steps}}
 
 
 def random_table(rows: int, spacing: float) -> dict[str, Any]:
-    """A gradient that wanders, with uneven times."""
+    """A protocol whose gradient varies smoothly, at uneven times that are `spacing` apart on
+    average.
+    """
     rng = np.random.default_rng(1)
     times = np.cumsum(rng.uniform(0.5, 1.5, rows)) * spacing
     gradients = 0.3 * np.sin(times[:, None, None] * rng.uniform(0.2, 1, (3, 3)) + np.eye(3))
@@ -44,11 +47,13 @@ STEADY = {
     "General": (_FINE | {"flow": SKEW}, "Shear"),
 }
 _CYCLES = {"protocol": {"oscillation": {"strain": 20}}, "burn_in": 0, "duration": 50}
-CHANGING = {
+CHANGING_GENERAL = {
     "Steps, general": (_there_and_back(SKEW, 500), "General"),
     "A table, one step a row": ({"protocol": random_table(10_000, 0.02)}, "General"),
     "A table, some ten steps a row": ({"protocol": random_table(2000, 0.4)}, "General"),
     "An oscillation, general": (_CYCLES | {"flow": SKEW}, "General"),
+}
+CHANGING_SHEAR = {
     "Steps in shear": (_there_and_back("shear", 800), "Shear"),
     "An oscillation, sampled at every step": (
         _CYCLES | {"protocol": {"oscillation": {"strain": 0.5}}, "duration": 500},
@@ -66,6 +71,7 @@ OTHERS = {
 
 
 def table(entries: dict[str, tuple[dict[str, Any], str]]) -> None:
+    """Time a step in each of the flows, and print a table of the costs."""
     runs = {name: production(2, **keys) for name, (keys, _) in entries.items()}
     costs = race({name: run.steps for name, run in runs.items()}, rounds=9)
     print(f"\nCPU: {host().name}. Double precision unless it says single.\n")
@@ -76,8 +82,9 @@ def table(entries: dict[str, tuple[dict[str, Any], str]]) -> None:
 
 
 def main() -> None:
-    table(STEADY | CHANGING | OTHERS)
+    table(STEADY | CHANGING_GENERAL | CHANGING_SHEAR | OTHERS)
     if platform.machine() == "x86_64" and "+avx512f" in host().features:
-        script = "from benchmarks.flows import *; table(STEADY | dict([*CHANGING.items()][:4]))"
+        # numba reads the name of the CPU when it is imported, so AVX2 needs a new process.
+        script = "from benchmarks.flows import *; table(STEADY | CHANGING_GENERAL)"
         environment = os.environ | {"NUMBA_CPU_NAME": "haswell"}
         subprocess.run([sys.executable, "-c", script], env=environment, check=True)

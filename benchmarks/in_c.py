@@ -1,4 +1,4 @@
-"""Builds and calls baseline.c."""
+"""Builds and calls baseline.c, which is the walkers' step in shear written in C."""
 
 import ctypes
 import os
@@ -25,6 +25,7 @@ LANES = host().register_bytes // 4
 
 @cache
 def _library(registers: int) -> ctypes.CDLL:
+    """Compile and load baseline.c, with this many vector registers for each variable."""
     rows = ("KICK", "HALF_KICK", "NORMAL_STRESSLET", "SHEAR_STRESSLET", "TURN", "CUBIC")
     macros = {name: getattr(kernel_data, name) for name in rows}
     macros |= {"LANES": LANES, "N": registers, "STRIDES": ",".join(map(repr, STRIDES))}
@@ -38,7 +39,7 @@ def _library(registers: int) -> ctypes.CDLL:
 
 
 class Walkers:
-    """The first realizations of a case, one tile of them."""
+    """One tile of the first walkers of a case, which the C code advances."""
 
     def __init__(self, kappa: float, plan: Plan, registers: int) -> None:
         self._plan, self._library, self.width = plan, _library(registers), LANES * registers
@@ -53,6 +54,7 @@ class Walkers:
         self._arrays = table, orientation, generator, self.sums
 
     def __call__(self, samples: int = 100_000) -> float:
+        """Advance by this many samples, and return the simulated time of all the walkers."""
         pointers = [ctypes.c_void_p(array.ctypes.data) for array in self._arrays]
         counts = map(ctypes.c_long, (self._plan.steps_per_sample, samples))
         self._library.advance(*pointers, *counts)
@@ -60,6 +62,8 @@ class Walkers:
 
 
 def fma_peak() -> Contestant:
+    """Make a contestant that does only multiply-adds, to find the core's peak rate."""
+
     def contestant() -> float:
         repeats = 30_000_000
         _library(1).fma_peak(ctypes.c_long(repeats), ctypes.c_float(0.5))

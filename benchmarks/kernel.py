@@ -31,7 +31,7 @@ _REGISTERS = (1, 2, 3, 4)
 
 
 def _check_baseline(kappa: float, plan: Plan) -> None:
-    """The C code must take the same steps, or racing it means nothing."""
+    """Check that the C code takes the same steps as the kernel, so that the race is fair."""
     walkers, samples = in_c.Walkers(kappa, plan, 2), 3
     walkers(samples)
     keys = {"realizations": walkers.width, "duration": samples * plan.interval, "burn_in": 0}
@@ -41,7 +41,7 @@ def _check_baseline(kappa: float, plan: Plan) -> None:
 
 
 def _multiplications(variant: Variant, steps: int) -> float:
-    """Instructions for the multiply-add units per step and walker, counted in the machine code."""
+    """Count the multiplying instructions in the kernel's machine code, per step and walker."""
     text = codegen.assembly(StepProgram(variant), host())
     blocks = re.split(r"^\.?LBB\w+:", text, flags=re.M)
     pattern = r"\b(?:vfn?m(?:add|sub)\d+ps|vmulps)\b|\b(?:fml[as]|fmul)\s+v\d+\.4s"
@@ -51,6 +51,8 @@ def _multiplications(variant: Variant, steps: int) -> float:
 
 
 def _with_registers(contestant: Contestant, registers: int) -> Contestant:
+    """Make the contestant run with this many vector registers for each variable."""
+
     def chosen() -> float:
         with patch.dict(os.environ, {REGISTERS_VARIABLE: str(registers)}):
             return contestant()
@@ -59,7 +61,7 @@ def _with_registers(contestant: Contestant, registers: int) -> Contestant:
 
 
 def _compare(kappa: float) -> str:
-    """Prints the rows of one particle, and returns a sentence on the default's width."""
+    """Print the rows of one particle, and return a sentence that compares our kernel with C."""
     ours = production(kappa, duration=5e5)  # as on the paper's card
     plan = ours.plan
     _check_baseline(kappa, plan)

@@ -74,6 +74,7 @@ class _Parts(NamedTuple):
 
 
 def _measured(ranks: int) -> _Parts:
+    """Run a short job on this many ranks, and time its checkpoint and its messages."""
     with tempfile.TemporaryDirectory() as folder:
         words = _PAPER, "--set", "duration=5000", "--output", Path(folder) / "run.h5"
         _, text = wall(*launcher(ranks), "-c", _INSTRUMENTED, *words)
@@ -82,6 +83,7 @@ def _measured(ranks: int) -> _Parts:
 
 
 def _planned(*changes: str) -> Run:
+    """Plan a run of the paper's card, with `changes` as for `--set`."""
     assign(run := Run(read_card(_PAPER, changes)))
     return run
 
@@ -91,7 +93,10 @@ def _cost(run: Run) -> forecast.Cost:
 
 
 def _planning_seconds(run: Run, ranks: int) -> float:
-    """Time rank 0's partition and one check of its balance, which need no walkers and no ranks."""
+    """Time rank 0 as it shares out the work among `ranks` and checks the balance once.
+
+    That needs neither real walkers nor real ranks.
+    """
     workload, speeds = Workload(run, World()), [1.0] * ranks
     samples = {key: ensemble.plan.samples for key, ensemble in run.ensembles.items()}
     spans = [Span(key, *ends) for key, each in run.ensembles.items() for ends in each.ranges]
@@ -121,7 +126,7 @@ def main(counts: Sequence[int] = (4, 32, 64)) -> None:
     forecast.PER_RANK = _planning_seconds(wide, _MOST_RANKS) / _MOST_RANKS
     constants = forecast.SAVE_PER_DOUBLING, forecast.JOB_PER_DOUBLING, forecast.PER_RANK
     fitted = ", ".join(f"{each:.2g}" for each in constants)
-    print(f"\nThe rest of a job makes {trips:.0f} round trips. For hpcsim/driver/cost.py:\n")
+    print(f"\nThe rest of a job makes {trips:.0f} round trips. For hpcsim/driver/forecast.py:\n")
     print("    SAVE_PER_DOUBLING, JOB_PER_DOUBLING, PER_RANK =", fitted, end="\n\n")
 
     header("Estimate", "Cores", "Seconds")

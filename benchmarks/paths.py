@@ -22,6 +22,7 @@ _LOG_NORMAL = {"lognormal": {"mean": "400 nm", "std": "140 nm"}}
 def _card(
     folder: Path, paths: int, rows: int = _ROWS, length: Any = "400 nm", **protocol: str
 ) -> Path:
+    """Write a table of paths and a card for rods along them, and return the card."""
     contraction.write(folder / "paths.csv", paths, rows)
     card = {
         "particle": {"length": length, "diameter": "20 nm"},
@@ -35,6 +36,7 @@ def _card(
 
 
 def _solve(card: Path, ranks: int = 1, root: Path = ROOT) -> Measured:
+    """Measure `hpcsim solve`, with a cache of compiled code in the card's folder."""
     return run(ranks, "solve", card, env={"HPCSIM_CACHE_DIR": str(card.parent)}, root=root)
 
 

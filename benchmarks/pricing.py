@@ -51,7 +51,7 @@ def main() -> None:
     relative = np.array(amounts) / np.array(overheads)[:, None]
     scales = relative.max(axis=0)
     fitted = nnls(relative / scales, np.ones(len(relative)))[0] / scales
-    print("\nFor hpcsim/driver/cost.py, on this machine:\n")
+    print("\nFor hpcsim/driver/forecast.py, on this machine:\n")
     print(
         "    VECTOR_PROBE, PYTHON_PROBE =", ", ".join(f"{each:.2g}" for each in forecast.probes())
     )

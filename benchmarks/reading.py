@@ -21,6 +21,7 @@ _PEAK = "import resource; print(resource.getrusage(resource.RUSAGE_SELF).ru_maxr
 
 
 def write(path: Path, paths: int) -> None:
+    """Write a CSV export of this many paths, in which half the columns are of no use to hpcsim."""
     time, rng = np.linspace(0, 0.1, _ROWS), np.random.default_rng(0)
     gradient = 100 * np.cos(30 * time[:, None] + rng.uniform(0, 6, 9))
     gradient[:, 8] = -gradient[:, 0] - gradient[:, 4]

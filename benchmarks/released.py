@@ -10,6 +10,7 @@ _ROOT = Path(__file__).parents[1]
 
 
 def checkout(commit: str = COMMIT) -> Path:
+    """Unpack a commit under build/, unless it is there already, and return its folder."""
     folder = _ROOT / "build" / commit
     if not (folder / "main.py").exists():
         archive = subprocess.run(

@@ -1,4 +1,7 @@
-"""Each route to the curve of a symmetry axis on its own, which sets the limits between them."""
+"""The time of each of the transient solver's methods for a rod, when it is used alone.
+
+The limits at which the solver changes from one method to the next are read from this table.
+"""
 
 import itertools
 import math
@@ -45,6 +48,7 @@ def _cards() -> Iterator[tuple[str, dict[str, Any]]]:
 
 
 def _cell(passes: Iterator[Pass]) -> str:
+    """Refine until the tolerance is met, and give the time, the last degree and the first error."""
     began, errors = time.process_time(), []
     try:
         for earlier, last in itertools.pairwise(passes):

@@ -53,11 +53,15 @@ print(json.dumps([seconds[0], min(seconds[1:]), result.array("eta_total").tolist
 
 
 def _in_python(card: Card, root: Path = ROOT) -> list[Any]:
-    """The seconds of the first call and of the best later one, and the viscosities."""
+    """Time `hpcsim.solve` in a new process.
+
+    Returns the seconds of the first call, those of the best later call, and the viscosities.
+    """
     return list(json.loads(wall(sys.executable, "-c", _SCRIPT, json.dumps(card), root=root)[1]))
 
 
 def _command(card: Card) -> float:
+    """The seconds that the whole command `hpcsim solve` takes for a card."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "card.yaml"
         path.write_text(json.dumps(card))

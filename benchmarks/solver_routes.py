@@ -1,4 +1,4 @@
-"""What each route to a steady spheroid is needed for, shown by leaving it out."""
+"""The steady solver for spheroids, with and without each of its special methods."""
 
 import itertools
 import math
@@ -26,6 +26,7 @@ def _without_absorber(*arguments: Any) -> list[sphere.Stretch]:
 
 
 def _work(cases: list[Case], grid: Grid | None) -> tuple[int, str]:
+    """Solve the cases, and return how many gave a warning and the seconds that all took."""
     began = time.process_time()
     failures = sum(bool(solve_steady(case, Budget(_LIMITS), grid).warnings) for case in cases)
     return failures, f"{time.process_time() - began:.2g}"

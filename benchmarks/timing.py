@@ -1,4 +1,4 @@
-"""Side-by-side timing, and the walkers' production path as something to time."""
+"""Times several contestants side by side in one process, and sets up the walkers as one of them."""
 
 import time
 from collections.abc import Callable
@@ -15,9 +15,10 @@ REALIZATIONS = 192  # which fill whole tiles of one to four registers
 
 
 def race(contestants: dict[str, Contestant], rounds: int = 21) -> dict[str, float]:
-    """Nanoseconds per unit of work, in each one's best round: interference only ever adds time.
+    """Time each contestant, and return its nanoseconds per unit of work.
 
-    They take turns, so all see the same machine.
+    They take turns, so all see the same machine. Each counts with its best round, since
+    interference only ever adds time.
     """
     costs: dict[str, list[float]] = {name: [] for name in contestants}
     for _ in range(rounds):
@@ -29,5 +30,8 @@ def race(contestants: dict[str, Contestant], rounds: int = 21) -> dict[str, floa
 
 
 def production(kappa: float, **keys: Any) -> Production:
+    """Set up the walkers for the standard particle with this κ. `keys` are more keys of its
+    card.
+    """
     card = {"particle": {"lambda": LAMBDA, "kappa": kappa}, "peclet": PECLET}
     return Production(study_from_mapping(card | {"realizations": REALIZATIONS} | keys))

@@ -4,11 +4,10 @@ Each rank has a core, and two busy loops share the slow rank's. The best possibl
 """
 
 import os
-import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks.commands import ROOT, wall
+from benchmarks.commands import ROOT, launcher, wall
 from tools.markdown import header, row
 
 _SECONDS = 25  # of the even run
@@ -28,15 +27,11 @@ sys.exit(cli.main())
 
 
 def _seconds(loops: int, duration: float) -> float:
+    """Time the paper's card on two ranks, with this many busy loops on the second rank's core."""
     program = _PINNED.format(cores=sorted(os.sched_getaffinity(0))[:2], loops=loops)
     with tempfile.TemporaryDirectory() as folder:
         words = [_CARD, "--set", f"duration={duration:.3g}", "--output", Path(folder) / "run.h5"]
-        return wall(*_mpirun(2), "-c", program, *words)[0]
-
-
-def _mpirun(ranks: int) -> list[object]:
-    launcher = Path(sys.executable).with_name("mpirun")
-    return [launcher if launcher.exists() else "mpirun", "-n", ranks, sys.executable]
+        return wall(*launcher(2), "-c", program, *words)[0]
 
 
 def main(seconds: float = _SECONDS) -> None:

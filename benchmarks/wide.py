@@ -1,4 +1,8 @@
-"""Wide runs against narrow ones of the same steps, and rank 0's memory as ranks are added."""
+"""Runs of many walkers for a short time, against few walkers for as many steps in all.
+
+The first kind is called wide, and the second narrow. The table also shows rank 0's memory as
+ranks are added.
+"""
 
 import tempfile
 from pathlib import Path
@@ -13,6 +17,7 @@ START_UP = (
 
 
 def _row(name: str, found: Measured) -> Measured:
+    """Print a measurement as a row, and return it."""
     sizes = found.memory[0], max(found.memory), found.file
     row(name, f"{found.wall:.1f}", f"{found.kernel:.1f}", *(f"{size:.0f}" for size in sizes))
     return found

@@ -18,7 +18,10 @@ from hpcsim.walkers.runner import Runner
 
 
 class Production:
-    """One rank's work on a case as in a real run: scheduling, all observables and their sums."""
+    """One rank's work on a study of one case: scheduling, all observables and their sums.
+
+    `estimate` is the time in nanoseconds that the plan expects one step of one walker to take.
+    """
 
     def __init__(self, study: Study) -> None:
         (case,) = study.cases
@@ -27,7 +30,7 @@ class Production:
         timeline = self._ensemble.timeline
         changing = isinstance(timeline, Schedule)
         self._steps = timeline.steps / timeline.segments if changing else self.plan.steps_per_sample
-        self.estimate = self.plan.cost_per_sample(study, case) / self._steps  # ns for a step
+        self.estimate = self.plan.cost_per_sample(study, case) / self._steps
 
     def _run(self) -> LocalState:
         ensemble, key = self._ensemble, (0, 0)
@@ -39,17 +42,17 @@ class Production:
         return local
 
     def answer(self) -> Answer:
-        """Runs the case, and gives its moments and curves."""
+        """Run the case, and return its moments and curves."""
         local, ensemble = self._run(), self._ensemble
         partial_sums = PartialSums.of(local.chunks, local.totals[0, 0], ensemble.realizations)
         return answer(self._study, ensemble, partial_sums, finished=True, series=True)
 
     def steps(self) -> float:
-        """A contestant that counts steps."""
+        """Run the case, and return the number of steps that all its walkers took."""
         self._run()
         return self._ensemble.realizations * self.plan.samples * self._steps
 
     def time(self) -> float:
-        """A contestant that counts simulated time."""
+        """Run the case, and return the simulated time of all its walkers together."""
         self._run()
         return self._ensemble.realizations * self._ensemble.duration

@@ -1,7 +1,8 @@
 """Walkers against the solver on random shapes and Péclet numbers, as z-scores.
 
-A step's error would shift their mean. It is too small to see in them, so each case also runs with
-a longer step, whose shift is scaled back. Redraws docs/images/cross-check.png.
+The error of the time step would shift the mean of the scores, but by too little to see. So each
+case also runs with a longer step, whose shift is scaled back. Redraws
+docs/images/cross-check.png.
 """
 
 from collections.abc import Iterator
@@ -23,6 +24,7 @@ _CASES = 60
 
 
 def random_cases(count: int, seed: int, highest_peclet: float) -> Iterator[tuple[float, ...]]:
+    """Yield λ, κ and Pe of random ellipsoids, each rounded to three digits."""
     rng = np.random.default_rng(seed)
     for _ in range(count):
         lam = 10 ** rng.uniform(0.1, 1.1)
@@ -33,6 +35,10 @@ def random_cases(count: int, seed: int, highest_peclet: float) -> Iterator[tuple
 def _scores(
     exact: hpcsim.Result, walked: hpcsim.Result, errors_of: hpcsim.Result | None = None
 ) -> list[float]:
+    """The walkers' value less the solver's, over their combined error, for each of `COLUMNS`.
+
+    The walkers' errors are taken from `errors_of` if that is given.
+    """
     if not exact.cases[0]["converged"]:
         raise RuntimeError(exact.cases[0]["warnings"][0])
     (known,), (found,) = exact.table(), walked.table()
@@ -44,7 +50,7 @@ def _scores(
 
 
 def z_scores(lam: float, kappa: float, peclet: float, **keys: Any) -> list[float]:
-    """One for each of `COLUMNS`."""
+    """Run both methods on an ellipsoid, and return the z-score of each of `COLUMNS`."""
     particle = hpcsim.Particle(lam, kappa)
     return _scores(*(run(particle, peclet, **keys) for run in (hpcsim.solve, hpcsim.simulate)))
 

@@ -33,6 +33,8 @@ _NOISE_AIM = 1e-4
 
 @dataclass(frozen=True)
 class Problem:
+    """An ellipsoid in a steady flow, for which the walkers are compared with the solver."""
+
     lam: float
     kappa: float
     peclet: float
@@ -45,17 +47,21 @@ class Problem:
         return study_from_mapping(card | {"flow": self.flow, "scheme": self.scheme})
 
     def solved(self) -> hpcsim.CaseResult | None:
+        """The solver's result, or None if it does not converge in 5 s."""
         particle, limits = hpcsim.Particle(self.lam, self.kappa), {"tolerance": 3e-5, "max_time": 5}
         (case,) = hpcsim.solve(particle, self.peclet, flow=self.flow, solver=limits).cases
         return case if case["converged"] else None
 
     def walked(self, **keys: Any) -> hpcsim.CaseResult:
+        """The walkers' result, with `keys` as more keys of the card."""
         particle = hpcsim.Particle(self.lam, self.kappa)
         keys |= {"flow": self.flow, "scheme": self.scheme}
         return hpcsim.simulate(particle, self.peclet, **keys).cases[0]
 
     def magnified_step(self) -> tuple[float, float]:
-        """A longer step than the default, and by how much at least it magnifies the error."""
+        """Choose a step longer than the default, and return it with the least growth of the
+        error.
+        """
         study = self.study
         (case,) = study.cases
         dt = accuracy.automatic_step(study, case)
@@ -65,6 +71,7 @@ class Problem:
 
     @property
     def is_limited_by_drift(self) -> bool:
+        """Whether the drift across Jeffery orbits is the main error of the default step."""
         study = self.study
         (case,) = study.cases
         terms = accuracy.error_terms(study, case, accuracy.automatic_step(study, case))
@@ -72,7 +79,12 @@ class Problem:
         return weight * terms["drift"] > accuracy.STEP_ERROR_LIMIT / 2
 
     def error(self, exact: float, dt: float, noise: float) -> tuple[float, float]:
-        """The relative error in η, and its standard error: `noise` if that is affordable."""
+        """Measure the relative error in η at the step `dt`, and return it with its standard
+        error.
+
+        The run is long enough to bring the standard error down to `noise`, if that is
+        affordable.
+        """
         study = self.study
         wait = 10 * make_plan(study, study.cases[0]).relaxation_time
         keys = {"dt": dt, "realizations": _REALIZATIONS, "steps_per_sample": 2, "burn_in": wait}
@@ -94,7 +106,13 @@ def _draw(errors: dict[tuple[float, float], list[tuple[float, float]]]) -> None:
     for index, (shape, points) in enumerate(errors.items()):
         error, noise = 100 * np.array(points).T
         shifted = np.array(RATIOS) * 1.17 ** (index - len(errors) / 2)
-        marker = "o" if shape[1] == 1 else "s" if shape[0] == shape[1] else "^"
+        lam, kappa = shape
+        if kappa == 1:
+            marker = "o"
+        elif kappa == lam:
+            marker = "s"
+        else:
+            marker = "^"
         axes.errorbar(
             shifted, error, noise, fmt=marker, markersize=4, label="{}, {}".format(*shape)
         )
@@ -117,7 +135,8 @@ def main() -> None:
                 break
             dt, gain = problem.magnified_step()
             error, noise = problem.error(exact["eta"], dt, _NOISE_AIM * gain)
-            gain **= 2 if problem.is_limited_by_drift else 1
+            if problem.is_limited_by_drift:
+                gain **= 2
             points[index] = error / gain, noise / gain
         cells = (f"{100 * error:+.3f} ± {100 * noise:.3f}" for error, noise in points)
         row("{}, {}".format(*shape), *("–" if "nan" in cell else cell for cell in cells))

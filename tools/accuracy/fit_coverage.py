@@ -2,10 +2,12 @@
 
 import itertools
 from collections import Counter
+from typing import Any
 
 import numpy as np
 
 import hpcsim
+from hpcsim.fitting.outcome import Fit
 from tools.markdown import header, row
 
 TRUTH = {"mean": 180e-9, "std": 70e-9}
@@ -39,8 +41,18 @@ def decay(times: np.ndarray, mean: float = TRUTH["mean"], std: float = TRUTH["st
     return np.exp(-6 * np.outer(times, diffusivity)) @ weights / weights.sum()
 
 
-def fit(measured: np.ndarray, family="lognormal", factors=(1.2, 0.8), keys=None, **data):
-    """From one start, so that no search rescues it. `data` are more keys of the data set."""
+def fit(
+    measured: np.ndarray,
+    family: str = "lognormal",
+    factors: tuple[float, float] = (1.2, 0.8),
+    keys: dict[str, Any] | None = None,
+    **data: Any,
+) -> Fit:
+    """Fit the mean and the width of the lengths to a `measured` decay.
+
+    The fit has one start, the truth times `factors`, so that no other start can rescue it.
+    `keys` are more keys of the card, and `data` more keys of the data set.
+    """
     sizes = {
         name: f"{1e9 * TRUTH[name] * factor} nm"
         for name, factor in zip(TRUTH, factors, strict=True)
@@ -52,9 +64,13 @@ def fit(measured: np.ndarray, family="lognormal", factors=(1.2, 0.8), keys=None,
 
 
 def study(count: int) -> tuple[np.ndarray, np.ndarray, Counter]:
-    """Misses in standard errors and whether each interval holds the truth, by data set and key;
-    and how many fits gave each kind of warning."""
-    random, misses, inside, warned = np.random.default_rng(15), [], [], Counter()
+    """Fit `count` noisy decays, and compare each fit with the truth.
+
+    Returns the misses in standard errors and whether each interval holds the truth, both with
+    shape (fit, key), and how many fits gave each kind of warning.
+    """
+    random = np.random.default_rng(15)
+    misses, inside, warned = [], [], Counter[str]()
     for factors in itertools.islice(itertools.cycle(_STARTS), count):
         found = fit(decay(TIMES) + NOISE * random.normal(size=len(TIMES)), factors=factors)
         pairs = list(zip(found.parameters.values(), TRUTH.values(), strict=True))

@@ -30,9 +30,10 @@ from tools.markdown import header, row
 
 
 def _noiseless(body: Body, peclet: float) -> tuple[Callable[[Array, int], Array], float]:
-    """`run(quaternions, steps)`, with the default step and precision but no noise; and that step.
+    """Set up the kernel with its default step and precision, but without noise.
 
-    It moves 16 quaternions in place, and gives them after every `steps` steps, [16, MAX_TRACE, 4].
+    Returns a function `run(quaternions, steps)` and the step. `run` moves 16 quaternions in
+    place, and returns them after every `steps` steps, with shape (16, MAX_TRACE, 4).
     """
     card = {
         "particle": {"lambda": body.aspect_ratio, "kappa": body.aspect_ratios[2]},
@@ -52,7 +53,7 @@ def _noiseless(body: Body, peclet: float) -> tuple[Callable[[Array, int], Array]
 
 
 def tumble_bias(lam: float, peclet: float) -> float:
-    """The error in the stress of a tumble in the plane of shear, which is the fastest."""
+    """The relative error in the stress of one tumble in the plane of shear, the fastest kind."""
     run, dt = _noiseless(ellipsoid(lam, 1), peclet)
     # The axis is along (λ tan(t λ/(λ² + 1)), 1, 0). Starts cover a step, and the spin's angle.
     share = (np.arange(NARROW) + 0.5) / NARROW
@@ -67,7 +68,7 @@ def tumble_bias(lam: float, peclet: float) -> float:
 
 
 def default_bias(body: Body, peclet: float) -> float:
-    """The error in η that the drift causes."""
+    """The relative error in η from the default step's drift across orbits."""
     (run, dt), orbits = _noiseless(body, peclet), Orbits(body)
     # The window hides the bounded wobble about each orbit.
     window, steps = np.hanning(MAX_TRACE) / np.hanning(MAX_TRACE).sum(), 7

@@ -10,7 +10,11 @@ from hpcsim.model.jeffery import matrix_from_quaternion, quaternion_from_euler, 
 
 
 class Orbits:
-    """A spheroid's Jeffery orbits at `levels` of ln C, with points equally spaced in time."""
+    """A spheroid's Jeffery orbits in shear, and how η responds to a drift across them.
+
+    `levels` are the logarithms of the orbit constants C. `quaternions` has shape (orbit, point,
+    4), with each orbit's points equally spaced in time.
+    """
 
     def __init__(self, body: Body) -> None:
         self.body = body
@@ -39,10 +43,11 @@ class Orbits:
         self._response = -np.cumsum(density * (eta / (density @ eta) - 1))
 
     def log_constant(self, quaternions: Array) -> Array:
+        """The logarithm of the constant C of the orbit through each orientation."""
         x, y, z = np.moveaxis(matrix_from_quaternion(quaternions)[..., self._axis, :], -1, 0)
         return np.log(((x / self._ratio) ** 2 + y * y) / z**2) / 2
 
     def bias(self, drift: Array, peclet: float) -> float:
-        """The relative change of η when ln C drifts at these rates."""
+        """The relative change of η when ln C changes at the rate `drift` on each of the orbits."""
         tilt = drift / (self.body.diffusivity(peclet)[1] * self._spread)
         return float(tilt @ self._response * (self.levels[1] - self.levels[0]))

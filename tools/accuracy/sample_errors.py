@@ -28,9 +28,14 @@ _LAB = {
 
 
 def _study(seed: int) -> Study:
-    """Rods or disks. In every second sample, many are so short that the sizes cross."""
+    """A random sample of rods or disks.
+
+    In every second sample, the size that varies often falls below the fixed one, so that rods
+    become disks or the reverse.
+    """
     rng = np.random.default_rng(seed)
-    mean, spread = between(rng, *((40, 1000), (8, 40))[seed % 2]), rng.uniform(0.1, 0.8)
+    low, high = (8, 40) if seed % 2 else (40, 1000)
+    mean, spread = between(rng, low, high), rng.uniform(0.1, 0.8)
     family = ("lognormal", "schulz", "table")[seed % 3]
     size: dict[str, Any] = {family: {"mean": f"{mean} nm", "std": f"{mean * spread} nm"}}
     if family == "table":
@@ -50,7 +55,7 @@ def _solved(study: Study, tolerance: float) -> Parts:
 
 
 def _as_by_walkers(study: Study) -> Parts:
-    """Their rule, without their noise."""
+    """Solve the components that the walkers would use, which leaves only their rule's error."""
     parts = []
     for component in components_of(*study.cases):
         found = solve_steady(component.case, Budget(SolverLimits(1e-6)))

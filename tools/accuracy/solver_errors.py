@@ -22,24 +22,29 @@ FIELDS += ["order_parameter", "anisotropy"]
 
 
 def _decades(random: Random, low: float, high: float) -> float:
+    """A random number between 10^low and 10^high, uniform in the logarithm."""
     return float(10 ** random.uniform(low, high))
 
 
 def _small(random: Random) -> float:
+    """A random number of either sign, with a size between 10⁻⁸ and 1."""
     return random.choice([-1, 1]) * _decades(random, -8, 0)
 
 
 def _any(random: Random) -> Array:
+    """A random traceless gradient."""
     gradient = random.normal(size=(3, 3)) / 2
     return gradient - np.trace(gradient) / 3 * np.eye(3)
 
 
 def _split(random: Random, strain: float, spin: float) -> Array:
+    """A random gradient whose strain and vorticity are scaled by these factors."""
     gradient = _any(random)
     return strain * (gradient + gradient.T) + spin * (gradient - gradient.T)
 
 
 def _turned(random: Random, gradient: Array) -> Array:
+    """The gradient in randomly rotated axes."""
     turn = Rotation.from_quat(random.normal(size=4)).as_matrix()
     return turn @ gradient @ turn.T
 
@@ -57,7 +62,11 @@ FLOWS: dict[str, Callable[[Random], Array]] = {
 
 
 def random_cases(count: int, triaxial: bool, seed: int = 0) -> Iterator[tuple[str, Case]]:
-    """Rods and disks up to λ = 10⁵ and far into weak noise, or triaxial ones to γ̇/D = 400."""
+    """Yield random cases, each with the name of its kind of flow.
+
+    They are rods and disks up to λ = 10⁵ and far into weak noise, or triaxial particles up to
+    γ̇/D = 400.
+    """
     for index in range(count):
         random = np.random.default_rng([seed, index])
         name = list(FLOWS)[index % len(FLOWS)]
@@ -69,7 +78,7 @@ def random_cases(count: int, triaxial: bool, seed: int = 0) -> Iterator[tuple[st
 
 
 def solved(case: Case, tolerance: float) -> dict[str, Any]:
-    """The fields of the result, and the true time over the estimated one."""
+    """Solve a case, and return its fields with `slowness`, the true time over the estimate."""
     study = Study((case,), case.flow, "solver", solver=SolverLimits(tolerance))
     began = time.process_time()
     parts = answer(study, case)
@@ -78,7 +87,7 @@ def solved(case: Case, tolerance: float) -> dict[str, Any]:
 
 
 def error_ratio(fields: dict[str, Any], finer: dict[str, Any]) -> float:
-    """The worst field's distance to a finer solution, over the sum of the two `_err`."""
+    """The largest difference of a field from a finer solution, over the sum of their `_err`."""
     ratios = [
         abs(fields[name] - finer[name]) / (fields[f"{name}_err"] + finer[f"{name}_err"] + 1e-300)
         for name in FIELDS

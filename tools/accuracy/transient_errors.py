@@ -19,15 +19,18 @@ _Card = dict[str, Any]
 
 
 def between(rng: np.random.Generator, low: float, high: float) -> float:
+    """A random number between `low` and `high`, uniform in the logarithm."""
     return float(np.exp(rng.uniform(np.log(low), np.log(high))))
 
 
 def _gradients(rng: np.random.Generator, count: int) -> np.ndarray:
+    """Random traceless gradients, with shape (count, 3, 3)."""
     gradients = 0.4 * rng.normal(size=(count, 3, 3))
     return gradients - np.eye(3) * np.trace(gradients, axis1=1, axis2=2)[:, None, None] / 3
 
 
 def _particle(rng: np.random.Generator) -> _Card:
+    """The keys of a random rod, disk or triaxial particle, and of the strength of its flow."""
     lam, kind = between(rng, 2, 300), rng.integers(3)
     strength = between(rng, 0.01, 20 if kind == 2 else 300)
     kappa = (1, lam, lam ** rng.uniform())[kind]
@@ -44,7 +47,7 @@ def _steps(rng: np.random.Generator) -> _Card:
 
 
 def _table(rng: np.random.Generator) -> _Card:
-    """Rates that span three decades."""
+    """A card with a random table of gradients, whose rates span three decades."""
     rates = 10 ** rng.uniform(-3, 0, 12)
     gradients = (_gradients(rng, len(rates)) * rates[:, None, None]).reshape(-1, 9)
     columns = dict(zip((f"d{u}d{x}" for u in "uvw" for x in "xyz"), gradients.T, strict=True))
@@ -69,7 +72,11 @@ def _sample_in_time(rng: np.random.Generator) -> _Card:
 
 
 def _trials(make: Any) -> Iterator[tuple[np.ndarray, float, float]]:
-    """For each card: errors over `_err`, the worst relative error, and time over its estimate."""
+    """Solve random cards from `make` at two tolerances, and compare the answers.
+
+    Yields for each card the errors over their `_err`, the largest relative error, and the time
+    over its estimate.
+    """
     for seed in range(CARDS):
         limits = {"tolerance": TOLERANCE, "max_time": "1 h"}
         card = make(np.random.default_rng(seed)) | {"method": "solver", "solver": limits}

@@ -1,7 +1,8 @@
-"""The prices of the solver's counted work, fitted to the processor time of cases on every route.
+"""The prices of the solver's counted work, fitted to the processor time of varied cases.
 
-It prints `PRICES` for hpcsim/spectral/budget.py, and then each case's true time over its count at
-the prices in use. Each case is solved once before it is timed, so that imports are left out.
+It prints `PRICES` for hpcsim/spectral/refinement.py, and then each case's true time over its
+count at the prices in use. Each case is solved once before it is timed, so that imports are left
+out.
 """
 
 import time
@@ -23,6 +24,8 @@ def card(lam: float, kappa: float, peclet: float, **keys: object) -> dict:
 
 
 def cards() -> list[dict]:
+    """Cards that between them use every method of the solver."""
+
     def cycle(strain: float) -> dict:
         return {"oscillation": {"strain": strain}}
 
@@ -49,6 +52,7 @@ def cards() -> list[dict]:
 
 
 def measured(keys: dict) -> tuple[float, Budget]:
+    """Solve a card, and return the processor time and the budget that counted its work."""
     study = study_from_mapping(keys | {"method": "solver"})
     answer(replace(study, solver=replace(study.solver, max_work=0.05)), study.cases[0])
     budget, start = Budget(replace(study.solver, max_work=MOST_WORK)), time.process_time()

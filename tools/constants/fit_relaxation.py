@@ -18,7 +18,12 @@ _LAGS = 10  # in the rule's time
 
 
 def correlation_time(body: Body, peclet: float) -> float:
-    """The integral of the autocorrelation of an axis's z², which labels the orbit: the longest."""
+    """Measure the time in which a particle in shear forgets its orbit.
+
+    That is the integral of the autocorrelation of z², where z is an axis's component along the
+    vorticity. A spheroid uses its axis of symmetry, and a triaxial particle the slower of its
+    short and long axes.
+    """
     rule = relaxation_time(body, SHEAR, peclet, isotropic=True)
     keys = {"realizations": 64, "duration": 110 * rule, "dt": min(1.0, rule / _LAGS / 4)}
     kept = {"count": 64, "until": 110 * rule, "every": rule / _LAGS}
@@ -34,6 +39,7 @@ def correlation_time(body: Body, peclet: float) -> float:
 
 
 def _rule(body: Body, peclet: float, factors: Array) -> float:
+    """The relaxation time that the rule would give with these `factors`."""
     at_rest = relaxation_time(body, Flow.named("none"), peclet, isotropic=True)
     added = rate_added_by_shear(body.aspect_ratio, body.diffusivity(peclet)[1], 1, tuple(factors))
     return 1 / (1 / at_rest + added)

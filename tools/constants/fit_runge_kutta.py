@@ -26,7 +26,10 @@ _FREE = np.array([1, 2, 4])
 
 
 def order_defects(method: Array) -> Array:
-    """The eight conditions of order four, for five carries and six weights."""
+    """By how much a method misses each of the eight conditions for order four.
+
+    A method is an array of five carries and then six weights.
+    """
     carry, weight = np.append(0, method[:5]), method[5:]
     slope, rows = np.zeros(6), [np.zeros(6)]
     for stage, unit in enumerate(np.eye(6)):
@@ -39,7 +42,7 @@ def order_defects(method: Array) -> Array:
 
 
 def step(method: Array, body: Body, q: Array, dt: float) -> Array:
-    """Quaternions (4, ...) after one step in shear, with the kernel's powers of |q|."""
+    """Advance quaternions of shape (4, ...) by one step in shear, just as the kernel does."""
     slope = np.zeros_like(q)
     for carry, weight in zip(np.append(0, method[:5]), method[5:], strict=True):
         spin = tuple(np.multiply.outer(SHEAR.spin, (q * q).sum(axis=0)))
@@ -52,19 +55,21 @@ def step(method: Array, body: Body, q: Array, dt: float) -> Array:
 
 
 class Faults:
+    """The two errors of a method that the fit makes small."""
+
     def __init__(self) -> None:
         starts = np.random.default_rng(1).normal(size=(4, 200))
         self._starts = starts / np.linalg.norm(starts, axis=0)
         self._orbits = [Orbits(body) for body in SPHEROIDS]
 
     def gaps(self, method: Array) -> Array:
-        """In radians, after a step forth and back."""
+        """How far a step forth and a step back end from their start, in radians."""
         q = self._starts
         back = [step(method, body, step(method, body, q, STEP), -STEP) for body in BODIES]
         return 2 * (np.array(back) - q)
 
     def biases(self, method: Array) -> Array:
-        """In η, from the drift across orbits."""
+        """The relative error in each spheroid's η that the drift across orbits causes."""
         biases = []
         for orbits in self._orbits:
             after = step(method, orbits.body, np.moveaxis(orbits.quaternions, -1, 0), STEP)
@@ -73,13 +78,14 @@ class Faults:
         return np.array(biases)
 
     def residuals(self, method: Array) -> Array:
+        """Both kinds of error, each over its scale, for least squares."""
         gaps = self.gaps(method)
         gaps /= _GAP_SCALE * np.sqrt(gaps.size / 4)
         return np.append(gaps, self.biases(method) / (_BIAS_SCALE * np.sqrt(len(SPHEROIDS))))
 
 
 def of_order_four(free: Array) -> Array:
-    """The method with these values of the free coefficients, on the branch that `START` is near."""
+    """Complete the three `free` coefficients to the method of order four that is near `START`."""
 
     def method(others: Array) -> Array:
         return np.insert(others, _FREE - np.arange(len(_FREE)), free)

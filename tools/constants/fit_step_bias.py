@@ -35,7 +35,7 @@ def _card(lam: float, kappa: float, peclet: float, dt: float, **keys: Any) -> di
 
 
 def _resonant(lam: float, near: float) -> float:
-    """A step of which a whole number make half a period of a spheroid."""
+    """The step closest to `near` that divides half a spheroid's period into whole steps."""
     half_period = math.pi * (lam + 1 / lam)
     return half_period / round(half_period / near)
 
@@ -116,6 +116,8 @@ CARDS = [
 
 @dataclass(frozen=True)
 class Point:
+    """The walkers' moments for one card, and their error against the reference."""
+
     study: Study
     mean: Array
     times: Array | None
@@ -123,13 +125,14 @@ class Point:
 
     @property
     def terms(self) -> Array:
-        """(..., tensor, component, cause)."""
+        """The bound's terms without their weights, with shape (..., tensor, component, cause)."""
         study, (case,) = self.study, self.study.cases
         found = bias.terms(study, case, make_plan(study, case), self.mean, self.times)
         return np.stack(list(found.values()), axis=-1)
 
 
 def _moments(answer: Answer) -> tuple[Moments, Array | None]:
+    """An answer's curve and its times, or else its steady moments and None."""
     if curve := answer.curves.get("startup") or answer.curves.get("transient"):
         return curve.moments, curve.time
     assert answer.steady
@@ -137,6 +140,7 @@ def _moments(answer: Answer) -> tuple[Moments, Array | None]:
 
 
 def _reference(card: dict[str, Any]) -> Answer | None:
+    """A far more exact answer for the card, or None if the solver does not converge."""
     if math.isinf(card["peclet"]):
         exact = card | {"dt": 0.0025, "scheme": "rk4-split"}
         return Production(study_from_mapping(exact)).answer()
@@ -146,6 +150,7 @@ def _reference(card: dict[str, Any]) -> Answer | None:
 
 
 def measure(card: dict[str, Any]) -> Point | None:
+    """Run the walkers on a card and find their error. Returns None if there is no reference."""
     if "realizations" not in card:
         study = study_from_mapping(card)
         wait = 8 * make_plan(study, study.cases[0]).relaxation_time
@@ -158,12 +163,17 @@ def measure(card: dict[str, Any]) -> Point | None:
     (exact, _), (found, times) = _moments(reference), _moments(Production(study).answer())
     noise = np.linalg.norm(np.concatenate([found.deviations, exact.deviations]), axis=0)
     # A curve has hundreds of values, and so larger ones by chance.
-    excess = abs(found.mean - exact.mean) - (_SIGMAS + (times is not None)) * noise - 1e-11
+    sigmas = _SIGMAS if times is None else _SIGMAS + 1
+    excess = abs(found.mean - exact.mean) - sigmas * noise - 1e-11
     return Point(study, found.mean, times, excess.reshape(*excess.shape[:-1], 4, 6))
 
 
 def _fitted(points: list[Point], tensors: list[int], in_use: Array) -> tuple[Array, float]:
-    """The weights, and the largest error over the bound in use."""
+    """Fit the weights for these tensors.
+
+    Returns the weights, and the largest ratio of an error to the bound with the weights
+    `in_use`.
+    """
     terms = [point.terms[..., tensors, :, :].reshape(-1, len(in_use)) for point in points]
     units = np.where(in_use > 0, in_use, 1e-6)
     terms = [each * units for each in terms]
@@ -176,6 +186,7 @@ def _fitted(points: list[Point], tensors: list[int], in_use: Array) -> tuple[Arr
 
 
 def report(points: list[Point]) -> None:
+    """Print the fitted weights of each scheme beside those in use."""
     for scheme, weights in bias.WEIGHTS.items():
         print(f"\n{scheme}: the fitted weights, and in brackets those in use.\n")
         header("Tensor", *weights, "Largest error over the bound")

@@ -1,4 +1,7 @@
-"""The degree that spheroids need, against the multiple of the noise that sets the stretch."""
+"""The degree that spheroids need, for several values of `sphere.NOISE_FACTOR`.
+
+That factor multiplies the noise from which the solver chooses the stretch of its coordinates.
+"""
 
 import numpy as np
 
