@@ -28,8 +28,9 @@ class Production:
         self._study, self.plan = study, make_plan(study, case)
         self._ensemble = Ensemble.of(study, Component(case), self.plan, KEPT_REALIZATIONS)
         timeline = self._ensemble.timeline
-        changing = isinstance(timeline, Schedule)
-        self._steps = timeline.steps / timeline.segments if changing else self.plan.steps_per_sample
+        self._steps: float = self.plan.steps_per_sample
+        if isinstance(timeline, Schedule):
+            self._steps = timeline.steps / timeline.segments
         self.estimate = self.plan.cost_per_sample(study, case) / self._steps
 
     def _run(self) -> LocalState:

@@ -12,7 +12,7 @@ from tools.markdown import header, row
 
 TRUTH = {"mean": 180e-9, "std": 70e-9}
 DIAMETER, VISCOSITY, TEMPERATURE = 7e-9, 0.05, 295.0
-LAB = {"viscosity": f"{VISCOSITY} Pa s", "temperature": f"{TEMPERATURE} K"}
+LAB: dict[str, Any] = {"viscosity": f"{VISCOSITY} Pa s", "temperature": f"{TEMPERATURE} K"}
 NOISE = 0.003  # of the first value
 TIMES = np.geomspace(1e-4, 0.3, 40)
 STOP = {

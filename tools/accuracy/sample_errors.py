@@ -51,13 +51,13 @@ def _study(seed: int) -> Study:
 
 
 def _solved(study: Study, tolerance: float) -> Parts:
-    return method.answer(replace(study, solver=SolverLimits(tolerance)), *study.cases)
+    return method.answer(replace(study, solver=SolverLimits(tolerance)), study.cases[0])
 
 
 def _as_by_walkers(study: Study) -> Parts:
     """Solve the components that the walkers would use, which leaves only their rule's error."""
     parts = []
-    for component in components_of(*study.cases):
+    for component in components_of(study.cases[0]):
         found = solve_steady(component.case, Budget(SolverLimits(1e-6)))
         parts.append((component, replace(found, method="walkers")))
     return parts
@@ -71,9 +71,9 @@ def main() -> None:
     }
     found: dict[str, list[list[float]]] = {name: [] for name in rules}
     for study in map(_study, range(SAMPLES)):
-        exact = case_result(study, *study.cases, _solved(study, FINE))
+        exact = case_result(study, study.cases[0], _solved(study, FINE))
         for name, rule in rules.items():
-            rough = case_result(study, *study.cases, parts := rule(study))
+            rough = case_result(study, study.cases[0], parts := rule(study))
             ratios = [abs(rough[f] - exact[f]) / (rough[f"{f}_err"] + 1e-300) for f in _FIELDS]
             found[name].append([len(parts), rough["eta_total"] / exact["eta_total"] - 1, *ratios])
     print(f"{SAMPLES} random samples, in {', '.join(_FIELDS)}.\n")

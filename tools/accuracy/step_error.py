@@ -19,8 +19,15 @@ def main() -> None:
         particle, cells = hpcsim.Particle(lam, kappa), []
         exact = hpcsim.solve(particle, peclet).cases[0]["eta"]
         for seed, dt in enumerate(steps):
-            keys = {"scheme": scheme, "dt": dt, "duration": duration, "seed": seed}
-            (case,) = hpcsim.simulate(particle, peclet, realizations=128, **keys).cases
+            (case,) = hpcsim.simulate(
+                particle,
+                peclet,
+                realizations=128,
+                scheme=scheme,
+                dt=dt,
+                duration=duration,
+                seed=seed,
+            ).cases
             error = case["eta"] / exact - 1
             noise = case["eta_std"] / case["realizations"] ** 0.5 / exact
             cells.append(f"{dt:g}: {100 * error:+.3f} ± {100 * noise:.3f}")

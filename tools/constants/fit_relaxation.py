@@ -25,10 +25,12 @@ def correlation_time(body: Body, peclet: float) -> float:
     short and long axes.
     """
     rule = relaxation_time(body, SHEAR, peclet, isotropic=True)
-    keys = {"realizations": 64, "duration": 110 * rule, "dt": min(1.0, rule / _LAGS / 4)}
+    dt = min(1.0, rule / _LAGS / 4)
     kept = {"count": 64, "until": 110 * rule, "every": rule / _LAGS}
     particle = hpcsim.Particle(body.aspect_ratio, body.aspect_ratios[2])
-    (case,) = hpcsim.simulate(particle, peclet, trajectories=kept, **keys).cases
+    (case,) = hpcsim.simulate(
+        particle, peclet, realizations=64, duration=110 * rule, dt=dt, trajectories=kept
+    ).cases
     assert case.trajectories is not None
     squares = case.trajectories["axes"][:, 10 * _LAGS :, ::2, 2] ** 2
     squares -= squares.mean(axis=(0, 1))

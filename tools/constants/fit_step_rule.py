@@ -44,7 +44,8 @@ POINTS = [
 _NORMAL_STRESS = [(Problem(5, 2, 1), 0.8), (Problem(10, 1, 1), 0.8), (Problem(10, 10, 3), 1.2)]
 
 
-def main() -> None:
+def _fit_the_weights() -> None:
+    """Print the error of each of `POINTS`, and then the weights that bound them all."""
     header("Scheme", "λ, κ, Pe", "Flow", "δt", "Error in η, %", "The rule's estimate")
     found: dict[tuple[str, bool], list[tuple[list[float], float]]] = {}
     for problem, dt in POINTS:
@@ -54,9 +55,9 @@ def main() -> None:
         (case,) = study.cases
         estimate = step_error(study, case, dt)
         error, noise = problem.error(exact["eta"], dt, estimate / 15)
-        terms = list(error_terms(study, case, dt).values())
+        causes = list(error_terms(study, case, dt).values())
         kind = study.scheme, case.flow.is_simple_shear
-        found.setdefault(kind, []).append((terms, abs(error) - 2 * noise))
+        found.setdefault(kind, []).append((causes, abs(error) - 2 * noise))
         where = f"{case.lam:g}, {case.kappa:g}, {case.peclet:g}", case.flow.name
         measured = f"{100 * error:+.3f} ± {100 * noise:.3f}"
         row(study.scheme, *where, dt, measured, f"{100 * estimate:.3f}")
@@ -71,13 +72,21 @@ def main() -> None:
         fit = linprog(shares.sum(axis=0), -shares, -errors / terms.sum(axis=1))
         for (name, weight), share in zip(in_use.items(), fit.x, strict=True):
             row(*kind, name, f"{share * weight:.2g}", weight)
-    print()
+
+
+def _measure_the_shift_of_n1() -> None:
     header("λ, κ, Pe", "δt", "Shift of N1 over δt²/Pe")
     for problem, dt in _NORMAL_STRESS:
         exact = problem.solved()
         assert exact is not None
         # n1_err counts the shift itself, so the noise is taken from several seeds.
-        found = np.array([problem.walked(dt=dt, duration=5e4, seed=s)["n1"] for s in range(8)])
-        shifts = (found - exact["n1"]) * problem.peclet / dt**2
+        n1 = np.array([problem.walked(dt=dt, duration=5e4, seed=s)["n1"] for s in range(8)])
+        shifts = (n1 - exact["n1"]) * problem.peclet / dt**2
         shift, noise = shifts.mean(), shifts.std(ddof=1) / len(shifts) ** 0.5
         row(f"{problem.lam}, {problem.kappa}, {problem.peclet}", dt, f"{shift:+.3f} ± {noise:.3f}")
+
+
+def main() -> None:
+    _fit_the_weights()
+    print()
+    _measure_the_shift_of_n1()
