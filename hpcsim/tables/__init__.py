@@ -1,8 +1,17 @@
-"""Users' data files: one reader for measurements, sizes and gradient histories.
+"""The reader of users' data files: measurements, particle sizes and velocity gradients.
 
-file → rows of cells (`text`, `workbooks`) → tables (`layout`), or arrays → tables (`arrays`,
-`hdf5`). Long text goes through `long_text`. `selection` then picks the table, rows and columns that
-a card asks for.
+Any file is first read into tables of named columns:
+
+- `table`: `Table` and `Column`, the names and units of columns, and the limits on size.
+- `files`: opens a file by what it holds, and reads long text in chunks.
+- `text` and `workbooks`: from a file to a grid of cells. `layout` finds the tables in a grid.
+- `arrays` and `hdf5`: tables from NumPy, VTK and HDF5 files, and from arrays in Python.
+- `selection`: picks the table, rows and columns that a card asks for.
+
+The rest give the columns their meaning:
+
+- `sizes` and `histograms`: measured particle sizes.
+- `paths`, with `path_columns` and `path_rows`: velocity gradients along the paths of a flow.
 """
 
 from hpcsim.tables.files import read

@@ -1,11 +1,9 @@
-"""Where the bins of a histogram lie, from a column of their middles, edges or ranges.
+"""Converts a histogram of sizes to the middle and the share of each bin.
 
-What the header of a histogram's heights says: their kind, and what they count.
-
-From the heights of a histogram to the share of each bin.
-
-A meaning is taken on the evidence of the header, its unit or the numbers. Where there is none, and
-the meaning matters, the assumption is a warning.
+Three things must be settled: where the bins lie, whether the heights are shares, a density or a
+cumulative sum, and whether they count by number or by volume. `read` takes each on the evidence
+of the header, its unit or the numbers. Where there is none, and the meaning matters, the
+assumption is a warning.
 """
 
 import re
@@ -19,8 +17,6 @@ from hpcsim.model import Array
 from hpcsim.model.caveat import Caveat, Remark
 from hpcsim.tables.table import Column, Table, TableError, plain, quoted, words
 
-# MERGED tables.bins
-
 LOWER_EDGE = "(?:bin)?(?:start|from|lower|left)(?:edge|limit|bound)?"
 _UPPER_EDGE = "(?:bin)?(?:end|to|upper|right)(?:edge|limit|bound)?"
 _DIMENSION = "(?:length|width|diameter|thickness|size)?"
@@ -29,7 +25,7 @@ _EVEN = 0.03  # the relative scatter of steps that rounding may cause
 
 
 @dataclass(frozen=True, eq=False)
-class Bins:
+class _Bins:
     """A histogram's bins, in rising order and in the unit of their column."""
 
     middles: Array
@@ -38,28 +34,33 @@ class Bins:
     edges: int = 0  # how many of each bin's two the table gives
 
     @classmethod
-    def between(cls, lower: Array, upper: Array, description: str, edges: int = 2) -> "Bins":
+    def between(cls, lower: Array, upper: Array, description: str, edges: int = 2) -> "_Bins":
+        """Make bins from both their edges."""
         return cls((lower + upper) / 2, upper - lower, description, edges)
 
     @classmethod
-    def around(cls, middles: Array) -> "Bins":
+    def around(cls, middles: Array) -> "_Bins":
+        """Make bins from their middles, with widths estimated from the spacing."""
         widths = np.gradient(middles) if len(middles) > 1 else np.ones(1)
         if _is_geometric(middles):
             widths[[0, -1]] = widths[[1, -2]] * middles[[0, -1]] / middles[[1, -2]]
         return cls(middles, widths, "the middles of the bins")
 
     @classmethod
-    def above(cls, lower: Array) -> "Bins":
+    def above(cls, lower: Array) -> "_Bins":
+        """Make bins from their lower edges."""
         upper = np.append(lower[1:], _next(lower))
         return cls.between(lower, upper, "the lower edges of the bins", edges=1)
 
     @classmethod
-    def below(cls, upper: Array) -> "Bins":
+    def below(cls, upper: Array) -> "_Bins":
+        """Make bins from their upper edges."""
         lower = np.append(max(_next(upper[::-1]), 0), upper[:-1])
         return cls.between(lower, upper, "the upper edges of the bins", edges=1)
 
     @property
     def logarithmic_widths(self) -> Array:
+        """The widths in the natural logarithm of the size."""
         # A bin at 0 keeps a share, so that it is refused like any size that is not positive.
         return self.widths / np.where(self.middles > 0, self.middles, 1)
 
@@ -73,23 +74,24 @@ class Bins:
 
 
 def _scatter(steps: Array) -> float:
+    """Return the standard deviation of the steps, relative to their mean."""
     return float(np.std(steps) / abs(np.mean(steps))) if steps.any() else np.inf
 
 
 def _is_geometric(sizes: Array) -> bool:
-    """Rounded series, such as those of sieves, count too."""
+    """Whether sizes grow by a constant factor. Rounded series, as of sieves, count too."""
     if len(sizes) < 4 or sizes.min() <= 0:
         return False
     return _scatter(np.diff(np.log(sizes))) < min(0.15, _scatter(np.diff(sizes)))
 
 
 def _next(edges: Array) -> float:
-    """The edge that would follow the last."""
+    """Extrapolate the edge that would follow the last."""
     return edges[-1] ** 2 / edges[-2] if _is_geometric(edges) else 2 * edges[-1] - edges[-2]
 
 
 def _ranges(size: Column) -> Array | None:
-    """The ends (2, row) of bins that are written as `100-150`."""
+    """Read the ends (2, row) of bins that are written as `100-150`, or None for numbers."""
     if size.is_numeric or size.texts is None:
         return None
     matches = (_RANGE.fullmatch(text or "") for text in size.texts)
@@ -97,22 +99,25 @@ def _ranges(size: Column) -> Array | None:
 
 
 def as_numbers(size: Column) -> Column:
-    """The column with each range replaced by its middle."""
+    """Return the column with each range, such as `100-150`, replaced by its middle."""
     ranges = _ranges(size)
     return size if ranges is None else replace(size, numbers=ranges.mean(axis=0))
 
 
 def are_edges(lower: Column, upper: Column) -> bool:
-    """Whether each bin ends where the next begins."""
+    """Whether two columns are the edges of bins, each of which ends where the next begins."""
     order = np.argsort(lower.numbers)
     low, high = lower.numbers[order], upper.numbers[order]
     return len(low) > 2 and np.array_equal(low[1:], high[:-1]) and bool((low < high).all())
 
 
-def stated(table: Table, size: Column) -> Bins | None:
-    """The bins, if the table tells where in them its sizes lie. Its rows are in rising order."""
+def _stated_bins(table: Table, size: Column) -> _Bins | None:
+    """Return the bins if the table tells where in them its sizes lie, and else None.
+
+    Its rows must be in rising order.
+    """
     if (ranges := _ranges(size)) is not None:
-        return Bins.between(ranges[0], ranges[1], "the ranges of the bins")
+        return _Bins.between(ranges[0], ranges[1], "the ranges of the bins")
     sizes, name = size.numbers, plain(size.name)
     near = [column for column in table.columns if column.unit in (size.unit, None)]
     before = [c for c in near if (c.numbers <= sizes).all() and (c.numbers[1:] >= sizes[:-1]).all()]
@@ -120,18 +125,16 @@ def stated(table: Table, size: Column) -> Bins | None:
     for lower, upper in permutations(dict.fromkeys([*before, *after][:8]), 2):
         if are_edges(lower, upper):
             edges = f"the edges in {lower.label} and {upper.label}"
-            bins = Bins.between(lower.numbers, upper.numbers, f"bins with {edges}")
+            bins = _Bins.between(lower.numbers, upper.numbers, f"bins with {edges}")
             is_edge = size.position in (lower.position, upper.position)
             return bins if is_edge else replace(bins, middles=sizes)
     if len(sizes) > 1 and (np.diff(sizes) > 0).all():
         if re.fullmatch(_DIMENSION + LOWER_EDGE + _DIMENSION, name) or "lower" in words(size.name):
-            return Bins.above(sizes)
+            return _Bins.above(sizes)
         if re.fullmatch(_DIMENSION + _UPPER_EDGE + _DIMENSION, name) or "upper" in words(size.name):
-            return Bins.below(sizes)
-    return Bins.around(sizes) if re.search("cent(?:er|re)|mid|mitte", name) else None
+            return _Bins.below(sizes)
+    return _Bins.around(sizes) if re.search("cent(?:er|re)|mid|mitte", name) else None
 
-
-# MERGED tables.height_headers
 
 # Each word with its meanings. Longer words come before those that they begin with.
 _WORDS = {
@@ -166,20 +169,24 @@ _AMOUNT_OF_MATTER = re.compile(rf"(?:{_LENGTH}\^?[3³]|[mk]?g)(?: ?/.*)?")
 
 @dataclass(frozen=True)
 class HeightHeader:
+    """What the header of a histogram's heights says, as a set of meanings from `_WORDS`."""
+
     meanings: frozenset[str]
     is_understood: bool  # every word of it
 
     def says(self, *meanings: str) -> bool:
+        """Whether it has any of these meanings."""
         return not self.meanings.isdisjoint(meanings)
 
     @property
     def basis(self) -> str | None:
-        """`number`, `volume`, `area` or `intensity`, if it names just one."""
+        """What the heights count: `number`, `volume`, `area` or `intensity`, if it names one."""
         named = self.meanings & {"number", "volume", "area", "intensity"}
         return next(iter(named)) if len(named) == 1 else None
 
 
-def of(column: Column) -> HeightHeader:
+def height_header(column: Column) -> HeightHeader:
+    """Interpret a column's name and unit as those of a histogram's heights."""
     name, unit = column.name[:200], column.unit or ""
     meanings: set[str] = set()
     if derivative := _DERIVATIVE.match(name):
@@ -206,7 +213,7 @@ def of(column: Column) -> HeightHeader:
 
 
 def _meanings(text: str) -> set[str] | None:
-    """The meanings of the words that the text is made of; None if one is unknown."""
+    """Look up the words that the text is made of, or return None if one is unknown."""
     matches = list(_WORD.finditer(text))
     if "".join(match[0] for match in matches) != text:
         return None
@@ -214,37 +221,35 @@ def _meanings(text: str) -> set[str] | None:
     return {each for match in matches for each in entries[(match.lastindex or 0) - 1].split()}
 
 
-# MERGED tables.histograms
-
-ASSUMED_BASIS = Caveat(
+_ASSUMED_BASIS = Caveat(
     "histogram's basis assumed",
     "nothing says what {heights} counts, so it is taken by number. Give `by: number`, or "
     "`by: volume` if it is by volume or mass, as from laser diffraction or sieves.",
 )
-OTHER_BASIS = Caveat(
+_OTHER_BASIS = Caveat(
     "histogram's basis contradicted",
     "{heights} seems to be by {header}, but is taken by {by}, as the card says. Check `by`.",
 )
-ASSUMED_KIND = Caveat(
+_ASSUMED_KIND = Caveat(
     "histogram's heights assumed",
     "{heights} is taken as {taken}, but may be {other}. Give `heights`: share, density or "
     "cumulative.",
 )
-OTHER_KIND = Caveat(
+_OTHER_KIND = Caveat(
     "histogram's heights contradicted",
     "{heights} seems to be {found}, but is taken as {taken}, as the card says. Check `heights`.",
 )
-ASSUMED_WIDTHS = Caveat(
+_ASSUMED_WIDTHS = Caveat(
     "histogram's widths assumed",
     "{heights} is a density, and the bins at {low:g} and {high:g} are taken to fill the gap "
     "between them. If empty bins are left out there, add them.",
 )
-ASSUMED_MIDDLES = Caveat(
+_ASSUMED_MIDDLES = Caveat(
     "histogram's bins assumed",
     "{size} is taken as the middles of the bins, but may give their edges, since {reason}. Call "
     "it 'bin centre', 'lower edge' or 'upper edge'.",
 )
-OPEN_END = Caveat(
+_OPEN_END = Caveat(
     "histogram is open-ended",
     "{share:.2g} % of {heights} is {where}. Add rows that give the sizes of those particles.",
 )
@@ -266,6 +271,8 @@ _OPEN_SHARE = 0.05  # of the bin at an end of a cumulative sum, whose width is n
 
 @dataclass(frozen=True, eq=False)
 class Histogram:
+    """The middle and the share of each bin, with remarks on how they were read."""
+
     middles: Array  # for each row that is kept, in the unit of the sizes
     shares: Array
     by_volume: bool | None  # None if nothing tells
@@ -275,7 +282,9 @@ class Histogram:
 def read(
     table: Table, size: Column, heights: Column, keep: np.ndarray, kind: str | None, by: str | None
 ) -> Histogram:
-    """The histogram in the rows to `keep`. `kind` and `by` are the card's `heights` and `by`."""
+    """Read the histogram in the rows to `keep`. `kind` and `by` are the card's `heights` and
+    `by`.
+    """
     sizes, own = as_numbers(size).numbers, heights.numbers[keep]
     if (own < 0).any() or not own.any():
         place = table.take(keep).place(int(np.argmin(own)))
@@ -290,7 +299,7 @@ def read(
         raise TableError(f"{heights.label} leaves no bin with particles. Check {size.label}.")
     is_assumed = kind != "cumulative" and not reader.stated_bins
     if is_assumed and (reason := next(_signs_of_edges(table, size, heights), None)):
-        reader.doubts.append(ASSUMED_MIDDLES(size=size.label, reason=reason))
+        reader.doubts.append(_ASSUMED_MIDDLES(size=size.label, reason=reason))
     remark = (
         f"read as a histogram by {basis or 'number'}: {size.label} gives {bins.description}, and "
         f"{heights.label} is {_KINDS[kind]}."
@@ -302,8 +311,9 @@ def read(
 
 
 def _signs_of_edges(table: Table, size: Column, heights: Column) -> Iterator[str]:
+    """Yield the reasons to think that the sizes are the bins' edges, and not their middles."""
     for column in table.columns:
-        if of(column).says("cumulative"):
+        if height_header(column).says("cumulative"):
             yield f"{column.label} is a cumulative sum"
     spare = np.flatnonzero(np.isnan(heights.numbers) & ~np.isnan(size.numbers)).tolist()
     if spare in ([0], [len(size.numbers) - 1]):
@@ -319,7 +329,7 @@ def _signs_of_edges(table: Table, size: Column, heights: Column) -> Iterator[str
 
 
 def _unread_bins(table: Table, size: Column, heights: Column) -> list[Caveat]:
-    """Bins such as `> 1000` have no middle, and are skipped."""
+    """Warn of the share in bins such as `> 1000`, which have no middle and are skipped."""
     if size.texts is None:
         return []
     is_row = ~np.isin(table.lines, list(table.unusable))
@@ -328,20 +338,22 @@ def _unread_bins(table: Table, size: Column, heights: Column) -> list[Caveat]:
         return []
     share = 100 * heights.numbers[lost].sum() / np.nansum(heights.numbers[is_row])
     where = f"in bins such as {quoted(size.texts[lost][0])}, and is left out"
-    return [OPEN_END(share=share, heights=heights.label, where=where)]
+    return [_OPEN_END(share=share, heights=heights.label, where=where)]
 
 
 def is_sorted(size: Column) -> bool:
+    """Whether a column's numbers strictly rise or strictly fall."""
     steps = np.diff(size.numbers[~np.isnan(size.numbers)])
     return bool((steps > 0).all() or (steps < 0).all())
 
 
 def _is_whole(total: float, tolerance: float) -> bool:
-    """Whether it is 1 or 100 %."""
+    """Whether a total is 1 or 100 %, within a relative tolerance."""
     return any(abs(total / whole - 1) <= tolerance for whole in (1, 100))
 
 
 def _rises(heights: Array) -> bool:
+    """Whether the heights rise as a cumulative sum does, but for rounding."""
     dips = np.maximum.accumulate(heights) - heights
     return bool(heights[-1] > heights[0] and dips.max() <= _JITTER * heights.max())
 
@@ -350,13 +362,13 @@ class _Reader:
     """Interprets a histogram whose rows are in the rising order of their sizes."""
 
     def __init__(self, table: Table, size: Column, heights: Column) -> None:
-        self._header, self._heights = of(heights), heights.numbers
+        self._header, self._heights = height_header(heights), heights.numbers
         self._label, self._sizes = heights.label, as_numbers(size).numbers
-        self.stated_bins = stated(table, size)
+        self.stated_bins = _stated_bins(table, size)
         if not self.stated_bins and self._header.says("retained") and len(self._sizes) > 1:
             # A sieve retains what is larger than its mesh.
-            self.stated_bins = Bins.above(self._sizes)
-        self._bins = self.stated_bins or Bins.around(self._sizes)
+            self.stated_bins = _Bins.above(self._sizes)
+        self._bins = self.stated_bins or _Bins.around(self._sizes)
         self._rises, self._falls = _rises(self._heights), _rises(self._heights[::-1])
         self._whole = 1 if self._heights.max() <= 1 + _ROUNDING else 100
         self._adds_up = _is_whole(self._heights.sum(), _ROUNDING)
@@ -366,6 +378,7 @@ class _Reader:
         self.doubts: list[Caveat] = []
 
     def basis(self, by: str | None) -> str | None:
+        """Decide whether the heights are by "number" or "volume", or None if nothing tells."""
         header = self._header.basis
         if header == "intensity" or (header == "area" and by is None):
             weighting = "scattered light" if header == "intensity" else "area or length"
@@ -374,36 +387,39 @@ class _Reader:
                 "number or by volume."
             )
         if header and by and header != by:
-            self.doubts.append(OTHER_BASIS(heights=self._label, header=header, by=by))
+            self.doubts.append(_OTHER_BASIS(heights=self._label, header=header, by=by))
         # Whole frequencies count particles, unless they may be rounded percentages.
         is_count = self._are_counts and self._header.meanings == {"frequency"}
         may_be_percent = _is_whole(self._heights.sum(), 0.03) or self._heights.max() == 100
         if not (by or header or (is_count and not may_be_percent)):
-            self.doubts.append(ASSUMED_BASIS(heights=self._label))
+            self.doubts.append(_ASSUMED_BASIS(heights=self._label))
         return by or header
 
     def kind(self, stated: str | None, is_in_order: bool) -> str:
+        """Decide which of `_KINDS` the heights are. The card's word wins, but may be doubted."""
         found, other = self._evident_kind(is_in_order)
         if stated is None:
             if other:
-                doubt = ASSUMED_KIND(heights=self._label, taken=_KINDS[found], other=_KINDS[other])
+                doubt = _ASSUMED_KIND(heights=self._label, taken=_KINDS[found], other=_KINDS[other])
                 self.doubts.append(doubt)
             return found
         if (stated, found) == ("density", "logarithmic") and not other:
             return found
-        alike = ({"share", "density"} if self._bins.are_even else set()) | (
-            {"share", "logarithmic"} if self._bins.are_geometric else set()
-        )
+        alike = set()  # the kinds that are proportional on these bins
+        if self._bins.are_even:
+            alike |= {"share", "density"}
+        if self._bins.are_geometric:
+            alike |= {"share", "logarithmic"}
         # Shares are also what is left where nothing tells.
         is_named = stated == "density" and self._header.says("share", "counts")
         is_evident = not other and (found != "share" or self._adds_up or is_named)
         if is_evident and stated != found and not {stated, found} <= alike:
-            doubt = OTHER_KIND(heights=self._label, found=_KINDS[found], taken=_KINDS[stated])
+            doubt = _OTHER_KIND(heights=self._label, found=_KINDS[found], taken=_KINDS[stated])
             self.doubts.append(doubt)
         return stated
 
     def _evident_kind(self, is_in_order: bool) -> tuple[str, str | None]:
-        """The likeliest kind, and another if there is a doubt."""
+        """Infer the likeliest kind from the table, and another if there is a doubt."""
         header = self._header
         if header.says("logarithmic"):
             return "logarithmic", "density" if header.says("per length") else None
@@ -426,7 +442,10 @@ class _Reader:
         return kind, other
 
     def _differential_kind(self) -> tuple[str, str | None]:
-        """The reading under which the heights make up a whole, or else the header's."""
+        """Choose between shares and a density, and name another kind if there is a doubt.
+
+        The reading under which the heights make up a whole wins, or else the header's.
+        """
         header, bins = self._header, self._bins
         says_density, says_share = header.says("density"), header.says("share")
         if self._are_counts and header.says("counts", "number", "frequency") and not says_density:
@@ -453,10 +472,12 @@ class _Reader:
         return named, other
 
     def _integrates(self, widths: Array, scales: Iterable[float]) -> bool:
+        """Whether the heights, as a density over these widths, make a whole at any scale."""
         integral = float(self._heights @ widths)
         return any(_is_whole(integral * scale, _INTEGRATION) for scale in scales)
 
-    def shares(self, kind: str) -> tuple[Bins, Array]:
+    def shares(self, kind: str) -> tuple[_Bins, Array]:
+        """Convert heights of this kind to shares, and return the bins and their shares."""
         if kind == "share":
             return self._bins, self._heights
         if (np.diff(self._sizes) == 0).any():
@@ -470,12 +491,15 @@ class _Reader:
         beside = np.minimum(np.append(steps[1:], np.inf), np.append(np.inf, steps[:-1]))
         if (gaps := np.flatnonzero(steps > _GAP * beside)).size and not self._bins.edges:
             low, high = self._sizes[gaps[0] : gaps[0] + 2]
-            self.doubts.append(ASSUMED_WIDTHS(heights=self._label, low=low, high=high))
+            self.doubts.append(_ASSUMED_WIDTHS(heights=self._label, low=low, high=high))
         widths = self._bins.widths if kind == "density" else self._bins.logarithmic_widths
         return self._bins, self._heights * widths
 
-    def _differences(self) -> tuple[Bins, Array]:
-        """A rising sum is the share below each size, and a falling one the share above it."""
+    def _differences(self) -> tuple[_Bins, Array]:
+        """Take the bins and their shares from a cumulative sum.
+
+        A rising sum is the share below each size, and a falling one the share above it.
+        """
         sums = self._heights
         if not (self._rises or self._falls):
             raise TableError(
@@ -483,18 +507,18 @@ class _Reader:
                 "the size. Check its rows, or give `heights: share` or `heights: density`."
             )
         if self._rises:
-            bins, shares, end = Bins.below(self._sizes), np.diff(sums, prepend=0), 0
+            bins, shares, end = _Bins.below(self._sizes), np.diff(sums, prepend=0), 0
         else:
-            bins, shares, end = Bins.above(self._sizes), -np.diff(sums, append=0), -1
+            bins, shares, end = _Bins.above(self._sizes), -np.diff(sums, append=0), -1
         # A sum that starts from 0 beside a bin's near edge does not yet include that bin.
         if self.stated_bins and not (sums[end] == 0 and self.stated_bins.edges == 1):
             bins = self.stated_bins
         elif shares[end] > _OPEN_SHARE * sums.max():
             where = f"beyond the size {self._sizes[end]:g}, and is put at {bins.middles[end]:.4g}"
             share = 100 * shares[end] / sums.max()
-            self.doubts.append(OPEN_END(share=share, heights=self._label, where=where))
+            self.doubts.append(_OPEN_END(share=share, heights=self._label, where=where))
         is_count = self._are_counts and not self._header.says("share")
         if (lacking := 1 - sums.max() / self._whole) > _ROUNDING / 2 and not is_count:
             where = "missing from the sum, and is left out"
-            self.doubts.append(OPEN_END(share=100 * lacking, heights=self._label, where=where))
+            self.doubts.append(_OPEN_END(share=100 * lacking, heights=self._label, where=where))
         return bins, shares.clip(0)

@@ -1,11 +1,8 @@
-"""What each row of a grid looks like: data, a comment, names or units.
+"""Finds the tables in a grid of cells, with the title, names and units above each.
 
-Finding the tables among rows of cells, with the title, names and units above each.
-
-A table is a run of rows with numbers. Its header is the nearest row above that has a name for most
-of those columns. Rows are referred to by their index in the grid.
-
-From blocks of cells to tables of numbers, with one decimal mark for each table.
+A table is a run of rows with numbers. Its header is the nearest row above that has a name for
+most of those columns. `tables_in` finds these blocks of rows, and converts each to numbers with
+one decimal mark. Rows are referred to by their index in the grid.
 """
 
 import re
@@ -42,15 +39,13 @@ from hpcsim.tables.text import (
     split,
 )
 
-# MERGED tables.rows
-
 COMMENT_SIGNS = ("#", "%", "//")
 _COMMENT = re.compile(r"(?:#+|%+|//) ?(?=.)")
 INVALID = re.compile(r"\b(?:invalid[eoa]?|ungültig\w*|inválid[oa]|non valid[eo]?)\b", re.I)
 
 
-class Rows:
-    """Questions about the rows of a grid, each by its index."""
+class _GridRows:
+    """Tells what each row of a grid looks like: data, a comment, a setting, names or units."""
 
     def __init__(self, grid: Grid) -> None:
         check_size(columns=max(map(len, grid.rows), default=0))
@@ -58,31 +53,36 @@ class Rows:
         self.kinds = [kinds(row) for row in grid.rows]
 
     def first(self, index: int) -> str:
+        """The text of a row's first cell, or ""."""
         row = self.cells[index]
         return row[0] if row and isinstance(row[0], str) else ""
 
     def filled(self, index: int) -> list[str]:
+        """The text of each cell in a row that is not empty."""
         return [_text(cell) for cell in self.cells[index] if cell != ""]
 
     def is_blank(self, index: int) -> bool:
-        """Empty, or a rule of dashes."""
+        """Whether a row is empty, or only a rule of dashes."""
         kind = self.kinds[index]
         return not kind.strip(EMPTY) or not re.search(r"[^\W_]|[%°]", "".join(self.filled(index)))
 
     def is_comment(self, index: int) -> bool:
-        """A spreadsheet's #N/A and a label such as #3 begin no comment."""
+        """Whether a row is a comment. A spreadsheet's #N/A or a label such as #3 begins none."""
         first = self.first(index)
         is_label = self.kinds[index][:1] != TEXT or first[1:].isdigit()
         is_label |= first == "%" and self.grid.separator != SPACES
         return first.startswith(COMMENT_SIGNS) and not is_label
 
     def is_setting(self, index: int) -> bool:
+        """Whether a row begins with a label such as `Temperature:`."""
         return self.first(index).endswith(":")
 
     def is_invalid(self, index: int) -> bool:
+        """Whether an instrument has marked the row as invalid."""
         return TEXT in self.kinds[index] and any(map(INVALID.search, self.filled(index)))
 
     def is_data(self, index: int) -> bool:
+        """Whether a row has numbers, and is no sentence, setting, comment or row of units."""
         kind = self.kinds[index]
         if TEXT not in kind or NUMBER not in kind:
             return NUMBER in kind
@@ -94,23 +94,28 @@ class Rows:
         return not ("1" in self.filled(index) and all(map(as_unit, self.filled(index))))
 
     def numeric_columns(self, indices: Sequence[int]) -> list[int]:
+        """List the columns in which any of these rows has a number."""
         patterns = {self.kinds[index] for index in indices}
         return sorted({n for kind in patterns for n, letter in enumerate(kind) if letter == NUMBER})
 
     def usual_width(self, indices: Sequence[int]) -> int:
+        """The most common number of cells in these rows."""
         return Counter(len(self.cells[index]) for index in indices).most_common(1)[0][0]
 
     def header(self, index: int, width: int) -> list[str]:
-        """The row as a header over `width` columns, without a comment sign."""
+        """Split a row as a header over `width` columns, without its comment sign."""
         if self.grid.raw is not None:
-            return _split_header(uncommented(self.grid.raw[index].strip()), width)
+            return _split_header(_uncommented(self.grid.raw[index].strip()), width)
         cells = [" ".join(_text(cell).split()) for cell in self.cells[index]]
         if len(cells) > width and (self.is_setting(index) or cells[0] == "#"):
             return cells[1:]  # a label with no column under it
-        return [uncommented(cells[0]), *cells[1:]]
+        return [_uncommented(cells[0]), *cells[1:]]
 
     def is_units(self, index: int, width: int, numeric: Sequence[int]) -> bool:
-        """Judged over the columns with numbers, since a label such as `Units` may stand first."""
+        """Whether a row holds mostly units.
+
+        Only the `numeric` columns count, since a label such as `Units` may stand first.
+        """
         cells = self.header(index, width)
         filled = [cells[n] for n in numeric if n < len(cells) and cells[n]]
         if filled and filled == cells[:1] and cells[0].startswith("["):
@@ -118,7 +123,7 @@ class Rows:
         return 2 * sum(as_unit(cell) is not None for cell in filled) > len(filled)
 
 
-def uncommented(text: str) -> str:
+def _uncommented(text: str) -> str:
     return text[match.end() :].strip() if (match := _COMMENT.match(text)) else text
 
 
@@ -127,7 +132,10 @@ def _text(cell: Cell) -> str:
 
 
 def _split_header(line: str, width: int) -> list[str]:
-    """Names may contain spaces, so take the first way of splitting that gives one a column."""
+    """Split the header of a space-separated table into `width` names, or else give none.
+
+    Names may contain spaces, so several ways of splitting are tried in turn.
+    """
     line = line[:20_000]
     ways = (
         line.split("\t"),
@@ -140,8 +148,6 @@ def _split_header(line: str, width: int) -> list[str]:
     return next(([cell.strip('" ') for cell in way] for way in ways if len(way) == width), [])
 
 
-# MERGED tables.layout
-
 _STATISTIC = re.compile(
     r"(?:mean|average|avg|median|sd|st(?:andar)?d\.? ?(?:dev\w*)?|stdev|min|max|minimum|maximum|"
     r"(?:grand )?total|sum|count|mittelwert|summe|moyenne)[.:]?",
@@ -152,7 +158,9 @@ _OF_TEXT = "of text"
 
 
 @dataclass(eq=False)
-class Block:
+class _Block:
+    """The rows of a grid that make one table, with its header, before its cells are parsed."""
+
     rows: list[int]
     names: list[str] = field(default_factory=list)
     units: list[str] = field(default_factory=list)
@@ -161,9 +169,10 @@ class Block:
     remarks: list[Remark] = field(default_factory=list)
 
 
-def blocks_in(grid: Grid) -> list[Block]:
-    rows = Rows(grid)
-    blocks: list[Block] = []
+def _blocks_in(grid: Grid) -> list[_Block]:
+    """Find the blocks of a grid. A run of rows with no header of its own continues the last."""
+    rows = _GridRows(grid)
+    blocks: list[_Block] = []
     end = 0
     for run in _runs(rows):
         gap = [index for index in range(end, run[0]) if not rows.is_blank(index)]
@@ -188,8 +197,8 @@ def blocks_in(grid: Grid) -> list[Block]:
     return tables
 
 
-def _runs(rows: Rows) -> Iterator[list[int]]:
-    """Adjacent rows with numbers, less any such as `Points 17` at either end."""
+def _runs(rows: _GridRows) -> Iterator[list[int]]:
+    """Yield each run of adjacent rows with numbers, less any such as `Points 17` at its ends."""
     for is_data, group in groupby(range(len(rows.cells)), rows.is_data):
         if not is_data:
             continue
@@ -207,13 +216,16 @@ def _runs(rows: Rows) -> Iterator[list[int]]:
         yield list(range(kept[0], kept[-1] + 1))
 
 
-def _headed(rows: Rows, gap: list[int], run: list[int]) -> Block:
+def _headed(rows: _GridRows, gap: list[int], run: list[int]) -> _Block:
+    """Make a block of a run, with the names, units and title found in the `gap` above it."""
     numeric, width = rows.numeric_columns(run), rows.usual_width(run)
 
     def names_the_columns(index: int) -> bool:
         cells = rows.header(index, width)
         names = [cells[n] for n in numeric if n < len(cells) and cells[n]]
-        needed = len(numeric) - (numeric[0] == 0 and cells[:1] == [""])  # an index has no name
+        needed = len(numeric)
+        if numeric[0] == 0 and cells[:1] == [""]:
+            needed -= 1  # an index has no name
         words = kinds([*names]).count(TEXT)
         # Numbers may be names, as of temperatures, but then each column has one.
         if 2 * words <= len(names):
@@ -224,7 +236,7 @@ def _headed(rows: Rows, gap: list[int], run: list[int]) -> Block:
         """A comment or a damaged row may lie between the header and the data."""
         return NUMBER not in rows.kinds[index], len(set(rows.header(index, width))) > 1
 
-    block, top = Block(run), run[0]
+    block, top = _Block(run), run[0]
     near = gap[-_HEADER_DEPTH:]
     candidates = [index for index in near if names_the_columns(index)]
     for index in reversed(near):
@@ -248,8 +260,8 @@ def _headed(rows: Rows, gap: list[int], run: list[int]) -> Block:
     return block
 
 
-def _title(rows: Rows, above: list[int]) -> str:
-    """The nearest line of text, or the value in a line such as `Step name, Flow sweep`."""
+def _title(rows: _GridRows, above: list[int]) -> str:
+    """Find a title: the nearest line of text, or the value in one like `Step name, Flow sweep`."""
     for index in reversed(above[-3:]):
         cells = rows.filled(index)
         if rows.grid.separator == SPACES:
@@ -257,11 +269,11 @@ def _title(rows: Rows, above: list[int]) -> str:
         elif NUMBER in rows.kinds[index] or len(cells) > 2:
             continue
         if not re.fullmatch(r"\[.*\]", cells[-1]):
-            return uncommented(cells[-1])
+            return _uncommented(cells[-1])
     return ""
 
 
-def _is_title(rows: Rows, index: int) -> bool:
+def _is_title(rows: _GridRows, index: int) -> bool:
     """Whether a line between two runs opens another table, rather than being a bad row."""
     if rows.is_setting(index) or rows.first(index).startswith("["):
         return True
@@ -269,7 +281,7 @@ def _is_title(rows: Rows, index: int) -> bool:
     return is_short and rows.is_blank(index - 1) and not rows.is_invalid(index)
 
 
-def _lacks_own_header(rows: Rows, before: Block, block: Block, gap: list[int]) -> bool:
+def _lacks_own_header(rows: _GridRows, before: _Block, block: _Block, gap: list[int]) -> bool:
     """Whether the run has the shape of the table before it, and shares that one's header."""
     last = before.rows[-50:]
     known, own = rows.numeric_columns(last), rows.numeric_columns(block.rows)
@@ -285,8 +297,8 @@ def _lacks_own_header(rows: Rows, before: Block, block: Block, gap: list[int]) -
     return is_one_word and is_amid and block.names != before.names and own == known
 
 
-def _broken_tail(rows: Rows, block: Block) -> Iterator[int]:
-    """The lines right under a table that may have been rows of it."""
+def _broken_tail(rows: _GridRows, block: _Block) -> Iterator[int]:
+    """Yield the lines right under a table that may have been rows of it."""
     width = rows.usual_width(block.rows)
     for index in range(block.rows[-1] + 1, len(rows.cells)):
         if rows.is_blank(index) or rows.is_comment(index) or rows.is_setting(index):
@@ -295,8 +307,8 @@ def _broken_tail(rows: Rows, block: Block) -> Iterator[int]:
             yield index
 
 
-def _is_settings(rows: Rows, block: Block) -> bool:
-    """Whether it looks like the keys and values at the head of a file."""
+def _is_settings(rows: _GridRows, block: _Block) -> bool:
+    """Whether a block looks like the keys and values at the head of a file."""
     if block.units or len(block.rows) > 200:
         return False
     patterns = [rows.kinds[index].strip(EMPTY) for index in block.rows]
@@ -307,19 +319,23 @@ def _is_settings(rows: Rows, block: Block) -> bool:
     return keyed and (not block.names or all(kind.count(NUMBER) == 1 for kind in patterns))
 
 
-def _without_settings(rows: Rows, blocks: list[Block]) -> list[Block]:
-    """A list of labels and sizes looks like settings, but has a header and is the longest table."""
+def _without_settings(rows: _GridRows, blocks: list[_Block]) -> list[_Block]:
+    """Drop the blocks that are settings.
+
+    A list of labels and sizes looks like settings, but has a header and is the longest table.
+    """
     settings = {block for block in blocks if _is_settings(rows, block)}
     longest = max((len(block.rows) for block in blocks if block not in settings), default=0)
 
-    def is_list(block: Block) -> bool:
+    def is_list(block: _Block) -> bool:
         is_last = block is blocks[-1] and len(block.rows) > longest
         return bool(block.names) and (is_last or (longest < 2 and len(block.rows) > 2))
 
     return [block for block in blocks if block not in settings or is_list(block)]
 
 
-def _unusable(rows: Rows, block: Block) -> dict[int, str]:
+def _unusable(rows: _GridRows, block: _Block) -> dict[int, str]:
+    """Find the rows of a block that are invalid, ragged or statistics, each with its reason."""
     width = rows.usual_width(block.rows)
     full = [index for index in block.rows if len(rows.cells[index]) == width]
     # Where most rows are short, their writer leaves out empty cells at the end.
@@ -340,20 +356,19 @@ def _unusable(rows: Rows, block: Block) -> dict[int, str]:
     return reasons
 
 
-# MERGED tables.columns
-
 Cells = Sequence[Cell]
 
-ASSUMED_POINTS = Caveat(
+_ASSUMED_POINTS = Caveat(
     "decimal mark assumed", "took points for decimal marks. If they are not, give `decimal`."
 )
-ASSUMED_THOUSANDS = Caveat(
+_ASSUMED_THOUSANDS = Caveat(
     "thousands separator assumed", "took {cell} for {number:g}. If it is not, give `decimal`."
 )
 
 
 def tables_in(grid: Grid, stated_mark: str | None) -> list[Table]:
-    blocks = blocks_in(grid)
+    """Find and parse every table in a grid. `stated_mark` is the card's decimal mark."""
+    blocks = _blocks_in(grid)
     check_size(sum(len(b.rows) * max(len(grid.rows[n]) for n in b.rows) for b in blocks))
     contents = [
         list(zip_longest(*(grid.rows[index] for index in block.rows), fillvalue=""))
@@ -366,13 +381,17 @@ def tables_in(grid: Grid, stated_mark: str | None) -> list[Table]:
     tables = []
     for block, columns, marks in zip(blocks, contents, shown, strict=True):
         # Where its own numbers do not tell, those of a table with the same header may.
-        mark = stated_mark or _usual(marks, columns) or _usual(alike[tuple(block.names)], [])
-        tables.append(_table(grid, block, columns, marks, mark or _assumed(grid, block, columns)))
+        mark = (
+            stated_mark or _usual_mark(marks, columns) or _usual_mark(alike[tuple(block.names)], [])
+        )
+        tables.append(
+            _table(grid, block, columns, marks, mark or _assumed_mark(grid, block, columns))
+        )
     return tables
 
 
-def _usual(shown: list[set[str]], columns: Sequence[Cells]) -> str | None:
-    """The mark of most columns, or failing that of most cells."""
+def _usual_mark(shown: list[set[str]], columns: Sequence[Cells]) -> str | None:
+    """Return the decimal mark of most columns, or failing that of most cells, or None."""
     votes = Counter(mark for marks in shown for mark in marks)
     if len(votes) == 2 and votes["."] == votes[","]:
         written = [cell for column in columns for cell in column if isinstance(cell, str)]
@@ -380,8 +399,11 @@ def _usual(shown: list[set[str]], columns: Sequence[Cells]) -> str | None:
     return votes.most_common(1)[0][0] if votes else None
 
 
-def _assumed(grid: Grid, block: Block, columns: Sequence[Cells]) -> str:
-    """A point, unless a cell is in doubt. Files with semicolons often group digits by points."""
+def _assumed_mark(grid: Grid, block: _Block, columns: Sequence[Cells]) -> str:
+    """Take the point for the decimal mark where nothing shows it, or ask if a cell is in doubt.
+
+    Files with semicolons often group digits by points.
+    """
     has_commas = grid.separator == "," and len(columns) > 1
     for column, mark in product(columns, "," if has_commas else ",."):
         if (row := doubtful(column, mark)) is None:
@@ -395,7 +417,7 @@ def _assumed(grid: Grid, block: Block, columns: Sequence[Cells]) -> str:
                 f"or {point}, and no other number tells. Give `decimal: comma` for the first, or "
                 "`decimal: point` for the second."
             )
-        block.remarks.append(ASSUMED_POINTS)
+        block.remarks.append(_ASSUMED_POINTS)
     return "."
 
 
@@ -404,8 +426,9 @@ def _row_word(grid: Grid) -> str:
 
 
 def _table(
-    grid: Grid, block: Block, contents: Sequence[Cells], shown: list[set[str]], mark: str
+    grid: Grid, block: _Block, contents: Sequence[Cells], shown: list[set[str]], mark: str
 ) -> Table:
+    """Parse a block's cells, which `contents` has by column, into a table with names and units."""
     columns: list[Column] = []
     percentages: dict[int, np.ndarray] = {}
     remarks = [*grid.remarks, *dict.fromkeys(block.remarks)]
@@ -426,7 +449,7 @@ def _table(
         if under and not (unit and below in (unit, "-", "")):
             name, unit = header, below
         if not mixed and texts is None and (row := doubtful(content, other)) is not None:
-            remarks.append(ASSUMED_THOUSANDS(cell=quoted(content[row]), number=numbers[row]))
+            remarks.append(_ASSUMED_THOUSANDS(cell=quoted(content[row]), number=numbers[row]))
         if grid.separator is None and Percentage in map(type, content):
             percentages[len(columns)] = np.array([type(cell) is Percentage for cell in content])
         columns.append(Column(len(columns) + 1, name, unit or None, numbers, texts, header))
@@ -443,6 +466,7 @@ def _table(
 
 
 def _as_shown(column: Column, is_percentage: np.ndarray) -> Column:
+    """Convert a workbook's percent cells from the fractions stored to the percentages shown."""
     shown = [float(f"{100 * number:.15g}") for number in column.numbers]
     numbers = np.where(is_percentage, shown, column.numbers)
     return replace(column, numbers=numbers, unit=column.unit or "%")

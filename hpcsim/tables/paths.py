@@ -1,17 +1,13 @@
-"""From the rows of a CFD export to paths.
+"""Velocity gradients against time, along one path or many, read from a table.
 
-`tensors` finds the columns of the gradient, and `columns` the times, names, positions and
-velocities. `rows` reads them. `splitting` tells the paths apart, by `travel_time` where there are
-no times. `faults` and `divergence` judge each, and `histories` returns those that are usable.
+`path_columns` finds the columns, and `path_rows` tells the paths apart. Here each path is
+checked, and one with a gap or with times out of order is skipped, with its line in the file and
+the remedy.
 
-Why a path cannot be used. Each reason names its line in the file, and the remedy.
-
-The trace of the gradient: an error of interpolation, a hoop strain, or a reason to refuse.
-
-A path is judged as a whole, by ∫|tr G| dt / ∫|G| dt. On 32 streamlines through OpenFOAM's
-pitzDaily tutorial that was at most 1.2 %, while single rows at the inlet had over 100 %.
-
-Velocity gradients against time, along one path or many.
+The flow must be incompressible. A trace of the gradient G is an error of interpolation, the hoop
+strain of an axisymmetric flow, or a reason to refuse. A path is judged as a whole, by ∫|tr G| dt
+/ ∫|G| dt. On 32 streamlines through OpenFOAM's pitzDaily tutorial that was at most 1.2 %, while
+single rows at the inlet had over 100 %.
 """
 
 from collections.abc import Callable
@@ -23,25 +19,152 @@ import numpy as np
 from hpcsim.model import Array
 from hpcsim.model.caveat import Caveat, Remark
 from hpcsim.tables import selection
-from hpcsim.tables.path_rows import Layout, Rows
+from hpcsim.tables.path_rows import PathColumns, PathRows
 from hpcsim.tables.table import Source, Table, TableError, listed, quoted
 
-# MERGED tables.paths.faults
+MAX_TRACE = 0.05
+
+
+_SKIPPED_PATHS = Caveat("skipped paths", "skipped {count} of {total} paths ({names}). {reasons}")
+_FIXED_PROBES = Caveat(
+    "fixed probes",
+    "the positions do not change with time. A particle that the flow carries sees other gradients "
+    "than a fixed probe does, unless it relaxes before it has moved far. For that, give paths.",
+)
+_MOST_REASONS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Path:
+    """The velocity gradient against time along one path, with its positions if they are known."""
+
+    name: str | None
+    times: Array  # strictly rising, on the user's clock
+    gradients: Array  # [n, i, j] is ∂u_i/∂r_j, and traceless
+    positions: Array | None = None  # [n, i], in `position_unit`
+    position_unit: str | None = None
+    starts_with_trace: bool = False  # whether its first row alone is beyond the limit
+
+
+@dataclass(frozen=True, eq=False)
+class Gradients:
+    """The usable paths of a file, with remarks on how they were read."""
+
+    paths: tuple[Path, ...]
+    in_seconds: bool  # whether the numbers are in s and 1/s, or bare
+    remarks: tuple[Remark, ...]
+    is_dimensionless: bool = False  # whether the headers say that they are bare
+
+
+def gradients(
+    source: Source, geometry: str | None = None, max_trace: float = MAX_TRACE, **keys: str
+) -> Gradients:
+    """Read the paths in a table. Each argument is the card's key of that name."""
+    paths: list[Path] = []
+    skipped: dict[str | None, str] = {}
+    remarks: list[Remark] = []
+    timed = set()
+
+    def layout_of(table: Table) -> PathColumns:
+        return PathColumns(table, **keys)
+
+    with source.blamed(), np.errstate(all="ignore"):
+        picked = selection.pick(source, layout_of, lambda table: layout_of(table).used(table))
+        unique = len({table.name for table, _ in picked} - {""}) == len(picked)
+        for table, layout in picked:
+            rows = PathRows(table, layout)
+            timed.add(rows.in_seconds)
+            stem = None
+            if len(picked) > 1:
+                stem = table.name if unique else str(table.number)
+            names = ["/".join(filter(None, (stem, name))) or None for name in rows.names]
+            found, reasons = _paths(rows, geometry, max_trace)
+            remarks += rows.remarks
+            paths += [replace(path, name=names[index]) for index, path in found.items()]
+            skipped |= {names[index]: reason for index, reason in sorted(reasons.items())}
+        if len(timed) > 1:
+            raise TableError("some tables have units and others none. Give `time_unit`.")
+        if not paths:
+            count = f"none of its {len(skipped)} paths can be used. " if len(skipped) > 1 else ""
+            raise TableError(count + _reasons(skipped))
+    if skipped:
+        total, shown = len(skipped) + len(paths), listed(map(quoted, skipped))
+        why = _reasons(skipped)
+        remarks.append(_SKIPPED_PATHS(count=len(skipped), total=total, names=shown, reasons=why))
+    if all(
+        path.positions is not None and (path.positions == path.positions[0]).all() for path in paths
+    ):
+        remarks.append(_FIXED_PROBES)
+    is_dimensionless = all(layout.is_dimensionless for _, layout in picked)
+    return Gradients(tuple(paths), timed.pop(), source.signed(remarks), is_dimensionless)
+
+
+def _reasons(skipped: dict[str | None, str]) -> str:
+    """Say why the first few of the skipped paths cannot be used."""
+    first = list(skipped.items())[:_MOST_REASONS]
+    return " ".join(why if name is None else f"Path {quoted(name)}, {why}" for name, why in first)
+
+
+def _paths(
+    rows: PathRows, geometry: str | None, limit: float
+) -> tuple[dict[int, Path], dict[int, str]]:
+    """Return the usable paths, with their trace removed, and the faults of the others.
+
+    Both are keyed by the index of the path.
+    """
+    table, tensor, reasons = rows.table, rows.layout.tensor, _faults(rows)
+    indices = [index for index in range(len(rows.lines)) if index not in reasons]
+    if not indices:
+        return {}, reasons
+    order = np.concatenate([rows.lines[index] for index in indices])
+    bounds = np.cumsum([0, *(len(rows.lines[index]) for index in indices)])
+    # A plain slice spares a copy of a long table.
+    is_in_order = np.array_equal(order, np.arange(len(table.lines)))
+    taken = slice(None) if is_in_order else order
+    times, values = rows.times[taken], rows.gradients[taken]
+    positions = None if rows.positions is None else rows.positions[taken]
+    flow = _Divergence(times, values, positions, bounds[:-1], lambda row: table.place(order[row]))
+    if not geometry:
+        geometry = "axisymmetric" if tensor.has_radius else None
+    plane = flow.settle(geometry, limit, rows.remarks) or tensor.plane
+
+    shares, traces = flow.shares(), flow.traces
+    is_beyond = abs(traces) > limit * flow.norms
+    for axis in plane:
+        values[:, axis, axis] -= traces / len(plane)
+    values += 0.0  # turns −0.0 into 0.0, so that equal flows have equal bytes
+    paths = {}
+    for index, share, begin, end in zip(indices, shares, bounds, bounds[1:], strict=False):
+        own = slice(begin, end)
+        if share > limit:
+            worst = flow.place(begin + np.argmax(abs(traces[own])))
+            reasons[index] = f"{worst}: {_trace_too_large(share, limit)}"
+            continue
+        places = None if positions is None else positions[own]
+        is_rough = bool(is_beyond[begin])
+        paths[index] = Path(None, times[own], values[own], places, rows.position_unit, is_rough)
+    if (largest := shares[shares <= limit].max(initial=0)) > 1e-6:
+        rows.remarks.append(
+            f"removed a trace of up to {100 * largest:.2g} % of the gradient along a path, taking "
+            "it for an error of interpolation."
+        )
+    return paths, reasons
+
 
 _NO_GAPS = "A history can have no gaps: fill it in, or remove the row to interpolate across it."
 _LARGEST = 1e100
 
 
 def _broken_lines(table: Table) -> dict[int, int]:
-    """Each unusable line by that of its row or, if it is no row, of the row before it."""
+    """Map the line of a row to an unusable line: its own, or one after it that is no row."""
     broken = sorted(table.unusable, reverse=True)
     lines = np.unique(table.lines) if broken else table.lines
     owners = lines[np.maximum(np.searchsorted(lines, broken, side="right") - 1, 0)]
     return dict(zip(owners.tolist(), broken, strict=True))
 
 
-def of(rows: Rows) -> dict[int, str]:
-    """The first fault of each path that has any, by the index of the path."""
+def _faults(rows: PathRows) -> dict[int, str]:
+    """Find the first fault of each path that has any, by the index of the path."""
     broken = _broken_lines(rows.table)
     is_bad = rows.is_across | np.isin(rows.table.lines, list(broken))
     if rows.labels:
@@ -51,12 +174,14 @@ def of(rows: Rows) -> dict[int, str]:
     reasons = {}
     for index, own in enumerate(rows.lines):
         bad = own[is_bad[own]]
-        if reason := _of_row(rows, bad.min(), broken) if len(bad) else _of_times(rows, own):
+        reason = _fault_of_row(rows, bad.min(), broken) if len(bad) else _fault_of_times(rows, own)
+        if reason:
             reasons[index] = reason
     return reasons
 
 
-def _of_row(rows: Rows, row: int, broken: dict[int, int]) -> str:
+def _fault_of_row(rows: PathRows, row: int, broken: dict[int, int]) -> str:
+    """Say what is wrong with a bad row, and how to mend it."""
     table, place = rows.table, rows.table.place(row)
     if line := broken.get(table.lines[row]):
         return f"{table.row_word} {line} is a row {table.unusable[line]}. {_NO_GAPS}"
@@ -75,7 +200,8 @@ def _of_row(rows: Rows, row: int, broken: dict[int, int]) -> str:
     )
 
 
-def _of_times(rows: Rows, line: np.ndarray) -> str | None:
+def _fault_of_times(rows: PathRows, line: np.ndarray) -> str | None:
+    """Say why a path's times make no history, or return None if they do."""
     if len(line) < 2:
         return f"{rows.table.place(line[0])}: there is only one row. A history needs two."
     times = rows.clock.numbers[line]
@@ -90,9 +216,6 @@ def _of_times(rows: Rows, line: np.ndarray) -> str | None:
     )
 
 
-# MERGED tables.paths.divergence
-
-MAX_TRACE = 0.05
 # Errors of interpolation have both signs, and seldom add up to this much of ∫ tr G dt.
 _LARGE_DILATATION = 0.1
 _GIVE_GEOMETRY = (
@@ -100,19 +223,20 @@ _GIVE_GEOMETRY = (
     "it for an error."
 )
 
-TAKEN_AS_PLANAR = Caveat(
+_TAKEN_AS_PLANAR = Caveat(
     "taken as planar",
     "the flow was taken as planar, but its trace adds up to a change of area of {change:.0%} along "
     "a path, as in an axisymmetric flow. " + _GIVE_GEOMETRY,
 )
-DOUBTFUL_HOOP_STRAIN = Caveat(
+_DOUBTFUL_HOOP_STRAIN = Caveat(
     "doubtful hoop strain",
     "the hoop strain was found from the trace, but it is not the rate at which the paths leave an "
     "axis through the origin. Check `geometry`, and the gradient's columns.",
 )
 
 
-def too_large(share: float, limit: float) -> str:
+def _trace_too_large(share: float, limit: float) -> str:
+    """Word the fault of a path whose trace is beyond the limit."""
     return (
         f"the gradient's trace is largest here, and along the path it is {100 * share:.3g} % of "
         f"the gradient, but the flow must be incompressible to {100 * limit:g} %. Check the "
@@ -121,8 +245,11 @@ def too_large(share: float, limit: float) -> str:
 
 
 @dataclass(frozen=True, eq=False)
-class Divergence:
-    """The traces of paths that lie end to end in the arrays, and begin at the rows `firsts`."""
+class _Divergence:
+    """Judges the trace of the gradient along paths.
+
+    The paths lie end to end in the arrays, and begin at the rows `firsts`.
+    """
 
     times: Array
     gradients: Array
@@ -145,20 +272,21 @@ class Divergence:
         return np.maximum(norms, max(0.1 * float(np.median(means)), 1e-300))
 
     def _integrals(self, values: Array) -> Array:
-        """Over the step to each row, which is none for the first of a path."""
+        """Integrate over the step to each row by the trapezoid rule. A path's first has 0."""
         steps = np.append(0, (values[1:] + values[:-1]) / 2 * np.diff(self.times))
         steps[self.firsts] = 0
         return steps
 
     def _along_paths(self, values: Array) -> Array:
+        """Integrate over time along each path."""
         return np.add.reduceat(self._integrals(values), self.firsts)
 
     def shares(self) -> Array:
-        """The trace over the size of the gradient, along each path."""
+        """Compute ∫|tr G| dt / ∫|G| dt for each path."""
         return np.nan_to_num(self._along_paths(abs(self.traces)) / self._along_paths(self.norms))
 
     def _dilatations(self) -> Array:
-        """The largest |∫ tr G dt| from the start of each path."""
+        """Compute the largest |∫ tr G dt| from the start of each path."""
         sums = np.cumsum(self._integrals(self.traces))
         ends = (extreme.reduceat(sums, self.firsts) for extreme in (np.maximum, np.minimum))
         return np.maximum(*(abs(end - sums[self.firsts]) for end in ends))
@@ -181,7 +309,7 @@ class Divergence:
         return verdict
 
     def _normal(self) -> tuple[int | None, bool]:
-        """The axis across a two-dimensional flow, and whether there is a strain along it."""
+        """Find the axis across a two-dimensional flow, and whether there is a strain along it."""
         sizes = np.maximum(self.gradients.max(axis=0), -self.gradients.min(axis=0))
         is_used = sizes > 1e-6 * sizes.max()
         is_coupled = (is_used | is_used.T) & ~np.eye(3, dtype=bool)
@@ -194,7 +322,11 @@ class Divergence:
     def settle(
         self, geometry: str | None, limit: float, remarks: list[Remark]
     ) -> tuple[int, ...] | None:
-        """Adds the hoop strain of an axisymmetric flow. For a planar one, returns its axes."""
+        """Apply the card's `geometry`, or ask for it if the trace suggests axial symmetry.
+
+        An axisymmetric flow gets its hoop strain, in place. For a planar one, its axes are
+        returned.
+        """
         if geometry is None and not self.traces.any():
             return None
         normal, has_third_strain = self._normal()
@@ -210,12 +342,13 @@ class Divergence:
             remarks += self._ask_if_axisymmetric(plane, limit)
         elif geometry == "axisymmetric":
             if self._follows_the_radius(plane) is False and np.median(self.shares()) > limit:
-                remarks.append(DOUBTFUL_HOOP_STRAIN)
+                remarks.append(_DOUBTFUL_HOOP_STRAIN)
             self.gradients[:, normal, normal] -= self.traces
             remarks.append(f"found the hoop strain, along {'xyz'[normal]}, from the trace.")
         return plane if geometry == "planar" else None
 
     def _ask_if_axisymmetric(self, plane: tuple[int, ...], limit: float) -> list[Caveat]:
+        """Refuse, or warn of, a plane gradient whose trace looks like a missing hoop strain."""
         follows = self._follows_the_radius(plane)
         if follows:
             raise TableError(
@@ -231,121 +364,4 @@ class Divergence:
                 f"largest here, and up to {100 * share:.3g} % of the gradient along a path, as in "
                 f"an axisymmetric flow without its third component. {_GIVE_GEOMETRY}"
             )
-        return [TAKEN_AS_PLANAR(change=float(np.expm1(min(dilatations.max(), 10))))]
-
-
-# MERGED tables.paths.histories
-
-SKIPPED_PATHS = Caveat("skipped paths", "skipped {count} of {total} paths ({names}). {reasons}")
-FIXED_PROBES = Caveat(
-    "fixed probes",
-    "the positions do not change with time. A particle that the flow carries sees other gradients "
-    "than a fixed probe does, unless it relaxes before it has moved far. For that, give paths.",
-)
-_MOST_REASONS = 3
-
-
-@dataclass(frozen=True, eq=False)
-class Path:
-    name: str | None
-    times: Array  # strictly rising, on the user's clock
-    gradients: Array  # [n, i, j] is ∂u_i/∂r_j, and traceless
-    positions: Array | None = None  # [n, i], in `position_unit`
-    position_unit: str | None = None
-    starts_with_trace: bool = False  # whether its first row alone is beyond the limit
-
-
-@dataclass(frozen=True, eq=False)
-class Gradients:
-    paths: tuple[Path, ...]
-    in_seconds: bool  # whether the numbers are in s and 1/s, or bare
-    remarks: tuple[Remark, ...]
-    is_dimensionless: bool = False  # whether the headers say that they are bare
-
-
-def gradients(
-    source: Source, geometry: str | None = None, max_trace: float = MAX_TRACE, **keys: str
-) -> Gradients:
-    """The histories in a table. Each argument is the card's key of that name."""
-    paths: list[Path] = []
-    skipped: dict[str | None, str] = {}
-    remarks: list[Remark] = []
-    timed = set()
-
-    def layout_of(table: Table) -> Layout:
-        return Layout(table, **keys)
-
-    with source.blamed(), np.errstate(all="ignore"):
-        picked = selection.pick(source, layout_of, lambda table: layout_of(table).used(table))
-        unique = len({table.name for table, _ in picked} - {""}) == len(picked)
-        for table, layout in picked:
-            rows = Rows(table, layout)
-            timed.add(rows.in_seconds)
-            stem = None if len(picked) == 1 else table.name if unique else str(table.number)
-            names = ["/".join(filter(None, (stem, name))) or None for name in rows.names]
-            found, reasons = _paths(rows, geometry, max_trace)
-            remarks += rows.remarks
-            paths += [replace(path, name=names[index]) for index, path in found.items()]
-            skipped |= {names[index]: reason for index, reason in sorted(reasons.items())}
-        if len(timed) > 1:
-            raise TableError("some tables have units and others none. Give `time_unit`.")
-        if not paths:
-            count = f"none of its {len(skipped)} paths can be used. " * (len(skipped) > 1)
-            raise TableError(count + _reasons(skipped))
-    if skipped:
-        total, shown = len(skipped) + len(paths), listed(map(quoted, skipped))
-        why = _reasons(skipped)
-        remarks.append(SKIPPED_PATHS(count=len(skipped), total=total, names=shown, reasons=why))
-    if all(
-        path.positions is not None and (path.positions == path.positions[0]).all() for path in paths
-    ):
-        remarks.append(FIXED_PROBES)
-    is_dimensionless = all(layout.is_dimensionless for _, layout in picked)
-    return Gradients(tuple(paths), timed.pop(), source.signed(remarks), is_dimensionless)
-
-
-def _reasons(skipped: dict[str | None, str]) -> str:
-    first = list(skipped.items())[:_MOST_REASONS]
-    return " ".join(why if name is None else f"Path {quoted(name)}, {why}" for name, why in first)
-
-
-def _paths(
-    rows: Rows, geometry: str | None, limit: float
-) -> tuple[dict[int, Path], dict[int, str]]:
-    """By their index: the usable paths without their trace, and the faults of the others."""
-    table, tensor, reasons = rows.table, rows.layout.tensor, of(rows)
-    indices = [index for index in range(len(rows.lines)) if index not in reasons]
-    if not indices:
-        return {}, reasons
-    order = np.concatenate([rows.lines[index] for index in indices])
-    bounds = np.cumsum([0, *(len(rows.lines[index]) for index in indices)])
-    # A plain slice spares a copy of a long table.
-    is_in_order = np.array_equal(order, np.arange(len(table.lines)))
-    taken = slice(None) if is_in_order else order
-    times, values = rows.times[taken], rows.gradients[taken]
-    positions = None if rows.positions is None else rows.positions[taken]
-    flow = Divergence(times, values, positions, bounds[:-1], lambda row: table.place(order[row]))
-    geometry = geometry or ("axisymmetric" if tensor.has_radius else None)
-    plane = flow.settle(geometry, limit, rows.remarks) or tensor.plane
-
-    shares, traces = flow.shares(), flow.traces
-    is_beyond = abs(traces) > limit * flow.norms
-    for axis in plane:
-        values[:, axis, axis] -= traces / len(plane)
-    values += 0.0  # turns −0.0 into 0.0, so that equal flows have equal bytes
-    paths = {}
-    for index, share, begin, end in zip(indices, shares, bounds, bounds[1:], strict=False):
-        own = slice(begin, end)
-        if share > limit:
-            worst = flow.place(begin + np.argmax(abs(traces[own])))
-            reasons[index] = f"{worst}: {too_large(share, limit)}"
-            continue
-        places = None if positions is None else positions[own]
-        is_rough = bool(is_beyond[begin])
-        paths[index] = Path(None, times[own], values[own], places, rows.position_unit, is_rough)
-    if (largest := shares[shares <= limit].max(initial=0)) > 1e-6:
-        rows.remarks.append(
-            f"removed a trace of up to {100 * largest:.2g} % of the gradient along a path, taking "
-            "it for an error of interpolation."
-        )
-    return paths, reasons
+        return [_TAKEN_AS_PLANAR(change=float(np.expm1(min(dilatations.max(), 10))))]

@@ -1,4 +1,4 @@
-"""Picking the table, the rows and the columns that a card asks for."""
+"""Picks the table, the rows and the columns that a card asks for."""
 
 import math
 import re
@@ -22,11 +22,15 @@ class NoColumnError(TableError):
 
 
 def choices(table: Table) -> str:
+    """List a table's columns in a sentence, for an error message."""
     return f"The columns are {listed((column.label for column in table.columns), 60)}."
 
 
 def named(table: Table, name: Any, key: str) -> Column:
-    """The column with this name, with or without its unit, or with this number."""
+    """Find the column with this name, with or without its unit, or with this number.
+
+    `key` is the card's key that gave the name.
+    """
     wanted = str(name).strip()
     for spelling in (str, str.casefold, plain):
         for names in (lambda c: [c.header], lambda c: [c.name, f"{c.name} {c.unit}"]):
@@ -39,6 +43,7 @@ def named(table: Table, name: Any, key: str) -> Column:
 
 
 def only(columns: Sequence[Column], key: str) -> Column:
+    """Return the one column that fits, or ask the user to choose with the card's `key`."""
     if len(columns) > 1:
         options = listed(f"{column.position} for {column.label}" for column in columns)
         raise TableError(f"several columns fit. Give `{key}` the name or number of one: {options}.")
@@ -46,7 +51,7 @@ def only(columns: Sequence[Column], key: str) -> Column:
 
 
 def matching(table: Table, pattern: str, numeric: bool = True) -> list[Column]:
-    """The columns whose `plain` name is of this form; by default only those with numbers."""
+    """Find the columns whose `plain` name has this form, by default only those with numbers."""
     found = [column for column in table.columns if re.fullmatch(pattern, plain(column.name))]
     return [column for column in found if column.is_numeric or not numeric]
 
@@ -54,10 +59,10 @@ def matching(table: Table, pattern: str, numeric: bool = True) -> list[Column]:
 def pick(
     source: Source, look: Callable[[Table], T], needs: Needs | None = None
 ) -> list[tuple[Table, T]]:
-    """The tables that `block` names, or else the one in which `look` finds its columns.
+    """Read the tables that `block` names, or else the one in which `look` finds its columns.
 
-    Each has only the rows that `where` lets through. Of a long file, only the columns that `needs`
-    names are read, and the rest are empty.
+    Each is returned with what `look` found, and has only the rows that `where` lets through. Of
+    a long file, only the columns that `needs` names are read, and the rest are empty.
     """
     where = source.where or {}
     if not isinstance(where, Mapping):
@@ -97,6 +102,7 @@ def _summary(table: Table) -> str:
 
 
 def _called(tables: Sequence[Table], name: Any) -> Sequence[Table]:
+    """Find the tables with this number or name."""
     wanted = str(name).strip()
     found = (
         [table for table in tables if str(table.number) == wanted]
@@ -112,6 +118,7 @@ def _called(tables: Sequence[Table], name: Any) -> Sequence[Table]:
 
 
 def _filtered(table: Table, where: Mapping[str, Any]) -> Table:
+    """Keep the rows that meet every condition of `where`."""
     keep = np.ones(len(table.lines), bool)
     for name, wanted in where.items():
         column = named(table, name, "where")
@@ -133,7 +140,10 @@ def _filtered(table: Table, where: Mapping[str, Any]) -> Table:
 
 
 def _in_units_of(column: Column, value: Any) -> float:
-    """A bare number is in the column's unit. NaN if the value is no number."""
+    """Convert a typed value to the column's unit, or to NaN if it is no such amount.
+
+    A bare number is in that unit already.
+    """
     amount, unit = units.split(str(value))
     if amount is None or not unit:
         return math.nan if amount is None else amount
@@ -141,6 +151,7 @@ def _in_units_of(column: Column, value: Any) -> float:
 
 
 def _equal(column: Column, value: Any) -> np.ndarray:
+    """Mark the rows whose cell equals this value, as a number or as text."""
     same = np.isclose(column.numbers, _in_units_of(column, value), rtol=1e-9, atol=0)
     if column.texts is not None:
         wanted = str(value).strip().casefold()
@@ -155,6 +166,7 @@ def _equal(column: Column, value: Any) -> np.ndarray:
 
 
 def _within(column: Column, ends: Mapping[str, Any]) -> np.ndarray:
+    """Mark the rows whose number is within {min: …, max: …}."""
     bounds = {key: _in_units_of(column, value) for key, value in ends.items()}
     if not bounds or set(bounds) - {"min", "max"} or np.isnan([*bounds.values()]).any():
         raise TableError(
@@ -165,12 +177,12 @@ def _within(column: Column, ends: Mapping[str, Any]) -> np.ndarray:
 
 
 def between(values: Array, low: float, high: float) -> np.ndarray:
-    """Which values are in the range, with both ends, even after a change of unit has rounded."""
+    """Mark the values in a range, with both ends, even after a change of unit has rounded them."""
     return (values >= low - 1e-9 * abs(low)) & (values <= high + 1e-9 * abs(high))
 
 
 def usable(table: Table, columns: Sequence[Column]) -> tuple[np.ndarray, list[Remark]]:
-    """Which rows have a number in each of the columns, and an account of the rest."""
+    """Mark the rows that have a number in each of these columns, and remark on the rest."""
     keep = ~np.isin(table.lines, list(table.unusable))
     remarks = table.all_remarks
     for column in columns:

@@ -1,4 +1,4 @@
-"""Measured sizes: one row for each particle, or a histogram."""
+"""Measured particle sizes, from a table with one row for each particle or from a histogram."""
 
 from dataclasses import dataclass
 
@@ -10,12 +10,12 @@ from hpcsim.tables import histograms, selection
 from hpcsim.tables.selection import NoColumnError
 from hpcsim.tables.table import Column, Source, Table, TableError, listed, plain, scale_to, words
 
-ASSUMED_LIST = Caveat(
+_ASSUMED_LIST = Caveat(
     "size list assumed",
     "each row is taken as one particle. If {columns} has the heights of a histogram, name it with "
     "`weights`; otherwise give `weights: none`.",
 )
-OTHER_DIMENSION = Caveat(
+_OTHER_DIMENSION = Caveat(
     "size column has another name",
     "{column} is taken as the full {dimension}. If it is not, name another `column`, or give its "
     "numbers as {dimension}s.",
@@ -29,6 +29,8 @@ _STATISTICS = {"error", "err", "sd", "std", "stdev", "deviation", "uncertainty",
 
 @dataclass(frozen=True, eq=False)
 class Sizes:
+    """The sizes read from a table, each with its weight and its row in the file."""
+
     values: Array  # in metres
     weights: Array  # ones, or the shares of a histogram's bins
     # The table's number and the line of each. Two columns of a file with equal rows describe the
@@ -49,14 +51,16 @@ def sizes(
     by: str | None = None,
     dimension: str = "length",
 ) -> Sizes:
-    """The sizes in a table. Each argument but `dimension` is the card's key of that name."""
+    """Read the sizes in a table. Each argument but `dimension` is the card's key of that name."""
 
     def look(table: Table) -> tuple[Column, Column | None]:
         # A table that lacks the named weights is passed over before anything in it is in doubt.
         is_list = str(weights).lower() == "none"
         own = None if is_list else selection.named(table, weights, "weights")
         size = _size_column(table, column, dimension)
-        return size, _heights_column(table, size, heights, by) if weights is None else own
+        if weights is None:
+            own = _heights_column(table, size, heights, by)
+        return size, own
 
     parts, rows, bases = [], [], set()
     remarks: list[Remark] = []
@@ -77,7 +81,7 @@ def sizes(
                     f"`weights`, or remove the key. {selection.choices(table)}"
                 )
             elif weights is None and (others := _possible_heights(table, size)):
-                remarks.append(ASSUMED_LIST(columns=listed(each.label for each in others)))
+                remarks.append(_ASSUMED_LIST(columns=listed(each.label for each in others)))
             if (wrong := np.flatnonzero((values <= 0) & (shares > 0))).size:
                 raise TableError(
                     f"{used.place(wrong[0])}: {size.label} is {values[wrong[0]]:g}, but a size "
@@ -89,21 +93,29 @@ def sizes(
         if len({bool(basis) for basis in bases}) > 1:
             raise TableError("some tables are by number and others by volume. Pick with `block`.")
     values, shares = np.concatenate(parts, axis=1)
-    by_volume = next(iter(bases)) if bases else by == "volume" if by else None
+    if bases:
+        by_volume = next(iter(bases))
+    elif by:
+        by_volume = by == "volume"
+    else:
+        by_volume = None
     signed = source.signed(remarks)
     return Sizes(values, shares, tuple(rows), table.row_word, bool(bases), by_volume, signed)
 
 
 def _numbers_the_rows(column: Column) -> bool:
+    """Whether a column only counts the rows, from 0 or 1."""
     numbers = column.numbers[~np.isnan(column.numbers)]
     return len(numbers) > 2 and numbers[0] in (0, 1) and bool((np.diff(numbers) == 1).all())
 
 
 def _is_length(column: Column) -> bool:
+    """Whether a column has a unit of length."""
     return units.factor(column.unit or "", "m") is not None
 
 
 def _size_column(table: Table, name: str | None, dimension: str) -> Column:
+    """Find the column of sizes: the one named, or else the one that its header suggests."""
     if name is not None:
         return selection.named(table, name, "column")
     numeric = [column for column in table.columns if column.is_numeric]
@@ -125,7 +137,7 @@ def _size_column(table: Table, name: str | None, dimension: str) -> Column:
 
 
 def _described_as(table: Table, dimension: str) -> list[Column]:
-    """Columns with the dimension or `size` among their words, and a unit of length.
+    """Find the columns with the dimension or `size` among their words, and a unit of length.
 
     Beside the heights of a histogram, either sign will do for a column that is in order.
     """
@@ -143,18 +155,22 @@ def _described_as(table: Table, dimension: str) -> list[Column]:
 
 
 def _about_column(size: Column, name: str | None, dimension: str, is_list: bool) -> list[Remark]:
+    """Say which column was taken, with a warning if it seems to hold another dimension."""
     named = _DIMENSIONS & set(words(size.name))
     is_logarithm = not {"log", "log10", "ln", "lg"}.isdisjoint(words(size.name))
     if is_logarithm or "radius" in named or (name is None and named and dimension not in named):
-        return [OTHER_DIMENSION(column=size.label, dimension=dimension)]
+        return [_OTHER_DIMENSION(column=size.label, dimension=dimension)]
     if is_list and name is None and plain(size.name) not in ("", dimension, f"{dimension}s"):
         return [f"took the {dimension} from {size.label}."]
     return []
 
 
 def _are_heights(column: Column, sizes_are_sorted: bool) -> bool:
-    """Beside sizes in no order, `Number` or `Density` may be properties of single particles."""
-    header = histograms.of(column)
+    """Whether a column's header shows it to be the heights of a histogram.
+
+    Beside sizes in no order, `Number` or `Density` may be properties of single particles.
+    """
+    header = histograms.height_header(column)
     if not header.is_understood or header.says("area") or _is_length(column):
         return False
     if header.says("intensity"):
@@ -167,9 +183,11 @@ def _are_heights(column: Column, sizes_are_sorted: bool) -> bool:
 
 
 def _possible_heights(table: Table, size: Column) -> list[Column]:
-    """The columns that could make a histogram, although their headers do not settle it."""
+    """List the columns that could make a histogram, although their headers do not settle it."""
     if len(table.lines) < 2 or not histograms.is_sorted(histograms.as_numbers(size)):
-        return [c for c in table.columns if histograms.of(c).says("heights", "cumulative")]
+        return [
+            c for c in table.columns if histograms.height_header(c).says("heights", "cumulative")
+        ]
     return [
         column
         for column in table.columns
@@ -179,13 +197,17 @@ def _possible_heights(table: Table, size: Column) -> list[Column]:
 
 
 def _heights_column(table: Table, size: Column, kind: str | None, by: str | None) -> Column | None:
+    """Find the column of a histogram's heights, or None if each row is one particle."""
     is_sorted = histograms.is_sorted(histograms.as_numbers(size))
     others = [c for c in table.columns if c is not size and (c.is_numeric or is_sorted)]
     found = [c for c in others if _are_heights(c, is_sorted) and not _numbers_the_rows(c)]
 
     def rank(column: Column) -> tuple[bool, ...]:
-        """Instruments list one histogram in several forms, of which shares need the least work."""
-        header = histograms.of(column)
+        """Order the forms in which an instrument lists one histogram, with the best first.
+
+        Shares need the least work.
+        """
+        header = histograms.height_header(column)
         own = next((each for each in ("cumulative", "density") if header.says(each)), "share")
         is_other = header.basis == "intensity" or (by is not None and header.basis != by)
         return (

@@ -1,8 +1,7 @@
-"""What the reader returns, where it is read from, its limits, and how its errors are worded.
+"""A table of named columns, as every reader returns it, and the source that it is read from.
 
-Telling a column's name from its unit, and comparing names however they are spelt.
-
-The unit of a column, from its header or from the card.
+Here too are the limits on a file's size, the wording of errors, and the rules for headers: how a
+name is told from its unit, and how names are compared however they are spelt.
 """
 
 import math
@@ -21,8 +20,6 @@ from hpcsim.model import Array
 from hpcsim.model.caveat import Caveat, Remark
 from hpcsim.model.units import factor, split
 
-# MERGED tables.table
-
 MAX_MEMORY = 1_000_000_000  # bytes, of the arrays that are read from one file
 MAX_ROWS = 10_000_000
 MAX_COLUMNS = 2_000
@@ -33,26 +30,29 @@ MAX_CELLS = 10_000_000
 
 
 class TableError(Exception):
-    """What is wrong and its remedy. `Source.blamed` puts the file's name in front."""
+    """A fault in a table, with its remedy. `Source.blamed` puts the file's name in front."""
 
 
 def quoted(text: object, limit: int = 50) -> str:
-    """Text from a file on one short line, with invisible characters spelt out."""
+    """Quote text from a file on one short line, with invisible characters spelt out."""
     text = str(text)
     return f"'{visible(text if len(text) <= limit else text[:limit] + '...')}'"
 
 
 def visible(text: str) -> str:
+    """Replace the characters that cannot be printed by their escape codes."""
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
 def listed(items: Iterable[object], most: int = 12) -> str:
+    """Join items with commas, and only count those beyond the first `most`."""
     names = [str(item) for item in items]
     rest = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(names[:most]) + rest
 
 
 def check_size(cells: int = 0, columns: int = 0, rows: int = 0, tables: int = 0) -> None:
+    """Refuse a file if any of these counts is over its limit."""
     for count, most, what in (
         (cells, MAX_CELLS, "cells, unless it is one regular table of text or holds arrays"),
         (columns, MAX_COLUMNS, "columns"),
@@ -89,13 +89,14 @@ class Source:
 
     @contextmanager
     def blamed(self) -> Iterator[None]:
+        """Turn a `TableError` in the block into an `InputError` that names this source."""
         try:
             yield
         except TableError as error:
             raise InputError(f"{self.name}: {error}") from None
 
     def signed(self, remarks: Iterable[Remark]) -> tuple[Remark, ...]:
-        """Each remark once, with the file's name in front."""
+        """Return each remark once, with the file's name in front."""
         return tuple(
             replace(remark, template="{file}: " + remark.template)(file=self.name)
             if isinstance(remark, Caveat)
@@ -106,6 +107,8 @@ class Source:
 
 @dataclass(frozen=True, eq=False)
 class Column:
+    """One column of a table, with its name, its unit if it has one, and its cells."""
+
     position: int  # from 1
     name: str
     unit: str | None
@@ -115,23 +118,27 @@ class Column:
 
     @property
     def label(self) -> str:
+        """What a message calls the column: its header, or else its position."""
         return quoted(self.header or self.name) if self.name else f"column {self.position}"
 
     @property
     def is_numeric(self) -> bool:
+        """Whether any cell has a number."""
         return not np.isnan(self.numbers).all()
 
     @property
     def cells(self) -> list[float | str | None]:
+        """Each cell as a number, as text, or as None if it is empty."""
         texts = [None] * len(self.numbers) if self.texts is None else self.texts
         pairs = zip(self.numbers.tolist(), texts, strict=True)
         return [number if number == number else text for number, text in pairs]
 
     def emptied(self, length: int) -> "Column":
-        """A column that is not needed keeps its name and place, and takes no memory."""
+        """Return a column of NaN that takes no memory, to stand for one that is not needed."""
         return replace(self, numbers=np.broadcast_to(np.nan, length), texts=None)
 
     def take(self, rows: np.ndarray) -> "Column":
+        """Return the column with only these rows."""
         if self.texts is None and self.numbers.strides == (0,) and not self.is_numeric:
             return self.emptied(len(self.numbers[rows]))
         texts = None if self.texts is None else self.texts[rows]
@@ -140,6 +147,8 @@ class Column:
 
 @dataclass(frozen=True, eq=False)
 class Table:
+    """Columns of equal length, with the place of each row in the file."""
+
     name: str
     columns: tuple[Column, ...]
     lines: np.ndarray  # where each row is in the file, from 1
@@ -151,22 +160,27 @@ class Table:
 
     @property
     def label(self) -> str:
+        """What a message calls the table: its number, and its name if it has one."""
         return f"{self.number} {quoted(self.name)}" if self.name else str(self.number)
 
     def place(self, row: int) -> str:
+        """Say where a row is in the file, such as "line 12"."""
         return f"{self.row_word} {self.lines[row]}"
 
     def take(self, rows: np.ndarray) -> "Table":
+        """Return the table with only these rows."""
         columns = tuple(column.take(rows) for column in self.columns)
         return replace(self, columns=columns, lines=self.lines[rows])
 
     def skipped(self, lines: Iterable[int], reason: str) -> str:
+        """Word the remark that the rows on these lines were skipped, and why."""
         lines = list(lines)
         where = f"{self.row_word}{'' if len(lines) == 1 else 's'} {listed(lines, 6)}"
         return f"skipped {counted(len(lines), 'row')} {reason} ({where})."
 
     @property
     def all_remarks(self) -> list[Remark]:
+        """The table's remarks, and one for each kind of unusable line."""
         by_reason: dict[str, list[int]] = {}
         for line, reason in sorted(self.unusable.items()):
             by_reason.setdefault(reason, []).append(line)
@@ -176,8 +190,6 @@ class Table:
 # The columns of a table that a caller may use. It is shown only the first rows of a long file.
 Needs = Callable[[Table], Iterable[Column]]
 
-
-# MERGED tables.headers
 
 _PREFIXED = "[pnuµμmckMG]?(?:Pa|m|s|N|g|Hz|rad|[lL]|mol|K|J|W|V)|[mkM]?Pas|c?P|cps|cSt"
 _WORDS = (
@@ -205,14 +217,18 @@ _PRIMES = str.maketrans(dict.fromkeys("′’‘´`", "'") | dict.fromkeys('″�
 
 
 def as_unit(cell: str) -> str | None:
-    """The unit, if the cell is nothing else. Anything in brackets counts."""
+    """Return the unit if the cell is nothing else, or None. Anything in brackets counts."""
     if match := _BRACKETED.fullmatch(cell.translate(_WIDE_BRACKETS)):
         return match[0][1:-1].strip()
     return cell if len(cell) < _LONGEST and _IS_UNIT.fullmatch(cell) else None
 
 
 def name_and_unit(header: str) -> tuple[str, str | None]:
-    """`Rate [1/s]`, `Rate(s⁻¹)`, `Rate / s^-1`, `Rate in 1/s`, `f en Hz` or `length_nm`."""
+    """Split a header into its name and its unit, which may be None.
+
+    The forms are `Rate [1/s]`, `Rate(s⁻¹)`, `Rate / s^-1`, `Rate in 1/s`, `f en Hz` and
+    `length_nm`.
+    """
     if len(header) > _LONGEST:
         return header, None
     for form in _FORMS:
@@ -225,17 +241,15 @@ def name_and_unit(header: str) -> tuple[str, str | None]:
 
 
 def words(name: str) -> list[str]:
-    """The `plain` form of each word, also of those in CamelCase."""
+    """Split a name into its `plain` words, also where it is in CamelCase."""
     return [*map(plain, re.findall(r"[^\W_]+|%", re.sub("(?<=[a-z])(?=[A-Z])", " ", name)))]
 
 
 def plain(name: str) -> str:
-    """A name without case, accents or punctuation, but for primes and stars, as in G′ and G*."""
+    """Strip a name of case, accents and punctuation, but for primes and stars, as in G′ and G*."""
     name = unicodedata.normalize("NFKD", name.translate(_PRIMES)).casefold()
     return re.sub(r"[^\w'*%]|_", "", name)
 
-
-# MERGED tables.conversion
 
 _USUAL = {
     "m": ["nm", "um"],
@@ -248,10 +262,10 @@ _USUAL = {
 
 
 def scale_to(column: Column, target: str, stated: str | None, key: str) -> float:
-    """What the column's numbers are multiplied by to be in `target`.
+    """Return the factor that converts a column's numbers to the unit `target`.
 
-    A unit `stated` on the card serves where the file has none that is known. It may have a factor,
-    as `0.42 nm` for a pixel. `key` is how the card says it, with {} for the unit.
+    A unit `stated` on the card serves where the file has none that is known. It may have a
+    factor, as `0.42 nm` for a pixel. `key` is how the card says it, with {} for the unit.
     """
     own = factor(column.unit or "", target)
     choices = " or ".join(f"`{key.format(unit)}`" for unit in _USUAL.get(target, [target]))

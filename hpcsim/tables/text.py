@@ -1,6 +1,7 @@
-"""Numbers as they are written in cells, with either decimal mark.
+"""Text as cells and numbers.
 
-From the bytes of a text file to rows of cells: the encoding and the separator.
+The first half reads the numbers in cells, with either decimal mark and with grouped digits. The
+second turns the bytes of a file into a `Grid` of cells, and detects its encoding and separator.
 """
 
 import csv
@@ -15,11 +16,10 @@ from hpcsim.byte_order import marked_encoding
 from hpcsim.model import Array
 from hpcsim.tables.table import TableError, as_unit, check_size, quoted
 
-# MERGED tables.number_parsing
-
 Cell = str | float  # only a workbook has floats
 Row = list[Cell]
-NUMBER, EMPTY, TEXT = "net"
+# The kinds of cell are letters, so that those of a row make a string.
+NUMBER, EMPTY, TEXT = "n", "e", "t"
 
 
 class Percentage(float):
@@ -38,6 +38,7 @@ _EITHER = re.compile(r"[-+−]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 
 
 def _grammar(mark: str) -> re.Pattern[str]:
+    """Build the pattern of a number with this decimal mark, whose digits may be grouped."""
     whole = rf"[1-9][0-9]{{0,2}}(?:[{_OTHER[mark]}{_GROUPING}][0-9]{{3}})+|[0-9]+"
     return re.compile(
         rf"[-+−–‐]?(?:(?:{whole})(?:[{mark}][0-9]*)?|[{mark}][0-9]+)(?:[eEdD][-+−]?[0-9]+)?"
@@ -51,11 +52,12 @@ _TO_PLAIN = {
 
 
 def is_number(cell: str) -> bool:
+    """Whether a cell is a number with either decimal mark."""
     return any(grammar.fullmatch(cell) for grammar in _GRAMMARS.values())
 
 
 def _joined(cells: Sequence[Cell]) -> str:
-    """One string for all the cells, since searching that is several times faster."""
+    """Join cells into one string, since searching that is several times faster."""
     try:
         return "\n".join(cells)  # type: ignore[arg-type]
     except TypeError:
@@ -63,7 +65,10 @@ def _joined(cells: Sequence[Cell]) -> str:
 
 
 def _plain_numbers(joined: str, count: int) -> list[float] | None:
-    """The cells' numbers, if all have nothing but digits, signs, one mark and an exponent."""
+    """Convert cells quickly if all are plain numbers, and else return None.
+
+    A plain number has nothing but digits, signs, one mark and an exponent.
+    """
     if joined.translate(_PLAIN):
         return None
     try:
@@ -74,7 +79,7 @@ def _plain_numbers(joined: str, count: int) -> list[float] | None:
 
 
 def kinds(row: Row) -> str:
-    """`NUMBER`, `EMPTY` or `TEXT` for each cell."""
+    """Classify a row, as a string with `NUMBER`, `EMPTY` or `TEXT` for each cell."""
     if _plain_numbers(_joined(row), len(row)):
         return NUMBER * len(row)
     return "".join(map(_kind, row))
@@ -87,6 +92,7 @@ def _kind(cell: Cell) -> str:
 
 
 def stated_mark(decimal: str | None) -> str | None:
+    """Read the card's `decimal` as "." or ",", or None if it is not given."""
     if decimal is None:
         return None
     for mark, name in _MARK_NAMES.items():
@@ -96,7 +102,7 @@ def stated_mark(decimal: str | None) -> str | None:
 
 
 def marks_shown(cells: Sequence[Cell]) -> set[str]:
-    """The decimal marks that some cell can only be read with."""
+    """Find the decimal marks that some cell can only be read with."""
     joined = _joined(cells)
     present = [mark for mark in _OTHER if mark in joined]
     return {
@@ -113,7 +119,7 @@ def marks_shown(cells: Sequence[Cell]) -> set[str]:
 
 
 def doubtful(cells: Sequence[Cell], mark: str) -> int | None:
-    """The first cell in which `mark` may be a decimal mark or group thousands, as in 1,234."""
+    """Find the first cell in which `mark` may be a decimal mark or group thousands, as in 1,234."""
     if mark not in _joined(cells):
         return None
     found = (
@@ -125,7 +131,10 @@ def doubtful(cells: Sequence[Cell], mark: str) -> int | None:
 
 
 def parse(cells: Sequence[Cell], mark: str, mixed: bool) -> tuple[Array, np.ndarray | None]:
-    """A column's numbers and texts. Where its marks are `mixed`, 1,234 stays text."""
+    """Convert a column's cells to the `numbers` and `texts` of a `Column`.
+
+    If the column's marks are `mixed`, a cell such as 1,234 stays text.
+    """
     joined = _joined(cells)
     plain = None if _OTHER[mark] in joined else _plain_numbers(joined, len(cells))
     if plain and np.isfinite(numbers := np.array(plain)).all():
@@ -141,12 +150,11 @@ def parse(cells: Sequence[Cell], mark: str, mixed: bool) -> tuple[Array, np.ndar
 
 
 def _value(cell: str, mark: str, mixed: bool) -> float:
+    """Read a cell as a number with this decimal mark, or as NaN."""
     if not _GRAMMARS[mark].fullmatch(cell) or (mixed and doubtful([cell], _OTHER[mark]) == 0):
         return math.nan
     return float(cell.translate(_TO_PLAIN[mark]))
 
-
-# MERGED tables.text
 
 _WESTERN = ("cp1252", "mac_roman", "cp850")
 _LIKELY = "µ°·²³¹±×Åäöüßéèàçñíóã\u00a0"
@@ -158,7 +166,7 @@ SPACES = " "
 
 @dataclass(frozen=True)
 class Grid:
-    """A sheet, or a whole text file."""
+    """The cells of a sheet or of a whole text file, with the line on which each row begins."""
 
     rows: list[Row]
     lines: list[int]
@@ -170,6 +178,7 @@ class Grid:
 
 
 def grid_of(data: bytes, encoding: str | None, mark: str | None) -> Grid:
+    """Decode a text file and split it into cells."""
     if encoding is None:
         encoding, remarks = encoding_of(data)
         text = data.decode(encoding, "replace")
@@ -179,6 +188,7 @@ def grid_of(data: bytes, encoding: str | None, mark: str | None) -> Grid:
 
 
 def grid_of_text(text: str, mark: str | None, separator: str | None = None) -> Grid:
+    """Split text into cells, at the separator that is declared, given or detected."""
     if "\0" in text.rstrip("\0") or sum(c < "\t" for c in text[:1000]) > 5:
         raise TableError(
             "this is a binary file of an unknown kind. Export it as text, .xlsx, .npz or HDF5 "
@@ -215,7 +225,7 @@ def _decoded(data: bytes, encoding: str) -> str:
 
 
 def encoding_of(data: bytes) -> tuple[str, tuple[str, ...]]:
-    """The encoding's name, and a remark if it is not certain."""
+    """Detect the encoding, and return its name with a remark if it is not certain."""
     if marked := marked_encoding(data):
         return marked, ()
     try:
@@ -228,7 +238,10 @@ def encoding_of(data: bytes) -> tuple[str, tuple[str, ...]]:
 
 
 def _code_page(data: bytes) -> str:
-    """Detection needs whole words. For a few symbols, take the page that gives likely ones."""
+    """Guess the encoding of text that is not valid UTF-8.
+
+    Detection needs whole words. For a few symbols, the page that gives likely ones is taken.
+    """
     sample = b"\n".join([line[:2000] for line in data.splitlines() if not line.isascii()][:200])
     text = sample.decode(errors="replace")
     if sum(not letter.isascii() for letter in text) > 2 * text.count("\ufffd"):
@@ -242,7 +255,7 @@ def _code_page(data: bytes) -> str:
 
 
 def split(line: str, separator: str) -> list[str]:
-    """The cells of one line."""
+    """Split one line into its cells."""
     if separator == SPACES:
         if '"' not in line and "(" not in line:
             return line.split()
@@ -262,7 +275,10 @@ def split(line: str, separator: str) -> list[str]:
 
 
 def _records(lines: list[str], separator: str) -> tuple[list[int], list[Row]]:
-    """A quoted cell may run over a few lines, but a stray quote must not swallow rows."""
+    """Split lines into rows of cells, and return the line numbers and the rows.
+
+    A quoted cell may run over a few lines, but a stray quote must not swallow rows.
+    """
     numbers: list[int] = []
     rows: list[Row] = []
     index = 0
@@ -279,7 +295,7 @@ def _records(lines: list[str], separator: str) -> tuple[list[int], list[Row]]:
 
 
 def _span(lines: list[str], separator: str) -> int:
-    """How many of the lines make up the first record."""
+    """Count the lines that make up the first record, which has an open quote."""
     try:
         reader = csv.reader((f"{line}\n" for line in lines), delimiter=separator, strict=True)
         cells = next(reader)
@@ -292,7 +308,10 @@ def _span(lines: list[str], separator: str) -> int:
 
 
 def _separator(lines: list[str], mark: str | None) -> str:
-    """The one that leaves the most digits in cells that are numbers. A single column has tabs."""
+    """Choose the separator that leaves the most digits in cells that are numbers.
+
+    A single column is taken to have tabs.
+    """
     spread = lines[_SAMPLE :: max(1, len(lines) // _SAMPLE)]
     sample = [line[:5000] for line in lines[:_SAMPLE] + spread]
     present = [sign for sign in ";|," if any(sign in line for line in sample)]
@@ -305,7 +324,10 @@ def _separator(lines: list[str], mark: str | None) -> str:
 
 
 def _digits(line: str, separator: str) -> float:
-    """The digits in cells that are numbers. Those beside text count less: it may be a title."""
+    """Score a separator on one line, by the digits in cells that are numbers.
+
+    Those beside text count less, since the line may be a title.
+    """
     cells = [cell for cell in split(line, separator) if cell]
     numbers = [cell for cell in cells if " " not in cell and is_number(cell)]
     digits = sum(map(str.isdigit, "".join(numbers)))
@@ -314,7 +336,7 @@ def _digits(line: str, separator: str) -> float:
     if len(numbers) == len(cells) or separator in "\t;|":
         return digits
     if separator == SPACES:
-        return 0.2 * digits * (not re.search("[\t;]", line))
+        return 0 if re.search("[\t;]", line) else 0.2 * digits
     return 0.9 * digits
 
 

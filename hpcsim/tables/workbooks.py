@@ -1,9 +1,9 @@
-"""What calamine does not tell of a workbook: its size before it is loaded, and its percent cells.
+"""The sheets of an Excel or OpenDocument workbook, as grids of cells.
 
-It holds a sheet as a full rectangle, with a copy of each cell's text, and aborts the process if
-that does not fit in memory.
-
-The sheets of an Excel or OpenDocument workbook, as rows of cells.
+The library calamine reads the cells of .xlsx, .xlsb and .ods files, and xlrd those of .xls
+files. Calamine holds a sheet as a full rectangle, with a copy of each cell's text, and aborts
+the process if that does not fit in memory. Nor does it tell which cells are percentages. So each
+workbook is first surveyed here for both.
 """
 
 import io
@@ -18,7 +18,8 @@ from xml.etree.ElementTree import Element, iterparse
 from hpcsim.tables.table import MAX_BYTES, MAX_CELLS, TableError, check_size, quoted
 from hpcsim.tables.text import Cell, Grid, Percentage, Row
 
-# MERGED tables.sheet_survey
+_ZIP, _XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+
 
 _SMALL = 500_000  # cells; a larger rectangle must not be nearly empty
 _SPARSEST = 50  # cells of the rectangle for each that is filled
@@ -28,8 +29,26 @@ _ROW, _SHARED_CELL, _SHARED_TEXT, _FORMAT, _STYLE, _SHEET, _CELL_STYLES = 0, 7, 
 _FILLED_CELLS, _NUMBER_CELLS = range(2, 12), (2, 5, 9)
 
 
-class Survey:
-    """The filled cells of a workbook, by sheet. Rows and columns count from 0."""
+def is_workbook(start: bytes) -> bool:
+    """Whether a file that starts with these bytes may be a workbook."""
+    return start.startswith((_ZIP, _XLS))
+
+
+def grids_of(data: bytes) -> list[Grid]:
+    """Read each sheet that has any cells as a grid."""
+    try:
+        return _in_archive(data) if data.startswith(_ZIP) else _in_xls(data)
+    except (TableError, MemoryError, KeyboardInterrupt, SystemExit):
+        raise
+    except BaseException:  # calamine's panics are no Exception
+        raise TableError(
+            "this is no workbook that can be read: it is damaged, locked with a password, or "
+            "of another kind than .xlsx, .xlsb, .xls and .ods. Save it again as .xlsx or CSV."
+        ) from None
+
+
+class _Survey:
+    """The extent and the percent cells of each sheet. Rows and columns count from 0."""
 
     def __init__(self) -> None:
         self.extents: dict[str, tuple[int, int]] = {}
@@ -45,6 +64,7 @@ class Survey:
         is_percent: bool,
         repeats: tuple[int, int] = (1, 1),
     ) -> None:
+        """Count a filled cell, or a rectangle of `repeats` equal ones."""
         height, width = self.extents.get(sheet, (0, 0))
         bottom, right = row + repeats[0], column + repeats[1]
         self.extents[sheet] = max(height, bottom), max(width, right)
@@ -57,6 +77,7 @@ class Survey:
             self.percentages.setdefault(sheet, []).extend(cells)
 
     def check(self) -> None:
+        """Refuse a workbook that would take too much memory to load."""
         areas = {sheet: height * width for sheet, (height, width) in self.extents.items()}
         if sum(areas.values()) > max(_SMALL, _SPARSEST * self._filled):
             sheet = max(areas, key=areas.__getitem__)
@@ -73,14 +94,17 @@ class Survey:
             )
 
 
-def shows_percent(number_format: str) -> bool:
-    """A sign that is quoted or escaped is only printed, and does not multiply by 100."""
+def _shows_percent(number_format: str) -> bool:
+    """Whether a number format shows its value times 100.
+
+    A percent sign that is quoted or escaped is only printed, and does not multiply.
+    """
     return "%" in re.sub(r'"[^"]*"|[\\_*].|\[[^\]]*\]', "", number_format)
 
 
-def of_archive(archive: zipfile.ZipFile) -> Survey:
-    """The survey of an .xlsx, .xlsb or .ods file, which is refused if it is too large."""
-    survey = Survey()
+def _survey_archive(archive: zipfile.ZipFile) -> _Survey:
+    """Survey an .xlsx, .xlsb or .ods file, and refuse it if it is too large."""
+    survey = _Survey()
     if _part(archive, "content.xml"):
         _survey_ods(archive, survey)
     elif _part(archive, "xl/workbook.xml"):
@@ -94,13 +118,13 @@ def of_archive(archive: zipfile.ZipFile) -> Survey:
 
 
 def _part(archive: zipfile.ZipFile, path: str) -> str | None:
-    """A part's name in the archive. Writers differ in case and slashes."""
+    """Find a part's name in the archive, or None. Writers differ in case and slashes."""
     names = (name for name in archive.namelist() if name.replace("\\", "/").lower() == path.lower())
     return next(names, None)
 
 
 def _elements(archive: zipfile.ZipFile, path: str, *tags: str) -> Iterator[tuple[str, Element]]:
-    """The elements with these tags, without namespaces. A missing part has none."""
+    """Yield a part's XML elements with these tags, without namespaces. A missing part has none."""
     if not (name := _part(archive, path)):
         return
     with archive.open(name) as file:
@@ -116,22 +140,24 @@ def _attributes(element: Element) -> dict[str, str]:
 
 
 def _length(element: Element) -> int:
+    """Count the characters of text in an element."""
     return sum(map(len, element.itertext()))
 
 
 def _sheet_paths(archive: zipfile.ZipFile, workbook: str) -> dict[str | None, str]:
+    """Map the id of each sheet to the path of its part in the archive."""
     links = _elements(archive, f"xl/_rels/{workbook}.rels", "Relationship")
     return {link.get("Id"): re.sub("^/?(xl/)?", "xl/", link.attrib["Target"]) for _, link in links}
 
 
-def _survey_xlsx(archive: zipfile.ZipFile, survey: Survey) -> None:
+def _survey_xlsx(archive: zipfile.ZipFile, survey: _Survey) -> None:
     codes, styles = dict(_PERCENT_FORMATS), []
     for tag, element in _elements(archive, "xl/styles.xml", "numFmts", "cellXfs"):
         if tag == "numFmts":
             codes |= {each.get("numFmtId", ""): each.get("formatCode", "") for each in element}
         else:
             styles = [codes.get(each.get("numFmtId", ""), "") for each in element]
-    percent_styles = {str(n) for n, code in enumerate(styles) if shows_percent(code)}
+    percent_styles = {str(n) for n, code in enumerate(styles) if _shows_percent(code)}
     shared = [_length(each) for _, each in _elements(archive, "xl/sharedStrings.xml", "si")]
     paths = _sheet_paths(archive, "workbook.xml")
     sheets = [_attributes(each) for _, each in _elements(archive, "xl/workbook.xml", "sheet")]
@@ -153,12 +179,18 @@ def _survey_xlsx(archive: zipfile.ZipFile, survey: Survey) -> None:
 
 
 def _column_number(letters: str) -> int:
+    """Convert a column's letters, such as AB, to its index from 0."""
     return sum((ord(letter) - 64) * 26**n for n, letter in enumerate(reversed(letters))) - 1
 
 
 def _records(archive: zipfile.ZipFile, path: str) -> Iterator[tuple[int, bytes]]:
-    """The type and content of each. Its type and size are written in groups of seven bits."""
-    data, place = archive.read(name) if (name := _part(archive, path)) else b"", 0
+    """Yield the type and content of each record in a part of an .xlsb file.
+
+    A record's type and size are written in groups of seven bits.
+    """
+    name = _part(archive, path)
+    data = archive.read(name) if name else b""
+    place = 0
 
     def number() -> int:
         nonlocal place
@@ -176,11 +208,12 @@ def _records(archive: zipfile.ZipFile, path: str) -> Iterator[tuple[int, bytes]]
 
 
 def _string(record: bytes, start: int) -> str:
+    """Read a string of an .xlsb record, which is its length and then UTF-16."""
     (length,) = struct.unpack_from("<i", record, start)
     return record[start + 4 : start + 4 + 2 * length].decode("utf-16-le")
 
 
-def _survey_xlsb(archive: zipfile.ZipFile, survey: Survey) -> None:
+def _survey_xlsb(archive: zipfile.ZipFile, survey: _Survey) -> None:
     codes, styles = dict(_PERCENT_FORMATS), []
     for kind, record in _records(archive, "xl/styles.bin"):
         if kind == _FORMAT:
@@ -189,7 +222,7 @@ def _survey_xlsb(archive: zipfile.ZipFile, survey: Survey) -> None:
             styles.append(codes.get(str(int.from_bytes(record[2:4], "little")), ""))
         elif kind == _CELL_STYLES:  # those before it are named styles, which no cell refers to
             styles = []
-    percent_styles = {n for n, code in enumerate(styles) if shows_percent(code)}
+    percent_styles = {n for n, code in enumerate(styles) if _shows_percent(code)}
     texts = _records(archive, "xl/sharedStrings.bin")
     shared = [len(record) // 2 for kind, record in texts if kind == _SHARED_TEXT]
     paths = _sheet_paths(archive, "workbook.bin")
@@ -207,8 +240,8 @@ def _survey_xlsb(archive: zipfile.ZipFile, survey: Survey) -> None:
                 survey.add(name, row, column, length, is_percent)
 
 
-def _survey_ods(archive: zipfile.ZipFile, survey: Survey) -> None:
-    """Equal rows and cells are written once, with a count. So are runs of spaces."""
+def _survey_ods(archive: zipfile.ZipFile, survey: _Survey) -> None:
+    """Survey an .ods file, where equal rows, cells and spaces are written once with a count."""
     row = 0
     filled: list[tuple] = []
     for tag, element in _elements(archive, "content.xml", "table", "table-row"):
@@ -230,28 +263,8 @@ def _survey_ods(archive: zipfile.ZipFile, survey: Survey) -> None:
         row += rows
 
 
-# MERGED tables.workbooks
-
-_ZIP, _XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
-
-
-def is_workbook(start: bytes) -> bool:
-    return start.startswith((_ZIP, _XLS))
-
-
-def grids_of(data: bytes) -> list[Grid]:
-    try:
-        return _in_archive(data) if data.startswith(_ZIP) else _in_xls(data)
-    except (TableError, MemoryError, KeyboardInterrupt, SystemExit):
-        raise
-    except BaseException:  # calamine's panics are no Exception
-        raise TableError(
-            "this is no workbook that can be read: it is damaged, locked with a password, or "
-            "of another kind than .xlsx, .xlsb, .xls and .ods. Save it again as .xlsx or CSV."
-        ) from None
-
-
 def _in_archive(data: bytes) -> list[Grid]:
+    """Read the sheets of an .xlsx, .xlsb or .ods file with calamine."""
     from python_calamine import CalamineWorkbook
 
     archive = zipfile.ZipFile(io.BytesIO(data))
@@ -259,7 +272,7 @@ def _in_archive(data: bytes) -> list[Grid]:
         raise TableError(
             f"a workbook may unpack to at most {2 * MAX_BYTES // 10**6} MB. Save the sheet as CSV."
         )
-    survey = of_archive(archive)
+    survey = _survey_archive(archive)
     workbook = CalamineWorkbook.from_filelike(io.BytesIO(data))
     grids = []
     for name in filter(survey.extents.__contains__, workbook.sheet_names):
@@ -271,7 +284,10 @@ def _in_archive(data: bytes) -> list[Grid]:
 
 
 def _in_xls(data: bytes) -> list[Grid]:
-    """Read with xlrd, since calamine allocates every sheet of this format as it opens the file."""
+    """Read the sheets of an .xls file with xlrd.
+
+    Calamine would allocate every sheet of this format as it opens the file.
+    """
     import xlrd
 
     book = xlrd.open_workbook(
@@ -283,7 +299,7 @@ def _in_xls(data: bytes) -> list[Grid]:
         ignore_workbook_corruption=True,
     )
     codes = {key: each.format_str for key, each in book.format_map.items()}
-    is_percent = [shows_percent(codes.get(style.format_key) or "") for style in book.xf_list]
+    is_percent = [_shows_percent(codes.get(style.format_key) or "") for style in book.xf_list]
 
     def value(cell: Any) -> Any:
         if cell.ctype == xlrd.XL_CELL_DATE:
@@ -292,7 +308,7 @@ def _in_xls(data: bytes) -> list[Grid]:
             return bool(cell.value)
         return "" if cell.ctype == xlrd.XL_CELL_ERROR else cell.value
 
-    survey, grids = Survey(), []
+    survey, grids = _Survey(), []
     for name in book.sheet_names():
         sheet, filled = book.sheet_by_name(name), {}
         for i in range(sheet.nrows):
@@ -312,7 +328,8 @@ def _in_xls(data: bytes) -> list[Grid]:
     return grids
 
 
-def _grid(name: str, rows: list[Row], top: int, left: int, survey: Survey) -> Grid:
+def _grid(name: str, rows: list[Row], top: int, left: int, survey: _Survey) -> Grid:
+    """Make a grid of rows that begin at the cell (top, left), and mark its percent cells."""
     for i, j in survey.percentages.get(name, ()):
         if isinstance(cell := rows[i - top][j - left], float):
             rows[i - top][j - left] = Percentage(cell)

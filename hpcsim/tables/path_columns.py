@@ -1,6 +1,8 @@
-"""The columns that say when and where a row is, and to which path it belongs.
+"""Finds the columns of a flow's export: times, positions, velocities, path names and the
+gradient.
 
-Which columns hold which components of a velocity gradient. Their order is never guessed.
+Columns are recognised by the headers that CFD programs and rheometers write. The order of the
+gradient's indices is never guessed.
 """
 
 import re
@@ -17,14 +19,12 @@ from hpcsim.tables import selection
 from hpcsim.tables.selection import NoColumnError
 from hpcsim.tables.table import Column, Table, TableError, listed, plain, quoted
 
-# MERGED tables.paths.columns
-
 _PATH = (
     "(?:path(?:line)?|streamline|trajectory|track|particle|tracer|seed|line|probe)s?"
     "(?:ids?|no|name|number|index)?|id"
 )
 # Along a streamline, ParaView's `Time` is that of the snapshot.
-TIMES = (
+_TIMES = (
     "integrationtime",
     "t|times?|timestamp",
     "(?:flow|physical|particle|residence)time|age",
@@ -40,6 +40,8 @@ _VELOCITY_AXES = ("uvw", "ijk", "uv-", "u-w", "-vw", *_POSITION_AXES)
 
 @dataclass(frozen=True)
 class Vector:
+    """The columns that hold the components of a position or a velocity."""
+
     columns: dict[int, Column]  # by axis; a plane flow lacks one
 
     @property
@@ -47,6 +49,7 @@ class Vector:
         return next(iter(self.columns.values())).unit
 
     def values(self) -> Array:
+        """Gather the components as an array (row, 3), with zeros for one that is lacking."""
         values = np.zeros((len(next(iter(self.columns.values())).numbers), 3))
         for axis, column in self.columns.items():
             values[:, axis] = column.numbers
@@ -54,6 +57,7 @@ class Vector:
 
 
 def positions(table: Table, taken: Collection[Column] = ()) -> Vector | None:
+    """Find the columns of the position, among those that are not `taken`."""
     found = _vector(table, taken, dict.fromkeys(_POSITION, _POSITION_AXES))
     if found and (empty := [each for each in found.columns.values() if not each.is_numeric]):
         return positions(table, [*taken, *empty])
@@ -61,6 +65,7 @@ def positions(table: Table, taken: Collection[Column] = ()) -> Vector | None:
 
 
 def velocities(table: Table, taken: Collection[Column] = ()) -> Vector | None:
+    """Find the columns of the velocity, among those that are not `taken`."""
     bare = tuple(axes for axes in _VELOCITY_AXES if set(axes) <= set("uvw-"))
     return _vector(table, taken, {stem: _VELOCITY_AXES if stem else bare for stem in _VELOCITY})
 
@@ -68,7 +73,10 @@ def velocities(table: Table, taken: Collection[Column] = ()) -> Vector | None:
 def _vector(
     table: Table, taken: Collection[Column], spellings: dict[str, tuple[str, ...]]
 ) -> Vector | None:
-    """Two or three columns with one stem. `taken` are the gradient's, which may be `ux`, `uy`."""
+    """Find two or three columns with one stem, and the letters of the axes that go with it.
+
+    `taken` are the gradient's columns, which may be called `ux` and `uy`.
+    """
     for stem, all_axes in spellings.items():
         form = re.compile(rf"(?:{stem})(\w)|([a-z])(?:{stem})")
         found = {
@@ -84,20 +92,22 @@ def _vector(
 
 
 def times(table: Table, name: str | None) -> Column | None:
+    """Find the column of times: the one named, or else one with a usual header."""
     if name is not None:
         return selection.named(table, name, "time")
-    for pattern in TIMES:
+    for pattern in _TIMES:
         if found := selection.matching(table, pattern):
             return selection.only(found, "time")
-    return table.columns[0] if is_unnamed_history(table) else None
+    return table.columns[0] if _is_unnamed_history(table) else None
 
 
-def is_unnamed_history(table: Table) -> bool:
-    """Whether it has no header, and ten columns: the time and nine components."""
+def _is_unnamed_history(table: Table) -> bool:
+    """Whether a table has no header, and ten columns: the time and nine components."""
     return len(table.columns) == 10 and table.columns[0].name in ("", "array[0]")
 
 
 def label_candidates(table: Table, name: str | None) -> list[Column]:
+    """List the columns that may name each row's path. `name` is the card's `path`."""
     if name is None:
         return selection.matching(table, _PATH, numeric=False)
     return [] if str(name).lower() == "none" else [selection.named(table, name, "path")]
@@ -114,6 +124,7 @@ class Labels:
 
 
 def labels(table: Table, name: str | None) -> Labels | None:
+    """Read the column that names each row's path, or return None if there is none."""
     found = [_labels(column) for column in label_candidates(table, name)]
     if name is None:  # an id that differs in every row counts rows
         found = [each for each in found if len(each.names) < len(table.lines)]
@@ -125,7 +136,10 @@ def labels(table: Table, name: str | None) -> Labels | None:
 
 
 def _labels(column: Column) -> Labels:
-    """Only the first cell of each run of equal ones is looked at, since tables are long."""
+    """Index the names in a column.
+
+    Only the first cell of each run of equal ones is looked at, since tables are long.
+    """
     cells = column.numbers
     if column.texts is not None:
         cells = np.where(np.isnan(cells), column.texts, cells)
@@ -139,10 +153,10 @@ def _labels(column: Column) -> Labels:
 
 
 def _path_name(cell: float | str) -> str:
-    return cell if isinstance(cell, str) else f"{cell:.17g}" if cell % 1 == 0 else str(cell)
+    if isinstance(cell, str):
+        return cell
+    return f"{cell:.17g}" if cell % 1 == 0 else str(cell)
 
-
-# MERGED tables.paths.tensors
 
 Index = tuple[int, int]
 Columns = dict[Index, Column]
@@ -172,17 +186,17 @@ _LIKE_A_DERIVATIVE = re.compile(
 _LIKE_AN_EXTENSION = re.compile(r".*(?:extension|elongation).*")
 _LIKE_A_COMPONENT = re.compile(r".*(?:grad|nabla|extension|elongation|stretch).*")
 
-ONLY_THE_SHEAR_RATE = Caveat(
+_ONLY_THE_SHEAR_RATE = Caveat(
     "only the shear rate",
     "{rate} was taken for ∂u/∂y of a simple shear, although {others} also given. If the flow is "
     "another, export its gradient as dudx, dudy, … dwdz. If not, give `gradient: {name}`.",
 )
-UNUSED_DERIVATIVES = Caveat(
+_UNUSED_DERIVATIVES = Caveat(
     "unused derivatives",
     "{zeros} were taken to be zero, and {others} not understood. If that is a component of the "
     "gradient, name it like dudx.",
 )
-NOT_NAMED_A_GRADIENT = Caveat(
+_NOT_NAMED_A_GRADIENT = Caveat(
     "not named a gradient",
     "the symmetric tensor {stem} was taken for the velocity gradient. If it is the rate of strain, "
     "the vorticity is lacking. If it is the gradient, give `gradient: {name}`.",
@@ -191,6 +205,8 @@ NOT_NAMED_A_GRADIENT = Caveat(
 
 @dataclass(frozen=True)
 class Components:
+    """The columns that hold a velocity gradient, and how its other components follow."""
+
     columns: Columns  # by (i, j) of ∂u_i/∂r_j
     plane: tuple[int, ...] = (0, 1, 2)  # the axes over which a trace is shared out
     implied: int | None = None  # the diagonal component that follows from the others
@@ -198,6 +214,7 @@ class Components:
     has_radius: bool = False  # whether the headers are those of an axisymmetric flow
 
     def values(self, scales: Array) -> Array:
+        """Gather the gradient as an array (row, 3, 3), each component times its scale."""
         values = np.zeros((len(next(iter(self.columns.values())).numbers), 3, 3))
         for (i, j), column in self.columns.items():
             values[:, i, j] = column.numbers * scales[i, j]
@@ -207,7 +224,11 @@ class Components:
 
 
 def components(table: Table, stem: str | None, order: str | None) -> Components:
-    """`stem` and `order` are the card's `gradient` and `order`."""
+    """Find the gradient's columns. `stem` and `order` are the card's `gradient` and `order`.
+
+    Named derivatives such as dudy come first, then an indexed tensor, and last a shear rate
+    alone.
+    """
     if order is not None and plain(str(order)) not in _TRANSPOSED:
         raise TableError(f"order: {quoted(order)} is not a choice. Choose dui/dxj or duj/dxi.")
     transposed = None if order is None else _TRANSPOSED[plain(str(order))]
@@ -230,7 +251,7 @@ def components(table: Table, stem: str | None, order: str | None) -> Components:
     is_named = _GRADIENT_LIKE.fullmatch(plain(name)) or plain(name) in ("", *_TRANSPOSED)
     if is_named or stem or order:
         return found
-    doubt = NOT_NAMED_A_GRADIENT(stem=quoted(name), name=name)
+    doubt = _NOT_NAMED_A_GRADIENT(stem=quoted(name), name=name)
     return replace(found, remarks=(*found.remarks, doubt))
 
 
@@ -245,14 +266,17 @@ def _could_be_a_rate(column: Column) -> bool:
 
 
 def _like(form: re.Pattern[str], columns: Iterable[Column]) -> list[Column]:
+    """Select the columns whose name has this form, and whose unit could be a rate's."""
     return [each for each in columns if form.fullmatch(plain(each.name)) and _could_be_a_rate(each)]
 
 
 def _subject(columns: list[Column]) -> str:
+    """Name columns as the subject of a sentence, with "was" or "were"."""
     return f"{listed(column.label for column in columns)} {'was' if len(columns) == 1 else 'were'}"
 
 
 def _named_derivatives(table: Table) -> Components | None:
+    """Find a gradient whose headers name each derivative, such as dudy, or return None."""
     columns, has_radius = _by_index(list(table.columns), _DERIVATIVES)
     is_certain = bool(columns)
     if not columns:
@@ -275,12 +299,12 @@ def _named_derivatives(table: Table) -> Components | None:
         unknown += _like(_LIKE_AN_EXTENSION, table.columns)
     if unknown and len(columns) < 8:
         zeros = listed(map(_derivative_name, _missing(columns)))
-        return replace(found, remarks=(UNUSED_DERIVATIVES(zeros=zeros, others=_subject(unknown)),))
+        return replace(found, remarks=(_UNUSED_DERIVATIVES(zeros=zeros, others=_subject(unknown)),))
     return found
 
 
 def _by_index(columns: list[Column], forms: list[re.Pattern[str]]) -> tuple[Columns, bool]:
-    """The columns that have one of these forms, and whether they speak of a radius."""
+    """Index the columns that have one of these forms by (i, j), and say if they have a radius."""
     pairs = ((column, form.fullmatch(plain(column.name))) for column in columns for form in forms)
     letters = {column: match[1] + match[2] for column, match in pairs if match}
     along = {pair[1] for pair in letters.values()}
@@ -298,7 +322,7 @@ def _by_index(columns: list[Column], forms: list[re.Pattern[str]]) -> tuple[Colu
 
 
 def _shear_rate(table: Table, name: str | None) -> Components:
-    """A simple shear, if nothing in the table speaks of another flow."""
+    """Take a column of shear rates for a simple shear, if nothing speaks of another flow."""
     rates = selection.matching(table, "shearrate|gammadot")
     if name is not None:
         named = [column for column in rates if plain(column.name) == plain(str(name))]
@@ -308,7 +332,7 @@ def _shear_rate(table: Table, name: str | None) -> Components:
                 f"components. {selection.choices(table)}"
             )
         return _completed({(0, 1): selection.only(named, "gradient")})
-    known = [*rates, *selection.matching(table, "|".join(TIMES)), *label_candidates(table, None)]
+    known = [*rates, *selection.matching(table, "|".join(_TIMES)), *label_candidates(table, None)]
     others = [each for each in table.columns if each not in known and _could_be_a_rate(each)]
     others = [each for each in others if "shear" not in plain(each.name)]
     unknown = _like_a_gradient(others)
@@ -327,14 +351,16 @@ def _shear_rate(table: Table, name: str | None) -> Components:
     vectors = filter(None, [positions(table), velocities(table)])
     doubtful = [column for vector in vectors for column in vector.columns.values()]
     suspects = [each for each in others if _is_rate(each) or _like(_LIKE_A_COMPONENT, [each])]
-    if doubtful := doubtful or (others if len(others) > 2 else suspects):
-        doubt = ONLY_THE_SHEAR_RATE(rate=rate.label, others=_subject(doubtful), name=rate.name)
+    if not doubtful:
+        doubtful = others if len(others) > 2 else suspects
+    if doubtful:
+        doubt = _ONLY_THE_SHEAR_RATE(rate=rate.label, others=_subject(doubtful), name=rate.name)
         return replace(found, remarks=(doubt,))
     return found
 
 
 def _like_a_gradient(columns: list[Column]) -> list[Column]:
-    """The columns that may be its components, by their names or by their number and unit."""
+    """Select the columns that may be a gradient's, by their names or their number and unit."""
     found = {*_like(_LIKE_A_DERIVATIVE, columns), *_like(_LIKE_AN_EXTENSION, columns)}
     subscripted = _like(_SUBSCRIPTED, columns)
     if len({plain(column.name)[-2] for column in subscripted}) > 1:  # Ux, Uy, Uz are a velocity
@@ -351,7 +377,10 @@ def _like_a_gradient(columns: list[Column]) -> list[Column]:
 
 
 def _families(table: Table) -> dict[str, Columns]:
-    """Sets of columns with one stem and the indices of a 2 × 2 or 3 × 3 matrix, as written."""
+    """Find the sets of columns with one stem and the indices of a 2 × 2 or 3 × 3 matrix.
+
+    The indices are as written, and may yet have to be transposed.
+    """
     stems: dict[str, dict[str, Column]] = {}
     for column in table.columns:
         if match := _INDEXED.fullmatch(column.name[:200]):
@@ -364,12 +393,13 @@ def _families(table: Table) -> dict[str, Columns]:
         for names in spellings:
             if set(names) == set(own):
                 families[stem] = {index: own[n] for index, n in zip(indices, names, strict=True)}
-    if is_unnamed_history(table):
+    if _is_unnamed_history(table):
         return {"": {divmod(n, 3): column for n, column in enumerate(table.columns[1:])}}
     return families
 
 
 def _ordered(stem: str, columns: Columns, transposed: bool | None) -> Columns:
+    """Index a tensor's columns as ∂u_i/∂r_j, or ask for `order` if that cannot be told."""
     is_symmetric = all(
         np.array_equal(column.numbers, columns[j, i].numbers, equal_nan=True)
         for (i, j), column in columns.items()
@@ -396,7 +426,10 @@ def _missing(columns: Columns) -> list[Index]:
 
 
 def _plane(columns: Columns) -> tuple[int, ...] | None:
-    """The axes of a plane flow, if the columns are its four, with or without the third strain."""
+    """Return the axes of a plane flow if the columns are its four, and else None.
+
+    The strain along the third axis may be there too.
+    """
     for normal in range(3):
         plane = tuple(axis for axis in range(3) if axis != normal)
         if set(columns) - {(normal, normal)} == set(product(plane, plane)):
@@ -405,7 +438,11 @@ def _plane(columns: Columns) -> tuple[int, ...] | None:
 
 
 def _is_complete(columns: Columns) -> bool:
-    """Only a pattern that people mean may lack components: one misspelt header must not pass."""
+    """Whether the columns make a whole gradient, a plane flow or a single shear.
+
+    Only a pattern that people mean may lack components, so that one misspelt header does not
+    pass.
+    """
     missing = _missing(columns)
     is_whole = len(missing) < 2 and all(i == j for i, j in missing)
     is_one_shear = len(columns) == 1 and all(i != j for i, j in columns)
@@ -413,6 +450,7 @@ def _is_complete(columns: Columns) -> bool:
 
 
 def _incomplete(columns: Columns, unknown: list[Column], has_radius: bool) -> str:
+    """Word the error for a gradient that lacks components."""
     if has_radius:
         return (
             "in r and z, the gradient must be the four derivatives of the radial and the axial "
@@ -431,6 +469,7 @@ def _incomplete(columns: Columns, unknown: list[Column], has_radius: bool) -> st
 
 
 def _completed(columns: Columns) -> Components:
+    """Fill in the components that are lacking: one diagonal from the trace, or else zeros."""
     missing = _missing(columns)
     if not missing:
         return Components(columns)
