@@ -1,4 +1,9 @@
-"""A rigid body with three mirror planes, which is all that the methods know of a particle."""
+"""The Stokes coefficients of a rigid particle with three mirror planes.
+
+They are all that the methods know of a particle's shape, and `shapes` computes them. The mirror
+planes leave few components of the paper's resistance tensors, along the particle's own axes: K
+is diagonal with the K_i, K⁻¹·H has the B_i, and C has the t_i and c_i.
+"""
 
 import math
 from dataclasses import dataclass
@@ -8,7 +13,7 @@ import numpy as np
 
 from hpcsim.model import Array
 
-# x[NEXT][i] is x_j and x[LAST][i] is x_k.
+# Indices for formulas in the cyclic (i, j, k): x[NEXT][i] is x_j and x[LAST][i] is x_k.
 NEXT = [1, 2, 0]
 LAST = [2, 0, 1]
 
@@ -35,25 +40,28 @@ class Body:
 
     @cached_property
     def bretherton(self) -> Array:
-        """B_i, in the angular velocity ω_i = Ω_i + B_i E_jk."""
+        """The Bretherton parameters B_i in Jeffery's angular velocity, ω_i = Ω_i + B_i E_jk."""
         first, second = self.ellipses.T
         return (first - second) / (first + second)
 
     @cached_property
     def aspect_ratios(self) -> Array:
-        """The `ellipses`' ratios, √((1 + |B_i|)/(1 − |B_i|)): λ/κ, λ and κ for an ellipsoid."""
+        """The equivalent aspect ratio for turning about each axis, √((1 + |B_i|)/(1 − |B_i|)).
+
+        An ellipsoid has λ/κ, λ and κ.
+        """
         return np.sqrt(self.ellipses.max(axis=1) / self.ellipses.min(axis=1))
 
     @cached_property
     def aspect_ratio(self) -> float:
-        """The equivalent aspect ratio, which sets the period of the slowest tumble."""
+        """The largest equivalent aspect ratio, which sets the period of the slowest tumble."""
         return float(self.aspect_ratios.max())
 
     @cached_property
     def symmetry_axis(self) -> int | None:
-        """The axis about which the motion is symmetric, as a square rod's is too; or None.
+        """The index of the axis about which the motion is symmetric, or None if there is none.
 
-        For a sphere or a cube it is the long axis.
+        A square rod has one too. For a sphere or a cube it is the long axis.
         """
         b, k = self.bretherton.tolist(), self.resistance.tolist()
         for axis in (2, 0):
@@ -64,7 +72,7 @@ class Body:
 
     @cached_property
     def is_of_revolution(self) -> bool:
-        """Whether a turn about the symmetry axis leaves the stress as it is, too."""
+        """Whether both the motion and the stress are symmetric about an axis."""
         if (axis := self.symmetry_axis) is None:
             return False
         t, c, j, k = self.shear_stresslet, self.normal_stresslet, NEXT[axis], LAST[axis]
@@ -73,14 +81,16 @@ class Body:
 
     @cached_property
     def is_aligned_by_flow(self) -> bool:
-        """Not if it turns with the fluid, as a sphere and a cube do."""
+        """Whether a strain turns the particle. A sphere and a cube only turn with the fluid."""
         return bool(self.bretherton.any())
 
     def spin_averaged_stresslet(self, axis: int) -> tuple[float, float, float]:
-        """The stresslet per unit of the parts of a strain that vary 0, 1 and 2 times in a spin.
+        """Average the stresslet over the spin about an axis, and return its three coefficients.
 
-        The last part is a shear across the axis as often as it is a normal strain. Only in a body
-        of revolution do those two have the same coefficient.
+        They multiply the parts of a strain that vary 0, 1 and 2 times in a spin: a stretch along
+        the axis, a shear that tilts it, and a strain across it. The last is a shear as often as
+        it is a normal strain, and only in a body of revolution do those two have the same
+        coefficient.
         """
         normal, shear = self.normal_stresslet.tolist(), self.shear_stresslet.tolist()
         across = (normal[NEXT[axis]] + normal[LAST[axis]]) / 2
@@ -88,27 +98,31 @@ class Body:
         return 2 * normal[axis] + across, tilting, (shear[axis] + 3 * across) / 2
 
     def drift(self, gradient: Array, axis: int) -> Array:
-        """W + B E, the flow whose material lines turn as a symmetry axis does."""
+        """Return the matrix A = W + B E of Jeffery's equation for the symmetry axis n.
+
+        The axis turns as a material line would in the gradient A: dn/dt = A·n − (n·A·n) n. Here
+        B = (r² − 1)/(r² + 1), with r the equivalent aspect ratio, along the axis over across it.
+        """
         along, across = self.ellipses[LAST[axis]]
         return (along * gradient - across * gradient.T) / (along + across)
 
     @property
     def brownian_weights(self) -> Array:
-        """b_i in the direct Brownian stress Σ_i b_i ⟨nⁱnⁱ⟩ / Pe."""
+        """The weights b_i = B_k − B_j in the direct Brownian stress, Σ_i b_i ⟨nⁱnⁱ⟩ / Pe."""
         return self.bretherton[LAST] - self.bretherton[NEXT]
 
     def diffusivity(self, peclet: float) -> Array:
-        """Rotational diffusivities D_i = 1/(Pe K_i) about the three axes, in units of γ̇."""
+        """Return the rotational diffusivities D_i = 1/(Pe K_i) about the axes, in units of γ̇."""
         return 1 / (peclet * self.resistance)
 
     @property
     def isotropic_viscosity(self) -> float:
-        """Intrinsic viscosity of randomly oriented particles, without the Brownian stress."""
+        """The intrinsic viscosity of randomly oriented particles, without the Brownian stress."""
         return float(self.shear_stresslet.sum() + 2 * self.normal_stresslet.sum()) / 10
 
     @cached_property
     def zero_shear_viscosity(self) -> float:
-        """Total intrinsic viscosity as Pe → 0; Simha's factor for a spheroid.
+        """The total intrinsic viscosity as Pe → 0, which is Simha's factor for a spheroid.
 
         To first order in the flow the equations for ⟨nⁱnⁱ⟩ close, and give the Brownian part
         Σ_i b_i²/K_i / (20 Σ_i 1/(K_j K_k)).

@@ -1,4 +1,7 @@
-"""Warnings as values. Code asks for a warning's kind, and the sentence is made when it is shown."""
+"""Warnings about a result, kept as values.
+
+Code can ask for a warning's kind and its numbers. The sentence is made only when it is shown.
+"""
 
 import re
 from collections.abc import Mapping
@@ -23,6 +26,7 @@ class Caveat:
     values: Mapping[str, Any] = field(default_factory=dict, hash=False)
 
     def __call__(self, **values: Any) -> "Caveat":
+        """Return a copy with these values for the template's fields."""
         return replace(self, values={**self.values, **values})
 
     def __str__(self) -> str:
@@ -30,9 +34,13 @@ class Caveat:
 
     @classmethod
     def stored(cls, text: str, kind: str | None = None) -> "Caveat":
-        """A warning from a file. Format 2 has no kinds, so the sentence less its numbers serves."""
+        """Rebuild a warning that was read from a file.
+
+        Format 2 stores no kinds, so there the sentence without its numbers serves as the kind.
+        """
         return cls(kind or _NUMBER.sub("", text), "{text}", {"text": text})
 
 
-# What is said about the reading of a card. A sentence is a note, which results do not repeat.
+# What the user is told about the reading of a card. A plain string is a note, which is shown once;
+# a `Caveat` is a warning, which every result repeats.
 Remark = str | Caveat

@@ -1,4 +1,7 @@
-"""Linear flows u = G·r, with G in units of the rate γ̇."""
+"""Steady linear flows, u = G·r = Ω × r + E·r, with the gradient G in units of the rate γ̇.
+
+The paper's flow is `SHEAR`, u = (y, 0, 0).
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -27,7 +30,7 @@ _TROUTON = {
 
 @dataclass(frozen=True)
 class Flow:
-    """A traceless velocity gradient, `rows[i][j]` = ∂u_i/∂r_j."""
+    """A steady linear flow, given by its traceless gradient, `rows[i][j]` = ∂u_i/∂r_j."""
 
     rows: tuple[tuple[float, ...], ...]
 
@@ -42,7 +45,7 @@ class Flow:
 
     @property
     def name(self) -> str:
-        """A key of `NAMED_GRADIENTS`, or "custom"."""
+        """The flow's key in `NAMED_GRADIENTS`, or "custom" if it has none."""
         return next((name for name, rows in NAMED_GRADIENTS.items() if rows == self.rows), "custom")
 
     @property
@@ -51,23 +54,25 @@ class Flow:
 
     @property
     def strain(self) -> Array:
+        """The strain rate E, which is the symmetric part of the gradient."""
         return (self.gradient + self.gradient.T) / 2
 
     @property
     def spin(self) -> Array:
-        """Ω, half the vorticity."""
+        """The fluid's angular velocity Ω, which is half the vorticity."""
         g = self.gradient
         return np.array([g[2, 1] - g[1, 2], g[0, 2] - g[2, 0], g[1, 0] - g[0, 1]]) / 2
 
     @cached_property
     def is_simple_shear(self) -> bool:
         """Whether plane layers slide over each other, at any rate and in any direction."""
+        # Only in such a flow does the square of the gradient vanish.
         g = self.gradient / (abs(self.gradient).max() or 1.0)
         return bool(g.any() and abs(g @ g).max() < 1e-9)
 
     @property
     def xy_shear_rate(self) -> float:
-        """γ if this is the simple shear u = (γ y, 0, 0), reversed or scaled; otherwise 0."""
+        """The signed rate γ if the flow is the simple shear u = (γ y, 0, 0), and otherwise 0."""
         return self.rows[0][1] if np.count_nonzero(self.rows) == 1 else 0.0
 
     @property
@@ -77,10 +82,12 @@ class Flow:
 
     @property
     def trouton_ratio(self) -> float | None:
+        """A Newtonian fluid's extensional over its shear viscosity, in a named extension only."""
         return _TROUTON[self.name][0] if self.name in _TROUTON else None
 
     @property
     def viscosity_definition(self) -> str:
+        """The sentence that tells the user what the viscosities mean in this flow."""
         if not self.strain.any():
             return "eta_total and eta are undefined without strain"
         rate = self.xy_shear_rate
@@ -92,7 +99,10 @@ class Flow:
         return definition
 
     def viscosity(self, stress: Array) -> Array:
-        """Σ:E / (2 E:E) of stresses (..., 3, 3): Σxy in shear, 5/2 for spheres in every flow."""
+        """Return the intrinsic viscosity Σ:E / (2 E:E) of the particle stresses Σ (..., 3, 3).
+
+        It is Σxy in shear, Einstein's 5/2 for spheres in every flow, and NaN without strain.
+        """
         strain = self.strain
         if not strain.any():
             return np.full(stress.shape[:-2], np.nan)

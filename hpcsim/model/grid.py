@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from hpcsim.model import Array
 from hpcsim.model.jeffery import euler_from_quaternion
 
+# The values of φ at which the paper cuts its distributions and orbits.
 SECTION_ANGLES = np.pi / 2 + np.arange(4) * np.pi / 4
 UNIFORM_DENSITY = 1 / (8 * np.pi**2)
 _TWINS = 4
@@ -24,15 +25,18 @@ def _centres(edges: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Grid:
+    """The cells on which a distribution is kept. `phi`, `cos_theta` and `psi` are their centres."""
+
     phi_edges: Array
     cos_theta_edges: Array
     psi_edges: Array
 
     @classmethod
     def for_shape(cls, lam: float, phi: int, cos_theta: int, psi: int) -> "Grid":
-        """Cells centred on the four sections, and narrower towards the peak at φ = π/2.
+        """Make the grid for the aspect ratio λ, from the number of cells along each coordinate.
 
-        That peak is 1/λ wide. Its central cell is at most a tenth of this.
+        Cells are centred on the four sections. More are added towards the peak at φ = π/2, which
+        is 1/λ wide, so that the central cell is at most a tenth of that.
         """
         width = np.pi / phi
         outer = width * (np.arange(phi // 2) + 0.5)
@@ -78,19 +82,21 @@ class Grid:
 
     @property
     def weights(self) -> Array:
-        """Measure of each cell with its twins: Σ density × weights = 1."""
+        """The measure of each cell together with its twins, so that Σ density × weights = 1."""
         area = np.diff(self.cos_theta_edges)[:, None] * np.diff(self.psi_edges)
         return _TWINS * np.diff(self.phi_edges)[:, None, None] * area
 
     def cells(self, quaternions: Array) -> NDArray[np.intp]:
-        """Flat index of the cell that holds each orientation or its twin."""
+        """Return the flat index of the cell that holds each orientation or its twin."""
         phi, cos_theta, psi = euler_from_quaternion(quaternions)
         half_turns = np.floor((phi - self.phi_edges[0]) / np.pi)
         # Half a turn about n¹ is (φ, cos θ, ψ) → (φ + π, −cos θ, −ψ).
-        sign = 1 - 2 * (half_turns.astype(np.intp) & 1)
+        is_odd = half_turns.astype(np.intp) & 1
+        sign = np.where(is_odd, -1, 1)
         _, rows, columns = self.shape
         layer = np.searchsorted(self.phi_edges[1:-1], phi - np.pi * half_turns)
         row = np.minimum(((sign * cos_theta + 1) * (rows / 2)).astype(np.intp), rows - 1)
+        # Of the 4.5, the half moves ψ = −π/2 to column 0, and the 4 keeps the number positive.
         column = ((sign * psi / np.pi + 4.5) * columns).astype(np.intp) % columns
         return (layer * rows + row) * columns + column
 
@@ -103,7 +109,7 @@ class Distribution:
     density: Array
 
     def section(self, phi: float) -> Array:
-        """The density over (cos θ, ψ) in the layer that holds φ."""
+        """Return the density over (cos θ, ψ) in the layer of cells that holds φ."""
         half_turns, offset = divmod(phi - self.grid.phi_edges[0], np.pi)
         layer = np.searchsorted(self.grid.phi_edges[1:-1], self.grid.phi_edges[0] + offset)
         return self.density[layer, ::-1, ::-1] if half_turns % 2 else self.density[layer]

@@ -1,6 +1,8 @@
-"""What a method answers. Every reported field is derived from this, in `observables`.
+"""What a method answers: averages over the orientations, and their errors.
 
-A curve of the solver in an eighth of the space of its moments, for thousands of paths.
+The averages are the two parts of the particle stress, Σ = ⟨S⟩ + Sᴮ, and the alignment of the
+short and the long axis. `Moments` holds them, a `Curve` holds them against time, and an `Answer`
+is all that was found for one particle. `observables` derives every reported field from these.
 """
 
 import math
@@ -14,26 +16,31 @@ from hpcsim.model import Array
 from hpcsim.model.caveat import Caveat
 from hpcsim.model.study import Component
 
-# MERGED model.moments
-
 # An array of moments has four symmetric tensors on its last axis, each as xx, yy, zz, yz, zx, xy:
 # the hydrodynamic and the Brownian stress, and ⟨n¹n¹⟩ and ⟨n³n³⟩ less their isotropic part, I/3.
 # Near isotropy that part would swamp the digits that matter.
 HYDRODYNAMIC, BROWNIAN, SHORT_AXIS, LONG_AXIS = (slice(6 * n, 6 * n + 6) for n in range(4))
 MOMENT_COUNT = 24
 ISOTROPIC = np.array([1, 1, 1, 0, 0, 0]) / 3
+# The square of anything smaller would lose its digits.
+DECAYED = 1e-120
 
 
 def relative_deviations(mean: Array, share: float) -> Array:
-    """Two that make every moment uncertain by that share of itself, and so the angles too."""
+    """Make two deviations that leave every moment uncertain by that share of itself.
+
+    One scales the normal components and the other the shear components. A single common factor
+    would leave the angles without an error.
+    """
     is_normal = np.arange(mean.shape[-1]) % 6 < 3
     return share * np.array([mean * is_normal, mean * ~is_normal])
 
 
 @dataclass(frozen=True, eq=False)
 class Moments:
-    """Means (..., 24), and ways in which they may be off (count, ..., 24).
+    """Averages over the orientations, with what is needed to find the error of any field.
 
+    The `mean` is (..., 24), and the `deviations` (count, ..., 24) are ways in which it may be off.
     The error of anything linear in the moments is the root sum of its squares over the
     `deviations`. Those of the walkers are the scaled departures of independent groups from the
     mean, and give a standard error. Those of the solver are its changes over the last degrees, and
@@ -50,16 +57,18 @@ class Moments:
 
     @classmethod
     def exact(cls, mean: Array) -> "Moments":
+        """Make moments that have no error."""
         return cls(mean, np.zeros((0, *mean.shape)))
 
     @classmethod
     def unknown(cls, *shape: int) -> "Moments":
+        """Make moments (*shape, 24) that are all NaN, as are their errors."""
         mean = np.full((*shape, MOMENT_COUNT), np.nan)
         return cls(mean, mean[None])
 
     @classmethod
     def stacked(cls, several: Sequence["Moments"]) -> "Moments":
-        """Moments with equally many deviations, side by side on a new axis before the last."""
+        """Stack moments that have equally many deviations, on a new axis before the last."""
         mean = np.stack([each.mean for each in several], axis=-2)
         deviations = np.stack([each.deviations for each in several], axis=-2)
         if all(each.bias is None for each in several):
@@ -71,7 +80,11 @@ class Moments:
         return np.zeros_like(self.mean) if self.bias is None else self.bias
 
     def __add__(self, other: "Moments") -> "Moments":
-        """Group k of a sum is group k of each term, and likewise for the solver's degrees."""
+        """Add two sets of moments, and their deviations one by one.
+
+        Group k of the walkers of a sum is group k of each term, and likewise for the solver's
+        degrees.
+        """
         fewer, more = sorted((self.deviations, other.deviations), key=len)
         deviations = more.copy()
         deviations[: len(fewer)] += fewer
@@ -90,7 +103,7 @@ class Moments:
 
 @dataclass(frozen=True, eq=False)
 class Curve:
-    """Moments (time, 24) at times in units of the inverse rate."""
+    """The moments (time, 24) against time, which is in units of the inverse rate."""
 
     time: Array
     moments: Moments
@@ -133,29 +146,25 @@ class Answer:
 Parts = list[tuple[Component, Answer]]
 
 
-# MERGED model.packed_curve
-
-# The square of anything smaller would lose its digits.
-DECAYED = 1e-120
-
-
 def tensor_sizes(moments: Array) -> Array:
-    """The largest component of each tensor, (..., 4)."""
+    """Return the size of the largest component of each of the four tensors, as (..., 4)."""
     components = np.moveaxis(abs(moments).reshape(*moments.shape[:-1], 4, 6), -1, 0)
     return np.ascontiguousarray(components).max(axis=0)  # numpy is slow along a short last axis
 
 
 def peaks(curve: Array) -> Array:
-    """Each moment of a curve (time, 24) where it is furthest from zero."""
+    """Return each moment of a curve (time, 24) at the time when it is furthest from zero."""
     return curve[abs(curve).argmax(axis=0), np.arange(curve.shape[1])]
 
 
 def with_sample_errors(
     moments: Moments, relative: float, lasting: float, peak: Array | None = None
 ) -> Moments:
-    """Add the least errors of a sum over sizes: a share of each moment, and one of its peak.
+    """Add to a sample's moments the least errors that a sum over its sizes has.
 
-    The second is for curves, as the slowest particles stay aligned when the others no longer are.
+    Each moment is uncertain by the share `relative` of itself. A curve is also uncertain by the
+    share `lasting` of its peak, as the slowest particles stay aligned when the others no longer
+    are.
     """
     mean = moments.mean
     floors = [*relative_deviations(mean, relative)]
@@ -168,11 +177,13 @@ def with_sample_errors(
 
 @dataclass(frozen=True, eq=False)
 class PackedCurve:
-    """Reads as a `Curve`, but works out its `moments` each time that they are asked for.
+    """A curve of the solver, stored in about an eighth of the space, for thousands of paths.
+
+    It reads as a `Curve`, but works out its `moments` each time that they are asked for.
 
     Attributes:
         values: (time, k). The moments are `values @ basis`.
-        changes: The like change since the pass before, in single precision.
+        changes: The change of `values` since the solver's previous pass, in single precision.
         floors: Three pairs. The least error of a moment, as a share of itself and of its peak; the
             two arguments of `with_sample_errors`, which are NaN outside a sample; and the bias, as
             a share of its tensor's size and of that size's peak. Format 3 lacks the last pair.
@@ -208,9 +219,11 @@ class PackedCurve:
         return self._moments_at(slice(-1, None))[0]
 
     def _moments_at(self, times: slice) -> Moments:
-        """Beside the change, the deviations have two floors, as one number may rest by accident.
+        """Unpack the moments at these times, with their deviations and bias.
 
-        One is in proportion to each number. The other also holds where that passes through zero.
+        The first deviation is the change since the previous pass. As one number may stay the same
+        by accident, two floors follow. One is in proportion to each number, and the other also
+        holds where that passes through zero.
 
         The passes may share an error as large as the tolerance of their steps, or as a cycle's
         distance from being settled. Those are measured against a tensor's largest component, and
@@ -218,11 +231,9 @@ class PackedCurve:
         the small components too, and which does not cancel in the harmonics of a cycle.
         """
         least, least_of_peak, relative, lasting, *bias_shares = self.floors.tolist()
-        mean, change, peak = (
-            self.values[times] @ self.basis,
-            self.changes[times] @ self.basis,
-            self.peak,
-        )
+        mean = self.values[times] @ self.basis
+        change = self.changes[times] @ self.basis
+        peak = self.peak
         sizes = tensor_sizes(mean) + 1e-300
         share = np.maximum(np.minimum(tensor_sizes(change) / sizes, 1), least)
         peak_sizes = tensor_sizes(peak) + 1e-300
@@ -235,8 +246,6 @@ class PackedCurve:
             # A component that never leaves zero is held there by symmetry.
             bias[(bias < DECAYED) | (peak == 0)] = 0
         moments = Moments(found[0], found[1:], bias)
-        return (
-            moments
-            if math.isnan(relative)
-            else with_sample_errors(moments, relative, lasting, peak)
-        )
+        if math.isnan(relative):
+            return moments
+        return with_sample_errors(moments, relative, lasting, peak)

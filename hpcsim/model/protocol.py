@@ -1,4 +1,7 @@
-"""Flows that change in time. Gradients are in units of the rate γ̇, and times in units of 1/γ̇."""
+"""Flows that change in time: a `History` from a start to an end, or an `Oscillation`.
+
+Gradients are in units of the rate γ̇, and times in units of 1/γ̇.
+"""
 
 import hashlib
 import math
@@ -14,7 +17,7 @@ from hpcsim.model import Array
 from hpcsim.model.flow import Flow
 
 _DEFAULT_OUTPUTS = 200
-_POINTS_PER_CYCLE = (128, 16384)
+_POINTS_PER_CYCLE = (128, 16384)  # the least and the most
 
 
 class Protocol(ABC):
@@ -28,39 +31,48 @@ class Protocol(ABC):
 
     @property
     @abstractmethod
-    def end(self) -> float: ...
+    def end(self) -> float:
+        """The last time, which for an oscillation is the period."""
 
     @property
     @abstractmethod
     def extremes(self) -> Array:
-        """Gradients (count, 3, 3) that bound the flow at all times."""
+        """The gradients (count, 3, 3) that bound the flow at all times."""
 
     @abstractmethod
     def gradient(self, time: ArrayLike) -> Array:
-        """(..., 3, 3). At a jump, the value just before it."""
+        """Return the gradients (..., 3, 3) at these times; at a jump, the one just before it."""
 
     @abstractmethod
     def smooth_spans(self, times: Array) -> tuple[Array, Array, Array]:
-        """`times` with every kink and jump, and the first and last gradient between each two."""
+        """Cut the time into spans in which the gradient is smooth.
+
+        Returns their edges, which are `times` with every kink and jump added, and the first and
+        the last gradient of each span.
+        """
 
     @abstractmethod
     def series(self, end: Array, length: Array, degree: int) -> tuple[Array, Array, Array]:
-        """A, B and c in the gradient A + B Σ c[n] tⁿ, with t from the middle of smooth spans."""
+        """Expand the gradient in each smooth span as A + B Σ c[n] tⁿ, and return A, B and c.
+
+        A span is given by its `end` and its `length`, and t is measured from its middle. A and B
+        are (span, 3, 3), and c is (span, degree + 1).
+        """
 
     @abstractmethod
     def output_times(self, every: float | None) -> Array:
-        """The times of the curves, with both ends."""
+        """Return the times at which curves are reported, with both ends."""
 
     def position(self, time: ArrayLike) -> Array | None:
-        """(..., 3) in `position_unit`, or None if the protocol has no positions."""
+        """Return the positions (..., 3) in `position_unit`, or None if the protocol has none."""
         return None
 
     def after(self, flow: Flow) -> "Protocol":
-        """The same, for particles that start from the steady state of that flow."""
+        """Return the protocol for particles that start from the steady state of `flow`."""
         return self
 
     def without_positions(self) -> "Protocol":
-        """The same flow, with neither positions nor origin, which change no computed number."""
+        """Return the protocol without positions and origin, which change no computed number."""
         return self
 
 
@@ -88,7 +100,7 @@ class History(Protocol):
 
     @cached_property
     def digest(self) -> str:
-        """A hash of every field, since equal histories are shared among cases."""
+        """A hash of every field, by which cases find the equal histories that they can share."""
         digest = hashlib.sha256(repr((float(self.origin) + 0.0, self.position_unit)).encode())
         for array in (self.times, self.gradients, self.outputs, self.positions):
             digest.update(b"none" if array is None else np.ascontiguousarray(array, float).data)
@@ -109,7 +121,7 @@ class History(Protocol):
         return self.gradients
 
     def after(self, flow: Flow) -> "History":
-        """This history with a jump at time 0 from that flow, unless it begins with the same."""
+        """Put a jump from `flow` at time 0, unless the history begins with that flow."""
         if (self.gradients[0] == flow.gradient).all():
             return self
         first_twice = np.append(0, np.arange(len(self.times)))
@@ -129,7 +141,7 @@ class History(Protocol):
         return first + share[..., None, None] * (self.gradients[after] - first)
 
     def position(self, time: ArrayLike) -> Array | None:
-        """Linear between the knots, and exactly the table's own numbers on them."""
+        """Interpolate the positions linearly, keeping exactly the table's numbers on the knots."""
         if self.positions is None:
             return None
         after, share = self._interval(time)
@@ -137,12 +149,11 @@ class History(Protocol):
         return np.where(share[..., None] == 1, last, first + share[..., None] * (last - first))
 
     def _interval(self, time: ArrayLike) -> tuple[np.ndarray, Array]:
-        """The knot that ends each time's interval, and the share of it that has passed."""
+        """Find the knot that ends each time's interval, and the share of that which has passed."""
         after = np.clip(np.searchsorted(self.times, time), 1, len(self.times) - 1)
         begin, end = self.times[after - 1], self.times[after]
-        return after, np.clip(
-            np.subtract(time, begin) / np.where(end > begin, end - begin, 1), 0, 1
-        )
+        length = np.where(end > begin, end - begin, 1)  # a jump has none
+        return after, np.clip(np.subtract(time, begin) / length, 0, 1)
 
     def smooth_spans(self, times: Array) -> tuple[Array, Array, Array]:
         edges = np.union1d(times, self.times)
@@ -151,11 +162,15 @@ class History(Protocol):
 
     def series(self, end: Array, length: Array, degree: int) -> tuple[Array, Array, Array]:
         middle = self.gradient(end - length / 2)
-        slope = (np.arange(degree + 1) == 1) / (length / 2)[:, None]
-        return middle, self.gradient(end) - middle, slope
+        coefficients = np.zeros((len(length), degree + 1))
+        coefficients[:, 1:2] = 1 / (length / 2)[:, None]
+        return middle, self.gradient(end) - middle, coefficients
 
     def output_times(self, every: float | None) -> Array:
-        """0, `every`, … and the end. One within rounding of a knot lies exactly on it."""
+        """Return 0, the multiples of `every` or else the `outputs`, and the end.
+
+        A time within rounding of a knot is put exactly on it.
+        """
         every = every or self.end / _DEFAULT_OUTPUTS
         if self.outputs is None:
             inner = every * np.arange(1, math.ceil(self.end / every * (1 - 1e-9)))
@@ -169,7 +184,10 @@ class History(Protocol):
 
 @dataclass(frozen=True)
 class Oscillation(Protocol):
-    """The gradient `strain` × cos t × `flow`. A strain of 0 stands for the linear limit."""
+    """An oscillating flow, with the gradient `strain` × cos t × `flow`.
+
+    The unit of rate is the angular frequency. A strain of 0 stands for the linear limit.
+    """
 
     flow: Flow
     strain: float
@@ -190,11 +208,11 @@ class Oscillation(Protocol):
 
     @property
     def amplitude(self) -> float:
-        """In the linear limit, gradient and stress are per unit of strain."""
+        """The strain, or 1 in the linear limit, where gradient and stress are per unit strain."""
         return self.strain or 1.0
 
     def gradient(self, time: ArrayLike) -> Array:
-        """(..., 3, 3), and exactly zero where the flow turns round."""
+        """Return the gradients (..., 3, 3), which are exactly zero where the flow turns round."""
         wave = np.cos(time)
         wave = np.where(abs(wave) < 1e-12, 0.0, wave)
         return self.amplitude * wave[..., None, None] * self.flow.gradient
@@ -203,14 +221,17 @@ class Oscillation(Protocol):
         return times, self.gradient(times[:-1]), self.gradient(times[1:])
 
     def series(self, end: Array, length: Array, degree: int) -> tuple[Array, Array, Array]:
-        """The cosine's Taylor series. At degree 5 it is good to 3·10⁻¹³ between output times."""
+        """Expand the cosine in its Taylor series.
+
+        At degree 5 it is good to 3·10⁻¹³ between output times.
+        """
         powers, cos, sin = np.arange(degree + 1), np.cos(end - length / 2), np.sin(end - length / 2)
         derivatives = np.column_stack([cos, -sin, -cos, sin])[:, powers % 4]
         peak = np.tile(self.gradient(0.0), (len(end), 1, 1))
         return np.zeros_like(peak), peak, derivatives / np.cumprod(np.maximum(powers, 1))
 
     def output_times(self, every: float | None) -> Array:
-        """One cycle with both its ends, in equal parts that are fine enough for its harmonics."""
+        """Divide one cycle into equal parts, fine enough for its harmonics, with both ends."""
         least, most = _POINTS_PER_CYCLE
         turning = 16 * self.strain * np.linalg.norm(self.flow.gradient)
         wanted = max(least, turning, self.end / (every or self.end))

@@ -1,12 +1,14 @@
-"""A few weighted nodes in place of many weighted points, with the same low moments.
+"""The few particles that stand for a sample, and their shares of its volume.
 
-The few particles that stand for a sample, and their shares of its volume.
+Particles do not interact, so a sample's stress is an integral over its sizes, weighted by
+volume. A `Rule` replaces that by a sum, Σ = Σ_n w_n Σ(particle n). A second, coarser sum over
+the same particles shows the error.
 
-Each size that varies gets the mean of a Gauss rule and its anti-Gauss rule in the logarithm of the
-size. The Gauss rule alone is the coarse rule. Its order is the least that integrates `_responses`,
-which mimic how stress and alignment depend on size at any rate.
-
-The particles that a case is made of.
+Each size that varies gets the mean of a Gauss rule and its anti-Gauss rule in the logarithm of
+the size. The Gauss rule alone is the coarse rule. Its order is the least that integrates
+`_responses`, which mimic how stress and alignment depend on size at any rate. Where a table
+gives several sizes for each particle, some of its rows are kept instead, with weights that
+preserve its low moments.
 """
 
 import itertools
@@ -23,108 +25,15 @@ from hpcsim.model.shapes import SHAPES
 from hpcsim.model.study import Case, Component
 from hpcsim.model.timescales import automatic_every, automatic_until, relaxation_time
 
-# MERGED model.measures
-
-
-class GaussRules:
-    """The Gauss rules of points `x` with positive `weights`, up to half as many nodes as points."""
-
-    def __init__(self, x: Array, weights: Array) -> None:
-        self._mass = weights.sum()
-        self._centre = weights @ x / self._mass
-        self._x = x - self._centre
-        self._polynomials = np.sqrt(weights / self._mass)[None]
-        self._diagonal = [0.0]
-        self._beside: list[float] = []
-
-    def _extend(self, count: int) -> None:
-        """Lanczos's recurrence. Orthogonalising twice keeps it exact for very uneven weights."""
-        while len(self._diagonal) < count:
-            vector = self._x * self._polynomials[-1]
-            for _ in range(2):
-                vector -= (self._polynomials @ vector) @ self._polynomials
-            self._beside.append(float(np.linalg.norm(vector)))
-            vector /= self._beside[-1]
-            self._diagonal.append(float(self._x @ vector**2))
-            self._polynomials = np.vstack([self._polynomials, vector])
-
-    def _rule(self, count: int, last_factor: float) -> tuple[Array, Array]:
-        self._extend(count)
-        beside = np.array(self._beside[: count - 1])
-        beside[-1:] *= last_factor
-        nodes, vectors = np.linalg.eigh(np.diag(self._diagonal[:count]) + np.diag(beside, -1))
-        return self._centre + nodes, self._mass * vectors[0] ** 2
-
-    def gauss(self, order: int) -> tuple[Array, Array]:
-        """`order` nodes and their weights."""
-        return self._rule(order, 1)
-
-    def anti_gauss(self, order: int) -> tuple[Array, Array]:
-        """Laurie's rule: a node between any two of Gauss's, and the opposite leading error."""
-        return self._rule(order + 1, np.sqrt(2))
-
-
-def exponents(degrees: Sequence[float]) -> list[tuple[int, ...]]:
-    """The exponents of the monomials in the simplex that reaches these degrees along its axes."""
-    box = itertools.product(*(range(int(degree) + 1) for degree in degrees))
-    return [powers for powers in box if sum(np.divide(powers, degrees)) <= 1 + 1e-9]
-
-
-def polynomials(points: Array, powers: Sequence[tuple[int, ...]]) -> Array:
-    """Products of Chebyshev polynomials on the box round points (count, dimension), as columns."""
-    low, width = points.min(axis=0), np.ptp(points, axis=0)
-    scaled = 2 * (points - low) / np.where(width > 0, width, 1) - 1
-    values = np.ones((len(points), len(powers)))
-    for x, degrees in zip(scaled.T, np.transpose(powers), strict=True):
-        values *= np.polynomial.chebyshev.chebvander(x, degrees.max())[:, degrees]
-    return values
-
-
-def recombine(values: Array, weights: Array) -> Array:
-    """Other weights, none negative, with the same sums of the columns of `values`.
-
-    No more of them are positive than there are columns (Carathéodory's theorem). Each round
-    gathers the points in twice that many groups, and empties half of the groups.
-    """
-    weights, columns = weights.copy(), values.shape[1]
-    while len(alive := np.flatnonzero(weights)) > columns:
-        groups = np.array_split(alive, min(len(alive), 2 * columns))
-        masses = np.array([weights[group].sum() for group in groups])
-        means = np.array([weights[group] @ values[group] for group in groups]) / masses[:, None]
-        for group, factor in zip(groups, _thinned(means, masses) / masses, strict=True):
-            weights[group] *= factor
-    return weights
-
-
-def _thinned(values: Array, weights: Array) -> Array:
-    """Move the weights along each direction that changes no sum, until one of them vanishes."""
-    free = np.linalg.qr(values, mode="complete")[0].T[values.shape[1] :]
-    while len(free):
-        shares = np.divide(free[0], weights, out=np.zeros_like(weights), where=weights > 0)
-        if shares.any():
-            emptied = np.argmax(abs(shares))
-            weights = np.maximum(weights - free[0] / shares[emptied], 0)
-            weights[emptied] = 0
-        else:
-            emptied = np.argmax(abs(free[0]))
-        # A reflection leaves one direction that would fill that point again, and it is dropped.
-        normal = free[:, emptied].copy()
-        normal[0] += np.copysign(np.linalg.norm(normal), normal[0])
-        free = (free - np.outer(normal, 2 * (normal @ free) / (normal @ normal)))[1:]
-        free[:, emptied] = 0
-    return weights
-
-
-# MERGED model.quadrature
-
-_NO_SPREAD = 1e-7  # relative; its effect is of the second order
+_NO_SPREAD = 1e-7  # a smaller relative spread is ignored; its effect is of the second order
 _MOST_ORDER = 60
 _MOST_TABLE_NODES = 400
-_FEW_ROWS = 8  # are kept as they are
-_REACH = 25.0  # in the logarithm of a size over its mean
+_FEW_ROWS = 8  # a table with no more rows is kept as it is
+_REACH = 25.0  # the largest |ln(size/mean)| that is looked at
+# A smooth distribution is first replaced by panels of Gauss–Legendre points.
 _PANEL = np.polynomial.legendre.leggauss(16)
 _PANELS = 16
-_RATES = 24
+_RATES = 24  # how many rates of flow the `_responses` are tried at
 # Normal stresses grow fastest with size, and are asked for with fewer digits.
 _NORMAL_STRESS_SHARE = 0.03
 # How far, relatively, a rule's variable reaches past a crossing. Less would crowd the nodes there.
@@ -133,6 +42,8 @@ _OVERLAP = 0.04
 
 @dataclass(frozen=True, eq=False)
 class Rule:
+    """The particles that stand for a sample, with their weights in the full and the coarse sum."""
+
     semi_axes: Array  # (node, 3), ascending, in metres
     weights: Array  # shares of the volume
     coarse_weights: Array
@@ -141,13 +52,66 @@ class Rule:
 
 @dataclass(frozen=True)
 class Fineness:
+    """How accurate a `Rule` is asked to be."""
+
     accuracy: float  # relative, of the coarse rule. The full rule's is some 30 times smaller.
     negligible: float  # the share of any result that far tails and corners may have
     growth: float = 1.0  # a factor on the orders, for a response that is rougher than expected
 
 
+# The rule of `components_of`, and its `discount` in `components_by`.
+_FIXED = Fineness(accuracy=3e-2, negligible=2e-4)
+_FIXED_DISCOUNT = 0.15
+
+
+def components_of(case: Case) -> list[Component]:
+    """List the particles that a case is made of: itself, or a few that stand for its sample.
+
+    The rule is good to about 10⁻³, and depends on the sample alone.
+    """
+    if case.sample is None:
+        return [Component(case)]
+    # Curves add up only if all components have the same times.
+    timed = case if case.protocol or case.is_linear else with_startup_times(case)
+    return components_by(rule_for(case.sample, _FIXED), timed, _FIXED_DISCOUNT)
+
+
+def share_of_spheres(population: Population) -> float:
+    """Estimate the share of a population's volume whose three sizes are all equal."""
+    rule = rule_for(Sample((population,)), _FIXED)
+    return float(rule.weights[rule.semi_axes[:, 0] == rule.semi_axes[:, 2]].sum())
+
+
+def with_startup_times(case: Case) -> Case:
+    """Return the case with any open `until` and `every` chosen for its own particle."""
+    typed, relaxation = case.times, relaxation_time(case.body, case.flow, case.peclet, True)
+    until = typed.until or automatic_until(relaxation, typed.every, typed.duration)
+    every = typed.every or automatic_every(until, case.flow)
+    return replace(case, times=replace(typed, until=until, every=every))
+
+
+def components_by(rule: Rule, case: Case, discount: float) -> list[Component]:
+    """Make a component of the case for each particle of the rule.
+
+    `discount` is the share of the coarse rule's error that is counted against the full rule.
+    """
+    coarse_weights = rule.weights + discount * (rule.coarse_weights - rule.weights)
+    nodes = zip(
+        rule.shapes,
+        rule.semi_axes.tolist(),
+        rule.weights.tolist(),
+        coarse_weights.tolist(),
+        strict=True,
+    )
+    return [
+        Component(case.component(shape, (a, b, c)), weight, coarse, (a, b, c))
+        for shape, (a, b, c), weight, coarse in nodes
+    ]
+
+
 @lru_cache(maxsize=32)
 def rule_for(sample: Sample, fineness: Fineness) -> Rule:
+    """Choose the particles that stand for a sample. Those that populations share are merged."""
     total = sum(population.share for population in sample.populations)
     parts, shapes = [], list(dict.fromkeys(each.shape for each in sample.populations))
     for population in sample.populations:
@@ -162,12 +126,17 @@ def rule_for(sample: Sample, fineness: Fineness) -> Rule:
 
 
 def _responses(axes: Array, among: Array) -> Array:
-    """(particle, kind), for particles like those `among` which the flow's effect may saturate."""
+    """Mimic how the results depend on a particle's sizes, as an array (particle, response).
+
+    The responses are a constant, a viscosity that thins, its plateau, an alignment and a normal
+    stress. Each but the first is taken at `_RATES` rates, which span those at which the flow's
+    effect saturates for the particles `among`.
+    """
     short, middle, long = np.sort(axes, axis=1).T[..., None]
     drag = long**2 / (short * middle)
 
     def rates(size: Array, sizes: Array) -> Array:
-        """Péclet numbers, for flows whose effect sets in at sizes across the range."""
+        """Return the Péclet numbers in flows whose effect sets in across the range of `sizes`."""
         return (size / np.geomspace(sizes.min() / 2, 4 * sizes.max(), _RATES)) ** 3
 
     rate, tumbling = rates(long, among.max(axis=1)), rates(short, among.min(axis=1))
@@ -178,26 +147,29 @@ def _responses(axes: Array, among: Array) -> Array:
 
 
 def _scales(responses: Array, weights: Array) -> Array:
-    """What an error in the sum of each kind of response is measured against."""
+    """Return the scale against which an error in the sum of each response is measured."""
     scales = weights @ responses
     scales[-_RATES:] /= _NORMAL_STRESS_SHARE
     return scales
 
 
 def _importance(axes: Array, weights: Array) -> Array:
-    """About the largest share that each particle has in any result, at any rate."""
+    """Estimate the largest share that each particle has in any result, at any rate."""
     responses = _responses(axes, axes)
     return weights * (responses / _scales(responses, weights)).max(axis=1)
 
 
 def _tilt(axes: Array) -> Array:
-    """A growth with size midway between those of the responses. The rules are exact for it."""
+    """Return a factor that grows with size as a typical response does.
+
+    It is midway between the responses, and the rules are built to integrate it exactly.
+    """
     short, middle, long = np.sort(axes, axis=1).T
     return long**2 / np.sqrt(short * middle)
 
 
 def log_density(size: LogNormal | Schulz, x: Array) -> Array:
-    """The logarithm of the density of x = ln(size/mean), but for a constant."""
+    """Return the logarithm of the density of x = ln(size/mean), up to a constant."""
     variance = (size.std / size.mean) ** 2
     if isinstance(size, Schulz):
         return (x - np.expm1(x)) / variance
@@ -212,7 +184,11 @@ def _varies(size: Size) -> bool:
 
 
 class _Quadrature:
-    """Nested rules for a population. A node is a row of sizes, with a fine and a coarse weight."""
+    """The builder of one population's rule, which nests a rule for each size that varies.
+
+    A node, or point, is a row of sizes, with a fine and a coarse weight. `outer` is a node of
+    the sizes that have been treated so far, with the others at their means.
+    """
 
     def __init__(self, population: Population, fineness: Fineness) -> None:
         self._sizes, self._axes = population.sizes, list(population.axes)
@@ -220,7 +196,7 @@ class _Quadrature:
         self._means = np.array([getattr(size, "mean", size) for size in self._sizes], dtype=float)
 
     def _filling(self, points: Array, outer: Array) -> Array:
-        """The factor by which volumes grow faster than the product of the sizes."""
+        """Return the volumes of `points` over that of `outer`, beyond the ratio of their boxes."""
 
         def filling(sizes: Array) -> Array:
             axes = sizes[..., self._axes]
@@ -231,13 +207,19 @@ class _Quadrature:
         return filling(points) / filling(outer)
 
     def _possible(self, axes: Array) -> Array:
-        """A shape that is always a rod is a sphere where its length falls below its diameter."""
+        """Replace sizes that the shape cannot have by the nearest that it can.
+
+        A shape that is always a rod becomes a sphere where its length falls below its diameter.
+        """
         if self._shape.forms != ("rod",):
             return axes
         return np.maximum(axes, np.median(axes, axis=-1, keepdims=True))
 
     def _groups(self) -> list[list[int]]:
-        """The sizes that vary together: a table's columns first, then one by one, largest last."""
+        """Group the indices of the sizes that vary together.
+
+        A table's columns come first, and then the other sizes one by one, the largest last.
+        """
         groups: dict[str | int, list[int]] = {}
         for index in np.argsort(self._means, kind="stable").tolist():
             if _varies(size := self._sizes[index]):
@@ -245,7 +227,10 @@ class _Quadrature:
         return sorted(groups.values(), key=len, reverse=True)
 
     def nodes(self) -> tuple[Array, Array]:
-        """Semi-axes (node, 3), and weights (node, 2) that add up to one."""
+        """Return the semi-axes (node, 3), and the fine and coarse weights (node, 2).
+
+        Each column of weights adds up to one.
+        """
         sizes, weights = self._means[None], np.ones((1, 2))
         is_plain = True
         for group in self._groups():
@@ -258,6 +243,7 @@ class _Quadrature:
             if is_plain:
                 # Gauss by Gauss and anti-Gauss by anti-Gauss have opposite errors too, so the
                 # mixed products can be spared.
+                # A fine weight is the mean of the two rules' weights, and a coarse one is Gauss's.
                 anti = (outer @ [2, -1]) * (inner @ [2, -1])
                 weights[:, 0] = (weights[:, 1] + anti) / 2
             sizes, weights = sizes[weights[:, 0] > 0], weights[weights[:, 0] > 0]
@@ -268,9 +254,11 @@ class _Quadrature:
         return axes[kept], weights[kept] / weights[kept].sum(axis=0)
 
     def _rule(self, group: list[int], outer: Array) -> tuple[Array, Array, bool]:
-        """Nodes and weights for these sizes, the others being `outer`; and if it is in one piece.
+        """Make the rule for one group of sizes, with the other sizes as in `outer`.
 
-        Which axis is the long one changes where two sizes cross, so each side has its own rule.
+        Returns the nodes, their weights, and whether they are a single pair of Gauss and
+        anti-Gauss rules. Which axis is the long one changes where two sizes cross, so each side
+        of a crossing has its own rule.
         """
         size = self._sizes[group[0]]
         if isinstance(size, LogNormal | Schulz):
@@ -280,6 +268,7 @@ class _Quadrature:
         weights = weights / weights.sum()
         axes = points[:, self._axes]
         scales = _scales(_responses(axes, axes), weights)
+        # One number for each order of the sizes, with the ranks as its digits in base 3.
         ranking = np.argsort(points, axis=1, kind="stable") @ 3 ** np.arange(len(outer))
         pieces = []
         for rank in np.unique(ranking):
@@ -297,24 +286,27 @@ class _Quadrature:
     def _subset(
         self, points: Array, weights: Array, group: list[int], orders: list[int]
     ) -> tuple[Array, Array]:
-        """Some of a table's rows, with weights that keep its moments; and fewer for the coarse."""
+        """Choose some of a table's rows, with weights that keep its low moments.
+
+        The coarse rule has fewer of the same rows.
+        """
         degrees = 3.0 * np.array(orders) - 1
-        while len(exponents(degrees.tolist())) > _MOST_TABLE_NODES:
+        while len(_exponents(degrees.tolist())) > _MOST_TABLE_NODES:
             degrees *= 0.9
-        if len(points) <= max(len(exponents(degrees.tolist())), _FEW_ROWS):
+        if len(points) <= max(len(_exponents(degrees.tolist())), _FEW_ROWS):
             return points, np.column_stack([weights, weights])
 
         def thinned(points: Array, weights: Array, degrees: Array) -> Array:
             tilt = _tilt(points[:, self._axes])
-            values = polynomials(np.log(points[:, group]), exponents(degrees.tolist()))
-            return recombine(np.column_stack([values, tilt.min() / tilt]), weights * tilt) / tilt
+            values = _polynomials(np.log(points[:, group]), _exponents(degrees.tolist()))
+            return _recombine(np.column_stack([values, tilt.min() / tilt]), weights * tilt) / tilt
 
         weights = thinned(points, weights, degrees)
         points, weights = points[weights > 0], weights[weights > 0]
         return points, np.column_stack([weights, thinned(points, weights, degrees * 0.6)])
 
     def _rows(self, group: list[int], outer: Array) -> tuple[Array, Array]:
-        """A table's distinct particles, and their volumes."""
+        """Return a table's distinct particles, and weights in proportion to their volumes."""
         columns = [size for index in group if isinstance(size := self._sizes[index], Measured)]
         values = np.transpose([column.values for column in columns])
         values, row = np.unique(values, axis=0, return_inverse=True)
@@ -329,7 +321,7 @@ class _Quadrature:
     def _discretised(
         self, size: LogNormal | Schulz, index: int, outer: Array
     ) -> tuple[Array, Array]:
-        """Many points that integrate over the distribution of volume, wherever it matters."""
+        """Replace a smooth distribution by many points weighted by volume, wherever it matters."""
         power = 0 if size.by_volume else self._axes.count(index)
 
         def at(x: Array) -> tuple[Array, Array]:
@@ -372,19 +364,21 @@ class _Margin:
         self._low = others[others <= self._values[0]].max(initial=0) * (1 - _OVERLAP)
         self._high = others[others >= self._values[-1]].min(initial=np.inf) * (1 + _OVERLAP)
         x = np.log((self._values - self._low) / (1 - self._values / self._high))
-        self._rules = GaussRules(x, self._weights * tilt)
+        self._rules = _GaussRules(x, self._weights * tilt)
 
     def _particles(self, values: Array) -> Array:
+        """Make the rows of sizes in which this size has these values."""
         points = np.tile(self._others, (len(values), 1))
         points[:, self._index] = values
         return points
 
     def _untilted(self, x: Array, weights: Array) -> tuple[Array, Array]:
+        """Turn a Gauss rule in x back into rows of sizes, and take the tilt out of its weights."""
         points = self._particles((self._low + np.exp(x)) / (1 + np.exp(x) / self._high))
         return points, weights / _tilt(points[:, self._axes])
 
     def order(self, among: Array, scales: Array, fineness: Fineness) -> int:
-        """The least order whose Gauss rule is accurate enough, as a part of the whole."""
+        """Find the least order whose Gauss rule is accurate enough, as a part of the whole."""
 
         def integral(points: Array, weights: Array) -> Array:
             return weights @ _responses(points[:, self._axes], among) / scales
@@ -398,6 +392,7 @@ class _Margin:
         return min(math.ceil(order * fineness.growth), _MOST_ORDER)
 
     def nodes(self, order: int) -> tuple[Array, Array]:
+        """Return the nodes of the Gauss and anti-Gauss rules, with fine and coarse weights."""
         if len(self._values) <= max(2 * order + 1, _FEW_ROWS):
             return self._particles(self._values), np.outer(self._weights, [1, 1])
         points, weights = self._untilted(*self._rules.gauss(order))
@@ -406,46 +401,100 @@ class _Margin:
         return np.vstack([points, more_points]), both
 
 
-# MERGED model.components
+class _GaussRules:
+    """The Gauss rules of points `x` with positive `weights`, up to half as many nodes as points."""
 
-_FIXED = Fineness(accuracy=3e-2, negligible=2e-4)
-_FIXED_DISCOUNT = 0.15
+    def __init__(self, x: Array, weights: Array) -> None:
+        self._mass = weights.sum()
+        self._centre = weights @ x / self._mass
+        self._x = x - self._centre
+        self._polynomials = np.sqrt(weights / self._mass)[None]
+        self._diagonal = [0.0]
+        self._beside: list[float] = []
+
+    def _extend(self, count: int) -> None:
+        """Extend the Jacobi matrix to `count` rows, by Lanczos's recurrence.
+
+        Orthogonalising twice keeps it exact for very uneven weights.
+        """
+        while len(self._diagonal) < count:
+            vector = self._x * self._polynomials[-1]
+            for _ in range(2):
+                vector -= (self._polynomials @ vector) @ self._polynomials
+            self._beside.append(float(np.linalg.norm(vector)))
+            vector /= self._beside[-1]
+            self._diagonal.append(float(self._x @ vector**2))
+            self._polynomials = np.vstack([self._polynomials, vector])
+
+    def _rule(self, count: int, last_factor: float) -> tuple[Array, Array]:
+        """Find nodes and weights from the Jacobi matrix, with its last coupling scaled."""
+        self._extend(count)
+        beside = np.array(self._beside[: count - 1])
+        beside[-1:] *= last_factor
+        nodes, vectors = np.linalg.eigh(np.diag(self._diagonal[:count]) + np.diag(beside, -1))
+        return self._centre + nodes, self._mass * vectors[0] ** 2
+
+    def gauss(self, order: int) -> tuple[Array, Array]:
+        """Return the `order` nodes of the Gauss rule, and their weights."""
+        return self._rule(order, 1)
+
+    def anti_gauss(self, order: int) -> tuple[Array, Array]:
+        """Return the nodes and weights of Laurie's anti-Gauss rule.
+
+        It has a node between any two of Gauss's, and the opposite leading error.
+        """
+        return self._rule(order + 1, np.sqrt(2))
 
 
-def components_of(case: Case) -> list[Component]:
-    """A fixed rule of few particles, good to about 10⁻³. It depends on the sample alone."""
-    if case.sample is None:
-        return [Component(case)]
-    # Curves add up only if all components have the same times.
-    timed = case if case.protocol or case.is_linear else with_startup_times(case)
-    return components_by(rule_for(case.sample, _FIXED), timed, _FIXED_DISCOUNT)
+def _exponents(degrees: Sequence[float]) -> list[tuple[int, ...]]:
+    """List the exponents of the monomials in the simplex with these degrees along its axes."""
+    box = itertools.product(*(range(int(degree) + 1) for degree in degrees))
+    return [powers for powers in box if sum(np.divide(powers, degrees)) <= 1 + 1e-9]
 
 
-def share_of_spheres(population: Population) -> float:
-    """Roughly, by volume."""
-    rule = rule_for(Sample((population,)), _FIXED)
-    return float(rule.weights[rule.semi_axes[:, 0] == rule.semi_axes[:, 2]].sum())
+def _polynomials(points: Array, powers: Sequence[tuple[int, ...]]) -> Array:
+    """Evaluate products of Chebyshev polynomials at points (count, dimension), one to a column.
+
+    The polynomials are those of the box round the points.
+    """
+    low, width = points.min(axis=0), np.ptp(points, axis=0)
+    scaled = 2 * (points - low) / np.where(width > 0, width, 1) - 1
+    values = np.ones((len(points), len(powers)))
+    for x, degrees in zip(scaled.T, np.transpose(powers), strict=True):
+        values *= np.polynomial.chebyshev.chebvander(x, degrees.max())[:, degrees]
+    return values
 
 
-def with_startup_times(case: Case) -> Case:
-    """The case with any open `until` and `every` chosen for its own particle."""
-    typed, relaxation = case.times, relaxation_time(case.body, case.flow, case.peclet, True)
-    until = typed.until or automatic_until(relaxation, typed.every, typed.duration)
-    every = typed.every or automatic_every(until, case.flow)
-    return replace(case, times=replace(typed, until=until, every=every))
+def _recombine(values: Array, weights: Array) -> Array:
+    """Find new weights, mostly zero and none negative, with the same `weights @ values`.
+
+    No more of them are positive than there are columns (Carathéodory's theorem). Each round
+    gathers the points in twice that many groups, and empties half of the groups.
+    """
+    weights, columns = weights.copy(), values.shape[1]
+    while len(alive := np.flatnonzero(weights)) > columns:
+        groups = np.array_split(alive, min(len(alive), 2 * columns))
+        masses = np.array([weights[group].sum() for group in groups])
+        means = np.array([weights[group] @ values[group] for group in groups]) / masses[:, None]
+        for group, factor in zip(groups, _thinned(means, masses) / masses, strict=True):
+            weights[group] *= factor
+    return weights
 
 
-def components_by(rule: Rule, case: Case, discount: float) -> list[Component]:
-    """`discount` is the share of the coarse rule's error that is counted against the full rule."""
-    coarse_weights = rule.weights + discount * (rule.coarse_weights - rule.weights)
-    nodes = zip(
-        rule.shapes,
-        rule.semi_axes.tolist(),
-        rule.weights.tolist(),
-        coarse_weights.tolist(),
-        strict=True,
-    )
-    return [
-        Component(case.component(shape, (a, b, c)), weight, coarse, (a, b, c))
-        for shape, (a, b, c), weight, coarse in nodes
-    ]
+def _thinned(values: Array, weights: Array) -> Array:
+    """Move the weights along each direction that changes no sum, until one of them vanishes."""
+    free = np.linalg.qr(values, mode="complete")[0].T[values.shape[1] :]
+    while len(free):
+        shares = np.divide(free[0], weights, out=np.zeros_like(weights), where=weights > 0)
+        if shares.any():
+            emptied = np.argmax(abs(shares))
+            weights = np.maximum(weights - free[0] / shares[emptied], 0)
+            weights[emptied] = 0
+        else:
+            emptied = np.argmax(abs(free[0]))
+        # A reflection leaves one direction that would fill that point again, and it is dropped.
+        normal = free[:, emptied].copy()
+        normal[0] += np.copysign(np.linalg.norm(normal), normal[0])
+        free = (free - np.outer(normal, 2 * (normal @ free) / (normal @ normal)))[1:]
+        free[:, emptied] = 0
+    return weights

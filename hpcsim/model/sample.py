@@ -1,4 +1,9 @@
-"""Samples of more than one size or shape. Sizes are full lengths, in metres."""
+"""Samples whose particles have more than one size or shape.
+
+A `Sample` is a mixture of populations. A `Population` has one shape, and each of its sizes is a
+number or a distribution. Sizes are full lengths, in metres. A distribution counts particles,
+unless it is `by_volume`. `quadrature` chooses the few particles that stand for a sample.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,6 +13,8 @@ from hpcsim.model.shapes import DEFAULT_SHAPE
 
 @dataclass(frozen=True)
 class LogNormal:
+    """A log-normal distribution, given by the mean and standard deviation of the size itself."""
+
     mean: float
     std: float
     by_volume: bool = False
@@ -15,7 +22,7 @@ class LogNormal:
 
 @dataclass(frozen=True)
 class Schulz:
-    """A gamma distribution."""
+    """A Schulz (gamma) distribution of a size, given by its mean and standard deviation."""
 
     mean: float
     std: float
@@ -24,7 +31,10 @@ class Schulz:
 
 @dataclass(frozen=True)
 class Measured:
-    """A column of a table. Those with the same `source` describe the same particles, row by row."""
+    """The measured values of one size, from a column of a table.
+
+    Columns with the same `source` describe the same particles, row by row.
+    """
 
     values: tuple[float, ...]
     weights: tuple[float, ...]  # ones, or the heights of a histogram
@@ -37,7 +47,10 @@ class Measured:
         return sum(value * weight for value, weight in pairs) / sum(self.weights)
 
     def __hash__(self) -> int:
-        """Every case and component is looked up by its sample, which may have 10⁵ values."""
+        """Hash without going through the values, of which there may be 10⁵.
+
+        Every case and component is looked up by its sample.
+        """
         return hash((len(self.values), self.mean))
 
 
@@ -46,7 +59,7 @@ Size = float | LogNormal | Schulz | Measured
 
 @dataclass(frozen=True)
 class Population:
-    """Particles whose `sizes` vary independently, unless they come from one table.
+    """Particles of one shape, whose `sizes` vary independently unless they come from one table.
 
     `axes` says which of the sizes each axis has: (0, 1, 1) for a length and a diameter.
     """
@@ -58,26 +71,30 @@ class Population:
 
     @property
     def mean_semi_axes(self) -> tuple[float, float, float]:
-        """Ascending."""
+        """The semi-axes of a particle with the mean sizes, in ascending order."""
         means = [size if isinstance(size, float | int) else size.mean for size in self.sizes]
         short, middle, long = sorted(means[index] / 2 for index in self.axes)
         return short, middle, long
 
     @property
     def mean_ratios(self) -> tuple[float, float]:
-        """λ and κ of the mean sizes."""
+        """The ratios λ and κ of the mean sizes."""
         short, middle, long = self.mean_semi_axes
         return long / short, middle / short
 
 
 @dataclass(frozen=True)
 class Sample:
+    """A mixture of one or more populations."""
+
     populations: tuple[Population, ...]
-    # If not, every size has the same tumbling diffusivity, as Folgar and Tucker's C_I gives it.
+    # Whether each size has its own Stokes–Einstein diffusivities. If not, all have the same
+    # tumbling diffusivity, as Folgar and Tucker's C_I gives it.
     is_thermal: bool = True
 
     @property
     def main(self) -> Population:
+        """The population with the largest share of the volume."""
         return max(self.populations, key=lambda population: population.share)
 
     @property

@@ -1,8 +1,8 @@
-"""From an experiment in SI units to the Péclet number.
+"""The time scales of a particle in a flow: how fast it diffuses, turns and relaxes.
 
-How fast a flow turns a particle, and how long the particle remembers its orientation.
-
-The times at which a start-up is reported, when the card leaves them open.
+Diffusion is set by the Péclet number, Pe = μVγ̇/kT, which follows from an experiment's SI units.
+The rate of turning and the relaxation time are in units of γ̇ and 1/γ̇. They are estimates, for
+choosing steps, run lengths and the times at which a start-up is reported.
 """
 
 import math
@@ -16,32 +16,24 @@ from hpcsim.model.flow import Flow
 from hpcsim.model.shapes import volume
 from hpcsim.model.study import Lab
 
-# MERGED model.thermal
-
-BOLTZMANN = 1.380649e-23  # J/K
+_BOLTZMANN = 1.380649e-23  # J/K
+_RELAXATION_TIMES = 12  # the length of a start-up, if the card leaves it open
 
 
 def peclet_number(lab: Lab, rate: float) -> float:
-    """Pe = μVγ̇/kT, or NaN if any of these is not known."""
+    """Return Pe = μVγ̇/kT at a rate γ̇ in 1/s, or NaN if μ, V or T is not known."""
     if not (lab.semi_axes and lab.viscosity and lab.temperature):
         return math.nan
-    return lab.viscosity * volume(lab.shape, lab.semi_axes) / (BOLTZMANN * lab.temperature) * rate
+    return lab.viscosity * volume(lab.shape, lab.semi_axes) / (_BOLTZMANN * lab.temperature) * rate
 
 
 def tumbling_diffusivity(lab: Lab, body: Body) -> float:
-    """The Stokes–Einstein D about the middle axis in 1/s, or NaN if it is not known."""
+    """Return the diffusivity about the middle axis, kT/(μV K₂), in 1/s, or NaN if not known."""
     return float(1 / (peclet_number(lab, 1.0) * body.resistance[1]))
 
 
-# MERGED model.timescales
-
-# The two factors of `rate_added_by_shear`, from tools/constants/fit_relaxation.py. They give 0.8 to
-# 5 times the measured correlation time, and more than it from γ̇/D = 300 on for λ ≥ 3.
-SHEAR_FACTORS = (3.0, 2.0)
-
-
 def _spreads(strain: Array) -> Array:
-    """The largest less the smallest eigenvalue of symmetric tensors (3, 3, count).
+    """Return the largest less the smallest eigenvalue of symmetric tensors (3, 3, count).
 
     Cardano's formula is far quicker than LAPACK, but loses digits near a double eigenvalue.
     """
@@ -57,7 +49,7 @@ def _spreads(strain: Array) -> Array:
 
 
 def turning_rates(gradients: Array) -> Array:
-    """The highest rate at which any body turns or aligns, in gradients (..., 3, 3)."""
+    """Return the highest rate at which any body turns or aligns in each gradient (..., 3, 3)."""
     # numpy is slow along short axes, so the long one goes last.
     gradient = np.ascontiguousarray(gradients.reshape(-1, 3, 3).transpose(1, 2, 0))
     strain = (gradient + gradient.swapaxes(0, 1)) / 2
@@ -68,7 +60,7 @@ def turning_rates(gradients: Array) -> Array:
 
 @cache
 def flow_rate(flow: Flow) -> float:
-    """The flow's turning rate: exactly 1 in simple shear, whatever its direction."""
+    """Return the flow's turning rate, rounded so that shear in any direction has exactly 1."""
     return float(f"{turning_rates(flow.gradient):.12g}")
 
 
@@ -79,23 +71,30 @@ def is_stretching(flow: Flow) -> bool:
     return bool(growth > 1e-3 * flow_rate(flow)) and not flow.is_simple_shear
 
 
+# The two factors of `rate_added_by_shear`, from tools/constants/fit_relaxation.py. They give 0.8 to
+# 5 times the measured correlation time, and more than it from γ̇/D = 300 on for λ ≥ 3.
+SHEAR_FACTORS = (3.0, 2.0)
+
+
 def rate_added_by_shear(
     lam: float, diffusivity: float, shear_rate: float, factors: tuple[float, ...] = SHEAR_FACTORS
 ) -> float:
-    """How much faster a particle forgets in shear than at rest.
+    """Estimate how much shear adds to the rate at which a particle forgets its orientation.
 
-    A kick at the aligned orientation moves a slender particle far across the orbits, down to the
-    time that it takes to diffuse out of alignment.
+    A kick at the aligned orientation moves a slender particle far across the orbits. So it
+    forgets sooner than at rest, though not before it has had the time to diffuse out of
+    alignment.
     """
     across_orbits = 1 / (factors[0] * (lam - 1) * diffusivity)
     return float(1 / (across_orbits + factors[1] * (diffusivity * shear_rate**2) ** (-1 / 3)))
 
 
 def relaxation_time(body: Body, flow: Flow, peclet: float, isotropic: bool) -> float:
-    """An estimate, on the long side, of the slowest relaxation of stress and alignment.
+    """Estimate, on the long side, the time of the slowest relaxation of stress and alignment.
 
     Without flow this is Perrin's slowest mode of the second moments, which also serves for flows
-    not treated below. An `isotropic` start does not excite what a symmetry leaves free.
+    other than shear and pure strain. An `isotropic` start does not excite what a symmetry leaves
+    free.
     """
     if math.isinf(peclet):
         return math.inf
@@ -105,7 +104,9 @@ def relaxation_time(body: Body, flow: Flow, peclet: float, isotropic: bool) -> f
     if flow.is_simple_shear and body.aspect_ratio > 1:
         rate += rate_added_by_shear(body.aspect_ratio, d[1], flow_rate(flow))
         if not (isotropic and body.symmetry_axis is not None):
-            rate = min(rate, max(perrin, 4 * d[2]) * (1.4 if isotropic else 1))
+            # Shear does not hasten the relaxation of the roll about the long axis.
+            rolling = max(perrin, 4 * d[2])
+            rate = min(rate, 1.4 * rolling if isotropic else rolling)
     elif isotropic and flow.strain.any() and not flow.spin.any() and body.is_aligned_by_flow:
         # Pure strain aligns each axis exponentially; a tenth of that rate allows for the time
         # spent near unstable orientations.
@@ -114,11 +115,6 @@ def relaxation_time(body: Body, flow: Flow, peclet: float, isotropic: bool) -> f
         rates = np.maximum(perrin, 4 * d) + abs(body.bretherton) * gap / 10
         rate = rates[body.bretherton != 0].min()
     return float(1 / rate)
-
-
-# MERGED model.startup
-
-_RELAXATION_TIMES = 12
 
 
 def round_down(time: float) -> float:
@@ -130,12 +126,19 @@ def round_down(time: float) -> float:
 def automatic_until(
     relaxation_time: float, every: float | None, duration: float | None, longest: float = math.inf
 ) -> float:
-    """Long enough to settle, unless that is beyond `longest`."""
+    """Choose how long a start-up is followed: until it has settled, or `longest` at most.
+
+    The time is never less than `every`, and never more than the run's `duration`.
+    """
     span = min(_RELAXATION_TIMES * relaxation_time, longest)
     return min(max(float(f"{span:.2g}"), every or 0), duration or math.inf)
 
 
 def automatic_every(until: float, flow: Flow) -> float:
-    """200 times, or up to 2000 to show each half radian of turning."""
+    """Choose a round interval between the reported times of a start-up.
+
+    It aims at 200 times, or at up to 2000 where that many are needed to show each half radian of
+    turning.
+    """
     half_radian = 0.5 / (flow_rate(flow) or 1e-300)
     return round_down(min(until / 200, max(half_radian, until / 2000)))

@@ -1,7 +1,7 @@
-"""Amounts in SI units, from the units that people and instruments write.
+"""The conversion of amounts to SI, from the units that people and instruments write.
 
-Pint sees only single names, never an expression. Its registry takes long to build, so the common
-names are known here.
+A unit is split into names and powers here, so pint sees only single names, never an expression.
+Its registry takes long to build, so it is asked only about names that are not common.
 """
 
 import math
@@ -15,7 +15,9 @@ from hpcsim.model import Array
 
 Numbers = TypeVar("Numbers", float, Array)
 
+# One factor of a unit: the operator before it, its name and its power.
 _FACTOR = re.compile(r" ?([*·⋅./-]?) ?(°?[^\W\d]+)(?: ?(?:\^|\*\*)? ?(-?[1-3]))?")
+# Other spellings, and how each is rewritten before the factors are read.
 _SPELLINGS = {
     r"^[\[(] ?(.*?) ?[\])]$": r"\1",
     r"^1 ?/": "/",
@@ -75,23 +77,28 @@ WALL_SECONDS = {
     }.items()
     for name in names.split()
 }
-BYTES = {"": 1, "b": 1, "byte": 1} | {
-    name: base**power
-    for power, (decimal, binary) in enumerate(
-        [("kilo", "kibi"), ("mega", "mebi"), ("giga", "gibi"), ("tera", "tebi")], 1
-    )
-    for base, names in (
-        (1000, (f"{decimal[0]}b", f"{decimal}byte")),
-        (1024, (f"{decimal[0]}ib", f"{binary}byte", decimal[0])),  # 2G is 2 GiB, as to SLURM
-    )
-    for name in names
-}
 
+
+def _byte_units() -> dict[str, int]:
+    """List the number of bytes in each unit of memory."""
+    sizes = {"": 1, "b": 1, "byte": 1}
+    prefixes = [("kilo", "kibi"), ("mega", "mebi"), ("giga", "gibi"), ("tera", "tebi")]
+    for power, (decimal, binary) in enumerate(prefixes, 1):
+        letter = decimal[0]
+        sizes[f"{letter}b"] = sizes[f"{decimal}byte"] = 1000**power
+        sizes[f"{letter}ib"] = sizes[f"{binary}byte"] = 1024**power
+        sizes[letter] = 1024**power  # 2G is 2 GiB, as to SLURM
+    return sizes
+
+
+BYTES = _byte_units()
+
+# A unit as a product of names, each with its power.
 Factors = list[tuple[str, int]]
 
 
 def convert(amount: Numbers, unit: str, si_unit: str) -> Numbers | None:
-    """The amount in `si_unit`, or None if the unit is unknown or measures something else.
+    """Convert an amount to `si_unit`. Return None if the unit is unknown or of another kind.
 
     Cycles, radians and plain rates are kept apart: Hz is neither rad/s nor 1/s.
     """
@@ -112,7 +119,10 @@ def convert(amount: Numbers, unit: str, si_unit: str) -> Numbers | None:
 
 
 def factor(unit: str, target: str) -> float | None:
-    """How many of `target` make one `unit`, or None. Both may be spelt as freely as in a header."""
+    """Return how many of `target` make one `unit`, or None if they cannot be converted.
+
+    Both may be spelt as freely as in the header of a table.
+    """
     unit, target = _respelt(unit), _respelt(target)
     if unit == target:
         return 1.0
@@ -130,24 +140,26 @@ def factor(unit: str, target: str) -> float | None:
 
 
 def split(text: str) -> tuple[float | None, str]:
-    """The number and the unit: `0.5 nm` has both, and `1/s` only a unit."""
+    """Split a text into its number and its unit. `0.5 nm` has both, and `1/s` only a unit."""
     text = text.strip().replace("−", "-")
     match = _AMOUNT.fullmatch(text)
     return (float(match[1]), match[2]) if match else (None, text)
 
 
 def counts_turns(unit: str) -> bool:
+    """Tell whether a unit counts cycles, revolutions or radians, as Hz and rpm do."""
     return bool(_TURNS.search(unit))
 
 
 def percentage_basis(unit: str) -> Basis | None:
-    """What `vol%`, `% (w/w)` and the like are a percentage of."""
+    """Tell what `vol%`, `% (w/w)` and the like are a percentage of, or None if it is not said."""
     rest = re.sub(r"[%\s().-]|\bby\b", "", unit.lower())
     found = (basis for names, basis in _PERCENTAGES.items() if re.fullmatch(names, rest))
     return next(found, None) if "%" in unit else None
 
 
 def _respelt(unit: str) -> str:
+    """Rewrite a header's spelling of a unit, such as `per_s` or `s^{-1}`, in the usual way."""
     unit = unicodedata.normalize("NFKC", unit.replace("º", "°")).replace("−", "-").strip()
     if unit.isupper():
         unit = re.sub(r"[^\W\d_]+", lambda word: _CAPITALS.get(word[0], word[0]), unit)
@@ -156,13 +168,16 @@ def _respelt(unit: str) -> str:
 
 
 def _radians_per_second(unit: str) -> float | None:
-    """The unit in rad/s, if it says whether it counts cycles or radians."""
+    """Return the unit's size in rad/s, or None unless it says that it counts cycles or radians."""
     return convert(1.0, unit, "rad/s") if unit.startswith("rad") else convert(math.tau, unit, "Hz")
 
 
 @cache
 def _factors(unit: str) -> Factors:
-    """Names and powers: `mPa s`, `N·s/m^2`, `kg/(m s)`, `[1/s]`, `s⁻¹`. Empty if it is no unit."""
+    """Split a unit into names and powers, or return an empty list if it is no unit.
+
+    It reads forms such as `mPa s`, `N·s/m^2`, `kg/(m s)`, `[1/s]` and `s⁻¹`.
+    """
     unit = unicodedata.normalize("NFKC", unit.strip().replace("º", "°").replace("¹/", "?"))
     unit = unit.replace("−", "-")
     for pattern, plain in _SPELLINGS.items():
@@ -176,7 +191,7 @@ def _factors(unit: str) -> Factors:
 
 
 def _common(factors: Factors) -> tuple[float, list[int]] | None:
-    """The size and the powers of a product of common names."""
+    """Return a unit's size in SI and its powers of m, kg, s and K, if all its names are common."""
     if any(name not in _COMMON for name, _ in factors):
         return None
     size = math.prod(_COMMON[name][0] ** power for name, power in factors)
@@ -191,6 +206,7 @@ def _registry() -> Any:
 
 
 def _with_pint(amount: Any, factors: Factors, si_unit: str) -> Any:
+    """Convert an amount with pint, or return None if that cannot be done."""
     registry = _registry()
     try:
         product = registry.Unit("")
