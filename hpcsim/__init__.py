@@ -1,6 +1,13 @@
 """Orientation and rheology of Brownian particles in linear flows.
 
 The names in `__all__` are the public interface. The submodules are internal and may change.
+
+To read the source, start with `model`, which has the physics and says where the paper's equations
+are. `walkers` integrates the Langevin equation, and `spectral` solves the Fokker–Planck equation.
+A run passes through the packages in this order:
+
+    card → model.study → driver → walkers or spectral → model.moments → observables
+         → storage, output, plotting, fitting
 """
 
 import importlib

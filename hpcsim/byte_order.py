@@ -13,7 +13,10 @@ _MARKS = {
 
 
 def marked_encoding(data: bytes) -> str | None:
-    """The encoding from a byte-order mark, or from UTF-16's zero byte beside each ASCII one."""
+    """Tell the encoding from a byte-order mark, or return None if the bytes do not show it.
+
+    UTF-16 without a mark is known by the zero byte beside each ASCII one.
+    """
     for mark, name in _MARKS.items():
         if data.startswith(mark):
             return name

@@ -18,11 +18,13 @@ on_command_line = False
 
 
 def option(name: str) -> str:
-    """How the user gives `fresh`, `output` or the like."""
+    """Spell an option such as `fresh` as the user gives it: as a flag, or as an argument."""
     if on_command_line:
         return f"--{name}"
     return "fresh=True" if name == "fresh" else f"{name}="
 
 
 def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
+    """Write a number with its noun, as in "1 case" and "2,000 cases"."""
+    ending = "" if number == 1 else "s"
+    return f"{number:,} {noun}{ending}"

@@ -13,6 +13,7 @@ from hpcsim.model import formulas
 if errors.on_command_line and os.environ.pop("NUMBA_DISABLE_JIT", ""):
     config.reload_config()
 
+# A decorator for plain functions, which compiled code may then call, and always inlines.
 inlined = register_jitable(forceinline=True, error_model="numpy")
 
 for _formula in (
@@ -30,5 +31,6 @@ for _formula in (
 
 @overload(formulas.fma, strict=False)
 def _scalar_fma(a: Any, b: Any, c: Any) -> Any:
+    """Give numba the plain a·b + c for scalars."""
     # The walkers' lanes have a fused version of their own, which this one must not shadow.
     return formulas.fma if all(isinstance(x, types.Number) for x in (a, b, c)) else None

@@ -52,6 +52,7 @@ class PeriodicOrbits:
 
 
 def _geometry(particle: Particle, largest: float = dynamics.MOST_SLENDER) -> Geometry:
+    """Return the shape and ratios of one particle, and refuse it if λ is above `largest`."""
     if not isinstance(particle, Particle):
         raise InputError("the first argument must be a Particle, like Particle(10, 2).")
     particle._body()  # refuses a Particle that stands for several
@@ -72,7 +73,7 @@ def sections(
     angles: ArrayLike = SECTION_ANGLES,
     crossings: int | None = None,
 ) -> Sections:
-    """Poincaré sections: where orbits pass given values of φ, which falls all the time.
+    """Compute Poincaré sections: where orbits pass given values of φ, which falls all the time.
 
     Examples:
         >>> found = sections(Particle(10, 5), [(math.pi / 2, 0.65, 0)], crossings=100)
@@ -95,7 +96,7 @@ def sections(
 def lyapunov_exponents(
     particle: Particle, starts: ArrayLike | None = None, *, crossings: int | None = None
 ) -> Array:
-    """The largest Lyapunov exponent of each orbit, in units of γ̇, over a finite time T.
+    """Compute the largest Lyapunov exponent of each orbit, in units of γ̇, over a finite time T.
 
     That of a regular orbit is not zero, but falls as ln T / T. `sections` also gives the threshold
     that tells chaos from this.
@@ -109,7 +110,7 @@ def lyapunov_exponents(
 
 
 def periodic_orbits(particle: Particle) -> PeriodicOrbits:
-    """The three orbits on which an axis of the particle stays along the vorticity.
+    """Find the three orbits on which an axis of the particle stays along the vorticity.
 
     Examples:
         >>> periodic_orbits(Particle(10, 5)).stability.tolist()
@@ -124,7 +125,7 @@ def periodic_orbits(particle: Particle) -> PeriodicOrbits:
 
 
 def weak_noise_limit(particle: Particle) -> WeakNoiseLimit:
-    """A rod's or a disk's steady averages as Pe → ∞, by the theory of Leal and Hinch (1971).
+    """Compute a rod's or a disk's steady averages as Pe → ∞, after Leal and Hinch (1971).
 
     Examples:
         >>> round(weak_noise_limit(Particle(10)).eta, 4)

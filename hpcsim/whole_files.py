@@ -72,7 +72,8 @@ def _descriptor(path: Path) -> int | None:
 
 
 def _write_draft(draft: Path, target: Path, content: Iterable[bytes]) -> None:
-    # A rename would take no notice of either.
+    """Check that the target may be replaced, and write its draft through to the disk."""
+    # A rename ignores a file's write protection, and would fail only later on a folder.
     if target.is_dir():
         raise OSError(errno.EISDIR, os.strerror(errno.EISDIR))
     if os.path.lexists(target):
@@ -119,6 +120,7 @@ def _remove(path: Path) -> None:
 
 @contextmanager
 def _blamed(path: Path) -> Iterator[None]:
+    """Turn an `OSError` in the block into an `InputError` that names this path."""
     try:
         yield
     except OSError as error:

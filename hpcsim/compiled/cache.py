@@ -1,4 +1,4 @@
-"""Machine code kept between runs.
+"""The cache on disk that keeps machine code between runs.
 
 numba's own cache is an index and data files that are written separately, beside the source. Here
 an entry is one checksummed file, renamed into place, and named after everything that it depends
@@ -25,6 +25,7 @@ _unwritten: dict[Path, bytes] = {}  # entries that the folder would not take
 
 @cache
 def _toolchain(sources: tuple[str, ...]) -> bytes:
+    """Hash the versions of the compilers, and the source files that go into a kernel."""
     digest = hashlib.sha256(llvmlite.__version__.encode())
     for pattern in _SOURCES + sources:
         for source in sorted(_PACKAGE.glob(pattern)):
@@ -44,17 +45,20 @@ def _folder() -> Path:
 
 
 def prepare() -> None:
+    """Create the cache's folder, if that is possible."""
     with contextlib.suppress(OSError):
         _folder().mkdir(parents=True, exist_ok=True)
 
 
 def _entry(program: Program, processor: Processor) -> tuple[bytes, Path]:
+    """Return the key of a program's entry, and the path of its file."""
     name = repr((program, processor)).encode()
     key = hashlib.sha256(_toolchain(program.sources) + name).digest()
     return key, _folder() / f"{key.hex()[:32]}.kernel"
 
 
 def cached_code(program: Program, processor: Processor) -> bytes | None:
+    """Return a program's machine code, or None if its entry is missing or damaged."""
     key, path = _entry(program, processor)
     try:
         content = path.read_bytes()
@@ -65,6 +69,7 @@ def cached_code(program: Program, processor: Processor) -> bytes | None:
 
 
 def keep(program: Program, processor: Processor, code: bytes) -> None:
+    """Store machine code in the cache, or in this process's memory if it cannot be written."""
     key, path = _entry(program, processor)
     with contextlib.suppress(OSError), tempfile.TemporaryDirectory(dir=path.parent) as scratch:
         draft = Path(scratch) / path.name

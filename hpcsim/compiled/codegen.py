@@ -16,11 +16,15 @@ def _built(program: Program) -> Any:
 
 
 def _with_aligned_stack(assembly: str) -> str:
-    """Otherwise LLVM spills vectors to addresses that straddle two cache lines."""
+    """Align the stack of every function in LLVM's assembly to 64 bytes.
+
+    Otherwise LLVM spills vectors to addresses that straddle two cache lines.
+    """
     return re.sub(r"^(define .*) \{$", r"\1 alignstack(64) {", assembly, flags=re.MULTILINE)
 
 
 def _module(program: Program, machine: llvm.TargetMachine, triple: str) -> llvm.ModuleRef:
+    """Build the program's LLVM module, stripped to the entry point and what that needs."""
     kernel = _built(program)
     module = llvm.parse_assembly(_with_aligned_stack(kernel.inspect_llvm()))
     module.triple, module.data_layout = triple, str(machine.target_data)
@@ -44,7 +48,10 @@ def _object_code(program: Program, processor: Processor) -> bytes:
 
 
 def checked_code(program: Program, processor: Processor) -> bytes:
-    """Code for another CPU cannot run here, so the same kernel is tried as made for this one."""
+    """Compile a program, test it on a known problem, and return its machine code.
+
+    Code for another CPU cannot run here, so the test is of the same kernel as made for this one.
+    """
     code = _object_code(program, host())
     if not (excess := program.discrepancy(code)) <= 1:
         raise RuntimeError(f"it differs from numpy by {excess:.2g} times what rounding explains")
@@ -52,5 +59,6 @@ def checked_code(program: Program, processor: Processor) -> bytes:
 
 
 def assembly(program: Program, processor: Processor) -> str:
+    """Return the program's assembly listing, in which its instructions can be inspected."""
     machine = processor.machine()
     return str(machine.emit_assembly(_module(program, machine, processor.triple)))

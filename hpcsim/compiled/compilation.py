@@ -1,7 +1,8 @@
-"""Compiles in a child process.
+"""Gets a program's machine code, from the cache or from a compiler in a child process.
 
-There numba hears none of the user's settings, which would change the code or forbid compiling it.
-The rank that asks stays free to hear a signal, and never holds the compiler's memory.
+The child is given none of the user's numba settings, which would change the code or forbid
+compiling it. The rank that asks stays free to handle a signal, and never holds the compiler's
+memory.
 """
 
 import contextlib
@@ -26,6 +27,7 @@ _LOG = "log"
 
 
 def _environment() -> dict[str, str]:
+    """Make the child's environment: this Python path, and of numba's settings only the CPU."""
     kept = {
         name: value
         for name, value in os.environ.items()
@@ -36,6 +38,7 @@ def _environment() -> dict[str, str]:
 
 
 def _failure(log: str, status: int) -> HpcsimError:
+    """Make the error for a failed compilation, from the last line of the child's log."""
     cause = log.strip().rpartition("\n")[2] or f"the compiler ended with status {status}"
     found = " and ".join(f"{name} {version(name)}" for name in TESTED_VERSIONS)
     tested = " ".join(f"{name}=={number}" for name, number in TESTED_VERSIONS.items())
@@ -47,7 +50,10 @@ def _failure(log: str, status: int) -> HpcsimError:
 
 @contextlib.contextmanager
 def _child(requests: list[Request]) -> Iterator[tuple[subprocess.Popen[bytes], Path]]:
-    """A compiler at work, and its log. What it has finished by the end is kept."""
+    """Start a compiler process, and yield it with the path of its log.
+
+    On leaving the block the process is ended, and what it has finished goes into the cache.
+    """
     cache.prepare()
     with contextlib.ExitStack() as stack:
         try:
@@ -78,20 +84,22 @@ def _child(requests: list[Request]) -> Iterator[tuple[subprocess.Popen[bytes], P
 
 @contextlib.contextmanager
 def compiling(requests: Iterable[Request]) -> Iterator[subprocess.Popen[bytes] | None]:
-    """The child that compiles what the cache lacks, if anything, for a caller that won't block.
+    """Compile what the cache lacks in the background, for a caller that must not block.
 
-    Should it fail, `machine_code` tries again and shows the error.
+    Yields the child process, or None if nothing is missing or it could not start. Should it
+    fail, `machine_code` tries again and shows the error.
     """
     missing = [request for request in requests if not cache.cached_code(*request)]
     with contextlib.ExitStack() as stack:
         child = None
-        with contextlib.suppress(HpcsimError):
-            child = stack.enter_context(_child(missing))[0] if missing else None
+        if missing:
+            with contextlib.suppress(HpcsimError):
+                child, _ = stack.enter_context(_child(missing))
         yield child
 
 
 def machine_code(program: Program, processor: Processor) -> bytes:
-    """The program's code from the cache, or newly compiled and checked."""
+    """Return the program's machine code from the cache, or compile and check it."""
     if code := cache.cached_code(program, processor):
         return code
     with _child([(program, processor)]) as (child, log):
@@ -103,6 +111,7 @@ def machine_code(program: Program, processor: Processor) -> bytes:
 
 
 def _serve(requests: list[Request]) -> None:
+    """Compile each request, as the child, into a file that is named by its index."""
     gc.disable()  # this process is short-lived, and numba makes a great many objects
     from hpcsim.compiled.codegen import checked_code
 

@@ -19,6 +19,8 @@ from hpcsim.model.formulas import fma
 
 
 class Lanes(types.Type):
+    """The numba type of `width` numbers of one `element` type, which are operated on together."""
+
     def __init__(self, element: Any, width: int) -> None:
         self.element, self.width = element, width
         # LLVM breaks a vector into scalars unless its length is a power of two. So any other width
@@ -29,6 +31,8 @@ class Lanes(types.Type):
 
 @register_model(Lanes)
 class _LanesModel(models.PrimitiveModel):
+    """The LLVM representation of `Lanes`: one vector, or an array of equal vectors."""
+
     def __init__(self, manager: Any, lanes: Lanes) -> None:
         element = manager.lookup(lanes.element).get_value_type()
         part = ir.VectorType(element, lanes.width // lanes.parts)
@@ -37,18 +41,22 @@ class _LanesModel(models.PrimitiveModel):
 
 
 def _part_type(context: Any, lanes: Lanes) -> Any:
+    """Return the LLVM type of one of the vectors that make up the lanes."""
     return ir.VectorType(context.get_value_type(lanes.element), lanes.width // lanes.parts)
 
 
 def _parts(builder: Any, value: Any) -> list[Any]:
+    """Split a value of `Lanes` into its LLVM vectors."""
     return cgutils.unpack_tuple(builder, value) if isinstance(value.type, ir.ArrayType) else [value]
 
 
 def _joined(builder: Any, parts: list[Any]) -> Any:
+    """Join LLVM vectors into a value of `Lanes`."""
     return cgutils.pack_array(builder, parts) if len(parts) > 1 else parts[0]
 
 
 def _broadcast(context: Any, builder: Any, value: Any, source: Any, lanes: Lanes) -> Any:
+    """Copy a plain number into every lane. A value of `Lanes` is returned as it is."""
     if isinstance(source, Lanes):
         return value
     scalar = context.cast(builder, value, source, lanes.element)
@@ -87,6 +95,8 @@ def _define(
 
 
 def _instruction(real: str, integer: str) -> Callable[..., Any]:
+    """Make an emitter of the LLVM instruction with these names for floats and for integers."""
+
     def emit(builder: Any, lanes: Lanes, *values: Any) -> Any:
         name = real if isinstance(lanes.element, types.Float) else integer
         return getattr(builder, name)(*values)
@@ -95,6 +105,8 @@ def _instruction(real: str, integer: str) -> Callable[..., Any]:
 
 
 def _math(function: str) -> Callable[..., Any]:
+    """Make an emitter of a call to one of LLVM's mathematical functions, such as sqrt."""
+
     def emit(builder: Any, lanes: Lanes, *values: Any) -> Any:
         name = f"llvm.{function}.v{values[0].type.count}f{lanes.element.bitwidth}"
         signature = ir.FunctionType(values[0].type, [value.type for value in values])
@@ -123,7 +135,7 @@ _define(
 def _addresses(
     context: Any, builder: Any, array_type: Any, array: Any, row: Any, width: int
 ) -> list[Any]:
-    """Where each part of a row is."""
+    """Return a pointer to each of the vectors that make up a row of an array."""
     lanes = Lanes(array_type.dtype, width)
     data = context.make_array(array_type)(context, builder, array).data
     start = builder.gep(data, [builder.mul(row, row.type(width))])
@@ -133,7 +145,7 @@ def _addresses(
 
 @intrinsic(prefer_literal=True)
 def load(typing: Any, array: Any, row: Any, width: Any) -> Any:
-    """`array[row]` of a C-ordered array with `width` columns."""
+    """Load `array[row]` as lanes, from a C-ordered array with `width` columns."""
     lanes = Lanes(array.dtype, width.literal_value)
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -146,7 +158,7 @@ def load(typing: Any, array: Any, row: Any, width: Any) -> Any:
 
 @intrinsic
 def store(typing: Any, array: Any, row: Any, lanes: Any) -> Any:
-    """`array[row] = lanes`, for an array of the lanes' own type."""
+    """Do `array[row] = lanes`, for an array of the lanes' own type."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
         addresses = _addresses(context, builder, array, values[0], values[1], lanes.width)
@@ -158,7 +170,7 @@ def store(typing: Any, array: Any, row: Any, lanes: Any) -> Any:
 
 @intrinsic
 def accumulate(typing: Any, array: Any, row: Any, lanes: Any) -> Any:
-    """`array[row] += lanes`, for an array of doubles."""
+    """Do `array[row] += lanes`, for an array of doubles."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
         addresses = _addresses(context, builder, array, values[0], values[1], lanes.width)
@@ -171,7 +183,7 @@ def accumulate(typing: Any, array: Any, row: Any, lanes: Any) -> Any:
 
 @intrinsic
 def tally(typing: Any, array: Any, row: Any, lanes: Any, scales: Any) -> Any:
-    """`array[row] += round(lanes × scales)`, for an array of integers and products below 2⁵¹."""
+    """Do `array[row] += round(lanes × scales)`, for integers and products below 2⁵¹."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
         addresses = _addresses(context, builder, array, values[0], values[1], lanes.width)
@@ -189,7 +201,7 @@ def tally(typing: Any, array: Any, row: Any, lanes: Any, scales: Any) -> Any:
 
 @intrinsic
 def halves(typing: Any, words: Any) -> Any:
-    """The low and the high 32 bits of 64-bit lanes."""
+    """Split 64-bit lanes into their low and their high 32 bits."""
     half = Lanes(types.uint32, words.width)
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -207,7 +219,7 @@ def halves(typing: Any, words: Any) -> Any:
 
 @intrinsic
 def signed_like(typing: Any, bits: Any, example: Any) -> Any:
-    """32-bit lanes read as signed integers, and converted to the float type of `example`."""
+    """Read 32-bit lanes as signed integers, and convert them to the float type of `example`."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         real = _part_type(context, example)
@@ -218,6 +230,8 @@ def signed_like(typing: Any, bits: Any, example: Any) -> Any:
 
 @intrinsic
 def constant_like(typing: Any, value: Any, example: Any) -> Any:
+    """Make lanes of the type of `example` that all hold `value`."""
+
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return _broadcast(context, builder, values[0], value, example)
 

@@ -11,6 +11,8 @@ CPU_VARIABLES = ("NUMBA_CPU_NAME", "NUMBA_CPU_FEATURES")
 
 @dataclass(frozen=True)
 class Processor:
+    """A CPU as LLVM describes it: its target triple, its name and its list of features."""
+
     triple: str
     name: str
     features: str
@@ -23,6 +25,7 @@ class Processor:
         return 32 if "+avx" in self.features else 16
 
     def machine(self) -> llvm.TargetMachine:
+        """Make LLVM's optimising code generator for this CPU."""
         llvm.initialize_all_targets()
         llvm.initialize_all_asmprinters()
         return llvm.Target.from_triple(self.triple).create_target_machine(
@@ -32,7 +35,7 @@ class Processor:
 
 @cache
 def host() -> Processor:
-    """This CPU, or the one named by numba's own NUMBA_CPU_NAME and NUMBA_CPU_FEATURES."""
+    """Describe this CPU, or the one named by numba's NUMBA_CPU_NAME and NUMBA_CPU_FEATURES."""
     name, features = map(os.environ.get, CPU_VARIABLES)
     if features is None:
         try:

@@ -1,17 +1,14 @@
-"""Adaptive integration of Jeffery's equation in shear, together with a tangent vector.
+"""Noise-free orbits in simple shear: Poincaré sections, Lyapunov exponents and periodic orbits.
 
-The state is a complex quaternion q + iε δq. The right-hand side is a polynomial, so for tiny ε the
-imaginary part obeys the linearised equation to rounding. The scheme is scipy's eighth-order DOP853,
-compiled because one figure takes some 10⁷ stages.
+The sections are at constant φ. On the periodic orbits P1, P2 and P3, the axis n¹, n² or n³ stays
+along the vorticity. Both come from integrating Jeffery's equation for the quaternion,
 
-Time is the independent variable: φ̇ falls to 1/λ² by cancellation, and dividing by it would make
-the error estimate noisy for long particles.
+    dq/dt = q ⊗ (0, ω/2),    ω_i = Ω_i + B_i E_jk,
 
-Jeffery's orbit constant drifts by about 10⁻¹¹ in 2000 half turns at λ = 10, and by 10⁻⁹ at 1000.
-
-Poincaré sections at constant φ, and the Lyapunov exponents of their orbits.
-
-The orbits P1, P2 and P3, on which n¹, n² or n³ stays along the vorticity.
+together with a tangent vector δq. The state is the complex quaternion q + iε δq. The right-hand
+side is a polynomial, so for tiny ε the imaginary part obeys the linearised equation to rounding.
+The scheme is scipy's adaptive eighth-order DOP853, compiled because one figure takes some 10⁷
+stages.
 """
 
 import math
@@ -44,13 +41,11 @@ from hpcsim.model.jeffery import (
 )
 from hpcsim.model.shapes import DEFAULT_SHAPE, body_of
 
-# MERGED dynamics.integrator
-
 State = NDArray[np.complex128]
 
-TANGENT_SIZE = 1e-50
+_TANGENT_SIZE = 1e-50  # the ε in the state q + iε δq
 # Stands for θ = 0 or π: far below rounding in cos θ, yet φ and ψ are defined.
-POLE_TILT = 1e-20
+_POLE_TILT = 1e-20
 
 _TOLERANCE = 1e-14
 _ANGLE_TOLERANCE = 2e-15
@@ -59,166 +54,8 @@ _WEIGHTS = np.vstack([DOP853.A, DOP853.B])
 _ERROR_WEIGHTS = np.array([DOP853.E5, DOP853.E3])
 _STRAIN, _SPIN = tuple(pack(SHEAR.strain)), tuple(SHEAR.spin)
 
-# These flags let the compiler drop products with the zeros of the flow; nothing is reordered.
-_compiled = njit(nogil=True, error_model="numpy", fastmath={"nnan", "ninf", "nsz"})
 
-
-@_compiled
-def _rate(state: State, bretherton: Components) -> Components:
-    q = state[0], state[1], state[2], state[3]
-    a, b, c = jeffery_rate(body_axes(q), bretherton, _STRAIN, _SPIN)
-    return add_turn((0j, 0j, 0j, 0j), q, (0.5 * a, 0.5 * b, 0.5 * c))
-
-
-@_compiled
-def _try_step(state: State, bretherton: Components, step: float, rates: State, end: State) -> float:
-    """Fill `end` and the stages' `rates`, and return the error in units of the tolerance."""
-    for stage in range(_STAGES + 1):
-        for i in range(4):
-            slope = 0j
-            for earlier in range(stage):
-                slope += _WEIGHTS[stage, earlier] * rates[earlier, i]
-            end[i] = state[i] + step * slope
-        rates[stage, 0], rates[stage, 1], rates[stage, 2], rates[stage, 3] = _rate(end, bretherton)
-
-    fifth = third = 0.0
-    for i in range(4):
-        # (w, z) and (x, y) each shrink to nothing at one pole, where φ needs their direction.
-        size = math.sqrt(state[i].real ** 2 + state[3 - i].real ** 2) + 1e-100
-        high = low = 0j
-        for stage in range(_STAGES + 1):
-            high += _ERROR_WEIGHTS[0, stage] * rates[stage, i]
-            low += _ERROR_WEIGHTS[1, stage] * rates[stage, i]
-        fifth += (high.real / size) ** 2 + (high.imag / TANGENT_SIZE) ** 2
-        third += (low.real / size) ** 2 + (low.imag / TANGENT_SIZE) ** 2
-    return step * fifth / math.sqrt(8 * (fifth + 0.01 * third) + 1e-300) / _TOLERANCE
-
-
-@_compiled
-def _controlled_step(
-    state: State, bretherton: Components, step: float, rates: State, end: State
-) -> tuple[float, float]:
-    """Take at most `step`; return the step taken and the one to try next."""
-    for _ in range(100):
-        error = _try_step(state, bretherton, step, rates, end)
-        proposal = step * min(2.0, max(0.2, 0.8 * (error + 1e-30) ** -0.125))
-        if error <= 1:
-            return step, proposal
-        step = proposal
-    raise FloatingPointError("no step meets the tolerance")
-
-
-@_compiled
-def _accept(state: State, end: State) -> float:
-    """Move to `end`, restore the lengths of q and δq, and return the log of δq's stretch."""
-    length = tangent = 0.0
-    for i in range(4):
-        length += end[i].real ** 2
-        tangent += (end[i].imag / TANGENT_SIZE) ** 2
-    length, tangent = math.sqrt(length), math.sqrt(tangent)
-    # A change of |q| would act as a change of shape, so δq must stay at right angles to q.
-    radial = 0.0
-    for i in range(4):
-        radial += end[i].real * end[i].imag
-    for i in range(4):
-        state[i] = complex(end[i].real / length, (end[i].imag - radial * end[i].real) / tangent)
-    return math.log(tangent)
-
-
-@_compiled
-def advance(state: State, bretherton: Components, duration: float) -> float:
-    """Advance `state` in place; return the log of the tangent's stretch."""
-    rates, end = np.empty((_STAGES + 1, 4), np.complex128), np.empty(4, np.complex128)
-    step, growth = 0.1, 0.0
-    while duration > 0:
-        taken, step = _controlled_step(state, bretherton, min(step, duration), rates, end)
-        growth += _accept(state, end)
-        duration -= taken
-    return growth
-
-
-@_compiled
-def _angle_left(state: State, target: float) -> float:
-    """φ − target in [−π/2, 3π/2): φ only falls, and a negative value is an overshoot."""
-    x, y, _ = body_axes((state[0].real, state[1].real, state[2].real, state[3].real))[2]
-    cos, sin = math.cos(target), math.sin(target)
-    angle = math.atan2(x * cos + y * sin, x * sin - y * cos)
-    return angle + 2 * math.pi if angle < -math.pi / 2 else angle
-
-
-@_compiled
-def _phi_rate(state: State, rate: State) -> float:
-    total = 0.0
-    for i in range(2):
-        a, b = state[i].real, state[3 - i].real
-        total += (a * rate[3 - i].real - b * rate[i].real) / (a * a + b * b)
-    return total
-
-
-@_compiled
-def _land(
-    state: State, bretherton: Components, step: float, rates: State, end: State, target: float
-) -> float:
-    """Shorten a step that overshot until it ends at φ = target, by Newton's method in a bracket."""
-    short, long = 0.0, step
-    for _ in range(60):
-        left = _angle_left(end, target)
-        if abs(left) < _ANGLE_TOLERANCE:
-            break
-        short, long = (step, long) if left > 0 else (short, step)
-        step -= left / _phi_rate(end, rates[_STAGES])
-        if not short <= step <= long:
-            step = (short + long) / 2
-        _try_step(state, bretherton, step, rates, end)
-    return step
-
-
-@_compiled
-def cross(
-    state: State, bretherton: Components, targets: Array, on_pole: bool, crossings: Array
-) -> float:
-    """Pass φ = targets[0], targets[1], … cyclically; return the log of the tangent's stretch.
-
-    Each target lies at most π below the last. A row of `crossings` receives q and the time.
-    """
-    rates, end = np.empty((_STAGES + 1, 4), np.complex128), np.empty(4, np.complex128)
-    step, time, growth = 0.1, 0.0, 0.0
-    for count in range(len(crossings)):
-        target = targets[count % len(targets)]
-        arrived = False
-        while not arrived:
-            taken, step = _controlled_step(state, bretherton, step, rates, end)
-            arrived = _angle_left(end, target) <= 0
-            if arrived:
-                taken = _land(state, bretherton, taken, rates, end, target)
-            growth += _accept(state, end)
-            time += taken
-        for i in range(4):
-            crossings[count, i] = state[i].real
-        crossings[count, 4] = time
-        if on_pole:
-            _hold_on_pole(state)
-    return growth
-
-
-@_compiled
-def _hold_on_pole(state: State) -> None:
-    for i in range(2):
-        size = math.hypot(state[i].real, state[3 - i].real)
-        if size < 0.5:
-            for j in (i, 3 - i):
-                state[j] = complex(state[j].real * POLE_TILT / size, state[j].imag)
-
-
-def perturbed(q: Array, turn: Array) -> State:
-    """The state at q whose tangent is a rotation about the unit vector `turn` of the body frame."""
-    tangent = add_turn((0, 0, 0, 0), tuple(q), tuple(turn))
-    return q + 1j * TANGENT_SIZE * np.array(tangent)
-
-
-# MERGED dynamics.sections
-
-# Along no symmetry axis, so that it has a part in the direction that grows fastest.
+# The first tangent is along no symmetry axis, so it has a part that grows at the fastest rate.
 _FIRST_TANGENT = np.array([2.0, 3.0, 6.0]) / 7
 _MOST_POINTS = 2e7  # of 40 bytes each
 
@@ -265,40 +102,44 @@ class Sections:
 
     @property
     def axes(self) -> Array:
-        """[section, orbit, crossing, 3, 3] Rows are the short, middle and long axis in the lab."""
+        """The short, middle and long axis in the lab, as [section, orbit, crossing, axis, 3]."""
         return matrix_from_quaternion(self.quaternions)
 
     @property
     def cos_theta(self) -> Array:
-        """[section, orbit, crossing] The long axis's component along z."""
+        """The long axis's component along z, as [section, orbit, crossing]."""
         return euler_from_quaternion(self.quaternions)[1]
 
     @property
     def psi(self) -> Array:
-        """[section, orbit, crossing] In [−π/2, π/2), as half a roll changes nothing."""
+        """The roll ψ about the long axis, as [section, orbit, crossing].
+
+        It is in [−π/2, π/2), as half a roll changes nothing.
+        """
         return (euler_from_quaternion(self.quaternions)[2] + np.pi / 2) % np.pi - np.pi / 2
 
     @property
     def duration(self) -> Array:
-        """[orbit] The time of the last crossing."""
+        """The time of each orbit's last crossing."""
         return self.times.max(axis=(0, 2))
 
     @property
     def threshold(self) -> Array:
-        """[orbit] The exponent of a stretch by (λT)² in the duration T.
+        """The Lyapunov exponent above which each orbit counts as chaotic.
 
-        Regular neighbours part only in proportion to T, and tumbling swings their distance by up
-        to λ², where λ is the equivalent aspect ratio. Weaker chaos needs more crossings to be seen.
+        It is that of a stretch by (λT)² in the duration T. Regular neighbours part only in
+        proportion to T, and tumbling swings their distance by up to λ², where λ is the
+        equivalent aspect ratio. Weaker chaos needs more crossings to be seen.
         """
         return 2 * np.log(self.body.aspect_ratio * self.duration) / self.duration
 
     @property
     def chaotic(self) -> NDArray[np.bool_]:
-        """[orbit] Whether `lyapunov` exceeds `threshold`."""
+        """Whether each orbit's `lyapunov` exceeds its `threshold`."""
         return self.lyapunov > self.threshold
 
     def table(self) -> list[dict[str, float | bool]]:
-        """A row for each orbit: its start, its exponent and whether it is chaotic."""
+        """List each orbit's start, its exponent and whether it is chaotic, as a row."""
         columns = dict(zip(("phi", "cos_theta", "psi"), self.starts.T, strict=True))
         for name in ("duration", "lyapunov", "threshold", "chaotic"):
             columns[name] = getattr(self, name)
@@ -308,11 +149,12 @@ class Sections:
         ]
 
 
-def default_starts() -> Array:
-    """Rows (φ, cos θ, ψ) on the lines through P2 and P1, which the nested curves cut.
+def _default_starts() -> Array:
+    """Return the starts of the figures' orbits, as rows (φ, cos θ, ψ).
 
-    Tumbling squeezes the section at φ = π into a strip of the one at π/2, so both get starts.
-    All have cos θ > 0: the mirror image (−cos θ, −ψ) of an orbit is an orbit too.
+    They lie on the lines through P2 and P1, which the nested curves cut. Tumbling squeezes the
+    section at φ = π into a strip of the one at π/2, so both get starts. All have cos θ > 0,
+    since the mirror image (−cos θ, −ψ) of an orbit is an orbit too.
     """
     lines = ((np.pi / 2, 0.0, 10), (np.pi, 0.0, 12), (np.pi, np.pi / 2, 6))
     return np.array(
@@ -321,7 +163,7 @@ def default_starts() -> Array:
 
 
 def _numbers(given: ArrayLike) -> Array:
-    """A copy, or NaN for what is not an array of numbers."""
+    """Copy the user's numbers into an array, or return NaN if they are not an array of numbers."""
     try:
         return np.array(list(given) if isinstance(given, Iterator) else given, dtype=float)
     except (TypeError, ValueError):
@@ -336,7 +178,7 @@ def surfaces_of_section(
 ) -> Sections:
     """Follow each start (φ, cos θ, ψ) until it has crossed every section `crossings` times."""
     phis = np.atleast_1d(_numbers(angles))
-    rows = default_starts() if starts is None else np.atleast_2d(_numbers(starts))
+    rows = _default_starts() if starts is None else np.atleast_2d(_numbers(starts))
     if phis.ndim != 1 or not phis.size or not np.isfinite(phis).all():
         raise InputError("angles: give one or more finite values of φ, in radians.")
     is_table = rows.shape[1:] == (3,) and rows.size and np.isfinite(rows).all()
@@ -360,37 +202,41 @@ def surfaces_of_section(
         ahead = np.pi - (phis - phi + 1e-12) % np.pi + 1e-12
         order = np.argsort(ahead)
         targets = phi - np.concatenate([ahead[order], ahead[order] + np.pi])
-        theta = max(np.arccos(cos_theta), POLE_TILT)
-        state = perturbed(quaternion_from_euler(phi, theta, psi), _FIRST_TANGENT)
+        theta = max(np.arccos(cos_theta), _POLE_TILT)
+        state = _perturbed(quaternion_from_euler(phi, theta, psi), _FIRST_TANGENT)
         passed = np.empty((crossings * len(phis), 5))
         on_pole = bool(abs(cos_theta) == 1)
-        growth[orbit] = cross(state, tuple(body.bretherton), targets, on_pole, passed)
+        growth[orbit] = _cross(state, tuple(body.bretherton), targets, on_pole, passed)
         records[order, orbit] = passed.reshape(crossings, len(phis), 5).swapaxes(0, 1)
     times = records[..., 4]
     return Sections(body, phis, rows, records[..., :4], times, growth / times.max(axis=(0, 2)))
 
 
 def usual_crossings(body: Body) -> int:
-    """Rods roll some λ/κ times per crossing, so they get fewer."""
+    """Choose the default number of crossings, from 100 to 1000.
+
+    Rods roll some λ/κ times in each crossing, which takes more steps, so they get fewer.
+    """
     return int(np.clip(2e4 * body.aspect_ratios[2] / body.aspect_ratio, 100, 1000))
 
 
 @lru_cache(maxsize=8)
 def standard_sections(body: Body) -> Sections:
-    """The orbits of the figures."""
+    """Compute the sections that the figures show."""
     return surfaces_of_section(body, crossings=usual_crossings(body))
 
 
-# MERGED dynamics.periodic
-
 # (θ, ψ) of each orbit. At θ = 0 any ψ will do, since only φ + ψ counts.
 _PLACES = ((np.pi / 2, np.pi / 2), (np.pi / 2, 0.0), (0.0, 0.0))
-# Times λ², this is ten times the rounding error of the trace of a spheroid's map.
+# An orbit is marginal if the trace of its map is within this, times λ², of ±2. That is ten times
+# the rounding error of a spheroid's trace.
 _MARGIN = 2e-12
 
 
 @dataclass(frozen=True)
 class PeriodicOrbit:
+    """The orbit on which one axis stays along the vorticity, while the other two tumble."""
+
     body: Body
     axis: int  # 0, 1 or 2: the body axis along the vorticity
 
@@ -400,7 +246,7 @@ class PeriodicOrbit:
 
     @property
     def _ratio(self) -> float:
-        """Aspect ratio of the cross-section that tumbles in the flow plane."""
+        """The aspect ratio r of the cross-section that tumbles in the flow plane."""
         first, second = self.body.ellipses[self.axis]
         return float(np.sqrt(first / second))
 
@@ -409,19 +255,22 @@ class PeriodicOrbit:
 
     @property
     def period(self) -> float:
-        """Duration of a whole turn, in shear times."""
+        """Jeffery's period of a whole turn, 2π (r + 1/r), in units of 1/γ̇."""
         return 2 * np.pi * (self._ratio + 1 / self._ratio)
 
     @property
     def eta(self) -> float:
-        """Time average of S₁₂, which is linear in sin² 2φ, whose mean is 2r/(1 + r)²."""
+        """The intrinsic viscosity on the orbit, which is the time average of S_xy.
+
+        S_xy is linear in sin² 2φ, whose mean is 2r/(1 + r)².
+        """
         orientations = matrix_from_quaternion(self._quaternion(np.array([0, np.pi / 4])))
         aligned, diagonal = shear_stress(self.body, orientations)
         return float(aligned + (diagonal - aligned) * 2 * self._ratio / (1 + self._ratio) ** 2)
 
     @property
     def crossings(self) -> Array:
-        """Rows (ψ, cos θ) where the orbit cuts any section.
+        """The points where the orbit cuts any section, as rows (ψ, cos θ).
 
         P3 is the whole of the edges cos θ = ±1, of which these are the middles.
         """
@@ -436,15 +285,15 @@ class PeriodicOrbit:
         start = self._quaternion(np.pi / 4)
         columns = []
         for turn in across:
-            state = perturbed(start, turn)
-            growth = advance(state, tuple(self.body.bretherton), self.period / 2)
-            basis = np.array([perturbed(state.real, axis).imag for axis in across])
-            columns.append(np.exp(growth) * basis @ state.imag / TANGENT_SIZE**2)
+            state = _perturbed(start, turn)
+            growth = _advance(state, tuple(self.body.bretherton), self.period / 2)
+            basis = np.array([_perturbed(state.real, axis).imag for axis in across])
+            columns.append(np.exp(growth) * basis @ state.imag / _TANGENT_SIZE**2)
         return np.array(columns).T
 
     @property
     def stability(self) -> str:
-        """Linear stability: "stable", "unstable", or "marginal" for a double multiplier 1."""
+        """The linear stability: "stable", "unstable", or "marginal" for a double multiplier 1."""
         excess = abs(np.trace(self.half_turn_map)) - 2
         if abs(excess) < _MARGIN * self.body.aspect_ratio**2:
             return "marginal"
@@ -462,7 +311,7 @@ class PeriodicOrbit:
 
     @property
     def growth_rate(self) -> float:
-        """ln |multiplier| per shear time; zero unless the orbit is unstable."""
+        """The rate ln |multiplier| / period at which neighbours part; 0 unless it is unstable."""
         if self.stability != "unstable":
             return 0.0
         return float(np.log(abs(self.multipliers[0]))) / self.period
@@ -475,9 +324,10 @@ def periodic_orbits(body: Body) -> tuple[PeriodicOrbit, ...]:
 def stability_ranges(
     lam: float, axis: int, samples: int = 120, shape: str = DEFAULT_SHAPE
 ) -> list[tuple[float, float, str]]:
-    """Intervals (from κ, to κ, "stable" or "unstable") that cover 1 < κ < λ for one orbit.
+    """Find the ranges of κ between 1 and λ in which a periodic orbit is stable or unstable.
 
-    Changes are looked for between `samples` values of κ, so a narrower window can be missed.
+    Each is (from κ, to κ, "stable" or "unstable"). Changes are looked for between `samples`
+    values of κ, so a narrower window can be missed.
     """
 
     def unstable(kappa: float) -> bool:
@@ -495,3 +345,177 @@ def stability_ranges(
         (low, high, "unstable" if label else "stable")
         for (low, high), label in zip(pairwise([*edges, lam]), labels, strict=True)
     ]
+
+
+# The integrator. Jeffery's orbit constant drifts by about 10⁻¹¹ in 2000 half turns at λ = 10, and
+# by 10⁻⁹ at λ = 1000. Time is the independent variable: φ̇ falls to 1/λ² by cancellation, and
+# dividing by it would make the error estimate noisy for long particles.
+
+# These flags let the compiler drop products with the zeros of the flow; nothing is reordered.
+_compiled = njit(nogil=True, error_model="numpy", fastmath={"nnan", "ninf", "nsz"})
+
+
+@_compiled
+def _rate(state: State, bretherton: Components) -> Components:
+    """Return dq/dt by Jeffery's equation."""
+    q = state[0], state[1], state[2], state[3]
+    a, b, c = jeffery_rate(body_axes(q), bretherton, _STRAIN, _SPIN)
+    return add_turn((0j, 0j, 0j, 0j), q, (0.5 * a, 0.5 * b, 0.5 * c))
+
+
+@_compiled
+def _try_step(state: State, bretherton: Components, step: float, rates: State, end: State) -> float:
+    """Try one Runge–Kutta step, and return its error in units of the tolerance.
+
+    The new state goes into `end`, and the rate at each stage into `rates`.
+    """
+    for stage in range(_STAGES + 1):
+        for i in range(4):
+            slope = 0j
+            for earlier in range(stage):
+                slope += _WEIGHTS[stage, earlier] * rates[earlier, i]
+            end[i] = state[i] + step * slope
+        rates[stage, 0], rates[stage, 1], rates[stage, 2], rates[stage, 3] = _rate(end, bretherton)
+
+    # DOP853 blends the error estimates of its embedded fifth- and third-order schemes.
+    fifth = third = 0.0
+    for i in range(4):
+        # (w, z) and (x, y) each shrink to nothing at one pole, where φ needs their direction.
+        size = math.sqrt(state[i].real ** 2 + state[3 - i].real ** 2) + 1e-100
+        high = low = 0j
+        for stage in range(_STAGES + 1):
+            high += _ERROR_WEIGHTS[0, stage] * rates[stage, i]
+            low += _ERROR_WEIGHTS[1, stage] * rates[stage, i]
+        fifth += (high.real / size) ** 2 + (high.imag / _TANGENT_SIZE) ** 2
+        third += (low.real / size) ** 2 + (low.imag / _TANGENT_SIZE) ** 2
+    return step * fifth / math.sqrt(8 * (fifth + 0.01 * third) + 1e-300) / _TOLERANCE
+
+
+@_compiled
+def _controlled_step(
+    state: State, bretherton: Components, step: float, rates: State, end: State
+) -> tuple[float, float]:
+    """Take a step that meets the tolerance, of at most `step`.
+
+    Returns the step taken and the one to try next.
+    """
+    for _ in range(100):
+        error = _try_step(state, bretherton, step, rates, end)
+        proposal = step * min(2.0, max(0.2, 0.8 * (error + 1e-30) ** -0.125))
+        if error <= 1:
+            return step, proposal
+        step = proposal
+    raise FloatingPointError("no step meets the tolerance")
+
+
+@_compiled
+def _accept(state: State, end: State) -> float:
+    """Move to `end`, restore the lengths of q and δq, and return the log of δq's stretch."""
+    length = tangent = 0.0
+    for i in range(4):
+        length += end[i].real ** 2
+        tangent += (end[i].imag / _TANGENT_SIZE) ** 2
+    length, tangent = math.sqrt(length), math.sqrt(tangent)
+    # A change of |q| would act as a change of shape, so δq must stay at right angles to q.
+    radial = 0.0
+    for i in range(4):
+        radial += end[i].real * end[i].imag
+    for i in range(4):
+        state[i] = complex(end[i].real / length, (end[i].imag - radial * end[i].real) / tangent)
+    return math.log(tangent)
+
+
+@_compiled
+def _advance(state: State, bretherton: Components, duration: float) -> float:
+    """Advance `state` in place; return the log of the tangent's stretch."""
+    rates, end = np.empty((_STAGES + 1, 4), np.complex128), np.empty(4, np.complex128)
+    step, growth = 0.1, 0.0
+    while duration > 0:
+        taken, step = _controlled_step(state, bretherton, min(step, duration), rates, end)
+        growth += _accept(state, end)
+        duration -= taken
+    return growth
+
+
+@_compiled
+def _angle_left(state: State, target: float) -> float:
+    """Return φ − target, in [−π/2, 3π/2). As φ only falls, a negative value is an overshoot."""
+    x, y, _ = body_axes((state[0].real, state[1].real, state[2].real, state[3].real))[2]
+    cos, sin = math.cos(target), math.sin(target)
+    angle = math.atan2(x * cos + y * sin, x * sin - y * cos)
+    return angle + 2 * math.pi if angle < -math.pi / 2 else angle
+
+
+@_compiled
+def _phi_rate(state: State, rate: State) -> float:
+    """Return dφ/dt, given q and dq/dt."""
+    total = 0.0
+    for i in range(2):
+        a, b = state[i].real, state[3 - i].real
+        total += (a * rate[3 - i].real - b * rate[i].real) / (a * a + b * b)
+    return total
+
+
+@_compiled
+def _land(
+    state: State, bretherton: Components, step: float, rates: State, end: State, target: float
+) -> float:
+    """Shorten a step that overshot until it ends at φ = target, by Newton's method in a bracket."""
+    short, long = 0.0, step
+    for _ in range(60):
+        left = _angle_left(end, target)
+        if abs(left) < _ANGLE_TOLERANCE:
+            break
+        if left > 0:
+            short = step
+        else:
+            long = step
+        step -= left / _phi_rate(end, rates[_STAGES])
+        if not short <= step <= long:
+            step = (short + long) / 2
+        _try_step(state, bretherton, step, rates, end)
+    return step
+
+
+@_compiled
+def _cross(
+    state: State, bretherton: Components, targets: Array, on_pole: bool, crossings: Array
+) -> float:
+    """Pass φ = targets[0], targets[1], … cyclically; return the log of the tangent's stretch.
+
+    Each target lies at most π below the last. A row of `crossings` receives q and the time.
+    """
+    rates, end = np.empty((_STAGES + 1, 4), np.complex128), np.empty(4, np.complex128)
+    step, time, growth = 0.1, 0.0, 0.0
+    for count in range(len(crossings)):
+        target = targets[count % len(targets)]
+        arrived = False
+        while not arrived:
+            taken, step = _controlled_step(state, bretherton, step, rates, end)
+            arrived = _angle_left(end, target) <= 0
+            if arrived:
+                taken = _land(state, bretherton, taken, rates, end, target)
+            growth += _accept(state, end)
+            time += taken
+        for i in range(4):
+            crossings[count, i] = state[i].real
+        crossings[count, 4] = time
+        if on_pole:
+            _hold_on_pole(state)
+    return growth
+
+
+@_compiled
+def _hold_on_pole(state: State) -> None:
+    """Put the long axis back on the vorticity, so that an unstable P3 is not left."""
+    for i in range(2):
+        size = math.hypot(state[i].real, state[3 - i].real)
+        if size < 0.5:
+            for j in (i, 3 - i):
+                state[j] = complex(state[j].real * _POLE_TILT / size, state[j].imag)
+
+
+def _perturbed(q: Array, turn: Array) -> State:
+    """Make the state at q whose tangent is a rotation about the body's unit vector `turn`."""
+    tangent = add_turn((0, 0, 0, 0), tuple(q), tuple(turn))
+    return q + 1j * _TANGENT_SIZE * np.array(tangent)

@@ -10,6 +10,7 @@ from tools.stokes import tables
 
 
 def _solve(shape: str, lam: float, kappa: float) -> None:
+    """Solve one shape, and print its coefficients with the error of those that hpcsim uses."""
     solved = tables.solve(shape, lam, kappa, fine=True)
     errors = tables.errors(tables.coefficients_of(body_of(shape, lam, kappa)), solved)
     print(f"{'':18}{'short':>15}{'middle':>15}{'long':>15}  hpcsim's error")
@@ -18,6 +19,7 @@ def _solve(shape: str, lam: float, kappa: float) -> None:
 
 
 def _check(names: list[str]) -> None:
+    """Print the largest errors of these tables, midway between their nodes."""
     print(f"{'':16}{'shapes':>6}" + "".join(f"{name:>9}" for name in ("K", "r²", "t", "c", "L")))
     for name in names:
         errors = np.array([tables.shipped_errors(*shape) for shape in tables.between_nodes(name)])

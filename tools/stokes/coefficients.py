@@ -13,7 +13,7 @@ Array = NDArray[np.float64]
 
 
 class Coefficients(NamedTuple):
-    """One number for each axis, in the notation of docs/numerics/theory.md."""
+    """A body's Stokes coefficients, each for the three axes, in the notation of docs/theory.md."""
 
     resistance: Array
     """K_i."""
@@ -28,7 +28,7 @@ class Coefficients(NamedTuple):
 
 
 def turning(response: Array) -> tuple[float, float, float]:
-    """K_i, r_i and t_i, from the 2 × 2 matrix R of the flows u_j = x_k and u_k = x_j.
+    """Find K_i, r_i and t_i from the 2 × 2 matrix R of the flows u_j = x_k and u_k = x_j.
 
     Each flow's torque comes from its own layer, so the smaller one keeps its digits.
     """

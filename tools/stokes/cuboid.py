@@ -45,24 +45,24 @@ class Axis:
         }
 
     def integrals(self, order: int, parity: int, rows_face: bool, columns_face: bool) -> Array:
-        """∬ φ(x) g⁽ⁿ⁾(x − x′) ψ(x′) as [t, φ, ψ], for g = exp(−t²x²) and φ of this parity."""
+        """Return ∬ φ(x) g⁽ⁿ⁾(x − x′) ψ(x′) as [t, φ, ψ], for g = exp(−t²x²); φ has `parity`."""
         part = {False: slice(-1), True: slice(-1, None)}
         return self._tables[order, parity][:, part[rows_face], part[columns_face]]
 
     def moments(self, parity: int, face: bool) -> Array:
-        """∫ φ dx of the even functions, or ∫ x φ dx of the odd ones."""
+        """Return ∫ φ dx of the even functions, or ∫ x φ dx of the odd ones."""
         if face:
             return np.array([2.0 if parity == EVEN else 2 * self.half])
         values = self._inward(parity) * self._du
         return values.sum(axis=1) if parity == EVEN else values @ (self.half - self._u)
 
     def _inward(self, parity: int) -> Array:
-        """φ(a − u), as [φ, u]."""
+        """Evaluate the basis functions φ(a − u), as [φ, u]."""
         s = self.rates[:, None]
         return np.exp(-s * self._u) + parity * np.exp(-s * self._rest)
 
     def _gaussian(self, order: int, parity: int, u: Array) -> Array:
-        """g⁽ⁿ⁾(u) as [t, u], less any constant that odd functions would have to cancel."""
+        """Evaluate g⁽ⁿ⁾(u) as [t, u], less any constant that odd functions would have to cancel."""
         t = self._t
         square = (t * u) ** 2
         if order == 1:
@@ -72,7 +72,7 @@ class Axis:
         return level if order == 0 else t**2 * (4 * square * np.exp(-square) - 2 * level)
 
     def _overlap(self, left: int, right: int) -> tuple[Array, Array]:
-        """∫ φ(x) ψ(x − u) dx and its derivative by u, as [φ, ψ, u]."""
+        """Return ∫ φ(x) ψ(x − u) dx and its derivative by u, as [φ, ψ, u]."""
         s, z = self.rates[:, None, None], self.rates[None, :, None]
         u, rest = self._u, self._rest
         low, high = np.minimum(s, z), np.maximum(s, z)
@@ -88,6 +88,7 @@ class Axis:
         return value, slope
 
     def _table(self, order: int, left: int) -> Array:
+        """Compute the `integrals` of one order of derivative, for φ of the parity `left`."""
         right = -left if order == 1 else left
         kernel = self._gaussian(order, left, self._u) * self._du
         value, slope = self._overlap(left, right)
@@ -106,7 +107,10 @@ class Axis:
 
 
 def _rates(half: float, finest: float, ratio: float) -> Array:
-    """Rates from below 1/a to 1/finest, which are closer together where the functions are broad."""
+    """Choose the decay rates of one axis's basis, from below 1/a to 1/finest.
+
+    They are closer together where the functions are broad.
+    """
     rates = [0.7 / half]
     while rates[-1] * finest < 1:
         rates.append(rates[-1] * (ratio if len(rates) > 2 else ratio**0.8))
@@ -123,7 +127,7 @@ class Layer:
         self.volume = 8 * halves.prod()
 
     def response(self, gradients: Array) -> Array:
-        """R/V between the flows u = G · x, which must all have the same mirror symmetries."""
+        """Compute R/V between the flows u = G · x, which must share their mirror symmetries."""
         i, j = np.argwhere(gradients[0])[0]
         parities = [_flipped(i, j, component) for component in range(3)]
         unknowns = list(product(range(3), range(3)))
@@ -142,16 +146,23 @@ class Layer:
         return load.T @ cho_solve(factor, load) / self.volume
 
     def _load(self, rows: Array, parities: Parities, face: int) -> Array:
-        """∫ φ u dS as [φ, flow], for the component u = row · x of each flow."""
+        """Return ∫ φ u dS as [φ, flow], for the component u = row · x of each flow."""
         x, y, z = (axis.moments(parities[m], m == face) for m, axis in enumerate(self.axes))
-        slopes = rows[:, parities.index(ODD)] * (parities.count(ODD) == 1)
+        # A linear flow is odd along one axis only, so it loads no other functions.
+        slopes = rows[:, parities.index(ODD)]
+        if parities.count(ODD) != 1:
+            slopes = np.zeros_like(slopes)
         return np.outer(np.kron(np.kron(x, y), z), slopes)
 
     def _block(self, i: int, j: int, parities: Parities, face: int, other: int) -> Array:
-        """The velocity i on one pair of faces, from the force j on another."""
+        """Compute the velocity i on one pair of faces, from the force j on another."""
         unit = np.eye(3, dtype=int)
-        derivatives = [2 * unit[m] for m in range(3) if m != i] if i == j else [unit[i] + unit[j]]
-        weight = (-1 if i == j else 1) * STEP / (8 * np.pi**1.5 * self.t)
+        # The terms of δ_ij ∇² − ∂_i ∂_j, each as its order of derivative along the three axes.
+        if i == j:
+            sign, derivatives = -1, [2 * unit[m] for m in range(3) if m != i]
+        else:
+            sign, derivatives = 1, [unit[i] + unit[j]]
+        weight = sign * STEP / (8 * np.pi**1.5 * self.t)
         factors = [
             np.concatenate(
                 [axis.integrals(d[m], parities[m], m == face, m == other) for d in derivatives]
@@ -164,19 +175,19 @@ class Layer:
 
 
 def _cheapest(factors: list[Array]) -> list[object]:
-    """The order of contraction that leaves the largest factor to a matrix product."""
+    """Choose the order of contraction that leaves the largest factor to a matrix product."""
     smallest = np.argsort([factor.size for factor in factors])[:2]
     return ["einsum_path", tuple(smallest), (0, 1)]
 
 
 def _flipped(*axes: int) -> Parities:
-    """The parities of the product of these coordinates."""
+    """Return the parities of the product of these coordinates."""
     x, y, z = (ODD if axes.count(m) % 2 else EVEN for m in range(3))
     return x, y, z
 
 
 def depolarisation(halves: Array) -> Array:
-    """L_i = ∬ n_i n′_i / |x − x′| dS dS′ / 4πV, by the same sum of Gaussians."""
+    """Compute L_i = ∬ n_i n′_i / |x − x′| dS dS′ / 4πV, by the same sum of Gaussians."""
     t = np.exp(np.arange(-np.log(halves.max()) - 14, 32 - np.log(halves.min()), STEP))
     width = 2 * halves[:, None] * t
     across = -np.expm1(-(width**2))
@@ -186,7 +197,7 @@ def depolarisation(halves: Array) -> Array:
 
 
 def solve(halves: Array, finest: float = 1e-4, ratio: float = 4.0) -> Coefficients:
-    """The coefficients of the cuboid with these half sides.
+    """Compute the coefficients of the cuboid with these half sides.
 
     The basis resolves `finest` times the shortest of them, with rates that grow by `ratio`.
     """

@@ -37,7 +37,7 @@ class Outline(NamedTuple):
 
 
 def _graded(finest: float, length: float) -> Array:
-    """Breaks from 0 to `length`, which grow geometrically from `finest` to a third of it."""
+    """Place breaks from 0 to `length`, which grow geometrically from `finest` to a third of it."""
     third = length / 3
     finest = min(finest, third)
     count = int(np.ceil(np.log(third / finest) / np.log(GROWTH))) + 1
@@ -45,6 +45,7 @@ def _graded(finest: float, length: float) -> Array:
 
 
 def _line(direction: complex, length: float, finest: float, sense: int) -> Arc:
+    """Make a straight arc from the origin, with its finest panels there."""
     breaks = _graded(finest, length)
     return Arc(
         lambda s: direction * s + 0j, lambda s: np.full(s.shape, direction + 0j), breaks, sense
@@ -52,7 +53,7 @@ def _line(direction: complex, length: float, finest: float, sense: int) -> Arc:
 
 
 def _ellipse(inward: complex, sideways: complex, breaks: Array, sense: int) -> Arc:
-    """The ellipse that leaves the origin along one semi-axis, with its centre at `inward`."""
+    """Make the ellipse that leaves the origin along one semi-axis, with its centre at `inward`."""
     return Arc(
         lambda s: 2 * inward * np.sin(s / 2) ** 2 + sideways * np.sin(s) + 0j,
         lambda s: inward * np.sin(s) + sideways * np.cos(s) + 0j,
@@ -62,14 +63,14 @@ def _ellipse(inward: complex, sideways: complex, breaks: Array, sense: int) -> A
 
 
 def cylinder(aspect: float) -> Outline:
-    """A cylinder of unit radius, whose length is `aspect` times its diameter."""
+    """Outline a cylinder of unit radius, whose length is `aspect` times its diameter."""
     finest = 1e-5 * min(aspect, 1.0)
     arcs = [_line(-1j, aspect, finest, -1), _line(-1, 1.0, finest, 1)]
     return Outline(1 + 1j * aspect, arcs, 2 * np.pi * aspect)
 
 
 def spherocylinder(aspect: float) -> Outline:
-    """A cylinder with hemispherical caps, `aspect` diameters from tip to tip."""
+    """Outline a cylinder with hemispherical caps, `aspect` diameters from tip to tip."""
     straight = aspect - 1
     arcs = [_ellipse(-1, 1j, _graded(0.01, np.pi / 2), 1)]
     if straight > 0:
@@ -78,7 +79,7 @@ def spherocylinder(aspect: float) -> Outline:
 
 
 def spheroid(aspect: float) -> Outline:
-    """A spheroid of unit equatorial radius, whose coefficients Jeffery gives exactly."""
+    """Outline a spheroid of unit equatorial radius, whose coefficients Jeffery gives exactly."""
     breaks = _graded(0.3 * min(aspect, 1 / aspect), np.pi / 2)
     volume = 4 / 3 * np.pi * aspect
     if aspect > 1:
@@ -87,5 +88,5 @@ def spheroid(aspect: float) -> Outline:
 
 
 def touching_spheres() -> Outline:
-    """Two spheres of unit radius in contact."""
+    """Outline two spheres of unit radius in contact."""
     return Outline(0, [_ellipse(1j, 1, np.linspace(0, np.pi, 13), 1)], 8 / 3 * np.pi)

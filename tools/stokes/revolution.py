@@ -76,7 +76,7 @@ class Layer:
             self.laplace[1, :, columns] += kernels[:, -1]
 
     def _integrals(self) -> Iterator[tuple[slice, bool, Array]]:
-        """For each panel and for its image, the integrals as [target, kernel, node]."""
+        """Yield the integrals over each panel and over its image, as [target, kernel, node]."""
         reflected = self.points.conj() - 2j * self.outline.origin.imag
         for number, (arc, start, end) in enumerate(self.panels):
             for image, targets in ((False, self.points), (True, reflected)):
@@ -97,7 +97,7 @@ class Layer:
                 yield slice(number * self.order, (number + 1) * self.order), image, sums
 
     def response(self, mode: int, *flows: tuple[Array, Array, Array]) -> Array:
-        """R/V between flows of one mode, each given as (u_r, u_φ, u_z) at the nodes."""
+        """Compute R/V between flows of one mode, each given as (u_r, u_φ, u_z) at the nodes."""
         velocity = np.reshape(flows, (len(flows), -1))
         matrix = self.stokes[mode].reshape(velocity.shape[1], -1).copy()
         if mode != 1:
@@ -106,14 +106,14 @@ class Layer:
         return (force * np.tile(self.area, 3)) @ velocity.T / (2 if mode else 1)
 
     def depolarisation(self) -> tuple[float, float]:
-        """L across the axis and along it."""
+        """Compute the depolarisation factor L across the axis and along it."""
         radial, axial = self.normal.real, self.normal.imag
         across = (self.area * radial) @ self.laplace[1] @ radial / 2
         return across, (self.area * axial) @ self.laplace[0] @ axial
 
 
 def solve(outline: Outline, order: int = 8) -> Coefficients:
-    """The coefficients of a body whose axis of revolution is the third."""
+    """Compute the coefficients of a body whose axis of revolution is the third."""
     layer = Layer(outline, order)
     r, z, zero = layer.r, layer.z, np.zeros_like(layer.r)
     spin, stretch = layer.response(0, (zero, r, zero), (-r, zero, 2 * z)).diagonal()

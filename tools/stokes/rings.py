@@ -24,7 +24,7 @@ POWERS = 5
 
 
 def _distant_moments(gap: Array, span: Array) -> Array:
-    """By the midpoint rule, which is exact to rounding where gap ≥ span."""
+    """Integrate the moments of `Rings` by the midpoint rule, exact to rounding for gap ≥ span."""
     sigma = np.sin((np.arange(12) + 0.5) * np.pi / 24) ** 2
     weights = np.pi / 6 * sigma ** np.arange(POWERS)[:, None]
     square = gap + span * sigma[:, None]
@@ -33,7 +33,10 @@ def _distant_moments(gap: Array, span: Array) -> Array:
 
 
 def _close_moments(gap: Array, span: Array) -> Array:
-    """By recurrence from the complete elliptic integrals, which is stable where gap < span."""
+    """Find the moments of `Rings` by recurrence from the complete elliptic integrals.
+
+    The recurrence is stable where gap < span.
+    """
     total = gap + span
     of_distance = 4 * np.sqrt(total) * ellipe(span / total)
     first = [4 * ellipkm1(gap / total) / np.sqrt(total)]
@@ -60,17 +63,19 @@ class Rings:
         self._moments[..., ~close] = _distant_moments(gap[~close], span[~close])
 
     def _first(self, numerator: Polynomial) -> Array:
+        """Integrate a polynomial in σ, over the distance, round the ring."""
         return np.dot(numerator.coef, self._moments[0, : len(numerator)])
 
     def _third(self, numerator: Polynomial) -> Array:
+        """Integrate a polynomial in σ, over the cube of the distance, round the ring."""
         return np.dot(numerator.coef, self._moments[1, : len(numerator)])
 
     def potential(self, mode: int) -> Array:
-        """∮ cos mφ / 4π|x − x′| dφ."""
+        """Return the ring's potential, ∮ cos mφ / 4π|x − x′| dφ."""
         return self._first(HARMONICS[mode][0]) / (4 * np.pi)
 
     def stokeslet(self, mode: int) -> Array:
-        """The Stokeslet integrated over φ, as [velocity, force, pair] with the order r, φ, z."""
+        """Integrate the Stokeslet over φ, as [velocity, force, pair] in the order r, φ, z."""
         r, source, dr, dz = self.r, self.r - self.dr, self.dr, self.dz
         cos, sin = HARMONICS[mode]
         c0, c1, c2 = (self._third(cos * SIGMA**k) for k in range(3))

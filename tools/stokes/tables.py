@@ -23,7 +23,10 @@ OUTLINES = {
 
 
 def solve(shape: str, lam: float, kappa: float, *, fine: bool = False) -> Coefficients:
-    """The coefficients about the short, middle and long axis. `fine` takes a larger basis."""
+    """Compute a shape's coefficients about its short, middle and long axis.
+
+    `fine` takes a larger basis.
+    """
     if not 1 <= kappa <= lam:
         raise ValueError("the sizes must have 1 ≤ kappa ≤ lambda")
     if shape == "cuboid":
@@ -45,13 +48,17 @@ def coefficients_of(body: Body) -> Coefficients:
 
 
 def errors(found: Coefficients, exact: Coefficients) -> Array:
-    """The largest relative errors of K, r², t, c and L. That of r² bounds that of 1 − |B|."""
+    """Return the largest relative errors of K, r², t, c and L.
+
+    That of r² bounds that of 1 − |B|.
+    """
     ratios = np.array(found) / np.array(exact)
     ratios[1] **= 2
     return abs(ratios - 1).max(axis=1)
 
 
 def _revolution_row(outline: outlines.Outline) -> Array:
+    """Solve a body of revolution, and return its row of a table."""
     k, r, t, c, optical = revolution.solve(outline)
     return np.log([k[2], k[1], r[1], t[1], c[2], c[1], optical[2] / optical[1]])
 
@@ -60,11 +67,13 @@ def _with_equal_sides(logarithms: Array, first: int, second: int) -> Array:
     """Remove the rounding that tells two equal sides apart. Swapping them inverts every r."""
     order = np.arange(3)
     order[[first, second]] = second, first
-    return (logarithms + logarithms[..., order] * np.array([[1], [-1], [1], [1], [1]])) / 2
+    swapped = logarithms[..., order]
+    swapped[..., Coefficients._fields.index("aspect"), :] *= -1
+    return (logarithms + swapped) / 2
 
 
 def symmetrised(table: Array) -> Array:
-    """The cuboids' logarithms [κ, λ/κ, coefficient, axis], exactly symmetric on the edges."""
+    """Make the cuboids' logarithms [κ, λ/κ, coefficient, axis] exactly symmetric on the edges."""
     table = table.copy()
     table[0, 0] = table[0, 0].mean(axis=1, keepdims=True)
     table[0] = _with_equal_sides(table[0], 0, 1)
@@ -73,7 +82,7 @@ def symmetrised(table: Array) -> Array:
 
 
 def tabulate(name: str) -> Array:
-    """One of the tables that `hpcsim.model.shapes` reads."""
+    """Compute one of the tables that `hpcsim.model.shapes` reads."""
     ratios = Nodes(NODE_COUNTS[name]).ratios
     if name == "cuboid":
         return symmetrised(np.log([[solve(name, k * m, k) for m in ratios] for k in ratios]))
@@ -92,7 +101,7 @@ def write(path: Path, tables: dict[str, Array]) -> None:
 
 
 def between_nodes(name: str) -> Iterator[tuple[str, float, float]]:
-    """The shape, λ and κ midway between a table's nodes, where its error is largest."""
+    """Yield the shape, λ and κ midway between a table's nodes, where its error is largest."""
     ratios = Nodes(2 * NODE_COUNTS[name] - 1).ratios[1::2].tolist()
     if name == "cuboid":
         for kappa, rest in product([1.0, *ratios], repeat=2):
@@ -104,5 +113,5 @@ def between_nodes(name: str) -> Iterator[tuple[str, float, float]]:
 
 
 def shipped_errors(shape: str, lam: float, kappa: float) -> Array:
-    """The `errors` of what hpcsim uses, against a finer solution than its tables hold."""
+    """Measure the `errors` of what hpcsim uses, against a finer solution than its tables hold."""
     return errors(coefficients_of(body_of(shape, lam, kappa)), solve(shape, lam, kappa, fine=True))
