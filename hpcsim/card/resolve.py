@@ -11,7 +11,7 @@ From a card whose keys are each valid to a study.
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from hpcsim.card import schema
@@ -20,7 +20,7 @@ from hpcsim.card.particles import Particles, of_mixture, of_particle
 from hpcsim.card.schema import MAX_PECLET, Card
 from hpcsim.card.section import MAX_CASES, TOO_MANY_CASES, Sources, inside, rounded
 from hpcsim.card.tree import KeyPath, Mistake
-from hpcsim.card.values import Scalable
+from hpcsim.card.values import Scalable, T
 from hpcsim.model.body import Body
 from hpcsim.model.caveat import Caveat, Remark
 from hpcsim.model.flow import Flow
@@ -432,11 +432,7 @@ def resolve(card: Card, sources: Sources) -> Study:
     notes: list[Remark] = []
     check_keys(card)
     particles = particles_of(card, sources, notes)
-    lab = Lab(
-        viscosity=card.viscosity,
-        temperature=card.temperature,
-        volume_fraction=_volume_fraction(card),
-    )
+    lab = _from_card(Lab, card, volume_fraction=_volume_fraction(card))
     if particles.semi_axes:
         lab = replace(lab, semi_axes=particles.semi_axes, shape=particles.shape)
     programme = _programme(card, sources, notes)
@@ -449,32 +445,31 @@ def resolve(card: Card, sources: Sources) -> Study:
     places = {case.identity: place for place, case in enumerate(cases)}
     has_frequency = bool(card.protocol and card.protocol.oscillation and typed_rates(card)[0])
     said = dict.fromkeys([*notes, *remarks(card, particles, rates, programme)])
-    return Study(
+    return _from_card(
+        Study,
+        card,
         cases=tuple(cases),
-        flow=card.flow,
-        method=card.method,
-        realizations=card.realizations,
-        scheme=card.scheme,
         precision=None if card.precision == "auto" else card.precision,
-        steps_per_sample=card.steps_per_sample,
-        seed=card.seed,
-        target_error=card.target_error,
-        initial=card.initial,
         startup=bool(card.startup),
         trajectories=card.trajectories.count if card.trajectories else 0,
         distribution=_bins(card),
         solver=SolverLimits(**dict(card.solver or {})),
         lab=None if lab == Lab() else lab,
-        optics=card.optics,
         view=view_axis(card.view, card.flow),
         in_seconds=programme.in_seconds or has_frequency or curves_have_units(card),
-        output=card.output,
         checkpoint_every=card.checkpoint.every if card.checkpoint else Study.checkpoint_every,
         stop_after=card.checkpoint.stop_after if card.checkpoint else None,
         typed_order=tuple(places[case.identity] for case in typed),
         notes=tuple(each for each in said if isinstance(each, str)),
         warnings=tuple(each for each in said if isinstance(each, Caveat)),
     )
+
+
+def _from_card(kind: type[T], card: Card, **converted: Any) -> T:
+    """Build a dataclass. A field that is not `converted` takes the card's key of the same name."""
+    dataclass_type: Any = kind
+    names = [field.name for field in fields(dataclass_type) if field.name in Card.model_fields]
+    return kind(**({name: getattr(card, name) for name in names} | converted))
 
 
 def particles_of(card: Card, sources: Sources, notes: list[Remark]) -> Particles:

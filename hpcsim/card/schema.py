@@ -109,8 +109,8 @@ class OpticsKeys(Section):
 
 
 def _read_optics(value: Any) -> Optics:
-    keys = OpticsKeys.read(value)
-    return Optics(keys.particle_index, keys.solvent_index)
+    keys = dict(OpticsKeys.read(value))
+    return Optics(keys.pop("particle_index"), keys.pop("solvent_index"), **keys)
 
 
 # MERGED card.schema

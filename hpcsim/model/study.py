@@ -1,9 +1,22 @@
-"""A validated request: what a card or an API call asks for. `None` stands for "auto"."""
+"""A study: what a card or a Python call asks for, validated and written out as cases.
+
+Each setting is declared here once, as a field with a type, a default and a rule for resuming:
+
+    seed: Annotated[int, Resume.SAME_FOR_WALKERS] = 1
+
+The result file stores every field (storage/schema.py). A file from before a field existed reads
+as its default, so the default must mean what the program did until then, and must never change.
+A resumed run may change a field only if its `Resume` mark says so, or if it has `compare=False`
+(driver/resume.py).
+
+Where a card may say `auto`, the field is None.
+"""
 
 import math
 from dataclasses import dataclass, field, replace
+from enum import Enum, auto
 from functools import cached_property
-from typing import Any, Literal, NamedTuple
+from typing import Annotated, Any, Literal, NamedTuple
 
 from hpcsim.model.body import Body
 from hpcsim.model.caveat import Caveat
@@ -19,22 +32,57 @@ PRECISIONS = ("single", "double")
 MAX_RECORDED_TIMES = 100_000
 # With fewer realizations, a standard error is too uncertain to rely on.
 ENOUGH_REALIZATIONS = 8
+# The fields of a `Case` in which the components of a sample differ.
+PARTICLE_FIELDS = ("shape", "lam", "kappa", "peclet")
+
+# How the particles start: at Euler angles, in the steady state of the case's flow, or isotropic.
+Initial = tuple[float, float, float] | Literal["steady"] | None
+
+
+class Resume(Enum):
+    """Whether a run that continues an earlier one may change a field."""
+
+    # It may not. A field without a mark has this rule. A section may neither come nor go, and
+    # each of its own fields has its own rule.
+    SAME = auto()
+    # It may not, once the file holds walkers. The solver's answers do not depend on it.
+    SAME_FOR_WALKERS = auto()
+    # It may, since nothing that is stored depends on it.
+    FREE = auto()
+    # The section may come or go, and a missing one counts as its defaults. Its fields decide.
+    BY_FIELD = auto()
+    # Some changes are allowed, by a rule that is written for this field in driver/resume.py.
+    OWN_RULE = auto()
+
+
+@dataclass(frozen=True)
+class CardKey:
+    """The card's name for a field, for messages, where it is not the field's own dotted path.
+
+    An empty name marks a section whose fields stand at the top of a card.
+    """
+
+    name: str
 
 
 @dataclass(frozen=True)
 class Times:
     """The card's times in units of a case's inverse rate. Typed in seconds, they differ by case."""
 
-    duration: float | None = None
-    burn_in: float | None = None
-    dt: float | None = None
+    duration: Annotated[float | None, Resume.OWN_RULE] = None
+    burn_in: Annotated[float | None, Resume.OWN_RULE] = None
+    dt: Annotated[float | None, Resume.OWN_RULE] = None
     # Curves and trajectories are kept at 0, every, 2 every, … until, or to a protocol's end.
-    until: float | None = None
-    every: float | None = None
+    until: Annotated[float | None, Resume.OWN_RULE] = None
+    every: Annotated[float | None, Resume.OWN_RULE] = None
 
 
 class Identity(NamedTuple):
-    """Cases are sorted by these, but paths keep the order of their table."""
+    """What tells a case from the others of a study.
+
+    Cases are sorted by these fields, but paths keep the order of their table. Cases of equal
+    identity count as one, so whatever a card can sweep must be here.
+    """
 
     shape: str
     lam: float
@@ -56,17 +104,19 @@ class Case:
     kappa: float
     peclet: float
     flow: Flow = SHEAR  # with a protocol, the flow whose steady state `initial: steady` means
-    protocol: Protocol | None = None
-    times: Times = Times()
-    rate: float | None = None  # in 1/s, with its sign; the angular frequency of an oscillation
+    protocol: Annotated[Protocol | None, Resume.OWN_RULE] = None
+    times: Annotated[Times, CardKey("")] = Times()
+    # In 1/s, with its sign; the angular frequency of an oscillation.
+    rate: Annotated[float | None, Resume.OWN_RULE] = None
     path: str | None = None  # the name of its part of a gradient table
-    sample: Sample | None = None  # λ, κ and Pe are then those of its reference particle
+    # With a sample, λ, κ and Pe are those of its reference particle.
+    sample: Annotated[Sample | None, CardKey("particle")] = None
     # A sample's components share the distribution grid of its reference particle.
     grid_lam: float | None = None
     shape: str = DEFAULT_SHAPE
     # The diffusivities over their Stokes–Einstein values. `peclet` includes it, and so sets the
     # motion; `thermal_peclet` sets the Brownian stress.
-    diffusivity_factor: float = 1.0
+    diffusivity_factor: Annotated[float, Resume.FREE] = 1.0
 
     @cached_property
     def body(self) -> Body:
@@ -74,7 +124,7 @@ class Case:
 
     @property
     def thermal_peclet(self) -> float:
-        """μVγ̇/kT, which results report."""
+        """The Péclet number μVγ̇/kT, which sets the Brownian stress and which results report."""
         if self.diffusivity_factor == 1:
             return self.peclet
         return float(f"{self.peclet * self.diffusivity_factor:.11g}")
@@ -87,6 +137,7 @@ class Case:
 
     @property
     def is_periodic(self) -> bool:
+        """Whether the flow is an oscillation."""
         return bool(self.protocol and self.protocol.is_periodic)
 
     @property
@@ -96,6 +147,7 @@ class Case:
 
     @property
     def strain(self) -> float | None:
+        """The strain amplitude of an oscillation, or None in any other flow."""
         return self.protocol.strain if isinstance(self.protocol, Oscillation) else None
 
     @property
@@ -104,7 +156,7 @@ class Case:
         return self.peclet == 0 or self.strain == 0
 
     def flow_at(self, time: float) -> Flow:
-        """At a jump, the flow just before it."""
+        """The flow at a time. At a jump, it is the flow just before it."""
         return Flow.from_gradient(self.protocol.gradient(time)) if self.protocol else self.flow
 
     def component(self, shape: str, semi_axes: tuple[float, float, float]) -> "Case":
@@ -118,18 +170,20 @@ class Case:
         else:
             resistance = body_of(shape, lam, kappa).resistance[1]
             peclet = self.peclet * float(self.body.resistance[1] / resistance)
-        return self.of_particle(shape, lam, kappa, peclet)
+        return self.of_particle(shape=shape, lam=lam, kappa=kappa, peclet=peclet)
 
-    def of_particle(self, shape: str, lam: float, kappa: float, peclet: float) -> "Case":
-        own: dict[str, Any] = {"shape": shape, "lam": lam, "kappa": kappa, "peclet": peclet}
-        return replace(self, **own, sample=None, grid_lam=self.lam)
+    def of_particle(self, **particle: Any) -> "Case":
+        """The case of one particle of the sample, given by its `PARTICLE_FIELDS`."""
+        return replace(self, **particle, sample=None, grid_lam=self.lam)
 
     def __str__(self) -> str:
         sign = "-" if self.rate and self.rate < 0 else ""
         name = f"lambda={self.lam:g} kappa={self.kappa:g} peclet={sign}{self.thermal_peclet:g}"
         if self.strain is not None:
             name += f" strain={self.strain:g}" if self.strain else " strain=linear"
-        return name if self.path is None else f"{name} path={self.path}"
+        if self.path is not None:
+            name += f" path={self.path}"
+        return name
 
 
 @dataclass(frozen=True)
@@ -144,35 +198,35 @@ class Component:
 
     def within(self, case: Case) -> "Component":
         """The same particle in a case that differs only in its times or its units."""
-        own = self.case
-        particle = (
-            case.of_particle(own.shape, own.lam, own.kappa, own.peclet) if case.sample else case
-        )
-        return replace(self, case=particle)
+        if case.sample:
+            case = case.of_particle(**{name: getattr(self.case, name) for name in PARTICLE_FIELDS})
+        return replace(self, case=case)
 
 
 @dataclass(frozen=True)
 class Lab:
     """What is known of the experiment behind the dimensionless cases, in SI units."""
 
-    semi_axes: tuple[float, float, float] | None = None  # ascending; a sample's reference
-    viscosity: float | None = None
-    temperature: float | None = None
-    volume_fraction: float | None = None
-    shape: str = DEFAULT_SHAPE  # of the particle with those semi-axes
+    # Ascending; a sample's reference.
+    semi_axes: Annotated[tuple[float, float, float] | None, Resume.FREE] = None
+    viscosity: Annotated[float | None, Resume.FREE] = None
+    temperature: Annotated[float | None, Resume.FREE] = None
+    volume_fraction: Annotated[float | None, Resume.FREE] = None
+    shape: Annotated[str, Resume.FREE] = DEFAULT_SHAPE  # of the particle with those semi-axes
 
 
 @dataclass(frozen=True)
 class Optics:
-    """Refractive indices."""
+    """The refractive indices of particle and solvent, which give the birefringence."""
 
-    particle: tuple[float, float, float]  # along the short, middle and long axis
-    solvent: float
+    # Along the short, middle and long axis.
+    particle: Annotated[tuple[float, float, float], Resume.FREE]
+    solvent: Annotated[float, Resume.FREE]
 
 
 @dataclass(frozen=True)
 class Bins:
-    """Resolution of the orientation distribution."""
+    """The numbers of cells in each Euler angle, for the distribution of orientations."""
 
     phi: int = 96  # over half a turn, a multiple of 4; more are added at the peak
     cos_theta: int = 64
@@ -183,38 +237,41 @@ class Bins:
 class SolverLimits:
     """What the spectral solver aims for, and what it may spend on each case."""
 
-    tolerance: float = 1e-5
-    max_time: float = 120.0  # seconds
-    max_memory: float = 2e9  # bytes
+    tolerance: Annotated[float, Resume.FREE] = 1e-5
+    max_time: Annotated[float, Resume.FREE] = 120.0  # seconds
+    max_memory: Annotated[float, Resume.FREE] = 2e9  # bytes
     # A further limit on the counted work, in seconds of a reference core. No card sets it: it is
     # for callers that have a second choice, and must make it without looking at the clock.
-    max_work: float = math.inf
+    max_work: Annotated[float, Resume.FREE] = math.inf
 
 
 @dataclass(frozen=True)
 class Study:
-    cases: tuple[Case, ...]  # ascending in λ, κ, signed rate and strain; paths as in their table
+    """The cases of a card, with the settings that they share."""
+
+    # Ascending in λ, κ, signed rate and strain; paths as in their table.
+    cases: Annotated[tuple[Case, ...], Resume.OWN_RULE]
     flow: Flow = SHEAR  # the card's. Each case has its own, with the sign of its rate.
-    method: str = METHODS[0]
-    realizations: int = 200
-    scheme: str = SCHEMES[0]
-    precision: str | None = None
-    steps_per_sample: int | None = None
-    seed: int = 1
-    target_error: float | None = None  # relative standard error
-    # Euler angles, the steady state of the case's flow, or None for isotropy.
-    initial: tuple[float, float, float] | Literal["steady"] | None = None
-    startup: bool = False
-    trajectories: int = 0  # how many of the first realizations are kept
+    method: Annotated[str, Resume.OWN_RULE] = METHODS[0]
+    realizations: Annotated[int, Resume.OWN_RULE] = 200
+    scheme: Annotated[str, Resume.SAME_FOR_WALKERS] = SCHEMES[0]
+    precision: Annotated[str | None, Resume.OWN_RULE] = None
+    steps_per_sample: Annotated[int | None, Resume.OWN_RULE] = None
+    seed: Annotated[int, Resume.SAME_FOR_WALKERS] = 1
+    target_error: Annotated[float | None, Resume.FREE] = None  # relative standard error
+    initial: Annotated[Initial, Resume.OWN_RULE] = None
+    startup: Annotated[bool, Resume.SAME_FOR_WALKERS] = False
+    trajectories: Annotated[int, Resume.OWN_RULE] = 0  # how many of the first realizations are kept
     distribution: Bins | None = None
     solver: SolverLimits = SolverLimits()
-    lab: Lab | None = None
-    optics: Optics | None = None
-    view: str = "z"  # the lab axis along which the light passes
-    in_seconds: bool = False  # whether the times of curves were typed with units
-    output: str | None = None
-    checkpoint_every: float = 600.0  # seconds
-    stop_after: float | None = None  # seconds
+    lab: Annotated[Lab | None, Resume.BY_FIELD, CardKey("")] = None
+    optics: Annotated[Optics | None, Resume.BY_FIELD] = None
+    view: Annotated[str, Resume.FREE] = "z"  # the lab axis along which the light passes
+    # Whether the times of curves were typed with units.
+    in_seconds: Annotated[bool, Resume.FREE] = False
+    output: Annotated[str | None, Resume.FREE] = None
+    checkpoint_every: Annotated[float, Resume.FREE] = 600.0  # seconds
+    stop_after: Annotated[float | None, Resume.FREE] = None  # seconds
     # Indices into `cases`, in the order in which they were typed. Empty if that is not known.
     typed_order: tuple[int, ...] = field(default=(), compare=False)
     # What was assumed or mended in reading the card and its tables, to be told to the user.
@@ -229,6 +286,7 @@ class Study:
         return bool(self.startup or self.trajectories or case.protocol)
 
     def grid(self, case: Case) -> Grid | None:
+        """The cells of a case's distribution of orientations, or None if none is asked for."""
         if (bins := self.distribution) is None:
             return None
         return Grid.for_shape(case.grid_lam or case.lam, bins.phi, bins.cos_theta, bins.psi)

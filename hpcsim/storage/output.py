@@ -24,10 +24,10 @@ from hpcsim.errors import HpcsimError, InputError, option
 from hpcsim.observables.results import ResultData
 from hpcsim.runs import Run, Snapshot
 from hpcsim.storage import Damaged, TooNew, beside, previous
+from hpcsim.storage.datasets import LIBVER, reserve
 from hpcsim.storage.locks import Attempt, Lock
 from hpcsim.storage.reader import Source
 from hpcsim.storage.rows import Entry, Places
-from hpcsim.storage.schema import LIBVER, reserve
 from hpcsim.storage.writer import filling, lay_out
 from hpcsim.walkers.ensemble import Ensemble, Span, Walkers
 

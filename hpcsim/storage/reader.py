@@ -16,10 +16,10 @@ import h5py
 from hpcsim.errors import InputError
 from hpcsim.runs import Run
 from hpcsim.storage import Damaged, Foreign, TooNew, previous
-from hpcsim.storage.format4 import Format4
+from hpcsim.storage.datasets import get, members, text
+from hpcsim.storage.formats import Format1, Format2, Format3, Format4
 from hpcsim.storage.locks import is_held_for_writing
-from hpcsim.storage.older_formats import Format1, Format2, Format3
-from hpcsim.storage.schema import FORMAT, FORMAT_VERSION, get, members, text
+from hpcsim.storage.schema import FORMAT, FORMAT_VERSION, UnknownKey
 from hpcsim.walkers.ensemble import Key, PartialSums, Span, Walkers
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -78,6 +78,11 @@ class Source:
             yield
         except InputError:
             raise
+        except UnknownKey as key:
+            raise TooNew(
+                f"{self.path} has the setting '{key}', which is newer than this hpcsim. "
+                "Upgrade hpcsim."
+            ) from None
         except (OSError, RuntimeError, LookupError, ValueError, TypeError, OverflowError) as error:
             if self._raw.failure:
                 raise _unreadable(self.path, self._raw.failure) from None

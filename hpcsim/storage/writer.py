@@ -20,17 +20,10 @@ from hpcsim.model.study import Case
 from hpcsim.observables.results import ResultData
 from hpcsim.runs import Run
 from hpcsim.storage import schema
+from hpcsim.storage.datasets import LIBVER, Values, put, put_json, put_texts, reserve
 from hpcsim.storage.rows import Entry, Places
-from hpcsim.storage.schema import (
-    FORMAT,
-    FORMAT_VERSION,
-    LIBVER,
-    Values,
-    put,
-    put_json,
-    put_texts,
-    reserve,
-)
+from hpcsim.storage.schema import FORMAT, FORMAT_VERSION, Encoder
+from hpcsim.walkers.plan import Plan
 
 
 def has_parallel_hdf5() -> bool:
@@ -51,32 +44,26 @@ def _put_cases(file: h5py.File, root: str, cases: Sequence[Case]) -> None:
     put(file, f"{root}cases/shape", np.array([case.shape for case in cases], "S"))
 
 
-def _lay_out_ensembles(file: h5py.File, run: Run) -> None:
+def _lay_out_ensembles(file: h5py.File, run: Run, encoder: Encoder) -> None:
     places = Places(run)
     ensembles, root = [run.ensembles[key] for key in places.rows], places.root
     if root:
         _put_cases(file, root, [ensemble.case for ensemble in ensembles])
         put(file, f"{root}cases/case", [index for index, _ in places.rows])
-        put_json(
-            file,
-            f"{root}parts",
-            [schema.component_keys(ensemble.component) for ensemble in ensembles],
-        )
-    for name, attribute in schema.PLAN.items():
-        put(
-            file,
-            f"{root}cases/{name}",
-            [getattr(ensemble.plan, attribute) for ensemble in ensembles],
-        )
+        parts = [encoder.component(ensemble.component) for ensemble in ensembles]
+        put_json(file, f"{root}parts", parts)
+    for name, attribute in schema.stored_fields(Plan).items():
+        column = [getattr(ensemble.plan, attribute) for ensemble in ensembles]
+        put(file, f"{root}cases/{name}", column)
     for name, shape, kind in places.reserved():
         reserve(file, name, shape, kind)
 
 
-def _put_solved(file: h5py.File, run: Run) -> None:
+def _put_solved(file: h5py.File, run: Run, encoder: Encoder) -> None:
     values, index = Values(), {}
     for case, parts in sorted(run.solved.items()):
         index[case] = [
-            schema.component_keys(component) | schema.answer_keys(answer, values)
+            encoder.component(component) | schema.answer_keys(answer, values)
             for component, answer in parts
         ]
         for part, (_, answer) in enumerate(parts):
@@ -113,10 +100,10 @@ def lay_out(path: Path, run: Run, result: ResultData | None) -> None:
         file.attrs["method"] = np.bytes_(study.method)
         file.attrs["complete"] = run.complete
         file.attrs["kept"] = run.kept
-        keys = schema.study_keys(study, values := Values())
+        values = Values()
+        encoder = Encoder(values)
         put(file, "card/typed", study.card_text)
-        put_json(file, "card/resolved", keys)
-        values.write(file, "card/values")
+        put_json(file, "card/resolved", encoder.study(study))
         put_json(file, "versions", run.writers)
         put(file, "quantities", np.array(AVERAGED, "S"))
         _put_cases(file, "", study.cases)
@@ -124,13 +111,14 @@ def lay_out(path: Path, run: Run, result: ResultData | None) -> None:
             marks = [index in run.cut_short for index in range(len(study.cases))]
             put(file, "cases/cut_short", np.array(marks, np.uint8))
         for index, case in enumerate(study.cases):
-            grid = study.grid(case)
-            for name in ("phi_edges", "cos_theta_edges", "psi_edges") if grid else ():
-                put(file, f"distribution/{index}/{name}", getattr(grid, name))
+            if grid := study.grid(case):
+                for name in ("phi_edges", "cos_theta_edges", "psi_edges"):
+                    put(file, f"distribution/{index}/{name}", getattr(grid, name))
         if run.ensembles:
-            _lay_out_ensembles(file, run)
+            _lay_out_ensembles(file, run, encoder)
         if run.solved:
-            _put_solved(file, run)
+            _put_solved(file, run, encoder)
+        values.write(file, "card/values")
         if result is not None:
             _put_estimates(file, result)
 

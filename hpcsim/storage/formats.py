@@ -1,22 +1,16 @@
-"""Reads format 3, which is laid out as format 4 but may hold wrong curves of the solver.
+"""A reader for each version of the file's format. docs/file-format.md describes them.
 
-Its compiled integrator ended a Taylor series at the first negligible term. Where a changing
-gradient has no strain, every other term vanishes, so the series ended too soon. Both passes did the
-same, and the stated errors do not show it.
-
-Reads format 2 as format 4 would hold it. Only the differences are here.
-
-Format 2 has ellipsoids alone, warnings without kinds, and the knots of all histories in one table.
-
-Reads format 1 as format 2 would hold it. Only the differences are here.
-
-Format 1 has one flow and one set of times for all cases, time blocks for every walker, and the
-orientations of every walker in place of start-up curves. Its solver kept errors by field.
+`Format4` reads the current one, and believes nothing that does not match its checksum. Each
+older reader overrides only what differs, and warns of the faults of the release that wrote it. A
+field that was merely added since needs nothing here, as it takes its default.
 """
 
 import math
+from collections import Counter
 from dataclasses import replace
+from functools import cached_property
 
+import h5py
 import numpy as np
 
 from hpcsim.model import Array
@@ -35,9 +29,12 @@ from hpcsim.model.moments import (
 from hpcsim.model.protocol import History
 from hpcsim.model.study import Case, Component, Lab, Study
 from hpcsim.model.timescales import peclet_number, tumbling_diffusivity
+from hpcsim.runs import Run
 from hpcsim.storage import schema
-from hpcsim.storage.format4 import Format4
-from hpcsim.storage.schema import Json, Values, get, get_json, members
+from hpcsim.storage.datasets import Mismatch, Values, get, get_json, members
+from hpcsim.storage.rows import Places, checksum
+from hpcsim.storage.schema import Decoder, Json
+from hpcsim.storage.writer import density_name
 from hpcsim.walkers.brownian import to_moments
 from hpcsim.walkers.ensemble import (
     KEPT_REALIZATIONS,
@@ -48,9 +45,134 @@ from hpcsim.walkers.ensemble import (
     Totals,
     Walkers,
 )
+from hpcsim.walkers.kernel_data import Tally
 from hpcsim.walkers.plan import Plan, stress_bound
 
-# MERGED storage.format3
+
+class Format4:
+    """Reads an open file of the current format.
+
+    A rank that the root has told of the `run` passes it, and so need not read it again.
+    """
+
+    _skips_unknown_keys = False
+
+    def __init__(self, file: h5py.File, run: Run | None = None) -> None:
+        self._file = file
+        self.run = run or self._read_run()
+
+    def _read_run(self) -> Run:
+        file = self._file
+        study = self._study()
+        run = Run(study, solved=self._solved(study), complete=bool(file.attrs["complete"]))
+        run.kept, run.writers = self._kept(study), get_json(file, "versions")
+        if "cases/cut_short" in file:
+            run.cut_short = set(np.flatnonzero(get(file, "cases/cut_short")).tolist())
+        root = "components/" if "components" in file else ""
+        if f"{root}walkers" in file:
+            for (key, component), plan in zip(
+                self._components(study, root), self._plans(study, root), strict=True
+            ):
+                run.ensembles[key] = self._ensemble(study, component, plan, run.kept)
+        return run
+
+    @cached_property
+    def _card(self) -> tuple[Json, Decoder]:
+        """The keys of the study, and a decoder that has their arrays."""
+        keys, values = self._study_keys()
+        return keys, Decoder(values, self._skips_unknown_keys)
+
+    def _study(self) -> Study:
+        keys, decoder = self._card
+        return decoder.study(keys, get(self._file, "card/typed"))
+
+    def _study_keys(self) -> tuple[Json, Values]:
+        return get_json(self._file, "card/resolved"), Values(get(self._file, "card/values"))
+
+    def _component(self, keys: Json, case: Case) -> Component:
+        _, decoder = self._card
+        return decoder.component(keys, case)
+
+    def _part_keys(self, keys: Json) -> Json:
+        """The keys of a component, with the solver's answer if it has one."""
+        return keys
+
+    def _kept(self, study: Study) -> int:
+        """How many walkers of each ensemble keep time blocks of their own."""
+        return int(self._file.attrs["kept"])
+
+    def _ensemble(self, study: Study, component: Component, plan: Plan, kept: int) -> Ensemble:
+        return Ensemble.of(study, component, plan, kept)
+
+    def _components(self, study: Study, root: str) -> list[tuple[Key, Component]]:
+        """The particle of each row of walkers, with the key of its ensemble."""
+        if not root:
+            return [((index, 0), Component(case)) for index, case in enumerate(study.cases)]
+        seen, components = Counter[int](), []
+        indices = get(self._file, f"{root}cases/case").tolist()
+        for index, keys in zip(indices, get_json(self._file, f"{root}parts"), strict=True):
+            component = self._component(self._part_keys(keys), study.cases[index])
+            components.append(((index, seen[index]), component))
+            seen[index] += 1
+        return components
+
+    def _plans(self, study: Study, root: str) -> list[Plan]:
+        return [Plan(**row) for row in self._plan_rows(root)]
+
+    def _plan_rows(self, root: str) -> list[Json]:
+        """The fields of each plan that the file has. Those added since take their defaults."""
+        columns = {
+            own: get(self._file, f"{root}cases/{name}").tolist()
+            for name, own in schema.stored_fields(Plan).items()
+            if f"{root}cases/{name}" in self._file
+        }
+        return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+    def _solved(self, study: Study) -> dict[int, Parts]:
+        """The solver's answers, by the index of their case."""
+        file, solved = self._file, dict[int, Parts]()
+        if "solver" not in file:
+            return solved
+        values = Values(get(file, "solver/values"))
+        for name, parts in get_json(file, "solver/index").items():
+            case, solved[int(name)] = study.cases[int(name)], []
+            for part, keys in enumerate(map(self._part_keys, parts)):
+                stored = density_name(case, int(name), part)
+                density = get(file, stored) if study.distribution and stored in file else None
+                answer = schema.answer_from(keys, values, density)
+                solved[int(name)].append((self._component(keys, case), answer))
+        return solved
+
+    @cached_property
+    def _places(self) -> Places:
+        return Places(self.run)
+
+    def walkers(self, span: Span) -> Walkers:
+        """Read some consecutive walkers, and check each against its checksum."""
+        walkers = Walkers.blank(self.run.ensembles[span.key], span)
+        for name, place, array in self._places.views(walkers):
+            array[...] = self._file[name][place]
+        name, place, expected = self._places.checksums(walkers)
+        if wrong := np.count_nonzero(self._file[name][place] != expected):
+            raise Mismatch(f"{wrong} of its realizations do not match their checksums")
+        return walkers
+
+    def totals(self, key: Key) -> PartialSums:
+        """Read the sums over a whole ensemble, without any of its walkers."""
+        ensemble, places = self.run.ensembles[key], self._places
+        arrays = [self._file[name][...] for name in places.totals_names(key)]
+        sealed = self._file[f"{places.root}progress"][places.rows[key]]
+        if checksum(sealed[:-1], *arrays) != sealed[-1]:
+            raise Mismatch(f"the sums of {ensemble.case} do not match their checksum")
+        fewest, most, is_finite, pool_length = sealed[:-1].tolist()
+        parts = iter(arrays)
+        curve, pool = (
+            Tally(next(parts), next(parts), next(parts)) if present else None
+            for present in (ensemble.has_curve, ensemble.has_pool)
+        )
+        totals = Totals(curve, pool, pool_length, next(parts).ravel() if ensemble.cells else None)
+        return PartialSums(totals, ensemble.realizations, fewest, most, bool(is_finite))
+
 
 # The least strain in an interval, over the gradient's change in it. The terms that were left out
 # exceed a step's tolerance by about the inverse of this ratio, which is harmless above a tenth.
@@ -70,7 +192,7 @@ SMALL_ERRORS_OF_A_CYCLE = Caveat(
 )
 
 
-def with_warnings_of_cycles(study: Study, solved: dict[int, Parts]) -> dict[int, Parts]:
+def _with_warnings_of_cycles(study: Study, solved: dict[int, Parts]) -> dict[int, Parts]:
     """Add a warning to each oscillation beyond the linear limit, as formats 2 and 3 need.
 
     Their errors lack the floor that both passes share. Their values hold, and so are kept.
@@ -87,7 +209,7 @@ def with_warnings_of_cycles(study: Study, solved: dict[int, Parts]) -> dict[int,
 
 
 def may_be_wrong(parts: Parts) -> bool:
-    """Whether a case's answer has this warning, from format 3 or from a later copy of it."""
+    """Whether an answer is marked `WRONG_AFTER_REST`, in format 3 or in a later copy of it."""
     return any(each.kind == WRONG_AFTER_REST.kind for _, found in parts for each in found.warnings)
 
 
@@ -105,25 +227,32 @@ def _comes_near_rest(history: History) -> bool:
 
 
 def _with_warning(component: Component, answer: Answer) -> Answer:
-    """Only particles with an axis of symmetry went through the compiled integrator."""
+    """Mark an answer `WRONG_AFTER_REST` if it came from the faulty integrator.
+
+    Only particles with an axis of symmetry went through that.
+    """
     if component.case.body.symmetry_axis is None:
         return answer
     return replace(answer, warnings=(*answer.warnings, WRONG_AFTER_REST))
 
 
 class Format3(Format4):
+    """Reads format 3, which is laid out as format 4 but may hold wrong curves of the solver.
+
+    Its compiled integrator ended a Taylor series at the first negligible term. Where a changing
+    gradient has no strain, every other term vanishes, so the series ended too soon. Both passes
+    did the same, and the stated errors do not show it.
+    """
+
     def _solved(self, study: Study) -> dict[int, Parts]:
         solved = super()._solved(study)
         for index, parts in solved.items():
             protocol = study.cases[index].protocol
             if isinstance(protocol, History) and _comes_near_rest(protocol):
                 solved[index] = [(each, _with_warning(each, answer)) for each, answer in parts]
-        return with_warnings_of_cycles(study, solved)
+        return _with_warnings_of_cycles(study, solved)
 
 
-# MERGED storage.format2
-
-_ELLIPSOID = {"shape": "ellipsoid"}
 # These two keys of a card left no trace in the file but the notes that begin so.
 _GIVEN_DIFFUSIVITY = "The given rotational_diffusivity"
 _INTERACTION_COEFFICIENT = "interaction_coefficient stands for"
@@ -140,7 +269,10 @@ def _has_note(study: Study, start: str) -> bool:
 
 
 def _with_diffusivity_factors(study: Study) -> Study:
-    """A measured diffusivity must not rescale kT in the stress, as it once did."""
+    """Give each case the ratio of the card's measured diffusivity to the Stokes–Einstein one.
+
+    Format 2 lacks that factor, and so let a measured diffusivity rescale kT in the stress.
+    """
     assert study.lab is not None
     moving = [case for case in study.cases if case.peclet]
     if not moving:
@@ -152,6 +284,13 @@ def _with_diffusivity_factors(study: Study) -> Study:
 
 
 class Format2(Format4):
+    """Reads format 2 as format 4 would hold it.
+
+    It has ellipsoids alone, warnings without kinds, and the knots of all histories in one table.
+    """
+
+    _skips_unknown_keys = True
+
     def _study(self) -> Study:
         study = super()._study()
         if _has_note(study, _GIVEN_DIFFUSIVITY):
@@ -161,10 +300,10 @@ class Format2(Format4):
         return study
 
     def _solved(self, study: Study) -> dict[int, Parts]:
-        return with_warnings_of_cycles(study, super()._solved(study))
+        return _with_warnings_of_cycles(study, super()._solved(study))
 
     def _stored_study(self) -> tuple[Json, Array]:
-        """The keys, and the knots as rows of a time and nine gradients."""
+        """The study's keys, and the knots as rows of a time and nine gradients."""
         return get_json(self._file, "card/resolved"), get(self._file, "card/knots")
 
     def _study_keys(self) -> tuple[Json, Values]:
@@ -172,7 +311,6 @@ class Format2(Format4):
         numbers: dict[str, int] = {}
         protocols: list[Json] = []
         for case in keys["cases"]:
-            case |= _ELLIPSOID | {"diffusivity_factor": 1.0}
             if (protocol := case["protocol"]) is None:
                 continue
             case["protocol"] = numbers.setdefault(str(protocol), len(numbers))
@@ -183,31 +321,21 @@ class Format2(Format4):
                 rows = knots[slice(*protocol["knots"])]
                 protocol["times"] = values.put(rows[:, 0])
                 protocol["gradients"] = values.put(rows[:, 1:].reshape(-1, 3, 3))
-                protocol["position_unit"] = None
-        samples = [
-            {"populations": [part | _ELLIPSOID for part in sample], "is_thermal": True}
-            for sample in keys["samples"]
-        ]
-        keys |= {"protocols": protocols, "samples": samples, "view": "z", "warnings": []}
-        return keys | {"lab": keys["lab"] and keys["lab"] | _ELLIPSOID}, values
+        samples = [{"populations": sample} for sample in keys["samples"]]
+        return keys | {"protocols": protocols, "samples": samples}, values
 
     def _part_keys(self, keys: Json) -> Json:
         warnings = [{"kind": None, "text": text} for text in keys.get("warnings", ())]
-        return keys | _ELLIPSOID | {"warnings": warnings}
+        return keys | {"warnings": warnings}
 
 
-# MERGED storage.format1
-
-_PLAN = (
-    *("dt", "steps_per_sample", "single", "gentle", "relaxation_time"),
-    *("samples", "skipped", "record_every", "records"),
-)
 # Up to so many entries in a curve, each walker is a group, which keeps the error bars as they were.
 _UNGROUPED_ENTRIES = 2**21
 _ORIENTATIONS_AT_ONCE = 50_000
 
 
 def _rate(lab: dict | None, peclet: float) -> float | None:
+    """The shear rate in 1/s that gave this Pe, or None without lab units."""
     if lab is None:
         return None
     # Pe has 12 digits, so rounding to 11 gives back the rate as typed.
@@ -215,7 +343,7 @@ def _rate(lab: dict | None, peclet: float) -> float | None:
 
 
 def _solved_moments(case: Case, averages: Array, errors: dict[str, Array]) -> Moments:
-    """Each component may be off by its own stated error."""
+    """Moments from format 1's averages, each component of which may be off by its stated error."""
     mean = to_moments(case, averages, np.empty((0, len(averages))), steady=False).mean
     spread = np.zeros(len(mean))
     spread[HYDRODYNAMIC] = spread[BROWNIAN] = pack(errors["stress"]) / math.sqrt(2)
@@ -224,7 +352,13 @@ def _solved_moments(case: Case, averages: Array, errors: dict[str, Array]) -> Mo
 
 
 class Format1(Format2):
-    def _stored_study(self) -> tuple[schema.Json, Array]:
+    """Reads format 1 as format 2 would hold it.
+
+    It has one flow and one set of times for all cases, time blocks for every walker, and the
+    orientations of every walker in place of start-up curves. Its solver kept errors by field.
+    """
+
+    def _stored_study(self) -> tuple[Json, Array]:
         keys = get_json(self._file, "card/resolved")
         recording = keys["recording"] or {"realizations": 0, "until": None, "every": None}
         shared = {"flow": keys["flow"], "times": keys | recording}
@@ -237,8 +371,7 @@ class Format1(Format2):
             "startup": recording["realizations"] is None,
             "trajectories": recording["realizations"] or 0,
         }
-        keys |= {"samples": [], "optics": None, "in_seconds": False, "typed_order": [], "notes": []}
-        return keys, np.empty((0, 10))
+        return keys | {"samples": []}, np.empty((0, 10))
 
     def _kept(self, study: Study) -> int:
         return max(KEPT_REALIZATIONS, study.realizations)
@@ -248,15 +381,13 @@ class Format1(Format2):
         return replace(ensemble, recorded=study.realizations) if study.startup else ensemble
 
     def _plans(self, study: Study, root: str) -> list[Plan]:
-        columns = [get(self._file, f"cases/{name}").tolist() for name in _PLAN]
         plans = []
-        for case, *row in zip(study.cases, *columns, strict=True):
-            keys = dict(zip(_PLAN, row, strict=True))
+        for case, keys in zip(study.cases, self._plan_rows(root), strict=True):
             each = 2 ** max(study.realizations - 1, 63).bit_length()
             fitting = 2 ** (_UNGROUPED_ENTRIES // max(keys["records"], 1)).bit_length()
             groups = each if each <= fitting else min(256, max(fitting, 32))
             keys |= {"indirect": False, "groups": groups, "stress_bound": stress_bound(case)}
-            plans.append(Plan(**{schema.PLAN[name]: value for name, value in keys.items()}))
+            plans.append(Plan(**keys))
         return plans
 
     def _solved(self, study: Study) -> dict[int, Parts]:
@@ -283,6 +414,7 @@ class Format1(Format2):
         return solved
 
     def totals(self, key: Key) -> PartialSums:
+        """Compute the sums over an ensemble from its walkers, since format 1 has none."""
         ensemble = self.run.ensembles[key]
         counts = (
             get(self._file, f"distribution/{key[0]}/counts").ravel() if ensemble.cells else None
@@ -299,6 +431,7 @@ class Format1(Format2):
 
     @staticmethod
     def _add_to_curve(ensemble: Ensemble, walkers: Walkers, totals: Totals) -> None:
+        """Add what the walkers' stored orientations give to the start-up curve."""
         assert totals.curve is not None
         flow: Flow = ensemble.case.flow
         reached = walkers.samples // ensemble.plan.record_every
