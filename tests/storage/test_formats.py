@@ -120,3 +120,26 @@ def test_files_of_format_3_resume(tmp_path):
     assert case["eta_total"] == pytest.approx(steady["eta_total"], rel=2e-3)
     path = copy_of("paths", tmp_path, THIRD)
     assert "Solving 0 of 2" in HERE.run(THIRD / "paths.yaml", "--output", path).stderr
+
+
+def test_a_measured_diffusivity_in_format_2_no_longer_rescales_the_stress(tmp_path):
+    """The file's diffusivity is about a seventh of the Stokes–Einstein value. It has rest too."""
+    path = copy_of("diffusivity", tmp_path)
+    rod = Particle(length="60 nm", diameter="10 nm")
+    card = {
+        "viscosity": "1 mPa s",
+        "temperature": "300 K",
+        "rotational_diffusivity": "5000 1/s",
+        "shear_rate": ["0 1/s", "-2e3 1/s", "2e4 1/s"],
+    }
+    migrated, fresh = load(path), solve(rod, **card)
+    for name in ("peclet", "eta", "eta_total", "n1"):
+        found, expected = migrated.array(name, "sorted"), fresh.array(name, "sorted")
+        np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-9)
+    # Pe is μVγ̇/kT, whatever the diffusivity.
+    volume = np.pi / 6 * 60e-9 * 10e-9**2
+    assert migrated[2]["peclet"] == pytest.approx(1e-3 * volume * 2e4 / (1.380649e-23 * 300))
+    with h5py.File(path) as file:
+        assert migrated[2]["eta_total"] > 1.5 * file["estimates/eta_total"][2]
+    resumed = solve(rod, **card, output=path)
+    assert resumed[2]["eta_total"] == pytest.approx(migrated[2]["eta_total"], rel=1e-9)
