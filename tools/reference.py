@@ -1,4 +1,4 @@
-"""Writes what is said of the keys elsewhere: the Python signatures, and the manual's tables.
+"""Generates the Python signatures and the manual's tables of keys from the card's keys.
 
 After changing a key, run `python -m tools.reference` in a checkout.
 """
@@ -75,6 +75,8 @@ _CALLS = {
 
 @dataclass(frozen=True)
 class Entry:
+    """One key of a card, with all that the manual says of it."""
+
     name: str
     key: Key
     default: Any  # in Python
@@ -92,15 +94,19 @@ class Entry:
 
     @property
     def sentence(self) -> str:
-        default = self.default_in_words
-        facts = [self.key.unit, default if self.required else default and f"default {default}"]
-        facts_in_words = "; ".join(filter(None, facts))
-        return (
-            f"{self.key.meaning} ({facts_in_words})." if facts_in_words else f"{self.key.meaning}."
-        )
+        """The key's meaning, with its unit and default in brackets."""
+        facts = [self.key.unit] if self.key.unit else []
+        if self.required:
+            facts.append("required")
+        elif self.default_in_words:
+            facts.append(f"default {self.default_in_words}")
+        if not facts:
+            return f"{self.key.meaning}."
+        return f"{self.key.meaning} ({'; '.join(facts)})."
 
 
 def entries(section: type[Section]) -> Iterator[Entry]:
+    """The keys of a section, without those under them."""
     for name, field in section.model_fields.items():
         (key,) = (item for item in field.metadata if isinstance(item, Key))
         yield Entry(field.alias or name, key, field.default, field.is_required())
@@ -108,12 +114,15 @@ def entries(section: type[Section]) -> Iterator[Entry]:
 
 def _nested(section: type[Section] | None, prefix: str) -> Iterator[tuple[str, Entry]]:
     """The keys of a section and those under them, with their dotted paths."""
-    for entry in entries(section) if section else ():
+    if section is None:
+        return
+    for entry in entries(section):
         yield prefix + entry.name, entry
         yield from _nested(entry.key.keys, f"{prefix}{entry.name}.")
 
 
 def table(section: type[Section], prefix: str) -> str:
+    """The keys of a section as a Markdown table, less the columns that would be empty."""
     rows = [("Key", "Default", "Unit or range", "Meaning"), ("---",) * 4]
     rows += [
         (f"`{path}`", entry.default_in_words, entry.key.unit, entry.key.meaning)
@@ -133,11 +142,15 @@ def _bullets(section: type[Section] | None) -> list[str]:
 
 
 def _argument(entry: Entry, name: str) -> str:
-    lines = _bullets(entry.key.keys)
-    return "\n".join([_wrapped(f"{name}: {entry.sentence}", 8), *([""] * bool(lines)), *lines])
+    """A key's lines under `Args:` in a docstring, with a list of the keys under it."""
+    lines = [_wrapped(f"{name}: {entry.sentence}", 8)]
+    if bullets := _bullets(entry.key.keys):
+        lines += ["", *bullets]
+    return "\n".join(lines)
 
 
 def _parameter(entry: Entry) -> str:
+    """A key's line in the signature of a function."""
     default = entry.default if isinstance(entry.default, str | int) else None
     if default is None and re.fullmatch("`[a-z]+`", entry.key.default):
         default = {"false": False}.get(word := entry.key.default.strip("`"), word)
@@ -148,6 +161,7 @@ def _parameter(entry: Entry) -> str:
 
 
 def _function(name: str, method: str, summary: str) -> str:
+    """The source of `simulate` or `solve`."""
     found = {entry.name: entry for entry in entries(Card)}
     found["method"] = Entry("method", found["method"].key, method, False)
     ordered = [found.pop(name) for name in _POSITIONAL] + list(found.values())
@@ -160,6 +174,7 @@ def _function(name: str, method: str, summary: str) -> str:
 
 
 def _with_arguments(source: str) -> str:
+    """The source of `Particle`, with its docstring's arguments written anew."""
     lines = [_argument(item, item.name.replace("lambda", "lam")) for item in entries(ParticleKeys)]
     lines.append(_wrapped("Any of the last four may be a dict with these keys:", 12))
     lines += ["", *_bullets(SizeKeys)]
@@ -168,13 +183,14 @@ def _with_arguments(source: str) -> str:
 
 
 def _with_tables(page: str) -> str:
+    """A page of the manual, with each table under a `<!-- keys: … -->` written anew."""
     named: dict[str, type[Section]] = {section.__name__: section for section in sections()}
     named["FitKeys"] = FitKeys
     return _TABLE.sub(lambda found: f"{found[1]}\n{table(named[found[2]], found[3])}", page)
 
 
 def generated(root: Path) -> dict[Path, str]:
-    """What these files of a checkout should contain."""
+    """What each generated file of a checkout should contain, by its path."""
     calls = _HEAD + "".join(_function(name, *call) for name, call in _CALLS.items())
     particle, manual = root / "hpcsim/api/particle.py", root / "docs/reference/card.md"
     return {

@@ -1,6 +1,7 @@
-"""From the arguments of a Python call to a study, and on to its result.
+"""Runs the calls of the Python interface.
 
-`fit`, for arrays in Python.
+The arguments of `simulate`, `solve` and `fit` become the keys of a card, and then take the same
+road as a card from a file. `load` reads a result back.
 """
 
 from __future__ import annotations
@@ -30,13 +31,13 @@ if TYPE_CHECKING:
     from hpcsim.fitting.outcome import Fit
 
 
-# MERGED api.compute
+log = logging.getLogger(__name__)
 
 Arguments = ParamSpec("Arguments")
 
 
 def takes_any_spelling(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Lets keywords be spelt as on a card, and refuses unknown ones as a card does."""
+    """Let a function's keywords be spelt as on a card, and refuse unknown ones as a card does."""
     names = inspect.signature(function).parameters
 
     @functools.wraps(function)
@@ -68,6 +69,7 @@ def card_keys(particle: Any, keys: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _population(item: Any) -> Any:
+    """An item of `mixture` as a card has it, if it is a pair of a `Particle` and its share."""
     match item:
         case (Particle() as particle, share):
             return particle._keys() | {"share": share}
@@ -123,10 +125,6 @@ def load(path: str | os.PathLike[str], *, view: str | None = None) -> Result:
     """
     return Result._of(results.load(path, view=view_axis(path, view)))
 
-
-# MERGED api.fits
-
-log = logging.getLogger(__name__)
 
 # Keys of a data set whose lists are no columns.
 _LISTS = ("block", "range", "initial", "flow", "mixture")
@@ -197,8 +195,11 @@ def fit(
         found, files = run_fit(read, world, signals, time.monotonic(), output)
         if world.is_root:
             # After Ctrl-C the call raises, so the best values so far have to be shown here.
-            for text in found.warnings if found.complete else [found]:
-                log.warning("%s", text)
+            if not found.complete:
+                log.warning("%s", found)
+            else:
+                for text in found.warnings:
+                    log.warning("%s", text)
         try:
             if files:
                 world.on_root(lambda: saving.save(found, files))
@@ -210,6 +211,7 @@ def fit(
 
 
 def _is_column(value: Any) -> bool:
+    """Whether a value of a data set is an array of numbers, and not a setting."""
     values = getattr(value, "magnitude", value)
     if isinstance(values, list | tuple):
         return not any(isinstance(each, str | Mapping) for each in values)
@@ -217,7 +219,7 @@ def _is_column(value: Any) -> bool:
 
 
 def _data_set(item: Any, shared: Keys) -> dict[str, Any]:
-    """The arrays of a data set become its table, under their own names."""
+    """A data set as the keys of a card. Its arrays become its table, under their own names."""
     from hpcsim.fitting.measurements import si_unit
 
     if not isinstance(item, Mapping):
@@ -241,9 +243,10 @@ def _data_set(item: Any, shared: Keys) -> dict[str, Any]:
     def error(value: Any, name: str) -> Any:
         if isinstance(value, Mapping):
             return {field: error(own, f"error of {field}") for field, own in value.items()}
-        if _is_column(value):
-            table[name] = value
-        return name if _is_column(value) else value
+        if not _is_column(value):
+            return value
+        table[name] = value
+        return name
 
     keys["error"] = error(keys.get("error"), "error")
     if len(lengths := {len(array) for array in table.values()}) > 1:

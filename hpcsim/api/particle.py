@@ -1,7 +1,4 @@
-"""The types of the arguments that stand for a card's keys.
-
-The particle of a Python call.
-"""
+"""`Particle`, and the types of the arguments that stand for a card's keys in Python."""
 
 from __future__ import annotations
 
@@ -18,9 +15,6 @@ from hpcsim.model.shapes import DEFAULT_SHAPE, body_of
 
 if TYPE_CHECKING:
     from hpcsim.card.particles import Particles
-
-
-# MERGED api.arguments
 
 
 class HasUnits(Protocol):
@@ -40,8 +34,6 @@ Size = Quantity | Keys
 Numbers = float | str | Iterable[float | str] | Keys
 Quantities = Quantity | Iterable[Quantity] | Keys
 
-
-# MERGED api.particle
 
 _RATIOS = ("lam", "kappa")
 
@@ -131,11 +123,13 @@ class Particle:
         return f"{type(self).__qualname__}({', '.join(parts)})"
 
     def _given(self) -> dict[str, Any]:
+        """The arguments that have a value, by name."""
         found = {field.name: getattr(self, field.name) for field in fields(Particle)}
         unstated = type(None), _Unstated
         return {name: value for name, value in found.items() if not isinstance(value, unstated)}
 
     def _sizes(self) -> dict[str, Any]:
+        """The arguments that are sizes, by name."""
         return {
             name: value for name, value in self._given().items() if name not in (*_RATIOS, "shape")
         }
@@ -146,11 +140,13 @@ class Particle:
         return shape | (self._sizes() or {"lambda": self.lam, "kappa": self.kappa})
 
     def _read(self) -> Particles:
+        """Validate the arguments as a card's `particle`, and return what they describe."""
         from hpcsim.card import Document
 
         return Document.from_mapping({"particle": self._keys()}).particles()
 
     def _body(self) -> Body:
+        """The coefficients of the one shape that this describes."""
         particles = self._read()
         if particles.sample or len(set(particles.ratios)) > 1:
             raise InputError("this Particle describes several shapes. Make one for each.")
@@ -158,7 +154,10 @@ class Particle:
 
     @property
     def resistance(self) -> Array:
-        """K₁, K₂, K₃, about the short, middle and long axis. A diffusivity is γ̇/(Pe K_i)."""
+        """The rotational resistances K₁, K₂, K₃ about the short, middle and long axis.
+
+        A diffusivity is γ̇/(Pe K_i).
+        """
         return self._body().resistance
 
     @property

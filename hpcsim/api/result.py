@@ -67,6 +67,7 @@ class Result(ResultData):
         return self._study.typed_order if self._study else ()
 
     def _mind_the_order(self) -> None:
+        """Warn, once, that an array is not in the order in which its values were given."""
         if self._told_of_order or list(self._typed_order) in ([], list(range(len(self)))):
             return
         object.__setattr__(self, "_told_of_order", True)
@@ -192,6 +193,7 @@ class Result(ResultData):
 
 
 def _equal(name: str, column: Array, value: Any) -> Any:
+    """Which cases have this value in a column. It is an error if none has."""
     if column.ndim > 1:
         raise InputError(f"{name} is not one number, so it cannot select cases.")
     if column.dtype == object:

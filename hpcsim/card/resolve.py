@@ -1,13 +1,11 @@
-"""From the keys that say how strong the flow is, to the Péclet number and rate of each case.
+"""Makes a study of a card whose keys are each valid.
 
-The times of a card, for one case, and the rules that order them.
-
-Keys that are each valid, but have no meaning together.
-
-What a user should know about the way that a card was understood.
-
-From a card whose keys are each valid to a study.
+`resolve` comes first, and writes the card's sweeps out as cases. The parts after it find each
+case's Péclet number and rate, convert its times, refuse keys that have no meaning together, and
+tell the user how the card was understood.
 """
+
+from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
@@ -38,9 +36,151 @@ from hpcsim.model.study import (
 )
 from hpcsim.model.timescales import peclet_number, tumbling_diffusivity
 
-# MERGED card.rates
+MAX_BINS = 2**24
 
-DIMENSIONLESS = ("peclet", "shear_over_diffusion", "interaction_coefficient")
+
+def resolve(card: Card, sources: Sources) -> Study:
+    """Make the study that a card asks for. Raises a `Mistake` if its keys do not fit together."""
+    notes: list[Remark] = []
+    _check_keys(card)
+    particles = particles_of(card, sources, notes)
+    lab = _from_card(Lab, card, volume_fraction=_volume_fraction(card))
+    if particles.semi_axes:
+        lab = replace(lab, semi_axes=particles.semi_axes, shape=particles.shape)
+    programme = _programme(card, sources, notes)
+    rates = _rates_of(card, lab, programme.own_clock())
+    _check_reference_rate(card, programme, rates)
+    typed = _cases(card, particles, rates, programme)
+    _check_cases(card, typed, *rates.path)
+    unique = {case.identity: case for case in typed}
+    cases = sorted(unique.values(), key=lambda case: case.identity._replace(path=""))
+    places = {case.identity: place for place, case in enumerate(cases)}
+    has_frequency = bool(card.protocol and card.protocol.oscillation and _typed_rates(card)[0])
+    said = dict.fromkeys([*notes, *_remarks(card, particles, rates, programme)])
+    return _from_card(
+        Study,
+        card,
+        cases=tuple(cases),
+        precision=None if card.precision == "auto" else card.precision,
+        startup=bool(card.startup),
+        trajectories=card.trajectories.count if card.trajectories else 0,
+        distribution=_bins(card),
+        solver=SolverLimits(**dict(card.solver or {})),
+        lab=None if lab == Lab() else lab,
+        view=view_axis(card.view, card.flow),
+        in_seconds=programme.in_seconds or has_frequency or _curves_have_units(card),
+        checkpoint_every=card.checkpoint.every if card.checkpoint else Study.checkpoint_every,
+        stop_after=card.checkpoint.stop_after if card.checkpoint else None,
+        typed_order=tuple(places[case.identity] for case in typed),
+        notes=tuple(each for each in said if isinstance(each, str)),
+        warnings=tuple(each for each in said if isinstance(each, Caveat)),
+    )
+
+
+def _from_card(kind: type[T], card: Card, **converted: Any) -> T:
+    """Build a dataclass. A field that is not `converted` takes the card's key of the same name."""
+    dataclass_type: Any = kind
+    names = [field.name for field in fields(dataclass_type) if field.name in Card.model_fields]
+    return kind(**({name: getattr(card, name) for name in names} | converted))
+
+
+def particles_of(card: Card, sources: Sources, notes: list[Remark]) -> Particles:
+    """The shapes and sizes under the card's `particle` or `mixture`."""
+    key = card.one_of("particle", "mixture")
+    if key is None:
+        raise Mistake(f"the key is missing. Add it {card.home}.", "particle")
+    with inside(key):
+        if card.mixture:
+            return of_mixture(card.mixture, sources, notes)
+        return of_particle(card.particle, sources, notes)
+
+
+def _volume_fraction(card: Card) -> float | None:
+    """The card's volume fraction, as typed or converted from its concentration."""
+    if card.one_of("volume_fraction", "concentration") == "concentration":
+        return schema.by_volume(card.concentration, card.particle_density, card.solvent_density)
+    if stray := card.given("particle_density", "solvent_density"):
+        message = "a density serves only to convert a concentration. Add that, or remove this."
+        raise Mistake(message, stray[0])
+    return card.volume_fraction
+
+
+def _programme(card: Card, sources: Sources, notes: list[Remark]) -> Programme:
+    """The card's protocol, before it is scaled to the rate of any case."""
+    if card.protocol is None:
+        return Programme()
+    has_rate = bool(card.given("shear_rate", *_DIMENSIONLESS))
+    with inside("protocol"):
+        return programme(card.protocol, card.flow, has_rate, sources, notes)
+
+
+def _check_reference_rate(card: Card, programme: Programme, rates: Rates) -> None:
+    """Refuse a protocol in seconds with a rate too few for its start, or with needless ones."""
+    has_start = rates.clocks[0].bare == "inverse rates" or programme.has_own_start(rates.clocks[0])
+    if card.initial == "steady" and not has_start:
+        message = "the steady state needs a rate. Give shear_rate, for the flow before time 0."
+        raise Mistake(message, "initial")
+    if programme.is_absolute and len(rates.clocks) > 1 and card.initial != "steady":
+        message = "the protocol is in s and 1/s, so these would all give the same. Remove this key."
+        raise Mistake(message, *rates.path)
+
+
+def _cases(card: Card, particles: Particles, rates: Rates, programme: Programme) -> list[Case]:
+    """Write out every combination of particle, strength and flow, in the order typed."""
+    if len(particles.ratios) * len(rates) > MAX_CASES:
+        longest = rates.path if len(rates) >= len(particles.ratios) else ("particle",)
+        raise Mistake(TOO_MANY_CASES, *longest)
+    sample = particles.sample
+    if sample and card.interaction_coefficient:
+        sample = replace(sample, is_thermal=False)
+    shared: dict[Protocol | None, Protocol | None] = {}
+    flows: dict[Clock, list[dict[str, Any]]] = {}
+    cases: list[Case] = []
+    for lam, kappa in particles.ratios:
+        body = body_of(particles.shape, lam, kappa)
+        particle: dict[str, Any] = {"sample": sample, "shape": particles.shape}
+        particle["diffusivity_factor"] = rates.diffusivity_factor(body)
+        for peclet, clock in rates.of(body):
+            if peclet == 0:
+                _check_rest(card, *rates.path)
+            if clock not in flows:
+                flows[clock] = list(_flows(card, programme, clock, shared))
+            cases.extend(Case(lam, kappa, peclet, **particle, **flow) for flow in flows[clock])
+            if len(cases) > MAX_CASES:
+                raise Mistake(TOO_MANY_CASES, "protocol")
+    return cases
+
+
+def _flows(
+    card: Card, programme: Programme, clock: Clock, shared: dict[Protocol | None, Protocol | None]
+) -> Iterator[dict[str, Any]]:
+    """The fields of a `Case` that describe its flow. Equal protocols become one, in `shared`."""
+    with inside("protocol"):
+        found = programme.protocols(clock)
+    times = _times_of(card, clock, [protocol for protocol, _ in found if protocol])
+    flow = Flow.from_gradient(clock.sign * card.flow.gradient)
+    for protocol, path in found:
+        if protocol and card.initial == "steady":
+            if programme.has_own_start(clock):
+                flow = Flow.from_gradient(protocol.gradient(0.0))
+            protocol = protocol.after(flow)
+        protocol = shared.setdefault(protocol, protocol)
+        yield {"rate": clock.rate, "flow": flow, "times": times, "protocol": protocol, "path": path}
+
+
+def _bins(card: Card) -> Bins | None:
+    """The cells of the distribution that the card asks for, if it asks for one."""
+    if card.distribution is None:
+        return None
+    bins = Bins(**dict(card.distribution))
+    if (cells := bins.phi * bins.cos_theta * bins.psi) > MAX_BINS:
+        raise Mistake(f"{cells:,} bins are more than {MAX_BINS:,}. Use fewer.", "distribution")
+    return bins
+
+
+# The Péclet number and rate of each case.
+
+_DIMENSIONLESS = ("peclet", "shear_over_diffusion", "interaction_coefficient")
 _AS_GOOD_AS_REST = 1e-100  # below this Pe, products of diffusivities would overflow
 _FREQUENCIES = ("angular_frequency", "frequency")
 _FORMS = (
@@ -51,7 +191,7 @@ _FORMS = (
 
 @dataclass(frozen=True)
 class Rates:
-    """The strengths of a card. Each of its `numbers` goes with each of its `clocks`."""
+    """The strengths of a card's flow. Each of its `numbers` goes with each of its `clocks`."""
 
     key: str | None  # what the numbers are, or None if Pe follows from `lab`
     numbers: list[float]
@@ -64,7 +204,10 @@ class Rates:
         return len(self.numbers) * len(self.clocks)
 
     def diffusivity_factor(self, body: Body) -> float:
-        """A measured D implies one, if sizes, viscosity and temperature give another."""
+        """The body's diffusivity over its Stokes–Einstein value.
+
+        A measured D implies one, if sizes, viscosity and temperature give another D.
+        """
         computed = tumbling_diffusivity(self.lab, body)
         if self.key == "rotational_diffusivity" and math.isfinite(computed):
             return rounded(self.numbers[0] / computed)
@@ -91,6 +234,7 @@ class Rates:
         return found
 
     def _peclet(self, number: float, rate: float, resistance: float) -> float:
+        """Convert one of the `numbers` to the Pe that sets the motion."""
         match self.key:
             case "peclet":
                 return number / self.typed_factor
@@ -103,9 +247,9 @@ class Rates:
         return rounded(peclet_number(self.lab, rate) / self.typed_factor)
 
 
-def typed_rates(card: Card) -> tuple[list[float], KeyPath]:
+def _typed_rates(card: Card) -> tuple[list[float], KeyPath]:
     """The card's rates or angular frequencies in 1/s, and their key. Empty if it has none."""
-    oscillation = card.protocol and card.protocol.oscillation
+    oscillation = card.protocol.oscillation if card.protocol else None
     key = card.one_of("shear_rate", *_FREQUENCIES)
     if not oscillation:
         if key in _FREQUENCIES:
@@ -125,18 +269,21 @@ def typed_rates(card: Card) -> tuple[list[float], KeyPath]:
     return rates, ("protocol", "oscillation", name) if own else (name,)
 
 
-def rates_of(card: Card, lab: Lab, own_clock: Clock | None) -> Rates:
-    """`own_clock` is that of a protocol which is written in seconds."""
-    key = card.one_of(*DIMENSIONLESS, "rotational_diffusivity")
+def _rates_of(card: Card, lab: Lab, own_clock: Clock | None) -> Rates:
+    """Find which of its possible forms the card uses for the strength of the flow.
+
+    `own_clock` is that of a protocol which is written in seconds.
+    """
+    key = card.one_of(*_DIMENSIONLESS, "rotational_diffusivity")
     if card.diffusivity_factor and key not in (None, "peclet"):
         message = f"{key} states the diffusivity already. Put the factor into it, or remove one."
         raise Mistake(message, "diffusivity_factor")
     factor = card.diffusivity_factor or 1.0
-    typed, path = typed_rates(card)
+    typed, path = _typed_rates(card)
     clocks = [Clock(rate) for rate in typed]
     if not typed and own_clock:
         clocks, path = [own_clock], ("protocol",)
-    if key not in DIMENSIONLESS:
+    if key not in _DIMENSIONLESS:
         _check_lab_form(card, lab, bool(clocks), path)
         return Rates(key, [card.rotational_diffusivity or math.nan], clocks, lab, path, factor)
 
@@ -160,6 +307,7 @@ def rates_of(card: Card, lab: Lab, own_clock: Clock | None) -> Rates:
 
 
 def _check_lab_form(card: Card, lab: Lab, has_rate: bool, path: KeyPath) -> None:
+    """Refuse a card in lab units that lacks what Pe is computed from."""
     missing = f"the key is missing. {_FORMS}"
     if not has_rate:
         in_lab_units = card.given("viscosity", "temperature", "rotational_diffusivity")
@@ -176,7 +324,7 @@ def _check_lab_form(card: Card, lab: Lab, has_rate: bool, path: KeyPath) -> None
             raise Mistake(missing, key)
 
 
-# MERGED card.times
+# The times of each case.
 
 _CURVE_TIMES = ("until", "every")
 _SECTIONS_WITH_CURVES = ("protocol", "startup", "trajectories")
@@ -193,12 +341,14 @@ def _typed(card: Card, name: str) -> dict[KeyPath, Scalable]:
     return {path: time for path, time in found.items() if isinstance(time, Scalable)}
 
 
-def curves_have_units(card: Card) -> bool:
+def _curves_have_units(card: Card) -> bool:
+    """Whether the times of curves were typed with units, and so are reported in seconds."""
     times = [time for name in _CURVE_TIMES for time in _typed(card, name).values()]
     return any(time.has_unit for time in times or _typed(card, "duration").values())
 
 
-def times_of(card: Card, clock: Clock, protocols: list[Protocol]) -> Times:
+def _times_of(card: Card, clock: Clock, protocols: list[Protocol]) -> Times:
+    """Convert the card's times to units of a case's inverse rate, and check their order."""
     times: dict[str, float] = {}
     paths: dict[str, KeyPath] = {}
     words: dict[str, Scalable] = {}
@@ -250,7 +400,7 @@ def times_of(card: Card, clock: Clock, protocols: list[Protocol]) -> Times:
     return Times(**times)
 
 
-# MERGED card.combinations
+# Keys that are each valid, but have no meaning together.
 
 _NOT_WITH_A_PROTOCOL = {
     "startup": "a protocol gives its own curves, at the times of protocol.every",
@@ -263,7 +413,8 @@ _NOT_WITH_A_HISTORY = _NOT_WITH_A_PROTOCOL | {
 }
 
 
-def check_keys(card: Card) -> None:
+def _check_keys(card: Card) -> None:
+    """Refuse keys that conflict with the number of realizations or with the protocol."""
     if card.trajectories and card.trajectories.count > card.realizations:
         raise Mistake(
             f"{card.trajectories.count} is more than the {card.realizations} realizations. "
@@ -281,7 +432,8 @@ def check_keys(card: Card) -> None:
         )
 
 
-def check_rest(card: Card, *rate_path: str | int) -> None:
+def _check_rest(card: Card, *rate_path: str | int) -> None:
+    """Refuse a rate of 0 where something is recorded against time."""
     if recorded := card.given("protocol", "startup", "trajectories"):
         raise Mistake(
             f"a rate of 0 gives '{recorded[0]}' no flow and no unit of time. Leave it out; for "
@@ -290,7 +442,8 @@ def check_rest(card: Card, *rate_path: str | int) -> None:
         )
 
 
-def check_cases(card: Card, cases: Sequence[Case], *rate_path: str | int) -> None:
+def _check_cases(card: Card, cases: Sequence[Case], *rate_path: str | int) -> None:
+    """Refuse cases in which nothing moves, or which cannot have the start or error asked for."""
     noiseless = [case for case in cases if case.peclet == math.inf]
     if not all(map(_has_flow, noiseless)):
         raise Mistake("with inf and no flow, nothing moves. Give a finite value.", *rate_path)
@@ -316,7 +469,7 @@ def _has_flow(case: Case) -> bool:
     return bool((case.protocol.extremes if case.protocol else case.flow.gradient).any())
 
 
-# MERGED card.notes
+# What the user is told about how the card was understood.
 
 SCALED_TABLE = Caveat(
     "scaled table",
@@ -335,9 +488,10 @@ TRACE_AT_THE_START = Caveat(
 )
 
 
-def remarks(
+def _remarks(
     card: Card, particles: Particles, rates: Rates, programme: Programme
 ) -> Iterator[Remark]:
+    """The notes and warnings on how the card was understood."""
     yield from _on_the_suspension(card, particles, rates)
     yield from _on_the_protocol(card, programme, rates.clocks[0])
     if isinstance(programme, Table):
@@ -345,7 +499,7 @@ def remarks(
 
 
 def _on_the_shape(card: Card, particles: Particles) -> Iterator[str]:
-    """How far a cylinder differs from the first rod or disk that has no `shape`."""
+    """A note on how far a cylinder would differ from the first rod or disk with no `shape`."""
     means = [particles.ratios[0]]
     if particles.sample:
         means = [each.mean_ratios for each in particles.sample.populations]
@@ -365,6 +519,7 @@ def _on_the_shape(card: Card, particles: Particles) -> Iterator[str]:
 
 
 def _on_the_suspension(card: Card, particles: Particles, rates: Rates) -> Iterator[str]:
+    """Notes on the particles, their diffusivity, their concentration and their optics."""
     lab, (lam, kappa) = rates.lab, particles.ratios[0]
     yield from _on_the_shape(card, particles)
     if particles.sample and particles.semi_axes and rates.key:
@@ -396,6 +551,7 @@ def _on_the_suspension(card: Card, particles: Particles, rates: Rates) -> Iterat
 
 
 def _on_the_protocol(card: Card, programme: Programme, clock: Clock) -> Iterator[str]:
+    """A note on which rate a protocol in seconds refers to."""
     if clock.bare != "inverse rates":
         yield f"Pe and dimensionless stresses refer to the protocol's rate of {clock.rate:g} 1/s."
     elif programme.is_absolute and card.initial != "steady":
@@ -403,6 +559,7 @@ def _on_the_protocol(card: Card, programme: Programme, clock: Clock) -> Iterator
 
 
 def _on_the_table(card: Card, table: Table, rates: Rates) -> Iterator[Remark]:
+    """Notes and warnings on the units of a gradient table, and on where its paths start."""
     clock, every = rates.clocks[0], card.protocol.every
     if clock.bare == "seconds" and isinstance(every, Scalable) and not every.has_unit:
         yield "protocol.every has no unit, and is taken in seconds, as the table is."
@@ -421,141 +578,3 @@ def _on_the_table(card: Card, table: Table, rates: Rates) -> Iterator[Remark]:
         key = "shear_rate" if card.shear_rate else rates.key
         remedy = "remove it" if card.shear_rate else "give lab units in its place"
         yield START_FROM_THE_CARD(key=key, remedy=remedy)
-
-
-# MERGED card.resolve
-
-MAX_BINS = 2**24
-
-
-def resolve(card: Card, sources: Sources) -> Study:
-    notes: list[Remark] = []
-    check_keys(card)
-    particles = particles_of(card, sources, notes)
-    lab = _from_card(Lab, card, volume_fraction=_volume_fraction(card))
-    if particles.semi_axes:
-        lab = replace(lab, semi_axes=particles.semi_axes, shape=particles.shape)
-    programme = _programme(card, sources, notes)
-    rates = rates_of(card, lab, programme.own_clock())
-    _check_reference_rate(card, programme, rates)
-    typed = _cases(card, particles, rates, programme)
-    check_cases(card, typed, *rates.path)
-    unique = {case.identity: case for case in typed}
-    cases = sorted(unique.values(), key=lambda case: case.identity._replace(path=""))
-    places = {case.identity: place for place, case in enumerate(cases)}
-    has_frequency = bool(card.protocol and card.protocol.oscillation and typed_rates(card)[0])
-    said = dict.fromkeys([*notes, *remarks(card, particles, rates, programme)])
-    return _from_card(
-        Study,
-        card,
-        cases=tuple(cases),
-        precision=None if card.precision == "auto" else card.precision,
-        startup=bool(card.startup),
-        trajectories=card.trajectories.count if card.trajectories else 0,
-        distribution=_bins(card),
-        solver=SolverLimits(**dict(card.solver or {})),
-        lab=None if lab == Lab() else lab,
-        view=view_axis(card.view, card.flow),
-        in_seconds=programme.in_seconds or has_frequency or curves_have_units(card),
-        checkpoint_every=card.checkpoint.every if card.checkpoint else Study.checkpoint_every,
-        stop_after=card.checkpoint.stop_after if card.checkpoint else None,
-        typed_order=tuple(places[case.identity] for case in typed),
-        notes=tuple(each for each in said if isinstance(each, str)),
-        warnings=tuple(each for each in said if isinstance(each, Caveat)),
-    )
-
-
-def _from_card(kind: type[T], card: Card, **converted: Any) -> T:
-    """Build a dataclass. A field that is not `converted` takes the card's key of the same name."""
-    dataclass_type: Any = kind
-    names = [field.name for field in fields(dataclass_type) if field.name in Card.model_fields]
-    return kind(**({name: getattr(card, name) for name in names} | converted))
-
-
-def particles_of(card: Card, sources: Sources, notes: list[Remark]) -> Particles:
-    key = card.one_of("particle", "mixture")
-    if key is None:
-        raise Mistake(f"the key is missing. Add it {card.home}.", "particle")
-    with inside(key):
-        if card.mixture:
-            return of_mixture(card.mixture, sources, notes)
-        return of_particle(card.particle, sources, notes)
-
-
-def _volume_fraction(card: Card) -> float | None:
-    if card.one_of("volume_fraction", "concentration") == "concentration":
-        return schema.by_volume(card.concentration, card.particle_density, card.solvent_density)
-    if stray := card.given("particle_density", "solvent_density"):
-        message = "a density serves only to convert a concentration. Add that, or remove this."
-        raise Mistake(message, stray[0])
-    return card.volume_fraction
-
-
-def _programme(card: Card, sources: Sources, notes: list[Remark]) -> Programme:
-    if card.protocol is None:
-        return Programme()
-    has_rate = bool(card.given("shear_rate", *DIMENSIONLESS))
-    with inside("protocol"):
-        return programme(card.protocol, card.flow, has_rate, sources, notes)
-
-
-def _check_reference_rate(card: Card, programme: Programme, rates: Rates) -> None:
-    has_start = rates.clocks[0].bare == "inverse rates" or programme.has_own_start(rates.clocks[0])
-    if card.initial == "steady" and not has_start:
-        message = "the steady state needs a rate. Give shear_rate, for the flow before time 0."
-        raise Mistake(message, "initial")
-    if programme.is_absolute and len(rates.clocks) > 1 and card.initial != "steady":
-        message = "the protocol is in s and 1/s, so these would all give the same. Remove this key."
-        raise Mistake(message, *rates.path)
-
-
-def _cases(card: Card, particles: Particles, rates: Rates, programme: Programme) -> list[Case]:
-    """The cases in the order typed."""
-    if len(particles.ratios) * len(rates) > MAX_CASES:
-        longest = rates.path if len(rates) >= len(particles.ratios) else ("particle",)
-        raise Mistake(TOO_MANY_CASES, *longest)
-    sample = particles.sample
-    if sample and card.interaction_coefficient:
-        sample = replace(sample, is_thermal=False)
-    shared: dict[Protocol | None, Protocol | None] = {}
-    flows: dict[Clock, list[dict[str, Any]]] = {}
-    cases: list[Case] = []
-    for lam, kappa in particles.ratios:
-        body = body_of(particles.shape, lam, kappa)
-        particle: dict[str, Any] = {"sample": sample, "shape": particles.shape}
-        particle["diffusivity_factor"] = rates.diffusivity_factor(body)
-        for peclet, clock in rates.of(body):
-            if peclet == 0:
-                check_rest(card, *rates.path)
-            if clock not in flows:
-                flows[clock] = list(_flows(card, programme, clock, shared))
-            cases.extend(Case(lam, kappa, peclet, **particle, **flow) for flow in flows[clock])
-            if len(cases) > MAX_CASES:
-                raise Mistake(TOO_MANY_CASES, "protocol")
-    return cases
-
-
-def _flows(
-    card: Card, programme: Programme, clock: Clock, shared: dict[Protocol | None, Protocol | None]
-) -> Iterator[dict[str, Any]]:
-    """The fields of a `Case` that describe its flow. Equal protocols become one, in `shared`."""
-    with inside("protocol"):
-        found = programme.protocols(clock)
-    times = times_of(card, clock, [protocol for protocol, _ in found if protocol])
-    flow = Flow.from_gradient(clock.sign * card.flow.gradient)
-    for protocol, path in found:
-        if protocol and card.initial == "steady":
-            if programme.has_own_start(clock):
-                flow = Flow.from_gradient(protocol.gradient(0.0))
-            protocol = protocol.after(flow)
-        protocol = shared.setdefault(protocol, protocol)
-        yield {"rate": clock.rate, "flow": flow, "times": times, "protocol": protocol, "path": path}
-
-
-def _bins(card: Card) -> Bins | None:
-    if card.distribution is None:
-        return None
-    bins = Bins(**dict(card.distribution))
-    if (cells := bins.phi * bins.cos_theta * bins.psi) > MAX_BINS:
-        raise Mistake(f"{cells:,} bins are more than {MAX_BINS:,}. Use fewer.", "distribution")
-    return bins

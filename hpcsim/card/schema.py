@@ -1,6 +1,8 @@
-"""The keys that say how many particles there are, and how they refract light.
+"""The keys at the top of a card, and those of its small sections.
 
-The keys at the top of a card, and its small sections. `resolve` joins them.
+Each key is declared with the reader that validates it, its meaning and its default. The Python
+signatures and the manual's tables are generated from these. `Card`, at the end, joins the
+groups, and resolve.py makes a study of it.
 """
 
 import math
@@ -25,14 +27,16 @@ from hpcsim.card.values import (
 from hpcsim.model.study import METHODS, PRECISIONS, SCHEMES, Bins, Optics, SolverLimits, Study
 from hpcsim.model.units import PERCENT, Basis, percentage_basis
 
-# MERGED card.suspension
-
+MAX_PECLET = 1e12
+MAX_REALIZATIONS = 10_000_000_000
 FRACTION_RANGE = (1e-15, 0.74)
 INDEX_RANGE = (1.0, 5.0)
 
 
 @dataclass(frozen=True)
 class Concentration:
+    """An amount of particles as it was typed: by volume, by mass, or as mass per volume."""
+
     amount: float  # a fraction, or kg/m³
     basis: Basis
 
@@ -64,7 +68,7 @@ def _read_volume_fraction(value: Any) -> float:
 
 
 def by_volume(found: Concentration, particle: float | None, solvent: float | None) -> float:
-    """The volume fraction, given the densities of the particles and of the solvent."""
+    """Convert a concentration to a volume fraction, given the densities of particle and solvent."""
     share = found.amount
     if found.basis != "volume":
         if particle is None:
@@ -84,6 +88,7 @@ def by_volume(found: Concentration, particle: float | None, solvent: float | Non
 
 
 def _needs(key: str) -> Mistake:
+    """The mistake of a concentration by mass that lacks a density."""
     return Mistake(
         f"mass is not volume, and converting it takes {key}. Add that key, with a value like "
         f"{values.density.examples}.",
@@ -95,12 +100,15 @@ _index = between(*INDEX_RANGE)
 
 
 def _indices(value: Any) -> tuple[float, ...]:
+    """Read one refractive index or three, as three."""
     if isinstance(value, list):
         return three(_index, "one index, or three: along the short, middle and long axis")(value)
     return (_index(value),) * 3
 
 
 class OpticsKeys(Section):
+    """The keys under `optics`. All but the two indices go to the `Optics` field of their name."""
+
     home = "under 'optics'"
     particle_index: Annotated[
         Any, Key(_indices, "One refractive index, or three: along the short, middle and long axis")
@@ -113,13 +121,9 @@ def _read_optics(value: Any) -> Optics:
     return Optics(keys.pop("particle_index"), keys.pop("solvent_index"), **keys)
 
 
-# MERGED card.schema
-
-MAX_PECLET = 1e12
-MAX_REALIZATIONS = 10_000_000_000
-
-
 def _strength(high: float) -> Reader[float]:
+    """A reader of a number from 0 to `high`, or of `inf`."""
+
     def read(value: Any) -> float:
         if values.is_infinite(value):
             return math.inf
@@ -131,31 +135,41 @@ def _strength(high: float) -> Reader[float]:
 
 
 def _time(meaning: str, read: Reader[Any] = values.time_or_auto) -> Key:
+    """A key that takes a time, with or without a unit, or `auto`."""
     return Key(read, meaning, "Time", values.TIME_UNIT, "`auto`")
 
 
 def _quantity(quantity: values.Quantity, meaning: str) -> Key:
+    """A key that takes a number with a unit."""
     return Key(quantity, meaning, "Quantity", quantity.limits)
 
 
 def _section(keys: type[Section], meaning: str, read: Reader[Any] | None = None) -> Key:
+    """A key that has further keys under it."""
     return Key(read or keys.read, meaning, "Keys", keys=keys)
 
 
 def _switch(keys: type[Section], meaning: str) -> Key:
+    """A key that takes true, false, or further keys."""
     return Key(switch(keys), meaning, "bool | Keys", default="`false`", keys=keys)
 
 
 class Recorded(Section):
+    """The keys that say at which times something is recorded."""
+
     until: Annotated[Any, _time("The last time")] = None
     every: Annotated[Any, _time("Time between records")] = None
 
 
 class Startup(Recorded):
+    """The keys under `startup`."""
+
     home = "under 'startup'"
 
 
 class Trajectories(Recorded):
+    """The keys under `trajectories`."""
+
     home = "under 'trajectories'"
     count: Annotated[
         int,
@@ -164,6 +178,7 @@ class Trajectories(Recorded):
 
 
 def _trajectories(value: Any) -> Trajectories:
+    """Read the section, or a bare number as its `count`."""
     if isinstance(value, dict):
         return Trajectories.read(value)
     return Trajectories.model_construct(count=count(1, MAX_REALIZATIONS)(value))
@@ -177,6 +192,8 @@ def _phi_bins(value: Any) -> int:
 
 
 class Distribution(Section):
+    """The keys under `distribution`."""
+
     home = "under 'distribution'"
     phi: Annotated[int, Key(_phi_bins, "Uneven cells in φ: a multiple of 4, from 8")] = Bins.phi
     cos_theta: Annotated[int, Key(count(2, 1024), "Cells in cos θ, from 2")] = Bins.cos_theta
@@ -184,6 +201,8 @@ class Distribution(Section):
 
 
 class Checkpoint(Section):
+    """The keys under `checkpoint`."""
+
     home = "under 'checkpoint'"
     every: Annotated[float, Key(values.wall_time, "Wall time between checkpoints", unit="s")] = (
         Study.checkpoint_every
@@ -202,6 +221,8 @@ _relative_error = fraction(1e-14, 0.5, doubtful_from=0.1)
 
 
 class Solver(Section):
+    """The keys under `solver`."""
+
     home = "under 'solver'"
     tolerance: Annotated[
         float, Key(_relative_error, "Relative error to aim for", unit="1e-14 to 50%")
@@ -215,7 +236,7 @@ class Solver(Section):
 
 
 class Suspended(Section):
-    """What is in the fluid."""
+    """The keys that say what is in the fluid, and how it is seen."""
 
     particle: Annotated[
         Any,
@@ -274,7 +295,7 @@ class Suspended(Section):
 
 
 class Strength(Section):
-    """How strong the flow is against the noise."""
+    """The keys that say how strong the flow is against the noise."""
 
     peclet: Annotated[
         Any,
@@ -342,7 +363,7 @@ class Strength(Section):
 
 
 class Motion(Section):
-    """The flow, and how it begins."""
+    """The keys that give the flow, and the particles' start."""
 
     flow: Annotated[
         Any,
@@ -373,7 +394,7 @@ _method = choice(METHODS, {"simulate": "walkers", "solve": "solver", "spectral":
 
 
 class Method(Section):
-    """How it is computed."""
+    """The keys that say how the result is computed."""
 
     method: Annotated[
         str,
@@ -422,7 +443,7 @@ class Method(Section):
 
 
 class Kept(Section):
-    """What is kept, and where."""
+    """The keys that say what is kept, and where."""
 
     startup: Annotated[Any, _switch(Startup, "Stress and alignment against time")] = None
     trajectories: Annotated[
@@ -443,4 +464,6 @@ class Kept(Section):
 
 
 class Card(Kept, Method, Motion, Frequencies, Strength, Suspended):
+    """A whole card, each of whose keys is valid by itself."""
+
     home = "at the top level, without indent"

@@ -1,6 +1,14 @@
-"""Result files, as docs/reference/file-format.md specifies them. Only this imports h5py.
+"""Result files, which are also the checkpoints. docs/file-format.md describes their format.
 
-What can be wrong with a file, and the fall back from a damaged one.
+- `schema` turns a study, a plan and the solver's answers into keys, and back.
+- `datasets` stores arrays and text with checksums.
+- `rows` says where each walker and each sum lies in a file.
+- `writer` writes a new file, and `output` puts it in place without losing the last one.
+- `locks` keeps two jobs from writing one file.
+- `reader` opens a file, and `formats` reads each version of the format.
+
+This file has what can be wrong with a file, and the fall back from a damaged one. It and `rows`
+need no h5py, so every rank may import them.
 """
 
 import logging
@@ -10,8 +18,6 @@ from pathlib import Path
 from typing import TypeVar
 
 from hpcsim.errors import InputError
-
-# MERGED storage.faults
 
 T = TypeVar("T")
 
@@ -31,17 +37,19 @@ class TooNew(InputError):
 
 
 def beside(path: Path, suffix: str) -> Path:
+    """The name of a companion file, such as `run.h5.lock` for `run.h5`."""
     return path.with_name(f"{path.name}.{suffix}")
 
 
 def previous(path: Path) -> Path:
+    """The name under which the checkpoint before this one is kept."""
     return beside(path, "prev")
 
 
 def read_newest(
     path: Path, read: Callable[[Path], T], exists: Callable[[Path], bool] = os.path.exists
 ) -> tuple[T, Path]:
-    """`read` the file or, if that is damaged, the checkpoint before it; and say which it was."""
+    """Read a file or, if it is damaged, the checkpoint before it. Also return which it was."""
     try:
         return read(path), path
     except Damaged as damage:

@@ -22,6 +22,7 @@ class Mismatch(ValueError):
 
 
 def put(group: h5py.Group, name: str, value: Any) -> None:
+    """Write an array or a text as a dataset, with its checksum."""
     # Fixed-length text: HDF5 keeps strings of variable length in a heap without checksums.
     array = np.array(value.encode(errors="replace")) if isinstance(value, str) else np.array(value)
     group.create_dataset(name, data=array).attrs["crc32"] = np.uint32(checksum(array))
@@ -34,6 +35,7 @@ def put_texts(group: h5py.Group, name: str, texts: Sequence[str]) -> None:
 
 
 def get(group: h5py.Group, name: str) -> Any:
+    """Read what `put` wrote. Raises `Mismatch` if it differs from its checksum."""
     dataset = group[name]
     array = dataset[...]
     if checksum(array) != dataset.attrs["crc32"]:
@@ -42,14 +44,17 @@ def get(group: h5py.Group, name: str) -> Any:
 
 
 class Values:
-    """Many small arrays in one dataset: HDF5 takes far longer over a dataset than over a solve."""
+    """Many small arrays of floats, kept in one flat dataset.
+
+    HDF5 takes far longer over a dataset than the solver does over a case.
+    """
 
     def __init__(self, stored: Array | None = None) -> None:
         self._arrays = [] if stored is None else [stored]
         self._size = 0
 
     def put(self, array: Array) -> dict[str, Any]:
-        """The keys by which `get` finds the array again."""
+        """Add an array, and return the keys by which `get` finds it again."""
         self._arrays.append(array)
         self._size += np.size(array)
         return {"shape": np.shape(array), "end": self._size}
@@ -61,7 +66,7 @@ class Values:
         return self._arrays[0].ravel()[begin : keys["end"]].reshape(keys["shape"])
 
     def write(self, group: h5py.Group, name: str) -> None:
-        """A block at a time, since a copy of them all could double a run's memory."""
+        """Write the arrays a block at a time, since a copy of all could double a run's memory."""
         dataset, crc = group.create_dataset(name, (self._size,), "<f8"), 0
         written, waiting, size = 0, [], 0
         for array in self._arrays:
@@ -84,14 +89,17 @@ def get_json(group: h5py.Group, name: str) -> Any:
 
 
 def reserve(group: h5py.Group, name: str, shape: tuple[int, ...], kind: str) -> None:
-    """A dataset with its space allocated, to be filled in later."""
+    """Create a dataset with its space allocated, to be filled in later."""
     options = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
     options.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
     group.create_dataset(name, shape, kind, dcpl=options)
 
 
 def members(file: h5py.File, group: str) -> list[str]:
-    """A group's names, unsorted: where it sorts them, HDF5 1.x crashes on a read that fails."""
+    """List the names in a group, or none if there is no such group.
+
+    They are unsorted: where it sorts them, HDF5 1.x crashes on a read that fails.
+    """
     names: list[bytes] = []
     if group in file:
         opened = file[group]  # its `links` do not keep it open
@@ -100,4 +108,5 @@ def members(file: h5py.File, group: str) -> list[str]:
 
 
 def text(attribute: Any) -> str:
+    """An attribute as a string, whether h5py gives it as bytes or not."""
     return attribute.decode(errors="replace") if isinstance(attribute, bytes) else str(attribute)

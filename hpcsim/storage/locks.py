@@ -32,7 +32,7 @@ _HEARTBEAT, _WATCH = 2.0, 5.0
 
 
 class Attempt(NamedTuple):
-    """A batch job, after so many requeues."""
+    """One start of a batch job: its id, and how often it has been requeued."""
 
     job: str
     restarts: int
@@ -43,7 +43,7 @@ class InUse(InputError):
 
 
 def _flock(descriptor: int, shared: bool = False) -> bool:
-    """Take the lock, or say that another holds it. Raises OSError if there are no locks here."""
+    """Try to lock a file, and say whether that worked. Raises OSError if there are no locks."""
     if fcntl is None:
         raise OSError(errno.ENOSYS, "no file locks")
     try:
@@ -62,6 +62,7 @@ def is_held_for_writing(descriptor: int) -> bool:
 
 
 def _holder(descriptor: int) -> str:
+    """The name that the holder of a lock file wrote into it."""
     os.lseek(descriptor, 0, os.SEEK_SET)
     return os.read(descriptor, 400).decode(errors="replace")
 
@@ -85,7 +86,7 @@ class Lock:
         threading.Thread(target=self._keep_touching, daemon=True).start()
 
     def _try_taking(self) -> bool:
-        """False if the open file is no longer the lock file."""
+        """Take the lock, or raise `InUse`. Returns False if the lock file must be opened anew."""
         try:
             is_free = _flock(self._descriptor)
         except OSError:
@@ -154,6 +155,7 @@ class Lock:
         return "" if holder == self._name else holder
 
     def require_held(self) -> None:
+        """Raise an error if another job has taken the file over."""
         if successor := self._successor():
             raise InputError(
                 f"output: another job ({successor}) has taken over {self._output}, so this one "

@@ -1,6 +1,7 @@
 """The output file's life on disk: claimed by one job, replaced atomically, never overwritten.
 
-Writes a result that is in memory, or in another file, to a new file.
+A job writes its checkpoints through `Output`. `save` uses the same to write a finished result,
+from memory or from another file.
 """
 
 import contextlib
@@ -10,7 +11,6 @@ import logging
 import os
 import re
 import shutil
-import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cache
@@ -27,11 +27,9 @@ from hpcsim.storage import Damaged, TooNew, beside, previous
 from hpcsim.storage.datasets import LIBVER, reserve
 from hpcsim.storage.locks import Attempt, Lock
 from hpcsim.storage.reader import Source
-from hpcsim.storage.rows import Entry, Places
+from hpcsim.storage.rows import Entry, Places, checksum
 from hpcsim.storage.writer import filling, lay_out
 from hpcsim.walkers.ensemble import Ensemble, Span, Walkers
-
-# MERGED storage.output
 
 log = logging.getLogger(__name__)
 
@@ -42,7 +40,7 @@ _TRIAL = "trial"
 
 
 def locate(name: str | os.PathLike[str]) -> Path:
-    """The file behind a name. Through a link, it is the target that is locked and replaced."""
+    """Find the file behind a name. Through a link, it is the target that is locked and replaced."""
     path = Path(os.path.expanduser(name))
     if os.fspath(name).endswith("/") or path.name in ("", ".."):
         raise InputError(f"output: {name} is a folder. Name a file, like run.h5.")
@@ -81,6 +79,7 @@ def _allocate(path: Path, size: int) -> None:
 
 
 def _sync(path: Path) -> None:
+    """Wait until a file or a folder has reached the disk."""
     if os.name == "nt" and path.is_dir():  # Windows cannot open a folder
         return
     descriptor = os.open(path, os.O_RDWR if os.name == "nt" else os.O_RDONLY)
@@ -94,6 +93,7 @@ def _sync(path: Path) -> None:
 
 
 def _move_aside(path: Path, label: str) -> Path:
+    """Rename a file to the first free name with that label, and return the new name."""
     names = (beside(path, label if n == 1 else f"{label}{n}") for n in itertools.count(1))
     return path.rename(next(name for name in names if not os.path.lexists(name)))
 
@@ -105,10 +105,6 @@ class _Rows(NamedTuple):
     dtype: str
     per_block: int
     checksum: int
-
-
-def _crc(array: np.ndarray, before: int = 0) -> int:
-    return zlib.crc32(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data, before)
 
 
 class Written:
@@ -126,24 +122,25 @@ class Written:
         name, place, array = entry
         *outer, rows = np.index_exp[place]
         if not isinstance(rows, slice):
-            self._others.append((name, place, array.dtype.str, _crc(array)))
+            self._others.append((name, place, array.dtype.str, checksum(array)))
             return
         per_block = max(1, _BLOCK_BYTES // max(1, array[:1].nbytes))
         none_yet = _Rows(rows.start, array.dtype.str, per_block, 0)
         before = self._rows.pop((name, tuple(outer), rows.start), none_yet)
-        longer = before._replace(checksum=_crc(array, before.checksum))
+        longer = before._replace(checksum=checksum(array, before=before.checksum))
         self._rows[name, tuple(outer), rows.stop] = longer
 
     def is_in(self, file: h5py.File) -> bool:
+        """Whether the file holds every entry that was added."""
         dataset = cache(file.__getitem__)
         for name, place, dtype, expected in self._others:
-            if _crc(dataset(name)[place].astype(dtype, copy=False)) != expected:
+            if checksum(dataset(name)[place].astype(dtype, copy=False)) != expected:
                 return False
         for (name, outer, end), rows in self._rows.items():
             found = 0
             for begin in range(rows.first, end, rows.per_block):
                 block = dataset(name)[(*outer, slice(begin, min(begin + rows.per_block, end)))]
-                found = _crc(block.astype(rows.dtype, copy=False), found)
+                found = checksum(block.astype(rows.dtype, copy=False), before=found)
             if found != rows.checksum:
                 return False
         return True
@@ -192,6 +189,7 @@ class Output:
 
     @contextlib.contextmanager
     def _preparing(self) -> Iterator[None]:
+        """Report a failure to prepare the output as the user's to mend."""
         try:
             yield
         except OSError as error:
@@ -222,6 +220,7 @@ class Output:
             return not fresh
 
     def _start_afresh(self) -> None:
+        """Move the earlier run aside. Opening it first refuses a file that is not ours."""
         with contextlib.suppress(Damaged, TooNew), Source(self.path):
             pass
         moved = _move_aside(self.path, "old")
@@ -230,7 +229,7 @@ class Output:
         log.info("Moved the earlier %s to %s.", self.path, moved)
 
     def replace_damaged(self) -> None:
-        """Put the sound file in its place, or the next checkpoint would keep the damaged one."""
+        """Put the sound checkpoint in the damaged file's place, or the next would keep that one."""
         with self._preparing():
             shutil.copyfile(previous(self.path), self.draft)
             _sync(self.draft)
@@ -243,7 +242,7 @@ class Output:
             self.begin_draft(size)
 
     def marker(self) -> Path:
-        """A new file beside the output, for other nodes to look for. The next draft removes it."""
+        """Make a file beside the output for other nodes to look for. The next draft removes it."""
         with self._preparing():
             self.begin_draft(1).touch()
             _sync(self.path.parent)
@@ -286,9 +285,6 @@ class Output:
         _sync(self.path.parent)
 
 
-# MERGED storage.saving
-
-
 @dataclass(frozen=True)
 class OnDisk:
     """The file that a result came from, as it then was."""
@@ -310,6 +306,7 @@ def _laid_out(run: Run, result: ResultData, output: Output) -> Path:
 
 
 def _write(snapshot: Snapshot, result: ResultData, output: Output) -> None:
+    """Write a run that is in memory to the draft."""
     run, places = snapshot.run, Places(snapshot.run)
     with filling(_laid_out(run, result, output)) as write:
         for key, partial_sums in snapshot.local.all_partial_sums(run.ensembles):
@@ -338,6 +335,7 @@ def _migrate(source: Source, result: ResultData, output: Output) -> None:
 
 
 def _copy(origin: OnDisk, result: ResultData, output: Output) -> None:
+    """Copy the file that a result came from to the draft, in the current format."""
     with Source(origin.path) as source:
         if OnDisk.of(origin.path, source.status) != origin:
             raise InputError(
@@ -350,7 +348,7 @@ def _copy(origin: OnDisk, result: ResultData, output: Output) -> None:
 
 
 def save(result: ResultData, name: str | os.PathLike[str]) -> None:
-    """An earlier result under that name is moved aside."""
+    """Write a whole result to a file. An earlier result under that name is moved aside."""
     origin, path = result._source, locate(name)
     if origin is None:
         raise InputError(

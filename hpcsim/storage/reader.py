@@ -27,7 +27,10 @@ _FORMATS = {1: Format1, 2: Format2, 3: Format3, 4: Format4}
 
 
 class _Raw(io.FileIO):
-    """HDF5 reads through this, so it takes no locks, and the system's own errors are seen."""
+    """A file that remembers the system's errors, which HDF5 would report as damage.
+
+    Reading through it, HDF5 also takes no locks.
+    """
 
     failure: OSError | None = None
 
@@ -74,6 +77,7 @@ class Source:
 
     @contextmanager
     def _judging(self) -> Iterator[None]:
+        """Turn an error in reading into its cause: the system, a writer, a later key or damage."""
         try:
             yield
         except InputError:
@@ -90,9 +94,11 @@ class Source:
                 raise InputError(
                     f"cannot read {self.path}: a program has it open for writing. Close it there."
                 ) from None
-            raise Damaged(f"{self.path} is damaged: {str(error).strip(chr(39))}.") from None
+            cause = str(error).strip("'")
+            raise Damaged(f"{self.path} is damaged: {cause}.") from None
 
     def _open(self, file: h5py.File, run: Run | None) -> Format4:
+        """Check that the file is ours, and return the reader of its format."""
         if "format" not in file.attrs or text(file.attrs["format"]) != FORMAT:
             raise Foreign(f"{self.path} is an HDF5 file, but not a result of hpcsim.")
         if (version := int(file.attrs["format_version"])) > FORMAT_VERSION:
@@ -101,10 +107,11 @@ class Source:
                 f"({FORMAT_VERSION}). Upgrade hpcsim."
             )
         # Other programs read these, so they must be sound too.
-        for group in ("cases", "estimates") if run is None else ():
-            for name in members(file, group):
-                if "crc32" in file[group][name].attrs:
-                    get(file[group], name)
+        if run is None:
+            for group in ("cases", "estimates"):
+                for name in members(file, group):
+                    if "crc32" in file[group][name].attrs:
+                        get(file[group], name)
         return _FORMATS[version](file, run)
 
     def walkers(self, span: Span) -> Walkers:
@@ -125,7 +132,7 @@ class Source:
 
 
 def holds_walkers(path: Path) -> bool:
-    """Whether `solve` must leave this file to a run of the walkers."""
+    """Whether the file is from a run that may use walkers, which `solve` must leave alone."""
     try:
         with open(path, "rb") as raw, h5py.File(raw, "r") as file:
             return text(file.attrs["method"]) != "solver"

@@ -1,6 +1,6 @@
-"""CRC-32 of arrays and of walkers. A rank computes those of its own, without h5py.
+"""Where a run's walkers and their sums lie in its file, and their checksums.
 
-Where a run's walkers and their totals lie in its file. Ranks use this without h5py.
+This needs no h5py, so that each rank can work out the places and checksums of its own walkers.
 """
 
 import zlib
@@ -15,11 +15,20 @@ from hpcsim.runs import Run
 from hpcsim.walkers.ensemble import Ensemble, Key, PartialSums, Walkers
 from hpcsim.walkers.kernel_data import MAX_BLOCKS
 
-# MERGED storage.checksums
+# The name of a dataset, a place in it, and what belongs there.
+Entry = tuple[str, Any, np.ndarray]
+
+# `walkers/open_sums` and `block_means` hold so many quantities. Any more have `indirect_` twins.
+DIRECT_QUANTITIES = 18
+STATE = {"orientation": ("<f8", (4,)), "generator": ("<u8", (4,)), "samples": ("<i8", ())}
+BLOCKS = {"open_sums": (), "block_means": (MAX_BLOCKS,)}
+TALLY_PARTS = ("high", "low", "counts")
+PROGRESS = ("fewest", "most", "is_finite", "pool_length", "crc32")
 
 
-def checksum(*arrays: np.ndarray) -> int:
-    running = 0
+def checksum(*arrays: np.ndarray, before: int = 0) -> int:
+    """The CRC-32 of the bytes of these arrays, continuing the checksum `before`."""
+    running = before
     for array in arrays:
         running = zlib.crc32(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data, running)
     return running
@@ -36,32 +45,24 @@ def row_checksums(walkers: Walkers, first_row: int) -> np.ndarray:
     return np.array(sums, "<u4")
 
 
-# MERGED storage.rows
-
-# The name of a dataset, a place in it, and what belongs there.
-Entry = tuple[str, Any, np.ndarray]
-
-# `walkers/open_sums` and `block_means` hold so many quantities. Any more have `indirect_` twins.
-DIRECT_QUANTITIES = 18
-STATE = {"orientation": ("<f8", (4,)), "generator": ("<u8", (4,)), "samples": ("<i8", ())}
-BLOCKS = {"open_sums": (), "block_means": (MAX_BLOCKS,)}
-TALLY_PARTS = ("high", "low", "counts")
-PROGRESS = ("fewest", "most", "is_finite", "pool_length", "crc32")
-
-
 @dataclass(frozen=True)
 class Places:
-    """The ensembles of a run, in the order of the file's rows."""
+    """The datasets and rows that hold each of a run's ensembles."""
 
     run: Run
 
     @cached_property
     def rows(self) -> dict[Key, int]:
+        """The row of each ensemble."""
         return {key: row for row, key in enumerate(sorted(self.run.ensembles))}
 
     @cached_property
     def root(self) -> str:
-        """Walks that are not simply the cases lie apart, so that no row is mistaken for a case."""
+        """The prefix of the walkers' datasets.
+
+        Unless there is one ensemble for each case, they lie apart under `components/`, so that
+        no row is mistaken for a case.
+        """
         cases = self.run.study.cases
         one_each = list(self.rows) == [(index, 0) for index in range(len(cases))]
         return "" if one_each and not any(case.sample for case in cases) else "components/"
@@ -74,7 +75,9 @@ class Places:
             ("curves", ensemble.has_curve, ensemble.curve_shape),
             ("pools", ensemble.has_pool, ensemble.pool_shape),
         ):
-            for part in TALLY_PARTS if present else ():
+            if not present:
+                continue
+            for part in TALLY_PARTS:
                 shape = (slots, groups) if part == "counts" else (slots, quantities, groups)
                 names[f"{self.root}{tally}/{row}/{part}"] = shape
         if grid := self.run.study.grid(ensemble.case):
@@ -82,14 +85,16 @@ class Places:
         return names
 
     def reserved(self) -> Iterator[tuple[str, tuple[int, ...], str]]:
-        """The name, shape and type of every dataset that `entries` fill."""
+        """The name, shape and type of every dataset that the walkers and their totals fill."""
         ensembles, root = self.run.ensembles, self.root
         example: Ensemble = next(iter(ensembles.values()))
         for name, (kind, shape) in (STATE | {"crc32": ("<u4", ())}).items():
             yield f"{root}walkers/{name}", (len(ensembles), example.realizations, *shape), kind
         extra = max(ensemble.plan.quantities for ensemble in ensembles.values()) - DIRECT_QUANTITIES
         for prefix, quantities in (("", DIRECT_QUANTITIES), ("indirect_", extra)):
-            for name, shape in BLOCKS.items() if quantities and example.kept else ():
+            if not (quantities and example.kept):
+                continue
+            for name, shape in BLOCKS.items():
                 full = (len(ensembles), example.kept, *shape, quantities)
                 yield f"{root}walkers/{prefix}{name}", full, "<f8"
         yield f"{root}progress", (len(ensembles), len(PROGRESS)), "<i8"
@@ -112,18 +117,22 @@ class Places:
             yield f"{self.root}history/{row}", np.s_[begin : begin + count], walkers.trajectory
 
     def checksums(self, walkers: Walkers) -> Entry:
+        """The checksums of some walkers, with their place."""
         span, row = walkers.span, self.rows[walkers.span.key]
         sums = row_checksums(walkers, row * self.run.study.realizations + span.begin)
         return f"{self.root}walkers/crc32", np.s_[row, span.begin : span.end], sums
 
     def walker_entries(self, walkers: Walkers) -> list[Entry]:
+        """All that is written for some walkers."""
         return [*self.views(walkers), self.checksums(walkers)]
 
     def totals_entries(self, key: Key, partial_sums: PartialSums) -> list[Entry]:
+        """All that is written for an ensemble's sums, with its row of `progress`."""
         totals = partial_sums.totals.filled(self.run.ensembles[key])
         tallies = [tally.carry() for tally in (totals.curve, totals.pool) if tally]
         arrays = [getattr(tally, part) for tally in tallies for part in TALLY_PARTS]
-        arrays += [] if totals.histogram is None else [totals.histogram]
+        if totals.histogram is not None:
+            arrays.append(totals.histogram)
         progress = np.array(
             [partial_sums.fewest, partial_sums.most, partial_sums.is_finite, totals.pool_length]
         )

@@ -35,16 +35,19 @@ def library_versions() -> dict[str, str]:
 
 
 def density_name(case: Case, index: int, part: int) -> str:
+    """The dataset that holds the solver's distribution for one component of a case."""
     return f"distribution/{index}/" + ("density" if case.sample is None else f"density_{part}")
 
 
 def _put_cases(file: h5py.File, root: str, cases: Sequence[Case]) -> None:
+    """Write the columns that name each case, for readers with plain h5py."""
     for name, attribute in (("lambda", "lam"), ("kappa", "kappa"), ("peclet", "thermal_peclet")):
         put(file, f"{root}cases/{name}", [float(getattr(case, attribute)) for case in cases])
     put(file, f"{root}cases/shape", np.array([case.shape for case in cases], "S"))
 
 
 def _lay_out_ensembles(file: h5py.File, run: Run, encoder: Encoder) -> None:
+    """Write the walkers' plans, and reserve the space for their state and sums."""
     places = Places(run)
     ensembles, root = [run.ensembles[key] for key in places.rows], places.root
     if root:
@@ -60,6 +63,7 @@ def _lay_out_ensembles(file: h5py.File, run: Run, encoder: Encoder) -> None:
 
 
 def _put_solved(file: h5py.File, run: Run, encoder: Encoder) -> None:
+    """Write the solver's answers."""
     values, index = Values(), {}
     for case, parts in sorted(run.solved.items()):
         index[case] = [
