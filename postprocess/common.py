@@ -34,6 +34,7 @@ def script() -> Iterator[None]:
 
 
 def parser(description: str | None, with_output: bool = False) -> argparse.ArgumentParser:
+    """Make the parser of a script's result files, and optionally of its output folder."""
     options = argparse.ArgumentParser(description=description)
     options.add_argument("results", nargs="+", type=Path, metavar="RESULT.h5")
     if with_output:
@@ -48,6 +49,7 @@ def load(paths: Sequence[Path]) -> list[Result]:
 
 
 def run(draw: Callable[[Sequence[Result], Folder], None], description: str | None) -> None:
+    """Run a script whose `draw` adds the figures of the results to a folder."""
     with script():
         arguments = parser(description, with_output=True).parse_args()
         folder = Folder(arguments.output)

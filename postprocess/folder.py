@@ -39,6 +39,7 @@ class _Rendering:
             sender.send(plotting.rendered(self._figure, self._stem))
 
     def files(self) -> dict[Path, bytes]:
+        """Wait for the child's files, or render them here if it has failed or never began."""
         with self._receiver, suppress(EOFError, OSError):
             return self._receiver.recv()
         return plotting.rendered(self._figure, self._stem)
@@ -55,6 +56,7 @@ class Folder:
             importlib.import_module(module)  # once, and not in every child
 
     def add_figures(self, results: Sequence[Result], kind: str) -> None:
+        """Draw the figures of one kind, and start to render them."""
         for name, figure in plotting.draw(results, kind).items():
             # Some of these have ended already, so there may be more of them than cores.
             self._collect(leaving=2 * CORES - 1)
@@ -71,5 +73,6 @@ class Folder:
             print(path)
 
     def _collect(self, leaving: int) -> None:
+        """Wait for the oldest renderings, until only so many are left."""
         while len(self._renderings) > leaving:
             self._files |= self._renderings.popleft().files()

@@ -23,10 +23,11 @@ Row = dict[str, str]
 Cases = Sequence[CaseResult]
 Binned = Sequence[tuple[CaseResult, Body, Distribution]]
 
-TUBE = math.radians(20)
+TUBE = math.radians(20)  # an orientation this close to a periodic orbit counts as near it
 
 
 def show(statement: str, rows: Iterable[Row]) -> None:
+    """Print a statement as a heading, with its rows as a table."""
     table = list(rows)
     print(f"## {statement}\n")
     if not table:
@@ -38,12 +39,13 @@ def show(statement: str, rows: Iterable[Row]) -> None:
 
 
 def named(case: CaseResult, *names: str) -> Row:
+    """Return the cells that name a case: its λ, κ and Pe, or those of them that are asked for."""
     symbols = {"lambda": "λ", "kappa": "κ", "peclet": "Pe"}
     return {symbols[name]: f"{case[name]:g}" for name in names or symbols}
 
 
 def grouped(cases: Cases, *names: str) -> Iterator[list[CaseResult]]:
-    """Cases that agree in `names`, each group in the order of λ, κ and Pe."""
+    """Yield groups of cases that agree in `names`, each in the order of λ, κ and Pe."""
     order = (*names, "lambda", "kappa", "peclet")
     ordered = sorted(cases, key=lambda case: [case[name] for name in order])
     for _, members in groupby(ordered, lambda case: [case[name] for name in names]):
@@ -55,12 +57,14 @@ def estimate(case: CaseResult) -> str:
 
 
 def change(before: CaseResult, after: CaseResult) -> str:
+    """Format the relative change of η between two cases, with its error."""
     ratio = after["eta"] / before["eta"]
     error = ratio * math.hypot(*(case["eta_err"] / case["eta"] for case in (before, after)))
     return f"{100 * (ratio - 1):+.2f} ± {100 * error:.2f} %"
 
 
 def plateau(cases: Cases) -> Iterator[Row]:
+    """Tabulate how η changes from each Pe to the next."""
     for members in grouped(cases, "lambda", "kappa"):
         for low, high in pairwise(members):
             yield named(low, "lambda", "kappa") | {
@@ -72,6 +76,7 @@ def plateau(cases: Cases) -> Iterator[Row]:
 
 
 def spheroid_limits(cases: Cases) -> Iterator[Row]:
+    """Tabulate each spheroid's η beside its limit at weak noise."""
     for case in cases:
         if case["kappa"] in (1, case["lambda"]):
             limit = weak_noise_limit(ellipsoid(case["lambda"], case["kappa"])).eta
@@ -79,6 +84,7 @@ def spheroid_limits(cases: Cases) -> Iterator[Row]:
 
 
 def below_spheroids(cases: Cases) -> Iterator[Row]:
+    """Tabulate the range of η of triaxial shapes against the rod and disk of the same λ."""
     for rod, *triaxial, disk in (m for m in grouped(cases, "lambda", "peclet") if len(m) > 2):
         if (rod["kappa"], disk["kappa"]) == (1, disk["lambda"]):
             lowest = min(triaxial, key=lambda case: case["eta"])
@@ -94,6 +100,7 @@ def below_spheroids(cases: Cases) -> Iterator[Row]:
 
 
 def first_drop(cases: Cases) -> Iterator[Row]:
+    """Tabulate how η changes from κ = 1 to κ = 2."""
     for members in grouped(cases, "lambda", "peclet"):
         by_kappa = {case["kappa"]: case for case in members}
         if {1, 2} <= by_kappa.keys():
@@ -105,6 +112,7 @@ def first_drop(cases: Cases) -> Iterator[Row]:
 
 
 def stability(lambdas: Iterable[float]) -> Iterator[Row]:
+    """Tabulate, for each periodic orbit, where in κ it has the largest η and where it is stable."""
     for lam in lambdas:
         bodies = [ellipsoid(lam, kappa) for kappa in np.geomspace(1, lam, 52)[1:-1]]
         etas = np.array([[orbit.eta for orbit in periodic_orbits(body)] for body in bodies])
@@ -121,6 +129,7 @@ def stability(lambdas: Iterable[float]) -> Iterator[Row]:
 
 
 def orbit_probabilities(binned: Binned) -> Iterator[Row]:
+    """Tabulate the probability of being near each periodic orbit."""
     for case, body, distribution in binned:
         chances = weak_noise.probabilities_near_orbits(distribution, TUBE)
         for orbit, chance in zip(periodic_orbits(body), chances, strict=True):
@@ -135,6 +144,7 @@ def orbit_probabilities(binned: Binned) -> Iterator[Row]:
 
 
 def peaks(binned: Binned) -> Iterator[Row]:
+    """Tabulate where the density peaks in each section, and where the motion is slowest."""
     for case, body, distribution in binned:
         for phi in SECTION_ANGLES:
             peak = weak_noise.section_peak(distribution, phi)
@@ -151,6 +161,7 @@ def peaks(binned: Binned) -> Iterator[Row]:
 
 
 def aligned_stress(binned: Binned) -> Iterator[Row]:
+    """Tabulate S₁₂ and its curvatures at the orientation that is aligned with the flow."""
     aligned = matrix_from_euler(np.pi / 2, np.pi / 2, 0.0)
     for case, body, _ in binned:
         curvatures = weak_noise.stress_curvatures(body, aligned)
@@ -161,6 +172,7 @@ def aligned_stress(binned: Binned) -> Iterator[Row]:
 
 
 def integrals(binned: Binned) -> Iterator[Row]:
+    """Tabulate ∫ P S₁₂ beside η, and the shares that come from near the flow direction."""
     for case, body, distribution in binned:
         grid = distribution.grid
         viscosity = weak_noise.viscosity_by_layer(body, distribution)
@@ -175,6 +187,7 @@ def integrals(binned: Binned) -> Iterator[Row]:
 
 
 def chaos(binned: Binned) -> Iterator[Row]:
+    """Tabulate the number of regular and of chaotic orbits, with their Lyapunov exponents."""
     for case, body, _ in binned:
         orbits = standard_sections(body)
         for name, chosen in (("regular", ~orbits.chaotic), ("chaotic", orbits.chaotic)):
@@ -187,6 +200,7 @@ def chaos(binned: Binned) -> Iterator[Row]:
 
 
 def report(cases: Cases) -> None:
+    """Print each statement of the paper with its table."""
     binned = [
         (case, ellipsoid(case["lambda"], case["kappa"]), case.distribution)
         for case in cases
@@ -209,6 +223,7 @@ def report(cases: Cases) -> None:
 
 
 def print_statements(results: Sequence[Result]) -> None:
+    """Print the report for those cases of the results that bear on the paper."""
     usable = {
         (case["lambda"], case["kappa"], case["peclet"], case.distribution is None): case
         for result in results

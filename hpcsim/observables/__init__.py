@@ -1,1 +1,9 @@
-"""From moments to what a user reads: fields, errors, warnings, tables and exports."""
+"""Turn a method's moments into the named quantities that a user reads, with their errors.
+
+- `fields`: the table of every field's name, unit and meaning.
+- `estimates`: the formulas for viscosities, stresses, alignment and optics, and their errors.
+- `results`: applies those formulas to each case and curve of a run.
+- `case_result`: the result of one case, as users get it.
+- `warnings`: reasons not to trust a number that hold for either method.
+- `text`: numbers with their errors, as text.
+"""

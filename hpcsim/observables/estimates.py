@@ -1,12 +1,18 @@
-"""Order parameter, anisotropy and angle of traceless tensors, and their errors.
+"""The formulas that turn moments into estimates, each with its error.
 
-Tensors come in arrays (..., tensor, 6), as xx, yy, zz, yz, zx, xy.
+With Σ the particles' mean stress, E the strain rate, and A = ⟨nn⟩ of the particle's own axis:
 
-From the answers for a sample's components to one for the whole, weighted by volume.
+    intrinsic viscosity    η = Σ:E / (2 E:E)
+    suspension's stress    σ = μ|γ̇| (2E + φΣ)
+    order parameter        S = (3a − 1)/2, where a is the largest eigenvalue of A
+    anisotropy and angle   the modulus and half the phase of A_xx − A_yy + 2i A_xy, seen along z
 
-Every estimate, with its error, from the moments at one instant or at many.
+`mixed` first sums the moments of a sample's components by volume. `rheology`, `suspension`,
+`orientation` and `oscillation` then give the estimates, at one instant or at many. An error is
+the larger of what the moments' deviations give and what their bias allows. A symmetric tensor is
+packed along the last axis as xx, yy, zz, yz, zx, xy.
 
-An estimate added here and to `field_table` is in every case, curve, table and file, old ones too.
+An estimate added here and to `fields` is in every case, curve, table and file, old ones too.
 """
 
 import math
@@ -35,143 +41,32 @@ from hpcsim.model.moments import (
 from hpcsim.model.protocol import Protocol
 from hpcsim.model.sample import Population
 from hpcsim.model.study import Case, Optics, Study
-from hpcsim.observables.fields import find
-
-# MERGED observables.alignment
-
-# Angles run from x to y, from x to z and from y to z.
-_PLANE_COMPONENTS = {"z": (0, 1, 5), "y": (0, 2, 4), "x": (1, 2, 3)}
-_IDENTITY = np.array([1, 1, 1, 0, 0, 0])
-_PAIRS = 16
-# Near isotropy, noise lifts an eigenvalue or a root in proportion to its size. Adding twice the
-# noise makes it √5 times as large, so the rise that this causes is just above the bias there was.
-_MORE_NOISE = 2.0
-# The standard deviation of a direction that is uniform over half a turn, in degrees.
-_ANY_ANGLE = 90 / math.sqrt(3)
-_ROUNDING = 1e-13
-_TINY = 1e-300
-
-
-def _in_plane(tensor: Array, view: str) -> Array:
-    """The anisotropy seen along a lab axis, as a complex number whose phase is twice the angle."""
-    first, second, mixed = _PLANE_COMPONENTS[view]
-    return tensor[..., first] - tensor[..., second] + 2j * tensor[..., mixed]
-
-
-def _cardano(tensor: Array) -> tuple[Array, Array]:
-    """The order parameter of tensors of about unit size, and the cosine in Cardano's formula.
-
-    This is far quicker than LAPACK, but loses half its digits as the cosine nears −1, where the
-    largest eigenvalue is double.
-    """
-    xx, yy, zz, yz, zx, xy = np.ascontiguousarray(tensor.T)
-    yz2, zx2, xy2, minor = yz * yz, zx * zx, xy * xy, yy * zz
-    square = np.abs(xx * xx - minor + yz2 + zx2 + xy2) / 3
-    size = np.sqrt(square)
-    half_determinant = (xx * (minor - yz2) - yy * zx2 - zz * xy2) / 2 + xy * yz * zx
-    cosine = np.minimum(np.maximum(half_determinant / (size * square + _TINY), -1), 1)
-    return (3 * size * np.cos(np.arccos(cosine) / 3)).T, cosine.T
-
-
-def alignment_values(tensor: Array, view: str) -> Array:
-    """(3, ...): the order parameter, and the anisotropy and its angle in degrees."""
-    size, plane = np.ascontiguousarray(abs(tensor.T)).max(axis=0).T, _in_plane(tensor, view)
-    # Single-precision walkers leave a trace, which Cardano's formula here does not allow for.
-    third = (tensor[..., 0] + tensor[..., 1] + tensor[..., 2]) / 3
-    traceless = tensor - third[..., None] * _IDENTITY
-    order, cosine = _cardano(traceless / (size[..., None] + _TINY))
-    order = order * size + 1.5 * third
-    if (is_double := cosine < -0.99).any():
-        order[is_double] = 1.5 * np.linalg.eigvalsh(unpack(tensor[is_double]))[..., -1]
-    anisotropy, angle = abs(plane), np.angle(plane) * (90 / math.pi)
-    # At a right angle, the sign of a rounding error must not choose between 90° and −90°.
-    angle[angle < 1e-9 - 90] = 90
-    angle[anisotropy <= _ROUNDING * size] = math.nan
-    return np.array([order, anisotropy, angle])
-
-
-@cache
-def _draws() -> Array:
-    """Zero, and then fixed normal numbers, adjusted to a mean of 0 and a covariance of 1."""
-    half = (
-        math.sqrt(_PAIRS) * np.linalg.qr(np.random.default_rng(0).standard_normal((_PAIRS, 6)))[0]
-    )
-    return np.concatenate([np.zeros((1, 6)), half, -half])
-
-
-def _noise(deviations: Array) -> Array:
-    """Random sums (..., draw, 6) of the deviations (count, ..., 6), with their covariance."""
-    spanning = deviations.transpose(*range(1, deviations.ndim - 1), 0, -1)
-    # Long after a stop the deviations are so small that their squares would underflow.
-    unit = abs(spanning).max(axis=(-2, -1), keepdims=True, initial=_TINY)
-    # An older numpy rounds a product differently if its rows are not contiguous.
-    spanning = np.ascontiguousarray(spanning / unit)
-    covariance = spanning.swapaxes(-1, -2) @ spanning
-    trace = covariance.trace(0, -2, -1)[..., None, None]
-    # The covariance is singular, the tensor being traceless, and Cholesky's method needs a margin.
-    scaled = np.where(np.isfinite(trace) & (trace > 0), covariance / trace, 0)
-    root = np.linalg.cholesky(scaled + 1e-12 * np.eye(6)) * np.sqrt(trace) * unit
-    return _draws() @ root.swapaxes(-1, -2)
-
-
-def alignment_errors(tensor: Array, deviations: Array, view: str) -> Array:
-    """The errors of `values`, by resampling with fixed random numbers.
-
-    Far from isotropy they are those of the linearised formulas. Near it they include the bias by
-    which noise lifts a magnitude, so that an isotropic ensemble gives zero within its error as
-    often as it should. Where the alignment is one to four times the noise, they are somewhat wide.
-    """
-    resampled = tensor[..., None, :] + _MORE_NOISE * _noise(deviations)
-    unit = abs(resampled).max(axis=(-2, -1), initial=_TINY)
-    resampled /= unit[..., None, None]
-    plane = _in_plane(resampled, view)
-    measures = np.array([_cardano(resampled)[0], abs(plane)])
-    rises = measures[..., 1:] - measures[..., :1]
-    bias = rises.sum(axis=-1) / (2 * _PAIRS)
-    variance = (rises * rises).sum(axis=-1) / (2 * _PAIRS) - bias * bias
-    order, anisotropy = np.sqrt(variance / _MORE_NOISE**2 + bias * bias)
-    # The phase of a ratio needs no unwrapping. The sum takes the noise back to its true size.
-    turns = np.angle(plane[..., 1:] / plane[..., :1] + (_MORE_NOISE - 1))
-    angle = np.sqrt((turns * turns).sum(axis=-1) / (2 * _PAIRS)) * (90 / math.pi)
-    angle[measures[1, ..., 0] < 2 * anisotropy] = _ANY_ANGLE
-    return np.array([order * unit, anisotropy * unit, angle])
-
-
-def alignment_biases(tensor: Array, bias: Array, view: str) -> Array:
-    """How far `values` can be off, if each component of the tensor is off by at most its `bias`."""
-    # No eigenvalue moves by more than the largest sum of a row.
-    order = 1.5 * unpack(bias).sum(axis=-1).max(axis=-1)
-    first, second, mixed = _PLANE_COMPONENTS[view]
-    real, imaginary = bias[..., first] + bias[..., second], 2 * bias[..., mixed]
-    plane = _in_plane(tensor, view)
-    across = abs(plane.real) * imaginary + abs(plane.imag) * real
-    angle = np.minimum(across / (abs(plane) ** 2 + _TINY) * (90 / math.pi), _ANY_ANGLE)
-    return np.array([order, np.hypot(real, imaginary), angle])
-
-
-# MERGED observables.mixing
+from hpcsim.observables.fields import REPORTING, find
 
 # Two tensors depend on the shape as well as on the moments, so they are formed for each component
 # and follow its moments into the sum: A, and the permittivity per volume fraction. Both traceless.
-ALIGNMENT = slice(MOMENT_COUNT, MOMENT_COUNT + 6)
-PERMITTIVITY = slice(MOMENT_COUNT + 6, MOMENT_COUNT + 12)
+_ALIGNMENT = slice(MOMENT_COUNT, MOMENT_COUNT + 6)
+_PERMITTIVITY = slice(MOMENT_COUNT + 6, MOMENT_COUNT + 12)
 
 # The walkers' sum over sizes is not refined. This is its usual error, which a coarser sum may miss.
 _FIXED_RULE_ERROR = 3e-4
 
+# How the details of a sample's components are combined. Any other detail takes its least value.
 _MERGES: dict[str, Any] = {"degree": max, "converged": all, "distribution_converged": all}
 
 
 def _has_equal_sizes(population: Population) -> bool:
+    """Whether two sizes are the same in every particle of a population."""
     sizes = [population.sizes[index] for index in population.axes]
     fixed = [size for size in sizes if isinstance(size, float | int)]
     return len(set(population.axes)) < 3 or len(set(fixed)) < len(fixed)
 
 
 def disks(case: Case, parts: Parts) -> list[bool]:
-    """Which components are aligned by their normal: those whose two longer sizes are equal.
+    """Say for each component whether it is a disk, whose alignment is that of its normal.
 
-    Among triaxial particles, one whose width happens to equal its length is not singled out.
+    A disk's two longer sizes are equal. Among triaxial particles, one whose width happens to
+    equal its length is not singled out.
     """
     possible = case.sample is None or any(map(_has_equal_sizes, case.sample.populations))
     shapes = [component.case for component, _ in parts] or [case]
@@ -179,7 +74,7 @@ def disks(case: Case, parts: Parts) -> list[bool]:
 
 
 def _polarisability(body: Body, optics: Optics) -> Array:
-    """What a particle that is thin against the wavelength adds to the permittivity.
+    """Return what a particle that is thin against the wavelength adds to the permittivity.
 
     The two values are those along its short and its long axis, less that along the middle one.
     """
@@ -190,6 +85,7 @@ def _polarisability(body: Body, optics: Optics) -> Array:
 
 
 def _extended(moments: Array, is_disk: bool, polarisability: Array | None) -> Array:
+    """Append to one component's moments its tensor A and, with optics, its permittivity."""
     short, long = moments[..., SHORT_AXIS], moments[..., LONG_AXIS]
     tensors = [moments, short if is_disk else long]
     if polarisability is not None:
@@ -198,14 +94,16 @@ def _extended(moments: Array, is_disk: bool, polarisability: Array | None) -> Ar
 
 
 def mixed(study: Study, case: Case, parts: Parts, moments: Sequence[Moments]) -> Moments:
-    """The sum of a set of moments for each part, with `ALIGNMENT` and any `PERMITTIVITY` appended.
+    """Sum the moments of a case's components, weighted by volume.
 
-    A sample's last three deviations are those of its quadrature.
+    `moments` has one set for each of the `parts`. The sum has `_ALIGNMENT` appended, and with
+    optics `_PERMITTIVITY` too. A sample's last three deviations are those of its quadrature.
     """
     optics = study.optics
-    shape = (*moments[0].mean.shape[:-1], (PERMITTIVITY if optics else ALIGNMENT).stop)
+    shape = (*moments[0].mean.shape[:-1], (_PERMITTIVITY if optics else _ALIGNMENT).stop)
     count, is_sample = max(len(each.deviations) for each in moments), len(parts) > 1
-    total = np.zeros((1 + count + 3 * is_sample, *shape))
+    of_quadrature = 3 if is_sample else 0
+    total = np.zeros((1 + count + of_quadrature, *shape))
     biases = []
     for (component, answer), each, is_disk in zip(parts, moments, disks(case, parts), strict=True):
         response = _polarisability(component.case.body, optics) if optics else None
@@ -214,7 +112,7 @@ def mixed(study: Study, case: Case, parts: Parts, moments: Sequence[Moments]) ->
         rows[..., BROWNIAN] /= component.case.diffusivity_factor
         if is_sample and (change := component.weight - component.coarse_weight):
             total[-1] += change * rows[0]
-            if answer.method == "walkers":
+            if REPORTING[answer.method].has_noise:
                 total[-3:-1] += relative_deviations(rows[0], _FIXED_RULE_ERROR * component.weight)
         rows *= component.weight
         total[: len(rows)] += rows
@@ -226,7 +124,10 @@ def mixed(study: Study, case: Case, parts: Parts, moments: Sequence[Moments]) ->
 
 
 def common_times(parts: Parts, name: str) -> Array | None:
-    """The times of a curve as far as all components have come; None if theirs differ."""
+    """Return the times of the named curve, as far as all components have come.
+
+    The result is None if a component lacks the curve or has other times.
+    """
     if not parts or any(name not in answer.curves for _, answer in parts):
         return None
     times = [answer.curves[name].time for _, answer in parts]
@@ -238,11 +139,15 @@ def common_times(parts: Parts, name: str) -> Array | None:
 
 def has_noise(parts: Parts) -> bool:
     """Whether the walkers answered for any component, so that the errors are statistical."""
-    return any(answer.method == "walkers" for _, answer in parts)
+    return any(REPORTING[answer.method].has_noise for _, answer in parts)
 
 
 def details(parts: Parts) -> dict[str, Any]:
-    """The highest degree, convergence if all have it, and the least of the walkers' settings."""
+    """Combine the details of the components' answers into those of the case.
+
+    It gets the highest degree, convergence if all have it, and the least of the walkers'
+    settings.
+    """
     found: dict[str, list[Any]] = {}
     for _, answer in parts:
         for name, value in answer.details.items():
@@ -251,6 +156,7 @@ def details(parts: Parts) -> dict[str, Any]:
 
 
 def distribution(study: Study, case: Case, parts: Parts) -> Distribution | None:
+    """Sum the components' densities of orientation by volume, or return None if one lacks it."""
     densities = [(c.weight, answer.density) for c, answer in parts if answer.density is not None]
     if not parts or len(densities) < len(parts) or (grid := study.grid(case)) is None:
         return None
@@ -260,15 +166,13 @@ def distribution(study: Study, case: Case, parts: Parts) -> Distribution | None:
     return Distribution(grid, total) if np.isfinite(total).all() else None
 
 
-# MERGED observables.estimates
-
 Estimates = dict[str, Array]
 
 _AXES = ("n1n1", "n2n2", "n3n3")
 _TENSORS = ("stress", *_AXES)
-_VISCOSITIES = ("eta", "eta_brownian", "eta_total", "eta_extensional", "eta_noise")
 _OFF_DIAGONAL_TWICE = np.array([1, 1, 1, 2, 2, 2])
-_ORIENTING = np.r_[ALIGNMENT, SHORT_AXIS, LONG_AXIS, PERMITTIVITY].reshape(4, 6)
+# Where the tensors that have an alignment stand among the mixed moments.
+_ORIENTING = np.r_[_ALIGNMENT, SHORT_AXIS, LONG_AXIS, _PERMITTIVITY].reshape(4, 6)
 _EXTENSIONS = [flow for flow in map(Flow.named, NAMED_GRADIENTS) if flow.trouton_ratio]
 _TROUTON_RATIOS = np.array([flow.trouton_ratio for flow in _EXTENSIONS])
 _EXTENSION_DIRECTIONS = np.transpose(
@@ -277,15 +181,17 @@ _EXTENSION_DIRECTIONS = np.transpose(
 
 
 def _norm(deviations: Array) -> Array:
+    """Return the root sum of squares of the deviations, which is the error that they imply."""
     return np.sqrt(np.add.reduce(deviations * deviations))
 
 
 def _strain(gradient: Array) -> Array:
+    """Return the strain rate E of a velocity gradient, packed."""
     return pack(gradient + gradient.swapaxes(-1, -2)) / 2
 
 
 def _trouton_ratios(gradient: Array) -> Array:
-    """NaN where the gradient is not a multiple of a named extension."""
+    """Return each gradient's Trouton ratio, or NaN if it is no multiple of a named extension."""
     entries = gradient.reshape(*gradient.shape[:-2], 9)
     squares = np.einsum("...i,...i", entries, entries)[..., None]
     is_along = (entries @ _EXTENSION_DIRECTIONS) ** 2 > (1 - 1e-12) * squares
@@ -293,18 +199,23 @@ def _trouton_ratios(gradient: Array) -> Array:
 
 
 def is_ever_extension(protocol: Protocol) -> bool:
+    """Whether a protocol's flow is at some time a multiple of a named extension."""
     return bool(np.isfinite(_trouton_ratios(protocol.extremes)).any())
 
 
 def _trouton_ratio(study: Study, case: Case, gradient: Array) -> Array | float | None:
-    """None if the case has no extensional viscosity."""
-    if case.protocol is None or case.is_periodic:
+    """Return the case's Trouton ratio at each gradient; None without an extensional viscosity."""
+    if case.history is None:
         return study.flow.trouton_ratio
-    return _trouton_ratios(gradient) if is_ever_extension(case.protocol) else None
+    return _trouton_ratios(gradient) if is_ever_extension(case.history) else None
 
 
 def _linear(moments: Array, probe: Array, trouton: Array | float | None) -> Estimates:
-    """What is linear in the moments, so that the same formulas turn deviations into errors."""
+    """Work out the estimates that are linear in the moments.
+
+    Being linear, the same formulas turn deviations into errors. The product of `probe` with a
+    stress is its viscosity.
+    """
     hydrodynamic, brownian = moments[..., HYDRODYNAMIC], moments[..., BROWNIAN]
     short, long = moments[..., SHORT_AXIS], moments[..., LONG_AXIS]
     stress = hydrodynamic + brownian
@@ -327,14 +238,17 @@ def _linear(moments: Array, probe: Array, trouton: Array | float | None) -> Esti
 
 
 def _biases(bias: Array, probe: Array, trouton: Array | float | None) -> Estimates:
-    """How far `_linear` can be off. The components of a tensor may be off in either direction."""
+    """Bound how far the estimates of `_linear` can be off, given the bias of the moments.
+
+    Each component of a tensor may be off in either direction.
+    """
     component = np.arange(bias.shape[-1]) % 6
     rows = np.array([bias * (component == each) for each in range(6)])
     return {name: abs(each).sum(axis=0) for name, each in _linear(rows, probe, trouton).items()}
 
 
 def rheology(study: Study, case: Case, moments: Moments, gradient: Array) -> Estimates:
-    """Stresses, viscosities and the second moments of the axes.
+    """Work out the stresses, the viscosities and the second moments of the axes.
 
     Moments with a bias also give `eta_noise`, the error of `eta` without it, for `with_spread`.
     """
@@ -348,13 +262,16 @@ def rheology(study: Study, case: Case, moments: Moments, gradient: Array) -> Est
     biases = {} if moments.bias is None else _biases(moments.bias, probe, trouton)
     found = {}
     for name, each in _linear(rows, probe, trouton).items():
+        # The product with zero makes the error NaN wherever the value is.
         value, error = each[0], _norm(each[1:]) + 0 * each[0]
         if biases:
             if name == "eta":
                 found["eta_noise"] = error
             error = np.maximum(error, biases[name])
         if name in _TENSORS:
-            value, error = unpack(value + ISOTROPIC if name in _AXES else value), unpack(error)
+            if name in _AXES:
+                value = value + ISOTROPIC
+            value, error = unpack(value), unpack(error)
         found[name], found[f"{name}_err"] = value, error
     return found
 
@@ -362,9 +279,10 @@ def rheology(study: Study, case: Case, moments: Moments, gradient: Array) -> Est
 def suspension(
     study: Study, case: Case, intrinsic: Estimates, gradient: Array, rates: Array
 ) -> Estimates:
-    """Solvent and particles together, in SI units: the stress is μ|γ̇| (2E + φΣ).
+    """Work out the stress μ|γ̇| (2E + φΣ) and viscosities of the whole suspension, in SI units.
 
-    `rates` has γ̇ for each gradient, since several cases may be stacked.
+    `rates` has γ̇ for each gradient, since several cases may be stacked. The result is empty
+    without lab units and a volume fraction.
     """
     lab = study.lab
     if not (lab and lab.viscosity and lab.volume_fraction and case.rate is not None):
@@ -393,7 +311,7 @@ def is_orientation(name: str) -> bool:
 
 
 def orientation(study: Study, moments: Moments) -> Estimates:
-    """Alignment of the particle's own axis and of its short and long axis, and the optics."""
+    """Work out the alignment of the particle's own, short and long axis, and the optics."""
     tensors = _ORIENTING[: 4 if study.optics else 3]
     mean = moments.mean[..., tensors]
     values = alignment_values(mean, study.view)
@@ -401,7 +319,7 @@ def orientation(study: Study, moments: Moments) -> Estimates:
     if len(moments.deviations):
         errors += alignment_errors(mean, moments.deviations[..., tensors], study.view)
     if moments.bias is not None:
-        errors = np.maximum(errors, alignment_biases(mean, moments.bias[..., tensors], study.view))
+        errors = np.maximum(errors, _alignment_biases(mean, moments.bias[..., tensors], study.view))
     found = {}
 
     def add(name: str, measure: int, tensor: int) -> None:
@@ -409,6 +327,7 @@ def orientation(study: Study, moments: Moments) -> Estimates:
         found[f"{name}_err"] = errors[measure, ..., tensor]
 
     order, anisotropy, angle = range(3)
+    permittivity = 3
     for tensor, suffix in enumerate(("", "_short", "_long")):
         add(f"order_parameter{suffix}", order, tensor)
         add(f"alignment_angle{suffix}", angle, tensor)
@@ -416,10 +335,12 @@ def orientation(study: Study, moments: Moments) -> Estimates:
     if study.optics:
         if study.lab and study.lab.volume_fraction:
             for each in (values, errors):
-                each[anisotropy, ..., 3] *= study.lab.volume_fraction / (2 * study.optics.solvent)
-            add("birefringence", anisotropy, 3)
-        add("extinction_angle", angle, 3)
-    for column, axis in enumerate("xyz", start=ALIGNMENT.start):
+                each[anisotropy, ..., permittivity] *= study.lab.volume_fraction / (
+                    2 * study.optics.solvent
+                )
+            add("birefringence", anisotropy, permittivity)
+        add("extinction_angle", angle, permittivity)
+    for column, axis in enumerate("xyz", start=_ALIGNMENT.start):
         value, error = moments.mean[..., column], _norm(moments.deviations[..., column])
         if moments.bias is not None:
             error = np.maximum(error, moments.bias[..., column])
@@ -429,14 +350,17 @@ def orientation(study: Study, moments: Moments) -> Estimates:
 
 
 def oscillation(study: Study, case: Case, sums: Moments) -> tuple[Estimates, Estimates]:
-    """From `curves.cycle_sums`: the cycle's mean rheology, and its harmonics."""
+    """Work out an oscillation's mean rheology, and the harmonics η′ and η″ of its viscosity.
+
+    `sums` come from `results._cycle_sums`: the mean, then the coefficient of each wave.
+    """
     assert case.protocol
     peak = case.protocol.gradient(0.0)
     each = rheology(study, case, sums, peak)
-    # A viscosity is the part in phase with the strain rate. All else is the plain mean.
-    means = {
-        name: value[int(name.removesuffix("_err") in _VISCOSITIES)] for name, value in each.items()
-    }
+    means = {}
+    for name, (mean, in_phase, *_) in each.items():
+        is_viscosity = find(name).is_viscosity or name == "eta_noise"
+        means[name] = in_phase if is_viscosity else mean
     found = {}
     names = ("eta_prime", "eta_double_prime", "eta_prime_3", "eta_double_prime_3")
     for row, name in enumerate(names, start=1):
@@ -445,9 +369,11 @@ def oscillation(study: Study, case: Case, sums: Moments) -> tuple[Estimates, Est
 
 
 def moduli(study: Study, case: Case, harmonics: Estimates) -> Estimates:
-    """G′ and G″ of solvent and particles together."""
+    """Work out G′ and G″ of solvent and particles together, where there are harmonics and units."""
     lab = study.lab
-    if not (case.is_periodic and lab and lab.viscosity and lab.volume_fraction and case.rate):
+    if "eta_prime" not in harmonics:
+        return {}
+    if not (lab and lab.viscosity and lab.volume_fraction and case.rate):
         return {}
     pascals, found = lab.viscosity * abs(case.rate), {}
     for name, source, solvent_part in (
@@ -460,9 +386,120 @@ def moduli(study: Study, case: Case, harmonics: Estimates) -> Estimates:
 
 
 def with_spread(case: Case, found: Estimates, realizations: Array | float) -> Estimates:
-    """`rheology` with `eta_std` in its place."""
+    """Add `eta_std`, the spread of η over the realizations, to the estimates of `rheology`."""
     found = dict(found)
     noise = found.pop("eta_noise", found["eta_err"])
     # A sample's error has that of its quadrature too, and each component has a spread of its own.
     spread = noise * (math.nan if case.sample else np.sqrt(realizations))
     return {"eta": found["eta"], "eta_err": found["eta_err"], "eta_std": spread} | found
+
+
+# Angles run from x to y, from x to z and from y to z.
+_PLANE_COMPONENTS = {"z": (0, 1, 5), "y": (0, 2, 4), "x": (1, 2, 3)}
+_IDENTITY = np.array([1, 1, 1, 0, 0, 0])
+_PAIRS = 16  # of opposite random tensors, from which an error is resampled
+# Near isotropy, noise lifts an eigenvalue or a root in proportion to its size. Adding twice the
+# noise makes it √5 times as large, so the rise that this causes is just above the bias there was.
+_MORE_NOISE = 2.0
+# The standard deviation of a direction that is uniform over half a turn, in degrees.
+_ANY_ANGLE = 90 / math.sqrt(3)
+_ROUNDING = 1e-13
+_TINY = 1e-300
+
+
+def _in_plane(tensor: Array, view: str) -> Array:
+    """Return the anisotropy seen along a lab axis, as a complex number of twice its angle."""
+    first, second, mixed = _PLANE_COMPONENTS[view]
+    return tensor[..., first] - tensor[..., second] + 2j * tensor[..., mixed]
+
+
+def _cardano(tensor: Array) -> tuple[Array, Array]:
+    """Find the order parameter of traceless tensors of about unit size by Cardano's formula.
+
+    This is far quicker than LAPACK, but loses half its digits as the formula's cosine nears −1,
+    where the largest eigenvalue is double. So the cosine is returned too.
+    """
+    xx, yy, zz, yz, zx, xy = np.ascontiguousarray(tensor.T)
+    yz2, zx2, xy2, minor = yz * yz, zx * zx, xy * xy, yy * zz
+    square = np.abs(xx * xx - minor + yz2 + zx2 + xy2) / 3
+    size = np.sqrt(square)
+    half_determinant = (xx * (minor - yz2) - yy * zx2 - zz * xy2) / 2 + xy * yz * zx
+    cosine = np.minimum(np.maximum(half_determinant / (size * square + _TINY), -1), 1)
+    return (3 * size * np.cos(np.arccos(cosine) / 3)).T, cosine.T
+
+
+def alignment_values(tensor: Array, view: str) -> Array:
+    """Return the order parameter, the anisotropy and its angle in degrees, with shape (3, ...)."""
+    size, plane = np.ascontiguousarray(abs(tensor.T)).max(axis=0).T, _in_plane(tensor, view)
+    # Single-precision walkers leave a trace, which Cardano's formula here does not allow for.
+    third = (tensor[..., 0] + tensor[..., 1] + tensor[..., 2]) / 3
+    traceless = tensor - third[..., None] * _IDENTITY
+    order, cosine = _cardano(traceless / (size[..., None] + _TINY))
+    order = order * size + 1.5 * third
+    if (is_double := cosine < -0.99).any():
+        order[is_double] = 1.5 * np.linalg.eigvalsh(unpack(tensor[is_double]))[..., -1]
+    anisotropy, angle = abs(plane), np.angle(plane) * (90 / math.pi)
+    # At a right angle, the sign of a rounding error must not choose between 90° and −90°.
+    angle[angle < 1e-9 - 90] = 90
+    angle[anisotropy <= _ROUNDING * size] = math.nan
+    return np.array([order, anisotropy, angle])
+
+
+@cache
+def _draws() -> Array:
+    """Return fixed random tensors: zero, then normal numbers with mean 0 and covariance 1."""
+    half = (
+        math.sqrt(_PAIRS) * np.linalg.qr(np.random.default_rng(0).standard_normal((_PAIRS, 6)))[0]
+    )
+    return np.concatenate([np.zeros((1, 6)), half, -half])
+
+
+def _noise(deviations: Array) -> Array:
+    """Draw tensors (..., draw, 6) that have the covariance of the deviations (count, ..., 6)."""
+    spanning = deviations.transpose(*range(1, deviations.ndim - 1), 0, -1)
+    # Long after a stop the deviations are so small that their squares would underflow.
+    unit = abs(spanning).max(axis=(-2, -1), keepdims=True, initial=_TINY)
+    # An older numpy rounds a product differently if its rows are not contiguous.
+    spanning = np.ascontiguousarray(spanning / unit)
+    covariance = spanning.swapaxes(-1, -2) @ spanning
+    trace = covariance.trace(0, -2, -1)[..., None, None]
+    # The covariance is singular, the tensor being traceless, and Cholesky's method needs a margin.
+    scaled = np.where(np.isfinite(trace) & (trace > 0), covariance / trace, 0)
+    root = np.linalg.cholesky(scaled + 1e-12 * np.eye(6)) * np.sqrt(trace) * unit
+    return _draws() @ root.swapaxes(-1, -2)
+
+
+def alignment_errors(tensor: Array, deviations: Array, view: str) -> Array:
+    """Estimate the errors of `alignment_values`, by resampling with fixed random numbers.
+
+    Far from isotropy they are those of the linearised formulas. Near it they include the bias by
+    which noise lifts a magnitude, so that an isotropic ensemble gives zero within its error as
+    often as it should. Where the alignment is one to four times the noise, they are somewhat
+    wide.
+    """
+    resampled = tensor[..., None, :] + _MORE_NOISE * _noise(deviations)
+    unit = abs(resampled).max(axis=(-2, -1), initial=_TINY)
+    resampled /= unit[..., None, None]
+    plane = _in_plane(resampled, view)
+    measures = np.array([_cardano(resampled)[0], abs(plane)])
+    rises = measures[..., 1:] - measures[..., :1]
+    bias = rises.sum(axis=-1) / (2 * _PAIRS)
+    variance = (rises * rises).sum(axis=-1) / (2 * _PAIRS) - bias * bias
+    order, anisotropy = np.sqrt(variance / _MORE_NOISE**2 + bias * bias)
+    # The phase of a ratio needs no unwrapping. The sum takes the noise back to its true size.
+    turns = np.angle(plane[..., 1:] / plane[..., :1] + (_MORE_NOISE - 1))
+    angle = np.sqrt((turns * turns).sum(axis=-1) / (2 * _PAIRS)) * (90 / math.pi)
+    angle[measures[1, ..., 0] < 2 * anisotropy] = _ANY_ANGLE
+    return np.array([order * unit, anisotropy * unit, angle])
+
+
+def _alignment_biases(tensor: Array, bias: Array, view: str) -> Array:
+    """Bound the errors of `alignment_values`, if each component is off by at most its `bias`."""
+    # No eigenvalue moves by more than the largest sum of a row.
+    order = 1.5 * unpack(bias).sum(axis=-1).max(axis=-1)
+    first, second, mixed = _PLANE_COMPONENTS[view]
+    real, imaginary = bias[..., first] + bias[..., second], 2 * bias[..., mixed]
+    plane = _in_plane(tensor, view)
+    across = abs(plane.real) * imaginary + abs(plane.imag) * real
+    angle = np.minimum(across / (abs(plane) ** 2 + _TINY) * (90 / math.pi), _ANY_ANGLE)
+    return np.array([order, np.hypot(real, imaginary), angle])

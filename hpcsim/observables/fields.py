@@ -1,8 +1,8 @@
-"""The table of result fields. Text, CSV, figures, fits and docs/reference/fields.md all read it.
+"""The table of result fields, with the name, unit and meaning of each.
 
-A new field needs an entry here, and its formula in `estimates` or `metadata`.
-
-The names of fields: their components, and what a misspelt one was meant to be.
+Text, CSV, figures, fits and docs/fields.md all read it. A new field needs an entry here, and its
+formula in `estimates` or `results`. The functions after the table look up a name, and split
+tensors and vectors into named components.
 """
 
 import difflib
@@ -13,8 +13,6 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-
-# MERGED observables.field_table
 
 
 @dataclass(frozen=True)
@@ -33,6 +31,15 @@ class Field:
         needs: What the card must have, if only some results have the field.
         digits: How many a table prints, where no error decides that.
         is_viewed: Whether it depends on the `view`.
+        is_of_own_axis: Whether it describes the particle's own axis: the long one, or a disk's
+            normal.
+        is_viscosity: Whether it is a stress over the rate, per volume fraction. In an oscillation
+            such a field is the part in phase with the rate, and not the mean over a cycle.
+        is_always_linear: Whether figures never give it a logarithmic axis, since it is bounded or
+            has either sign.
+        particles_share: For a field that includes the solvent, the field of the particles alone.
+            Noise is judged by that one, since the solvent's exact share would hide it.
+        brief: A sentence that defines it above the table that ends a run.
         revision: The revision of this table that added it. JSON and CSV put later ones last, so
             that the columns which programs already read stay in their places.
     """
@@ -47,6 +54,11 @@ class Field:
     needs: str = ""
     digits: int = 5
     is_viewed: bool = False
+    is_of_own_axis: bool = False
+    is_viscosity: bool = False
+    is_always_linear: bool = False
+    particles_share: str = ""
+    brief: str = ""
     revision: int = 1
 
     @property
@@ -75,25 +87,35 @@ _STRESS = (
         "This is what a rheometer measures.",
         label=r"intrinsic viscosity $\eta_\mathrm{total}$",
         caption="η_total includes the Brownian stress: the viscosity is μ (1 + φ η_total).",
+        is_viscosity=True,
+        brief="eta_total is the intrinsic viscosity",
     ),
     Field(
         "eta",
         "The hydrodynamic part of `eta_total`, which the paper reports.",
         label=r"hydrodynamic $\eta$",
         caption="η is the paper's intrinsic viscosity, without the Brownian stress.",
+        is_viscosity=True,
     ),
-    Field("eta_brownian", "The part from the direct Brownian stress.", label=r"Brownian $\eta$"),
+    Field(
+        "eta_brownian",
+        "The part from the direct Brownian stress.",
+        label=r"Brownian $\eta$",
+        is_viscosity=True,
+    ),
     Field(
         "eta_extensional",
         "The usual stress difference over the rate. It is 4, 3 and 6 times `eta_total` in "
         "planar, uniaxial and biaxial extension.",
         needs=_EXTENSION,
+        is_viscosity=True,
+        brief="eta_extensional is the intrinsic extensional viscosity",
     ),
     Field("eta_zero_shear", "The limit of `eta_total` as Pe → 0, in closed form."),
     Field(
         "eta_std",
         "The spread of `eta` over the realizations. The paper's error bar may mean this or "
-        "`eta_err`. In a sample, only the components have it.",
+        "the standard error. In a sample, only the components have it.",
         digits=3,
     ),
     Field(
@@ -110,12 +132,16 @@ _ALIGNMENT = (
         "order_parameter",
         "(3a − 1)/2, where a is the largest eigenvalue of A.",
         headers=("(?:nematic|hermans?)?orderparameter(?:s2?)?", "s2?|p2"),
+        is_of_own_axis=True,
+        is_always_linear=True,
     ),
     *(
         Field(
             f"order_parameter_{i}",
             f"(3 A_{i}{i} − 1)/2, with its sign.",
             label=f"order parameter about ${i}$",
+            is_of_own_axis=True,
+            is_always_linear=True,
             revision=2,
         )
         for i in "xyz"
@@ -125,6 +151,8 @@ _ALIGNMENT = (
         "The alignment seen along the view. Along z it is √((A_xx − A_yy)² + 4 A_xy²).",
         headers=("anisotropy",),
         is_viewed=True,
+        is_of_own_axis=True,
+        is_always_linear=True,
     ),
     Field(
         "alignment_angle",
@@ -133,6 +161,8 @@ _ALIGNMENT = (
         unit="deg",
         headers=("(?:alignment|orientation)angle",),
         is_viewed=True,
+        is_of_own_axis=True,
+        is_always_linear=True,
     ),
     *(
         Field(
@@ -141,6 +171,7 @@ _ALIGNMENT = (
             unit="deg" if name == "alignment_angle" else "",
             label=f"{name.replace('_', ' ')} of the {axis} axis",
             is_viewed=name != "order_parameter",
+            is_always_linear=True,
         )
         for name in ("order_parameter", "anisotropy", "alignment_angle")
         for axis in ("short", "long")
@@ -162,6 +193,7 @@ _ALIGNMENT = (
         headers=("extinctionangle",),
         needs="optics",
         is_viewed=True,
+        is_always_linear=True,
     ),
 )
 
@@ -172,6 +204,8 @@ _CYCLE = (
         label="$η′$",
         caption="η′ and η″ are the particles' stress in phase with the rate and with the strain.",
         needs=_OSCILLATION,
+        brief="eta_prime and eta_double_prime are the intrinsic viscosities in phase with the "
+        "rate and with the strain",
     ),
     Field(
         "eta_double_prime",
@@ -179,7 +213,13 @@ _CYCLE = (
         label="$η″$",
         needs=_OSCILLATION,
     ),
-    Field("eta_prime_3", "η′₃, of the third harmonic.", label="$η′_3$", needs=_OSCILLATION),
+    Field(
+        "eta_prime_3",
+        "η′₃, of the third harmonic.",
+        label="$η′_3$",
+        needs=_OSCILLATION,
+        is_always_linear=True,
+    ),
     Field("eta_double_prime_3", "η″₃, of the third harmonic.", label="$η″_3$", needs=_OSCILLATION),
     Field(
         "storage_modulus",
@@ -205,6 +245,7 @@ _CYCLE = (
             "|shearmodulusviscouscomponent",
         ),
         needs=_MODULI,
+        particles_share="eta_prime",
     ),
 )
 
@@ -221,6 +262,7 @@ _SUSPENSION = (
             "eta|η",
         ),
         needs=_CONCENTRATION,
+        particles_share="eta_total",
     ),
     Field(
         "suspension_extensional_viscosity",
@@ -250,6 +292,7 @@ _SUSPENSION = (
             "stress|tau|τ",
         ),
         needs=_CONCENTRATION,
+        particles_share="stress_xy",
     ),
 )
 
@@ -372,26 +415,47 @@ SECTIONS = {
     "Curves": _CURVE,
 }
 FIELDS = {field.name: field for section in SECTIONS.values() for field in section}
-# These are of the particle's own axis: the long one, or a disk's normal.
-OF_OWN_AXIS = (
-    "order_parameter",
-    *(f"order_parameter_{i}" for i in "xyz"),
-    "anisotropy",
-    "alignment_angle",
-)
+# The estimates that a fit finds by their headers, in the order of the fit's result.
+MEASURED = tuple(field.name for field in (*_SUSPENSION, *_CYCLE, *_ALIGNMENT) if field.headers)
 _ALIASES = {alias: field.name for field in FIELDS.values() for alias in field.aliases}
+
+
+@dataclass(frozen=True)
+class Reporting:
+    """How the results of one method are reported.
+
+    Attributes:
+        has_noise: Whether its errors are statistical.
+        leads_with_convergence: Whether `degree` and `converged` stand before the estimates.
+        varies_by_case: Whether each case may come from another method. Then tables show the field
+            `method`, and `degree` and `converged` follow it.
+    """
+
+    has_noise: bool = False
+    leads_with_convergence: bool = False
+    varies_by_case: bool = False
+
+
+REPORTING = {
+    "walkers": Reporting(has_noise=True),
+    "solver": Reporting(leads_with_convergence=True),
+    "auto": Reporting(varies_by_case=True),
+}
 
 
 @cache
 def find(name: str) -> Field:
-    """The entry of a field, of its error or of a component; a blank one if there is none."""
+    """Return the entry of a field, given its name or that of its error or of a component.
+
+    An unknown name gets a blank entry.
+    """
     stem = name.removesuffix("_err")
     whole = re.sub(r"_([xyz]{2}|[123])$", "", stem)
     return FIELDS.get(stem) or FIELDS.get(whole) or Field(name, "")
 
 
 def canonical(name: str) -> str:
-    """The field that an alias stands for. Any other name is returned as it is."""
+    """Return the field that an alias stands for, and any other name as it is."""
     return _ALIASES.get(name, name)
 
 
@@ -400,15 +464,14 @@ def unit_of(name: str) -> str:
 
 
 def in_export_order(names: Iterable[str]) -> list[str]:
+    """Sort names into the order of JSON and CSV, where fields that were added later come last."""
     return sorted(names, key=lambda name: find(name).revision)
 
 
 def for_export(fields: Mapping[str, Any]) -> dict[str, Any]:
-    """The same fields, in the order of JSON and CSV."""
+    """Return the same fields in the order of JSON and CSV."""
     return {name: fields[name] for name in in_export_order(fields)}
 
-
-# MERGED observables.names
 
 _SYMMETRIC = [(i, j) for i in range(3) for j in range(i, 3)]
 
@@ -421,9 +484,10 @@ class UnknownFieldError(KeyError):
 
 
 def unknown_field(name: object, known: Iterable[str]) -> UnknownFieldError:
+    """Make the error for a name that is not among the `known`, with advice on what was meant."""
     text, known = str(name), list(known)
     guesses = difflib.get_close_matches(text.lower(), known, n=1)
-    guesses = guesses or [each for each in known if text.lower() in each][:1]
+    guesses = guesses or [each for each in known if text.lower() in each]
     field = find(text)
     if text == "viscosity":
         advice = "It is 'eta_total' per volume fraction, and 'suspension_viscosity' in Pa s."
@@ -438,13 +502,17 @@ def unknown_field(name: object, known: Iterable[str]) -> UnknownFieldError:
 
 @cache
 def whole_field(name: str) -> str:
-    """The tensor or vector that a component belongs to: `stress_err` for `stress_xy_err`."""
+    """Name the tensor or vector of a component, such as `stress_err` for `stress_xy_err`."""
     return re.sub(r"_([xyz]{2}|[123])(?=(_err)?$)", "", name)
 
 
 def _spread_out(name: str, value: Any, rows: int = 0) -> Iterator[tuple[str, Any]]:
-    """A tensor as `stress_xy` and the like, a vector as `…_1`. A curve has `rows` = 1 axis more."""
-    stem, suffix = (name[:-4], "_err") if name.endswith("_err") else (name, "")
+    """Yield a field's components by name: `stress_xy` for a tensor, `semi_axes_1` for a vector.
+
+    `rows` is the number of leading axes that are not components, which is 1 for a curve.
+    """
+    stem = name.removesuffix("_err")
+    suffix = name.removeprefix(stem)
     rank = value.ndim - rows if isinstance(value, np.ndarray) else 0
     if rank == 2:
         for i, j in np.ndindex(3, 3) if name == "gradient" else _SYMMETRIC:
@@ -457,11 +525,12 @@ def _spread_out(name: str, value: Any, rows: int = 0) -> Iterator[tuple[str, Any
 
 
 def only_fields(fields: Mapping[str, Any], wanted: Collection[str] | None) -> Mapping[str, Any]:
-    """The fields that hold the wanted names or components; all of them for None."""
+    """Select the fields that hold the wanted names or components, or all of them for None."""
     if wanted is None:
         return fields
     return {name: fields[name] for name in (*wanted, *map(whole_field, wanted)) if name in fields}
 
 
 def flat_fields(fields: Mapping[str, Any], rows: int = 0) -> dict[str, Any]:
+    """Replace each tensor and vector by its named components. For a curve, `rows` is 1."""
     return dict(pair for name, value in fields.items() for pair in _spread_out(name, value, rows))

@@ -1,4 +1,4 @@
-"""Numbers and cells as a reader wants them."""
+"""Format numbers, their errors and rows of cells as text for a terminal."""
 
 import math
 import re
@@ -15,6 +15,7 @@ _LONGEST_NAME = 30
 
 
 def number(value: float, digits: int = _DIGITS) -> str:
+    """Format a number to so many significant digits, and NaN as a dash."""
     if math.isnan(value):
         return "-"
     rounded = float(f"{value:.{digits}g}") + 0.0
@@ -22,7 +23,10 @@ def number(value: float, digits: int = _DIGITS) -> str:
 
 
 def with_error(value: float, error: float) -> str:
-    """A value to its error's second digit, at most six; with no error if five digits hold."""
+    """Format a value and its error, to the error's second digit and with at most six digits.
+
+    The error is left out if five digits of the value hold.
+    """
     if not (math.isfinite(value) and math.isfinite(error)):
         return number(value)
     if error < _ROUNDING and abs(value) <= 3 * error:
@@ -39,13 +43,13 @@ def with_error(value: float, error: float) -> str:
 
 
 def printable(name: str) -> str:
-    """A name from a user's file, on one short line."""
+    """Make a name from a user's file fit on one short line."""
     name = "".join(letter if letter.isprintable() else " " for letter in name)
     return name if len(name) <= _LONGEST_NAME else f"{name[:12]}…{name[13 - _LONGEST_NAME :]}"
 
 
 def cell(name: str, value: Any, error: float = math.nan) -> str:
-    """The value of the named field, with its error if it has one."""
+    """Format the value of the named field for a table, with its error if it has one."""
     if isinstance(value, str):
         return printable(value)
     if name == "strain" and value == 0:
@@ -62,5 +66,6 @@ def wrapped(paragraph: str) -> str:
 
 
 def aligned(rows: list[list[str]], justify: Callable[[str, int], str] = str.rjust) -> str:
+    """Join rows of cells into lines whose columns line up."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join("  ".join(map(justify, row, widths)).rstrip() for row in rows)

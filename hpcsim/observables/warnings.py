@@ -1,4 +1,9 @@
-"""Reasons not to trust a number that hold for either method, each with its remedy."""
+"""The reasons not to trust a number that hold for either method, each with its remedy.
+
+These are a suspension that is not dilute, a value lost in its noise, and a sample that mixes
+rods with disks. The file also condenses the warnings of many components or cases into a few
+lines.
+"""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -12,7 +17,7 @@ from hpcsim.model.shapes import SHAPES
 from hpcsim.model.study import Case, Component, Study
 from hpcsim.observables import estimates
 from hpcsim.observables.case_result import CaseResult
-from hpcsim.observables.fields import find
+from hpcsim.observables.fields import REPORTING, find
 from hpcsim.observables.text import with_error
 from hpcsim.walkers.warnings import MEAN_OVER_STARTUP, NO_SAMPLES
 
@@ -51,20 +56,20 @@ _IN_SOME_COMPONENTS = (
 
 
 def _swept_volume(case: Case) -> float:
-    """The volume of the sphere as wide as the particle is long, over the particle's own."""
+    """Return the volume of the sphere that a particle sweeps, over the particle's own."""
     return math.pi / 6 * case.lam**2 / case.kappa / SHAPES[case.shape].filling(case.lam)
 
 
 def dilute_limit(case: Case, components: Sequence[Component] = ()) -> float:
-    """The volume fraction below which the particles seldom meet."""
+    """Return the volume fraction below which the particles seldom meet."""
     components = components or components_of(case)
     return _DILUTE_SWEPT_FRACTION / sum(c.weight * _swept_volume(c.case) for c in components)
 
 
 def before_running(study: Study, case: Case, components: Sequence[Component] = ()) -> list[Caveat]:
-    """What is known before a run. A case's result has these too."""
+    """List the warnings about a case that are known before it runs. Its result has them too."""
     found = list(study.warnings)
-    if fraction := study.lab and study.lab.volume_fraction:
+    if study.lab and (fraction := study.lab.volume_fraction):
         limit = dilute_limit(case, components)
         if fraction > limit * (1 + 1e-9):
             swept = _DILUTE_SWEPT_FRACTION * fraction / limit
@@ -79,7 +84,7 @@ def is_mostly_noise(name: str, value: Any, error: Any) -> Any:
 
 
 def noise_remedy(study: Study | None, names: Iterable[str]) -> str:
-    """What to do when these fields are mostly noise."""
+    """Say what to do when the named fields are mostly noise."""
     if study is None or study.steps_per_sample == 1 or study.startup:
         return NOISE_REMEDY
     has_steady_shear = any(case.flow.xy_shear_rate and not case.protocol for case in study.cases)
@@ -88,6 +93,7 @@ def noise_remedy(study: Study | None, names: Iterable[str]) -> str:
 
 
 def _noise(parts: Parts, fields: Mapping[str, Any]) -> list[Caveat]:
+    """Warn if the case's viscosity is mostly noise."""
     name = "eta_prime" if "eta_prime" in fields else "eta_total"
     value, error = fields[name], fields[f"{name}_err"]
     if not (estimates.has_noise(parts) and is_mostly_noise(name, value, error)):
@@ -96,7 +102,10 @@ def _noise(parts: Parts, fields: Mapping[str, Any]) -> list[Caveat]:
 
 
 def _rods_and_disks(case: Case, parts: Parts) -> list[Caveat]:
-    """Spheres are neither: they lower the order parameter, but rightly so."""
+    """Warn if a sample has both rods and disks, whose alignments partly cancel.
+
+    Spheres count as neither: they lower the order parameter, but rightly so.
+    """
     disks = rods = 0.0
     for (component, _), is_disk in zip(parts, estimates.disks(case, parts), strict=True):
         if is_disk:
@@ -114,7 +123,7 @@ def is_mean_over_startup(case: CaseResult) -> bool:
 
 
 def by_kind(pairs: Iterable[tuple[Any, Caveat]]) -> list[list[tuple[Any, Caveat]]]:
-    """Pairs of a subject and a warning, in a group for each kind of warning."""
+    """Group pairs of a subject and a warning by the kind of the warning."""
     groups: dict[str, list[tuple[Any, Caveat]]] = {}
     for subject, caveat in pairs:
         groups.setdefault(caveat.kind, []).append((subject, caveat))
@@ -122,7 +131,10 @@ def by_kind(pairs: Iterable[tuple[Any, Caveat]]) -> list[list[tuple[Any, Caveat]
 
 
 def _of_components(parts: Parts) -> list[Caveat]:
-    """Each kind once, in the words of the component with the largest share."""
+    """Condense the warnings of a sample's components to one of each kind.
+
+    Each is in the words of the component with the largest share.
+    """
     found = []
     for group in by_kind((each, caveat) for each, answer in parts for caveat in answer.warnings):
         component, caveat = max(group, key=lambda pair: pair[0].weight)
@@ -139,8 +151,9 @@ def _of_components(parts: Parts) -> list[Caveat]:
 
 
 def about_a_case(study: Study, case: Case, parts: Parts, fields: Mapping[str, Any]) -> list[Caveat]:
+    """List all the warnings about a case, given its answers and its fields."""
     if not parts:
-        waiting = NO_SAMPLES if study.method == "walkers" else NOT_SOLVED
+        waiting = NO_SAMPLES if REPORTING[study.method].has_noise else NOT_SOLVED
         return [waiting, *before_running(study, case)]
     found = before_running(study, case, [each for each, _ in parts])
     if len(parts) > 1:
@@ -151,7 +164,10 @@ def about_a_case(study: Study, case: Case, parts: Parts, fields: Mapping[str, An
 
 
 def once_each(pairs: Iterable[tuple[Any, Caveat]], cases: int) -> list[str]:
-    """Lines for pairs of a case and a warning, out of so many cases, with no warning repeated."""
+    """Turn pairs of a case and a warning into lines, with no warning repeated.
+
+    `cases` is how many cases the run has.
+    """
     lines = []
     for group in by_kind(pairs):
         subjects: dict[str, list[Any]] = {}
@@ -168,6 +184,7 @@ def once_each(pairs: Iterable[tuple[Any, Caveat]], cases: int) -> list[str]:
 
 
 def _some(some: list[Any], cases: int) -> str:
+    """Name a few of a run's cases, or count them if they are many."""
     if len(some) == cases > 1:
         return f"all {cases:,} cases" if cases > 2 else "both cases"
     if len(some) < 3:

@@ -1,8 +1,9 @@
-"""A result as flat columns: its cases, its curves, its components or its projected angles.
+"""Export a result for other programs: as JSON and CSV in full precision, or to pandas and
+xarray.
 
-Results for programs: JSON and CSV, in full precision.
-
-Results as pandas and xarray objects. Neither library is needed for anything else.
+A `Listing` is a result as flat columns, with a row for each case, time, component or projected
+angle. The exports here and the tables of `report` are made from listings. pandas and xarray are
+imported only when they are asked for, and are needed for nothing else.
 """
 
 import csv
@@ -25,21 +26,24 @@ from hpcsim.observables.case_result import PLANES, CaseResult, curve_of, identit
 from hpcsim.observables.fields import for_export
 from hpcsim.observables.results import ResultData
 
-# MERGED observables.listings
-
-BARE_RATES = ("peclet", "shear_over_diffusion")
-RATES = ("shear_rate", "angular_frequency", *BARE_RATES)
+BARE_RATES = ("peclet", "shear_over_diffusion")  # the dimensionless measures of the rate
+_LAB_RATES = ("shear_rate", "angular_frequency")
+RATES = (*_LAB_RATES, *BARE_RATES)
 
 
 @dataclass(frozen=True)
 class Rows:
-    """Rows that belong to one case. A column is an array, or one value for all of them."""
+    """The rows of a listing that belong to one case.
+
+    A column is an array, or one value for all of the rows.
+    """
 
     case: CaseResult
     columns: dict[str, Any]
     count: int = 1
 
     def column(self, name: str) -> list[Any]:
+        """Return the named column's value in each row, which is NaN if there is no such column."""
         values: Any = self.columns.get(name, math.nan)
         return values.tolist() if getattr(values, "ndim", 0) else [values] * self.count
 
@@ -57,7 +61,7 @@ class Listing:
     @property
     def keys(self) -> list[str]:
         """The columns that may tell one row from another."""
-        rate = next((name for name in RATES[:2] if name in self.names), self.bare_rate)
+        rate = next((name for name in _LAB_RATES if name in self.names), self.bare_rate)
         sizes = () if "component" in self.within else ("lambda", "kappa")
         wanted = ("shape", *sizes, "path", rate, "strain", *self.within)
         return [name for name in wanted if name in self.names]
@@ -66,7 +70,10 @@ class Listing:
         return self.units.get(name, fields.unit_of(name))
 
     def pick(self, wanted: Sequence[str]) -> list[str]:
-        """The columns of those names. A tensor or a vector stands for all of its components."""
+        """Return the columns that the user named, refusing any that does not exist.
+
+        A tensor or a vector stands for all of its components.
+        """
         picked = []
         for name in wanted:
             components = [each for each in self.names if fields.whole_field(each) == name]
@@ -77,7 +84,7 @@ class Listing:
 
 
 def typed_rate(cases: Sequence[CaseResult]) -> str:
-    """Whichever of Pe and γ̇/D was typed: it has the fewer or the rounder values."""
+    """Tell whether Pe or γ̇/D was typed in the card, by which has fewer or rounder values."""
 
     def clutter(name: str) -> int:
         return sum(map(len, {f"{case[name]:.9g}" for case in cases}))
@@ -86,15 +93,18 @@ def typed_rate(cases: Sequence[CaseResult]) -> str:
 
 
 def _names(several: Iterable[Iterable[str]]) -> list[str]:
+    """Return every name of several lists once, in the order of JSON and CSV."""
     return fields.in_export_order(dict.fromkeys(name for each in several for name in each))
 
 
 def _examples(cases: Iterable[CaseResult]) -> list[CaseResult]:
-    """A case for each set of fields. Cases with the same fields have the same columns."""
+    """Pick one case for each set of fields, since cases with the same fields share columns."""
     return list({tuple(case): case for case in cases}.values())
 
 
 def list_cases(result: ResultData) -> Listing:
+    """List a result with a row for each case."""
+
     def rows(wanted: Collection[str]) -> Iterator[Rows]:
         return (Rows(case, case._row(wanted)) for case in result)
 
@@ -103,12 +113,13 @@ def list_cases(result: ResultData) -> Listing:
 
 
 def has_curves(result: ResultData) -> bool:
-    """Whether they were asked for, whether or not they were loaded."""
+    """Whether the run asked for curves against time, even if they were not loaded."""
     study = result._study
     return bool(study and (study.startup or any(case.protocol for case in study.cases)))
 
 
 def list_series(result: ResultData) -> Listing:
+    """List a result with a row for each time of each case's curve."""
     recorded = [case for case in result if case._curve_name]
     if not recorded and has_curves(result):
         raise InputError("the run has no curves yet. Let it go on first.")
@@ -130,6 +141,8 @@ def list_series(result: ResultData) -> Listing:
 
 
 def list_components(result: ResultData) -> Listing:
+    """List a result with a row for each component of each sample."""
+
     def rows_of(case: CaseResult) -> Iterator[Rows]:
         for number, component in enumerate(case.components or (), start=1):
             leading = identity(component) | {"component": number, "share": component["share"]}
@@ -146,10 +159,12 @@ def list_components(result: ResultData) -> Listing:
 
 
 def list_angles(result: ResultData) -> Listing:
+    """List the distributions of projected angles, with a row for each case, axis and angle."""
     parts = []
     for case in (case for case in result if case.distribution):
         has_one_axis = case["kappa"] in (1, case["lambda"]) and not case.components
-        for axis in [case["alignment_axis"]] if has_one_axis else ["long", "short"]:
+        axes = [case["alignment_axis"]] if has_one_axis else ["long", "short"]
+        for axis in axes:
             columns = identity(case) | {"axis": axis}
             for plane in PLANES:
                 keys = "angle", f"density_{plane}", f"density_{plane}_err"
@@ -162,15 +177,13 @@ def list_angles(result: ResultData) -> Listing:
     return Listing(known, lambda _: parts, ("axis", "angle"), units)
 
 
-# MERGED observables.export
-
 # A spreadsheet would run such a cell as a formula, unless it is just a number.
 _FORMULA = re.compile(r"(?![-+]?[\d.]+\Z)(\s*[-+=@]|[\t\r])")
 _TENSOR_SIZE = 9
 
 
 def jsonable(value: Any) -> Any:
-    """JSON has neither NaN nor infinity: they become null and "inf"."""
+    """Convert a value to JSON's types. NaN becomes null, and infinity becomes "inf"."""
     if isinstance(value, np.ndarray):
         return value.tolist() if np.isfinite(value).all() else jsonable(value.tolist())
     if isinstance(value, list):
@@ -197,6 +210,7 @@ def _numbers(curve: Array) -> str:
 
 
 def _json(value: Any) -> str:
+    """Write a value as JSON, taking the quick way for any curves in it."""
     if _is_curve(value):
         return _numbers(value)
     items = value.values() if isinstance(value, dict) else ()
@@ -208,7 +222,10 @@ def _json(value: Any) -> str:
 
 @contextmanager
 def _without_garbage_collection() -> Iterator[None]:
-    """A curve's thousands of short-lived lists would make Python search all of its objects."""
+    """Suspend the garbage collector.
+
+    A curve's thousands of short-lived lists would make Python search all of its objects.
+    """
     was_enabled = gc.isenabled()
     gc.disable()
     try:
@@ -219,6 +236,7 @@ def _without_garbage_collection() -> Iterator[None]:
 
 
 def _case(case: CaseResult) -> dict[str, Any]:
+    """Return a case's part of the JSON document: its fields, its curve and its components."""
     document = dict(case.fields)
     if name := case._curve_name:
         document[name] = curve_of(case)
@@ -228,7 +246,7 @@ def _case(case: CaseResult) -> dict[str, Any]:
 
 
 def _write_document(result: ResultData, cases: Iterable[dict[str, Any]], stream: TextIO) -> None:
-    """Case by case, so that the curves of many paths are never all in memory."""
+    """Write the JSON document case by case, so that the curves are never all in memory."""
     head = ("complete", "method", "flow", "gradient", "viscosity_definition")
     empty = json.dumps(jsonable({name: getattr(result, name) for name in head} | {"cases": []}))
     stream.write(empty.removesuffix("]}"))
@@ -240,24 +258,28 @@ def _write_document(result: ResultData, cases: Iterable[dict[str, Any]], stream:
 
 
 def write_json(result: ResultData, stream: TextIO) -> None:
+    """Write a whole result as JSON."""
     _write_document(result, map(_case, result), stream)
 
 
 def write_listing_as_json(
     result: ResultData, listing: Listing, stream: TextIO, columns: Sequence[str]
 ) -> None:
+    """Write the named columns of a listing as JSON, or all of them if none is named."""
     picked = listing.pick(columns) or listing.names
     cases = ({name: rows.columns.get(name) for name in picked} for rows in listing.rows(picked))
     _write_document(result, cases, stream)
 
 
 def _cell(value: Any) -> Any:
+    """Prepare a value for CSV: NaN is left empty, and text that looks like a formula is escaped."""
     if isinstance(value, str):
         return f"'{value}" if _FORMULA.match(value) else value
-    return None if value != value else value
+    return None if value != value else value  # only NaN differs from itself
 
 
 def _cells(rows: Rows, name: str) -> list[Any]:
+    """Return the CSV cells of one column of these rows."""
     values: Any = rows.columns.get(name, math.nan)
     if _is_curve(values):
         return _numbers(values)[1:-1].replace("null", "").split(",")
@@ -269,6 +291,7 @@ def _cells(rows: Rows, name: str) -> list[Any]:
 def write_csv(
     listing: Listing, stream: TextIO, columns: Sequence[str] = (), units: bool = False
 ) -> None:
+    """Write the named columns of a listing as CSV, or all. `units` adds those to the header."""
     picked = listing.pick(columns) or listing.names
     writer = csv.writer(stream, lineterminator="\n")
     writer.writerow(
@@ -278,10 +301,8 @@ def write_csv(
         writer.writerows(zip(*(_cells(rows, name) for name in picked), strict=True))
 
 
-# MERGED observables.frames
-
-
 def _library(name: str) -> Any:
+    """Import an optional library, or say how to install it."""
     try:
         return importlib.import_module(name)
     except ImportError as error:
@@ -289,11 +310,13 @@ def _library(name: str) -> Any:
 
 
 def _about(result: ResultData) -> dict[str, Any]:
+    """Return the facts about the whole run, as the attributes of a frame or a dataset."""
     about = {name: getattr(result, name) for name in ("method", "flow", "viscosity_definition")}
     return about | {"complete": int(result.complete)}  # netCDF has no booleans
 
 
 def _column(parts: Sequence[Rows], name: str) -> Any:
+    """Join the named column of all cases."""
     if parts and np.ndim(parts[0].columns.get(name, 0)):  # as lists, long curves would be slow
         return np.concatenate(
             [np.broadcast_to(rows.columns.get(name, math.nan), rows.count) for rows in parts]
@@ -302,6 +325,7 @@ def _column(parts: Sequence[Rows], name: str) -> Any:
 
 
 def to_pandas(result: ResultData, series: bool) -> Any:
+    """Make a DataFrame with a row for each case, or with `series` for each time."""
     listing = list_series(result) if series else list_cases(result)
     pandas, parts = _library("pandas"), list(listing.rows(listing.names))
     frame = pandas.DataFrame({name: _column(parts, name) for name in listing.names})
@@ -311,7 +335,10 @@ def to_pandas(result: ResultData, series: bool) -> Any:
 
 
 def _sweep(result: ResultData) -> dict[str, list[Any]]:
-    """The values along each dimension. Cases that do not fill a grid have the one, "case"."""
+    """Find the dimensions that the cases sweep, with the values along each.
+
+    Cases that do not fill a grid have the one dimension "case".
+    """
     for rate in (name for name in RATES if name in result.cases[0]):
         present = [n for n in ("lambda", "kappa", rate, "strain", "path") if n in result.cases[0]]
         axes = {name: list(dict.fromkeys(case[name] for case in result)) for name in present}
@@ -323,7 +350,10 @@ def _sweep(result: ResultData) -> dict[str, list[Any]]:
 
 
 def _stacked(name: str, sources: Sequence[Mapping[str, Any]]) -> Any:
-    """The field of each source along a first axis. What is short or missing is padded with NaN."""
+    """Stack the named field of each source along a first axis.
+
+    What is short or missing is padded with NaN.
+    """
     values = [source.get(name) for source in sources]
     if name == "warnings":
         return np.array([" | ".join(value or ()) for value in values])
@@ -338,6 +368,7 @@ def _stacked(name: str, sources: Sequence[Mapping[str, Any]]) -> Any:
 
 
 def to_xarray(result: ResultData, series: bool) -> Any:
+    """Make a Dataset with a dimension for each swept parameter, and with `series` for time."""
     xarray = _library("xarray")
     listing = list_series(result) if series else list_cases(result)
     axes = _sweep(result)
@@ -345,7 +376,9 @@ def to_xarray(result: ResultData, series: bool) -> Any:
     if "case" not in axes:
         cases.sort(key=lambda case: [values.index(case[name]) for name, values in axes.items()])
     own: list[Mapping[str, Any]] = [identity(case) if series else case for case in cases]
-    curves = [(series and curve_of(case)) or {} for case in cases]
+    curves: list[Mapping[str, Any]] = []
+    if series:
+        curves = [curve_of(case) or {} for case in cases]
     dataset = xarray.Dataset(coords=axes, attrs=_about(result))
     for sources, along in ((own, ()), (curves, ("step",))):
         for name in dict.fromkeys(name for each in sources for name in each if name not in axes):

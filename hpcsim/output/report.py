@@ -1,10 +1,8 @@
-"""Columns of text, and how they are laid out to fit a terminal.
+"""Results as tables for people: the one that ends a run, those of `show`, and a notebook's.
 
-The sentences above and below a table, which say what its numbers are.
-
-The range of each field, which takes the place of a row for each of many cases.
-
-Results for people: the table that ends a run, those of `show`, and a notebook's.
+The file goes from the parts to the whole. First come columns of text and their layout in a
+terminal, then the sentences above and below a table, and then the table of ranges that stands in
+for many cases. The ways in are last: `table`, `first_screen`, `html_table` and `summary`.
 """
 
 import html
@@ -23,7 +21,7 @@ from hpcsim.model import Array
 from hpcsim.model.study import Study
 from hpcsim.model.timescales import round_down
 from hpcsim.observables.case_result import CaseResult, identity
-from hpcsim.observables.fields import OF_OWN_AXIS, find
+from hpcsim.observables.fields import FIELDS, REPORTING, find
 from hpcsim.observables.results import ResultData
 from hpcsim.observables.text import WIDTH, aligned, cell, number, wrapped
 from hpcsim.observables.warnings import (
@@ -36,16 +34,16 @@ from hpcsim.output import export
 from hpcsim.output.export import Listing, Rows
 from hpcsim.walkers.warnings import NO_SAMPLES, UNFINISHED
 
-# MERGED observables.columns
-
-NOISE_MARK = " ?"
-NOT_CONVERGED, UNFINISHED_MARK = "NOT CONVERGED", "unfinished"
+_NOISE_MARK = " ?"
+_NOT_CONVERGED, _UNFINISHED_MARK = "NOT CONVERGED", "unfinished"
 _UNFINISHED_KINDS = {NOT_SOLVED.kind, NO_SAMPLES.kind, UNFINISHED.kind}
 _STRESS = re.compile(r"(suspension_|)(n1|n2|stress_..)")
 
 
 @dataclass(frozen=True)
 class Column:
+    """One column of a table, with its cells already formatted."""
+
     name: str
     unit: str
     cells: list[str]
@@ -57,21 +55,26 @@ class Column:
 
     @property
     def is_noisy(self) -> bool:
-        return any(cell.endswith(NOISE_MARK) for cell in self.cells)
+        """Whether any of its cells is marked as mostly noise."""
+        return any(cell.endswith(_NOISE_MARK) for cell in self.cells)
 
 
 def _stress_scale(name: str) -> list[str]:
-    """For a stress, the columns whose size says which of its values are only rounding."""
+    """Name the columns whose size says which values of a stress are only rounding.
+
+    There are none for a field that is not a stress.
+    """
     stress = _STRESS.fullmatch(name)
     return [f"{stress[1]}stress_{end}" for end in ("xx", "yy", "xy")] if stress else []
 
 
-def needed_for(names: Iterable[str]) -> tuple[str, ...]:
-    """What `column` reads to print these."""
+def _needed_for(names: Iterable[str]) -> tuple[str, ...]:
+    """List the columns that `_column` reads in order to print the named ones."""
     return tuple(each for name in names for each in (name, f"{name}_err", *_stress_scale(name)))
 
 
 def _values(rows: Rows, name: str) -> list[Any]:
+    """Return a column's values, with zero for a stress that is only rounding."""
     values = rows.column(name)
     if name in rows.columns and (others := _stress_scale(name)):
         scale = np.abs([rows.columns[each] for each in others]).max(axis=0)
@@ -79,53 +82,65 @@ def _values(rows: Rows, name: str) -> list[Any]:
     return values
 
 
-def column(parts: Sequence[Rows], name: str, unit: str) -> Column:
+def _column(parts: Sequence[Rows], name: str, unit: str) -> Column:
+    """Format the named column with its errors, and mark the values that are mostly noise."""
     cells = []
     for rows in parts:
         for value, error in zip(_values(rows, name), rows.column(f"{name}_err"), strict=True):
             is_noisy = rows.case._has_noise and not math.isnan(error)
-            is_noise = is_noisy and is_mostly_noise(name, value, error)
-            cells.append(cell(name, value, error) + NOISE_MARK * bool(is_noise))
-    if any(cell.endswith(NOISE_MARK) for cell in cells):
-        cells = [cell if cell.endswith(NOISE_MARK) else f"{cell}  " for cell in cells]
+            text = cell(name, value, error)
+            if is_noisy and is_mostly_noise(name, value, error):
+                text += _NOISE_MARK
+            cells.append(text)
+    if any(cell.endswith(_NOISE_MARK) for cell in cells):
+        cells = [cell if cell.endswith(_NOISE_MARK) else f"{cell}  " for cell in cells]
     return Column(name, unit, cells)
 
 
-def mark(case: CaseResult) -> str:
-    """What a table says beside a case. One that waits for its turn has not failed."""
+def _mark(case: CaseResult) -> str:
+    """Return what a table says beside a case: unfinished, not converged, "!" or nothing.
+
+    A case that waits for its turn has not failed to converge.
+    """
     if any(caveat.kind in _UNFINISHED_KINDS for caveat in case.caveats):
-        return UNFINISHED_MARK
+        return _UNFINISHED_MARK
     if case.get("converged") is False:
-        return NOT_CONVERGED
+        return _NOT_CONVERGED
     return "!" if case["warnings"] else ""
 
 
-def mark_columns(parts: Sequence[Rows]) -> list[Column]:
-    """A column that marks the cases with warnings, if there are any."""
+def _mark_columns(parts: Sequence[Rows]) -> list[Column]:
+    """Make the column that marks the cases with warnings, if there are any."""
     cells = []
     for rows in parts:
-        cells += [mark(rows.case)] * rows.count
+        cells += [_mark(rows.case)] * rows.count
     return [Column("", "", cells)] if any(cells) else []
 
 
-def width(columns: Iterable[Column]) -> int:
+def _total_width(columns: Iterable[Column]) -> int:
     return sum(each.width + 2 for each in columns) - 2
 
 
-def fit_into_blocks(groups: list[list[Column]], room: int) -> list[list[Column]]:
-    """Columns in as many tables, one below the other, as their width calls for."""
+def _fit_into_blocks(groups: list[list[Column]], room: int) -> list[list[Column]]:
+    """Deal columns into as many tables, one below the other, as their width calls for.
+
+    A group stays in one table, unless it alone is wider than the `room`.
+    """
     found: list[list[Column]] = [[]]
     for group in groups:
         for position, each in enumerate(group):
-            coming = [each] if position or width(group) > room else group
-            if found[-1] and width(found[-1] + coming) > room:
+            coming = [each] if position or _total_width(group) > room else group
+            if found[-1] and _total_width(found[-1] + coming) > room:
                 found.append([])
             found[-1].append(each)
     return found
 
 
-def pivoted(down: Column, across: Column, others: Sequence[Column]) -> list[Column] | None:
-    """The table with a column for each value of `across`; None unless the keys fill a grid."""
+def _pivoted(down: Column, across: Column, others: Sequence[Column]) -> list[Column] | None:
+    """Rearrange a table to have a column for each value of the key `across`.
+
+    The result is None unless the two keys fill a grid.
+    """
     places = {pair: row for row, pair in enumerate(zip(down.cells, across.cells, strict=True))}
     lines, headings = (list(dict.fromkeys(key.cells)) for key in (down, across))
     if not len(down.cells) == len(places) == len(lines) * len(headings):
@@ -141,8 +156,8 @@ def pivoted(down: Column, across: Column, others: Sequence[Column]) -> list[Colu
     ]
 
 
-def cells(columns: Sequence[Column]) -> list[list[str]]:
-    """Row by row, with the headings."""
+def _cell_rows(columns: Sequence[Column]) -> list[list[str]]:
+    """Return the cells of these columns row by row, after the rows of headings."""
     headings = [
         [each.name for each in columns],
         [f"[{each.unit}]" if each.unit else "" for each in columns],
@@ -152,23 +167,13 @@ def cells(columns: Sequence[Column]) -> list[list[str]]:
     return [*filter(any, headings), *body]
 
 
-# MERGED observables.captions
-
-_BRIEF_DEFINITIONS = {
-    "eta_total": "eta_total is the intrinsic viscosity",
-    "eta_extensional": "eta_extensional is the intrinsic extensional viscosity",
-    "eta_prime": "eta_prime and eta_double_prime are the intrinsic viscosities in phase with the "
-    "rate and with the strain",
-}
-
-
-def has_steps(result: ResultData) -> bool:
+def _has_history(result: ResultData) -> bool:
     """Whether the flow changes in time, other than by oscillating."""
     case = result._study and result._study.cases[0]
-    return bool(case and case.protocol and not case.is_periodic)
+    return bool(case and case.history)
 
 
-def follows_paths(result: ResultData) -> bool:
+def _follows_paths(result: ResultData) -> bool:
     """Whether the flow is that along streamlines, as opposed to that in a rheometer."""
     case = result._study and result._study.cases[0]
     protocol = case and case.protocol
@@ -176,42 +181,50 @@ def follows_paths(result: ResultData) -> bool:
 
 
 def about_view(view: str) -> str:
+    """Say along which axis the view is, and how angles are measured."""
     start, end = (axis for axis in "xyz" if axis != view)
     return f"The view is along {view}, and angles run from {start} towards {end}"
 
 
 def _constant(result: ResultData, column: Column) -> str:
+    """Describe a key that all rows share, for the heading."""
     amount = f"{column.cells[0]} {column.unit}".strip()
-    if column.name == "shear_rate" and has_steps(result):
+    if column.name == "shear_rate" and _has_history(result):
         return f"the unit of rate is {amount}"
     return f"{column.name} = {amount}"
 
 
 def _errors(result: ResultData, listing: Listing) -> str:
+    """Say what the ± in a table stands for."""
     noisy = [case._has_noise for case in result]
     if "angle" in listing.within:
-        noise = ", and an upper estimate of the noise" * any(noisy)
-        return f"± is the error of the cells{noise}"
+        if any(noisy):
+            return "± is the error of the cells, and an upper estimate of the noise"
+        return "± is the error of the cells"
     if not any(noisy):
         return "± is the truncation error, left out where five digits hold"
-    return "± is the standard error" + ", or the solver's truncation error" * (not all(noisy))
+    of_walkers = "± is the larger of the standard error and a bound on the step's bias"
+    return of_walkers if all(noisy) else f"{of_walkers}, or the solver's truncation error"
 
 
-def table_heading(
+def _heading(
     result: ResultData,
     listing: Listing,
     constants: Sequence[Column],
     shown: Sequence[Column],
     is_brief: bool = False,
 ) -> str:
-    """`constants` are the keys that all rows share. A brief one explains only what is `shown`."""
+    """Write the lines above a table, which name the flow and say what the numbers are.
+
+    `constants` are the keys that all rows share. A brief heading explains only what is `shown`.
+    """
     first, names = result.cases[0], [each.name for each in shown]
-    flow = (
-        "changes in time"
-        if has_steps(result)
-        else result.flow + ", oscillating" * ("strain" in first)
-    )
-    if is_brief and has_steps(result) and (listing.unit("time") or "time" not in listing.within):
+    flow = result.flow
+    if _has_history(result):
+        flow = "changes in time"
+    elif "strain" in first:
+        flow += ", oscillating"
+    if is_brief and _has_history(result) and (listing.unit("time") or "time" not in listing.within):
         # The unit of rate scales only stresses and times, and a brief table has none in that unit.
         constants = [each for each in constants if each.name != "shear_rate"]
     title = "; ".join([f"Flow: {flow}", *(_constant(result, each) for each in constants)])
@@ -220,14 +233,16 @@ def table_heading(
         printed = [*names, *(each.name for each in constants)]
         ratios = "lambda, kappa and peclet" if "peclet" in printed else "lambda and kappa"
         sentences.append(f"{ratios} are those of the mean sizes by {sizes_by}")
-        sentences += ["The estimates are weighted by volume"] * (not is_brief)
+        if not is_brief:
+            sentences.append("The estimates are weighted by volume")
     if is_brief:
-        sentences += [text for name, text in _BRIEF_DEFINITIONS.items() if name in names]
+        sentences += [each.brief for each in FIELDS.values() if each.brief and each.name in names]
     elif any(name.startswith("eta") for name in names):
         sentences.append(result.viscosity_definition)
     if "time" in listing.within:
-        sentences += ["Time is in units of the inverse rate"] * (not listing.unit("time"))
-    elif has_steps(result) and any(each.cells for each in shown):
+        if not listing.unit("time"):
+            sentences.append("Time is in units of the inverse rate")
+    elif _has_history(result) and any(each.cells for each in shown):
         sentences.append("Values are those at the end of the protocol")
     elif any(is_mean_over_startup(case) for case in result):
         sentences.append("The walkers' values are means over the start-up, and not steady")
@@ -237,36 +252,40 @@ def table_heading(
     if any("±" in cell for each in shown for cell in each.cells):
         sentences.append(_errors(result, listing))
     explanation = " ".join(f"{sentence}." for sentence in sentences)
-    title = "UNFINISHED. " * (not result.complete) + f"{title}."
+    title = f"{title}." if result.complete else f"UNFINISHED. {title}."
     return f"{wrapped(title)}\n{wrapped(explanation)}".strip()
 
 
-def table_legend(result: ResultData, shown: Sequence[Column]) -> list[str]:
+def _legend(result: ResultData, shown: Sequence[Column]) -> list[str]:
+    """Write the lines below a table, which explain its marks and what could be misread."""
     lines = []
     if noisy := dict.fromkeys(each.name for each in shown if each.is_noisy):
         remedy = noise_remedy(result._study, noisy)
         lines.append(f"? marks values of {', '.join(noisy)} that are mostly noise. {remedy}")
-    if follows_paths(result) and any(each.name == "eta_total" for each in shown):
+    if _follows_paths(result) and any(each.name == "eta_total" for each in shown):
         lines.append("eta_total grows without bound where the strain rate vanishes.")
     has_disks = any("short" in case.get("alignment_axis", "") for case in result)
-    if has_disks and any(each.name in OF_OWN_AXIS for each in shown):
+    if has_disks and any(find(each.name).is_of_own_axis for each in shown):
         lines.append("The alignment of a disk is that of its normal.")
     return list(map(wrapped, lines))
 
-
-# MERGED observables.ranges
 
 _ROUNDING = 1e-13
 
 
 def _spread(values: Array) -> list[str]:
+    """Format the lowest, median and highest of the values."""
     found = np.array([np.nanmin(values), np.nanmedian(values), np.nanmax(values)], float)
     found[abs(found) < _ROUNDING * abs(found[np.isfinite(found)]).max(initial=0)] = 0
     return list(map(number, found))
 
 
-def range_table(result: ResultData, listing: Listing, names: Sequence[str]) -> str:
-    """Over all rows of the listing, with the case in which each field is highest."""
+def _range_table(result: ResultData, listing: Listing, names: Sequence[str]) -> str:
+    """Make a table of each field's range, in place of a row for each of many cases.
+
+    The range is over all rows of the listing, and comes with the case in which the field is
+    highest.
+    """
     keys = [name for name in listing.keys if name not in listing.within]
     varying = [name for name in keys if result._varies(name)]
     blocks: dict[str, list[list[float] | Array]] = {n: [] for n in names if n in listing.names}
@@ -284,30 +303,27 @@ def range_table(result: ResultData, listing: Listing, names: Sequence[str]) -> s
             case = owners[np.searchsorted(np.cumsum(counts), np.nanargmax(values), "right")]
             place = ", ".join(f"{key} {cell(key, case[key])}" for key in varying)
             is_constant = np.nanmin(values) == np.nanmax(values)
-            lines.append(
-                [name + f" [{unit}]" * bool(unit), *_spread(values), place * (not is_constant)]
-            )
+            heading = f"{name} [{unit}]" if unit else name
+            lines.append([heading, *_spread(values), "" if is_constant else place])
             shown.append(Column(name, unit, []))
     constants = [
         Column(name, listing.unit(name), [cell(name, result.cases[0][name])])
         for name in keys
         if name not in varying
     ]
-    heading = table_heading(result, listing, constants, shown, is_brief=True)
+    heading = _heading(result, listing, constants, shown, is_brief=True)
     extent = f"Over {counted(len(result), 'case')}"
     if "time" in listing.within:
         extent += ", at all times"
-    elif has_steps(result):
+    elif _has_history(result):
         extent += ", each at its end (--series has the values along the way)"
-    marks = Counter(map(mark, result))
+    marks = Counter(map(_mark, result))
     if faults := [
-        f"{marks[each]:,} {each}" for each in (UNFINISHED_MARK, NOT_CONVERGED) if marks[each]
+        f"{marks[each]:,} {each}" for each in (_UNFINISHED_MARK, _NOT_CONVERGED) if marks[each]
     ]:
         extent += f", with {' and '.join(faults)}"
-    return "\n".join([heading, f"{extent}:", aligned(lines), *table_legend(result, shown)])
+    return "\n".join([heading, f"{extent}:", aligned(lines), *_legend(result, shown)])
 
-
-# MERGED observables.report
 
 # With more cases than these, a summary takes the place of a row for each.
 _FIRST_SCREEN_ROWS, _SHOWN_CASES = 40, 500
@@ -317,57 +333,57 @@ _FIRST_SCREEN_CURVES, _FIRST_SCREEN_TIMES = 3, 6
 # What a table shows unless told otherwise, as far as the result has it. A group stays together.
 _STEADY = ("eta_total", "eta", "eta_extensional", "suspension_viscosity", "n1", "n2")
 _CHANGING = ("eta_total", "eta_extensional", "stress_xy", "suspension_stress_xy", "n1", "n2")
-_HARMONICS = (
-    "eta_prime",
-    "eta_double_prime",
-    "storage_modulus",
-    "loss_modulus",
-    "eta_prime_3",
-    "eta_double_prime_3",
-)
+_FIRST_HARMONIC = ("eta_prime", "eta_double_prime")
+_MODULI = ("storage_modulus", "loss_modulus")
+_THIRD_HARMONIC = ("eta_prime_3", "eta_double_prime_3")
 _OF_COMPONENTS = ("share", "semi_axes_1", "semi_axes_2", "semi_axes_3")
 _IF_THERE_IS_ROOM = ("degree", "eta_std", "dt")
 
 
 def _alignment(result: ResultData) -> list[str]:
-    """Along z in shear the anisotropy says little that the order parameter does not."""
-    seen = ["anisotropy"] * (result.cases[0].get("view", "z") != "z")
+    """List the fields of alignment that a table shows by default."""
+    # Along z in shear the anisotropy says little that the order parameter does not.
+    seen = [] if result.cases[0].get("view", "z") == "z" else ["anisotropy"]
     return ["order_parameter", *seen, "alignment_angle", "birefringence", "extinction_angle"]
 
 
 def _usual_groups(result: ResultData, listing: Listing) -> list[Sequence[str]]:
+    """Choose the columns that `show` prints by default, in groups that stay together."""
     known = listing.names
     if "angle" in listing.within:
         return [[name for name in known if name.startswith("density") and "_err" not in name]]
     leading = _OF_COMPONENTS if "component" in listing.within else ()
-    method = ("method",) * (result.method == "auto")
-    if follows_paths(result):
+    method = ("method",) if REPORTING[result.method].varies_by_case else ()
+    if _follows_paths(result):
         return [[*leading, *_alignment(result)], _CHANGING + method]
     if "time" in listing.within:
         return [_CHANGING, _alignment(result)]
     if "eta_prime" in known:
         is_linear = not any(case["strain"] for case in result)
-        return [leading + _HARMONICS[: -2 if is_linear else None] + method]
-    rheology = _CHANGING if has_steps(result) else _STEADY
+        third = () if is_linear else _THIRD_HARMONIC
+        return [leading + _FIRST_HARMONIC + _MODULI + third + method]
+    rheology = _CHANGING if _has_history(result) else _STEADY
     return [leading + rheology + method, ["peclet", "shear_over_diffusion", *_alignment(result)]]
 
 
 def _headline(result: ResultData, listing: Listing, keys: int) -> list[str]:
-    """What the card is about, in a table with so many key columns."""
+    """Choose the few fields that the card is about, for a table with so many key columns."""
     known = listing.names
     if "eta_prime" in known:
-        return list(_HARMONICS[2:4] if "storage_modulus" in known else _HARMONICS[:2])
-    is_extension = "eta_extensional" in known and not has_steps(result)
+        return list(_MODULI if "storage_modulus" in known else _FIRST_HARMONIC)
+    is_extension = "eta_extensional" in known and not _has_history(result)
     viscosity = "eta_extensional" if is_extension else "eta_total"
     alignment = [name for name in _alignment(result) if name in known]
     if "extinction_angle" in known:
         alignment.remove("alignment_angle")
-    if follows_paths(result):
+    if _follows_paths(result):
         return alignment
-    if "shear_rate" in known or has_steps(result):
+    if "shear_rate" in known or _has_history(result):
         in_si_units = "suspension_extensional_viscosity" if is_extension else "suspension_viscosity"
         is_rheometry = in_si_units in known and not listing.within and "birefringence" not in known
-        return [viscosity, *[in_si_units] * is_rheometry, *alignment]
+        if is_rheometry:
+            return [viscosity, in_si_units, *alignment]
+        return [viscosity, *alignment]
     alignment = [name for name in alignment if name != "alignment_angle"]
     is_plain = alignment == ["order_parameter"] and np.any(result.gradient + result.gradient.T)
     return [viscosity] if keys > 1 and is_plain else [viscosity, *alignment]
@@ -378,51 +394,52 @@ class _Table:
 
     def __init__(self, result: ResultData, listing: Listing, names: Sequence[str]) -> None:
         self.result, self.listing = result, listing
-        self.parts = list(listing.rows(needed_for([*listing.keys, *names])))
+        self.parts = list(listing.rows(_needed_for([*listing.keys, *names])))
         # The columns that tell the rows apart, and those that are the same in all.
         self.keys: list[Column] = []
         self.constants: list[Column] = []
-        rates = () if has_steps(result) else export.RATES
+        rates = () if _has_history(result) else export.RATES
         for key in self.columns(listing.keys):
             is_key = key.name in (listing.within or rates) or len(set(key.cells)) > 1
             (self.keys if is_key else self.constants).append(key)
 
     def columns(self, names: Sequence[str]) -> list[Column]:
         known = [name for name in names if name in self.listing.names]
-        return [column(self.parts, name, self.listing.unit(name)) for name in known]
+        return [_column(self.parts, name, self.listing.unit(name)) for name in known]
 
     def usual_columns(self, names: Sequence[str]) -> list[Column]:
-        """The named columns, less those that are empty, or are keys or constants already."""
+        """Return the named columns, less those that are empty, or are keys or constants already."""
         taken = [each.name for each in self.keys + self.constants]
         found = self.columns([name for name in names if name not in taken])
         return [each for each in found if set(each.cells) != {"-"}]
 
     def text(self, blocks: list[list[Column]], is_brief: bool = False) -> str:
+        """Lay out the blocks of columns between their heading and their legend."""
         shown = [each for block in blocks for each in block]
-        heading = table_heading(self.result, self.listing, self.constants, shown, is_brief)
-        tables = "\n\n".join(aligned(cells(block)) for block in blocks)
-        legend = table_legend(self.result, shown)
+        heading = _heading(self.result, self.listing, self.constants, shown, is_brief)
+        tables = "\n\n".join(aligned(_cell_rows(block)) for block in blocks)
+        legend = _legend(self.result, shown)
         return "\n".join([heading, tables, *legend])
 
 
 def table(result: ResultData, listing: Listing | None = None, names: Sequence[str] = ()) -> str:
-    """The cases, or another listing of them, with the named columns or with the usual ones."""
+    """Make the table of the cases, or of another listing, with the named or the usual columns."""
     listing = listing or export.list_cases(result)
     groups = [listing.pick(names)] if names else _usual_groups(result, listing)
     wanted = [name for group in groups for name in group]
     if len(result) > _SHOWN_CASES and (listing.within or not names):
-        return f"{range_table(result, listing, wanted)}\n--csv prints every row."
+        return f"{_range_table(result, listing, wanted)}\n--csv prints every row."
     extras = () if names or listing.within else _IF_THERE_IS_ROOM
     found = _Table(result, listing, [*wanted, *extras])
-    keys, marks = found.keys, mark_columns(found.parts)
-    room = WIDTH - width(keys + marks) - 2
+    keys, marks = found.keys, _mark_columns(found.parts)
+    room = WIDTH - _total_width(keys + marks) - 2
     if names:
         others = [name for name in wanted if name not in [key.name for key in keys]]
-        blocks = fit_into_blocks([found.columns(others)], room)
+        blocks = _fit_into_blocks([found.columns(others)], room)
     else:
-        blocks = fit_into_blocks([found.usual_columns(group) for group in groups], room)
+        blocks = _fit_into_blocks([found.usual_columns(group) for group in groups], room)
     for extra in found.columns(extras):
-        block = next((each for each in blocks if width([*each, extra]) <= room), None)
+        block = next((each for each in blocks if _total_width([*each, extra]) <= room), None)
         if block is not None and set(extra.cells) - {"-", "0"}:
             block.append(extra)
     return found.text([keys + block + marks for block in blocks])
@@ -430,13 +447,15 @@ def table(result: ResultData, listing: Listing | None = None, names: Sequence[st
 
 def leads_with_curves(study: Study) -> bool:
     """Whether `first_screen` needs the result's curves."""
-    first = study.cases[0]
-    is_in_time = study.startup or (first.protocol and not first.is_periodic)
+    is_in_time = study.startup or study.cases[0].history
     return bool(is_in_time) and len(study.cases) <= _FIRST_SCREEN_CURVES
 
 
 def _at_a_few_times(listing: Listing) -> Listing:
-    """Every second, fifth, tenth, … time, so that round times stay round; and the last."""
+    """Thin a listing of curves to a few times, ending with the last.
+
+    It keeps every second, fifth, tenth, … time, so that round times stay round.
+    """
 
     def thinned(rows: Rows) -> Rows:
         stride = max(1, int(round_down(max(rows.count - 1, 1) / _FIRST_SCREEN_TIMES)))
@@ -448,20 +467,23 @@ def _at_a_few_times(listing: Listing) -> Listing:
 
 
 def _narrowest(found: _Table, values: list[Column]) -> list[Column]:
-    """With two keys, the one with fewer values goes across, if there is room."""
+    """Arrange the keys and the values as one table that fits the terminal.
+
+    With two keys, the one with fewer values goes across, if there is room.
+    """
     # The warnings are printed beside this table, so a mark on every row would say nothing.
-    marks = [each for each in mark_columns(found.parts) if set(each.cells) != {"!"}]
-    if len(found.keys) == 2 and not any(NOT_CONVERGED in each.cells for each in marks):
+    marks = [each for each in _mark_columns(found.parts) if set(each.cells) != {"!"}]
+    if len(found.keys) == 2 and not any(_NOT_CONVERGED in each.cells for each in marks):
         across, down = sorted(found.keys, key=lambda key: len(set(key.cells)))
-        wide = pivoted(down, across, values)
-        if wide and width(wide) <= WIDTH:
+        wide = _pivoted(down, across, values)
+        if wide and _total_width(wide) <= WIDTH:
             return wide
-    room = WIDTH - width(found.keys + marks) - 2
-    return found.keys + fit_into_blocks([values], room)[0] + marks
+    room = WIDTH - _total_width(found.keys + marks) - 2
+    return found.keys + _fit_into_blocks([values], room)[0] + marks
 
 
 def first_screen(result: ResultData) -> str:
-    """One short table of what the card is about. The rest is left to `show`."""
+    """Make the one short table that ends a run. The rest is left to `show`."""
     listing = export.list_cases(result)
     has_curves = all(case._curve_name for case in result)
     if has_curves and result._study and leads_with_curves(result._study):
@@ -476,10 +498,11 @@ def first_screen(result: ResultData) -> str:
         shown = _narrowest(found, found.usual_columns(names))
         if listing.within or not shown or len(shown[0].cells) <= _FIRST_SCREEN_ROWS:
             return found.text([shown], is_brief=True)
-    return range_table(result, listing, names)
+    return _range_table(result, listing, names)
 
 
 def what_next(result: ResultData, path: Path) -> str:
+    """Say where the result is, and which commands show more of it."""
     more = "`hpcsim show` prints more of it"
     if export.has_curves(result):
         more += " (its curves with --series)"
@@ -487,32 +510,36 @@ def what_next(result: ResultData, path: Path) -> str:
 
 
 def html_table(result: ResultData) -> str:
+    """Make a notebook's table of the first cases, with their warnings."""
     if not result.cases:
         return html.escape(summary(result))
     first = result._subset(range(len(result))[:_NOTEBOOK_ROWS])
     listing = export.list_cases(first)
     names = [name for group in _usual_groups(first, listing) for name in group]
     found = _Table(first, listing, names)
-    shown = found.keys + found.usual_columns(names) + mark_columns(found.parts)
-    heading = table_heading(first, listing, found.constants, shown)
-    notes = [*table_legend(result, shown), *result.warnings()]
+    shown = found.keys + found.usual_columns(names) + _mark_columns(found.parts)
+    heading = _heading(first, listing, found.constants, shown)
+    notes = [*_legend(result, shown), *result.warnings()]
     if len(first) < len(result):
         notes.insert(0, f"These are the first {len(first)} of {len(result)} cases.")
-    rows = [
-        "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row)
-        for number, row in enumerate(cells(shown))
-        for tag in ["td" if number else "th"]
-    ]
+    rows = []
+    for index, row in enumerate(_cell_rows(shown)):
+        tag = "td" if index else "th"
+        rows.append("".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row))
     body = "".join(f"<tr>{row}</tr>" for row in rows)
     before, *after = (f"<p>{html.escape(line)}</p>" for line in [heading, *notes])
     return f'{before}<table style="white-space: nowrap">{body}</table>{"".join(after)}'
 
 
 def summary(result: ResultData) -> str:
+    """Describe a result in one line, for its `repr`."""
     facts = [f"{counted(len(result), 'case')} by {result.method}", f"flow {result.flow}"]
     for name in identity(result.cases[0]) if result.cases else ():
         values = sorted({case[name] for case in result})
         ends = dict.fromkeys(cell(name, values[end]) for end in (0, -1))
         facts.append(f"{name} {' to '.join(ends)}")
-    facts += ["UNFINISHED"] * (not result.complete) + ["see warnings()"] * bool(result.warnings())
+    if not result.complete:
+        facts.append("UNFINISHED")
+    if result.warnings():
+        facts.append("see warnings()")
     return f"<Result: {', '.join(facts)}>"

@@ -1,6 +1,6 @@
-"""Results at the positions of their paths, as a map or a VTK file shows them.
+"""Write fields along paths as a .vtp file, VTK's XML format for lines, which ParaView opens.
 
-Paths with their fields as a .vtp file, VTK's XML format for lines, which ParaView opens.
+`along_path` gives a case's fields at its positions. The maps of `plotting` use it too.
 """
 
 import base64
@@ -17,40 +17,6 @@ from hpcsim.observables import fields
 from hpcsim.observables.case_result import CaseResult, Series, curve_of
 from hpcsim.observables.results import ResultData
 
-# MERGED observables.along_paths
-
-NEEDS_POSITIONS = "a `protocol.table` with positions, in columns such as x, y, z or Points:0"
-_ISOTROPIC = 1e-9  # below this excess of the largest eigenvalue, the director is only rounding
-
-
-def along_path(case: CaseResult, wanted: Collection[str]) -> Series | None:
-    """The wanted fields, "position" (n, 3) and "director" (n, 3), wherever the position is known.
-
-    The director is that of a disk's normal, and otherwise of the long axis.
-    """
-    axis = "n1n1" if case.get("alignment_axis") == "short" else "n3n3"
-    curve = curve_of(case, [*wanted, axis])
-    if not curve or "x" not in curve:
-        return None
-    positions = np.column_stack([curve[name] for name in "xyz"])
-    known = np.isfinite(positions).all(axis=1)
-    if np.count_nonzero(known) < 2:
-        return None
-    found = {name: values[known] for name, values in curve.items()}
-    return found | {"position": positions[known], "director": _directors(found[axis])}
-
-
-def _directors(tensors: Array) -> Array:
-    """Unit vectors along the largest eigenvalue of each ⟨nn⟩, and zero where there is none."""
-    values, vectors = np.linalg.eigh(np.nan_to_num(tensors))
-    directors = vectors[..., -1] * (values[:, -1] - values[:, 0] > _ISOTROPIC)[:, None]
-    # n and −n are the same direction, but a viewer that interpolates between them gets zero.
-    turns = np.einsum("ij,ij->i", directors[1:], directors[:-1]) < 0
-    return directors * np.cumprod(np.where(np.append(False, turns), -1, 1))[:, None] + 0.0
-
-
-# MERGED observables.vtk
-
 _TYPES = {"<f4": "Float32", "<f8": "Float64", "<i8": "Int64", "|u1": "String"}
 # VTK's order for a symmetric tensor: xx, yy, zz, xy, yz, xz.
 _ROWS, _COLUMNS = [0, 1, 2, 0, 1, 0], [0, 1, 2, 1, 2, 2]
@@ -60,7 +26,10 @@ _OF_EACH_LINE = ("lambda", "kappa", "peclet")
 def write_vtk(
     result: ResultData, path: str | os.PathLike[str], columns: Sequence[str] | None = None
 ) -> None:
-    """A line for each case. Its points have the time, the director and the named fields."""
+    """Write a .vtp file with a line for each case.
+
+    Its points have the time, the director and the named fields, or by default every field.
+    """
     file = Path(path).expanduser()
     if file.suffix.lower() != ".vtp":
         raise InputError(
@@ -84,15 +53,19 @@ def write_vtk(
 
 
 def _every_field(curve: Mapping[str, np.ndarray], has_noise: bool) -> list[str]:
-    """Errors double the size of the file, so it has only the walkers' errors of scalars."""
+    """List the fields that a file has by default.
+
+    Errors double the size of the file, so it has only the walkers' errors of scalars.
+    """
     left_out = {"x", "y", "z", "gradient"}
-    left_out.update(
-        n for n in curve if n.endswith("_err") and not (has_noise and curve[n].ndim == 1)
-    )
+    for name, values in curve.items():
+        if name.endswith("_err") and not (has_noise and values.ndim == 1):
+            left_out.add(name)
     return [name for name in curve if name not in left_out]
 
 
 def _chosen(curve: Mapping[str, np.ndarray], columns: Sequence[str]) -> list[str]:
+    """Return the columns that the user named, refusing any that does not exist."""
     known = {"director": None} | dict(curve) | fields.flat_fields(curve, rows=1)
     for name in columns:
         if name not in known:
@@ -103,6 +76,10 @@ def _chosen(curve: Mapping[str, np.ndarray], columns: Sequence[str]) -> list[str
 def _stored(
     name: str, curve: Mapping[str, np.ndarray], like: Mapping[str, np.ndarray]
 ) -> np.ndarray:
+    """Return one field of a curve in the layout and the precision of the file.
+
+    A field that this curve lacks is NaN, in the shape that it has in the curve `like`.
+    """
     values = curve.get(name)
     if values is None:  # a component, or a field that only other paths have
         absent = np.full((len(curve["time"]), *np.shape(like.get(name, [0]))[1:]), np.nan)
@@ -115,8 +92,9 @@ def _stored(
 
 
 def _document(cases: list[CaseResult], points: dict[str, list[np.ndarray]]) -> Iterator[bytes]:
+    """Yield the XML of the file, piece by piece."""
     ends = np.cumsum([len(part) for part in points["time"]]).astype("<i8")
-    scalars = ' Scalars="order_parameter"' * ("order_parameter" in points)
+    scalars = ' Scalars="order_parameter"' if "order_parameter" in points else ""
     yield (
         '<?xml version="1.0"?>\n'
         '<VTKFile type="PolyData" version="1.0" byte_order="LittleEndian" header_type="UInt64">\n'
@@ -139,9 +117,40 @@ def _document(cases: list[CaseResult], points: dict[str, list[np.ndarray]]) -> I
 
 
 def _array(name: str, values: np.ndarray) -> bytes:
-    """A DataArray in base64, after its length in bytes."""
+    """Encode an array as an XML element, in base64 after its length in bytes."""
     kind = _TYPES[values.dtype.str]
     tag = b"Array" if kind == "String" else b"DataArray"
     keys = f'type="{kind}" Name="{name}" NumberOfComponents="{values[0].size}" format="binary"'
     content = base64.b64encode(values.nbytes.to_bytes(8, "little") + values.tobytes())
     return b"<%s %s>%s</%s>\n" % (tag, keys.encode(), content, tag)
+
+
+NEEDS_POSITIONS = "a `protocol.table` with positions, in columns such as x, y, z or Points:0"
+_ISOTROPIC = 1e-9  # below this excess of the largest eigenvalue, the director is only rounding
+
+
+def along_path(case: CaseResult, wanted: Collection[str]) -> Series | None:
+    """Return a case's wanted fields wherever its position is known, or None without a path.
+
+    "position" and "director" are added, each with shape (n, 3). The director is that of a disk's
+    normal, and otherwise of the long axis.
+    """
+    axis = "n1n1" if case.get("alignment_axis") == "short" else "n3n3"
+    curve = curve_of(case, [*wanted, axis])
+    if not curve or "x" not in curve:
+        return None
+    positions = np.column_stack([curve[name] for name in "xyz"])
+    known = np.isfinite(positions).all(axis=1)
+    if np.count_nonzero(known) < 2:
+        return None
+    found = {name: values[known] for name, values in curve.items()}
+    return found | {"position": positions[known], "director": _directors(found[axis])}
+
+
+def _directors(tensors: Array) -> Array:
+    """Return the unit eigenvector of each ⟨nn⟩'s largest eigenvalue, or zero if it is isotropic."""
+    values, vectors = np.linalg.eigh(np.nan_to_num(tensors))
+    directors = vectors[..., -1] * (values[:, -1] - values[:, 0] > _ISOTROPIC)[:, None]
+    # n and −n are the same direction, but a viewer that interpolates between them gets zero.
+    turns = np.einsum("ij,ij->i", directors[1:], directors[:-1]) < 0
+    return directors * np.cumprod(np.where(np.append(False, turns), -1, 1))[:, None] + 0.0

@@ -1,10 +1,8 @@
-"""Values against a parameter: walkers as points with error bars, the solver as lines.
+"""Figures with one value for each case: walkers as points with error bars, the solver as lines.
 
-The cases' own values against their rate, frequency or strain, or one case after another.
-
-Steady viscosities against the ratios of the particle's sizes.
-
-Walkers beside the solver.
+`Curves` draws such values into a panel. The kinds of figure that follow it show them against the
+rate, the frequency or the strain, case by case, and against the particle's shape. The last,
+`compare`, sets the walkers beside the solver.
 """
 
 import math
@@ -59,34 +57,24 @@ from hpcsim.plotting.style import (
     use_log_scale,
 )
 
-# MERGED plotting.curves
-
+WALKERS_ERROR = "the larger of the standard error and a bound on the step's bias"
 UNCONVERGED: Look = {"marker": "x", "color": ALARM, "linestyle": "none", "zorder": 5}
 _NOISY: Look = UNCONVERGED | {"marker": "o", "fillstyle": "none", "markersize": 11}
-# In these the solvent's exact share would hide that the particles' is noise.
-_PARTICLES_SHARE = {
-    "suspension_viscosity": "eta_total",
-    "suspension_stress_xy": "stress_xy",
-    "loss_modulus": "eta_prime",
-}
-# Bounded, or of either sign.
-_ALWAYS_LINEAR = ("order_", "alignment_", "extinction_", "anisotropy", "axis_", "eta_prime_3")
 _ROUNDING = 1e-9
 _WRAP = 60  # degrees between neighbours, beyond which a line would cross angles never taken
 
 
 def is_noisy(entry: Entry, quantity: Quantity, curve: dict[str, Array] | None = None) -> Array:
-    quantity = _PARTICLES_SHARE.get(quantity, quantity)
-    return (entry.layer.method == "walkers") & is_mostly_noise(
-        quantity, *entry.read(quantity, curve)
-    )
+    """Whether a quantity is mostly noise, in an entry or at each time of its curve."""
+    quantity = find(quantity).particles_share or quantity
+    return entry.layer.has_noise & is_mostly_noise(quantity, *entry.read(quantity, curve))
 
 
 def note_noise(sheet: Sheet) -> None:
     sheet.note(f"What is mostly noise is marked. {NOISE_REMEDY}")
 
 
-def mark_unreliable(
+def _mark_unreliable(
     sheet: Sheet, axes: Axes, x: Array, y: Array, entries: Sequence[Entry], quantity: Quantity
 ) -> None:
     """Cross out the points that did not converge, and ring those that are mostly noise."""
@@ -104,14 +92,17 @@ def mark_unreliable(
 
 
 def break_at_wraps(quantity: Quantity, x: Array, *ys: Array) -> list[Array]:
-    """An angle jumps from 90° to −90°. Put a gap there."""
+    """Insert a gap into a curve wherever an angle jumps between 90° and −90°."""
     jumps = np.flatnonzero(find(quantity).is_angle & (abs(np.diff(ys[0])) > _WRAP)) + 1
     return [np.insert(np.asarray(each, float), jumps, np.nan) for each in (x, *ys)]
 
 
 def fit_ordinate(axes: Axes, quantity: Quantity, series: Sequence[Array], whole: bool) -> None:
-    """`series` hold values and errors. Each one's peak must show, or all its values if `whole`."""
-    if quantity.startswith(_ALWAYS_LINEAR) or not series:
+    """Choose a linear or a logarithmic y axis for these series of values and errors.
+
+    The peak of each series must show, or all its values if `whole`.
+    """
+    if find(quantity).is_always_linear or quantity.startswith("axis_") or not series:
         return
     sure = [abs(values[abs(values) > 2 * np.nan_to_num(errors)]) for values, errors in series]
     peaks = np.array([sizes.max(initial=0) for sizes in sure])
@@ -119,27 +110,27 @@ def fit_ordinate(axes: Axes, quantity: Quantity, series: Sequence[Array], whole:
     fit_scale(axes, "y", np.concatenate([values for values, _ in series]), telling)
 
 
-def draw_values(
+def _draw_values(
     sheet: Sheet, axes: Axes, x: Array, entries: Sequence[Entry], quantity: Quantity, look: Look
 ) -> None:
-    """Values of one layer. Those that did not converge break the line."""
+    """Draw the values of entries of one layer. Those that did not converge break the line."""
     values, errors = columns(entries, quantity)
     trusted = np.where([entry.converged for entry in entries], values, np.nan)
-    walkers = entries[0].layer.method == "walkers"
+    walkers = entries[0].layer.has_noise
     barred = walkers and np.isfinite(errors).any()
     across, up, bars = break_at_wraps(quantity, x, trusted, errors)
     axes.errorbar(across, up, bars if barred else None, elinewidth=1, capsize=2, **look)
     if barred:
-        sheet.note("Bars are one standard error.")
+        sheet.note(f"Bars are {WALKERS_ERROR}.")
     if walkers and (np.isfinite(values) & np.isnan(errors)).any():
         sheet.note("Points without a bar have no error estimate.")
-    mark_unreliable(sheet, axes, x, values, entries, quantity)
+    _mark_unreliable(sheet, axes, x, values, entries, quantity)
 
 
 def _look(layer: Layer, place: int = 0, count: int = 1) -> Look:
-    """The look of one of the `count` quantities that share a panel."""
+    """Return the look of a layer, for one of the `count` quantities that share a panel."""
     variant = layer.repeat * count + place
-    if layer.method == "solver":
+    if not layer.has_noise:
         return {"linestyle": DASHES[variant % len(DASHES)], "linewidth": 1.2}
     fill = ("none", "full", "left", "right", "top", "bottom")[variant % 6]
     size = 3.5 if fill == "full" else 6
@@ -147,7 +138,10 @@ def _look(layer: Layer, place: int = 0, count: int = 1) -> Look:
 
 
 class Curves:
-    """Draws each series alike in all panels. `spent` is as for a `Palette`."""
+    """Draws values against a parameter, with each series alike in all panels.
+
+    `spent` names the traits that an axis or a panel already shows, as for a `Palette`.
+    """
 
     def __init__(
         self, sheet: Sheet, data: Data, entries: Sequence[Entry], spent: Sequence[str]
@@ -158,28 +152,32 @@ class Curves:
         if palette.count < palette.total:
             sheet.note(f"{palette.count} of {palette.total} series shown.")
         self._layers = list(group(self.entries, lambda entry: entry.layer))
-        self._has_points = any(layer.method == "walkers" for layer in self._layers)
+        self._has_points = any(layer.has_noise for layer in self._layers)
         look: Look = {"fillstyle": "none"} if self._has_points else {"linestyle": "-", "ms": 3}
         palette.explain(**look)
 
     def draw(self, axes: Axes, entries: Sequence[Entry], x: str, *quantities: Quantity) -> None:
-        """One panel, whose axes are left to be scaled."""
+        """Draw the quantities against the field `x` in one panel, whose axes are left unscaled."""
         series = group(entries, lambda entry: (self._palette.series(entry), entry.layer))
         for place, quantity in enumerate(quantities):
             for (_, layer), members in series.items():
                 members.sort(key=lambda entry: entry.position(x))
                 look = _look(layer, place, len(quantities))
-                words = [symbol(quantity)] * (len(quantities) > 1)
-                if words := words + [plain(str(layer))] * (len(self._layers) > 1):
+                words = []
+                if len(quantities) > 1:
+                    words.append(symbol(quantity))
+                if len(self._layers) > 1:
+                    words.append(plain(str(layer)))
+                if words:
                     self._sheet.explain(key(", ".join(words), **look))
-                if layer.method == "solver":
+                if not layer.has_noise:
                     # A line alone would hide a value that has no converged neighbour.
                     look["markersize"] = 1.5 if self._has_points else 3
                 if x == "kappa" and "triaxial" not in SHAPES[members[0].asked.shape].forms:
                     look["linestyle"] = "none"  # there is nothing between its rod and its disk
                 positions = np.array([entry.position(x) for entry in members])
                 look |= self._palette.look(members[0])
-                draw_values(self._sheet, axes, positions, members, quantity, look)
+                _draw_values(self._sheet, axes, positions, members, quantity, look)
             self._sheet.define(quantity, entries)
         axes.set(xlabel=label(x), ylabel=label(*quantities))
 
@@ -192,8 +190,6 @@ class Curves:
         # These rise from zero, and are read near their peaks.
         fit_ordinate(axes, quantities[0], pairs, whole=quantities[0] not in ("n1", "n2"))
 
-
-# MERGED plotting.sweeps
 
 # One quantity, or two that share the panel.
 Panel = Quantity | tuple[Quantity, Quantity]
@@ -215,13 +211,16 @@ _FREQUENCY_LABELS = {"peclet": r"Pe = $\mu V\omega/kT$", "shear_over_diffusion":
 
 
 def viscosities(entries: Sequence[Entry]) -> list[Quantity]:
-    """`eta`, after `eta_total` if that differs visibly."""
+    """Choose the viscosities to draw: `eta`, after `eta_total` if that differs visibly."""
     totals, parts = (columns(entries, name)[0] for name in ("eta_total", "eta"))
     return ["eta_total", "eta"] if (abs(totals - parts) > 5e-3 * abs(parts)).any() else ["eta"]
 
 
 def rate_field(data: Data, entries: Sequence[Entry]) -> str:
-    """The user's rate axis, or else the rate in 1/s unless that would leave out a result."""
+    """Choose the field for the rate axis.
+
+    It is the user's choice, or else the rate in 1/s unless that would leave out a result.
+    """
     in_lab = "shear_rate"
     if "strain" in entries[0].case:
         in_lab = "frequency" if data.against == "frequency" else "angular_frequency"
@@ -239,7 +238,7 @@ def _has_values(entries: Sequence[Entry], quantity: Quantity) -> bool:
 def sweep(
     data: Data, entries: Sequence[Entry], x: str, spent: Sequence[str], wanted: Sequence[Panel]
 ) -> Figure:
-    """A panel against the field `x` for each of the `wanted` that some entry has."""
+    """Draw a panel against the field `x` for each of the `wanted` that some entry has."""
     sheet = Sheet(data)
     placed = [entry for entry in entries if entry.has(x) and math.isfinite(entry.case[x])]
     if not placed:
@@ -255,7 +254,9 @@ def sweep(
         sheet.define(quantities[0], placed)
     placed = [entry for entry in placed if any(entry.has(each[0]) for each in panels)]
     curves = Curves(sheet, data, placed, spent)
-    x_label = _FREQUENCY_LABELS.get(x, "") * ("strain" in placed[0].case) or label(x)
+    x_label = label(x)
+    if "strain" in placed[0].case:
+        x_label = _FREQUENCY_LABELS.get(x, x_label)
     if x == "shear_rate" and not data.is_shear:
         x_label = "rate of the flow (1/s)"
     for axes, quantities in zip(sheet.panels(len(panels)), panels, strict=True):
@@ -268,6 +269,7 @@ def sweep(
 
 
 def _rate_sweep(data: Data) -> list[Entry]:
+    """Return the steady entries, which must have several rates for one particle."""
     finite = [entry for entry in data.steady if math.isfinite(entry.case["peclet"])]
     if sweep_length(finite, "rate") < 2:
         raise Unsuited("two or more finite values of `peclet` or `shear_rate` for one particle")
@@ -275,6 +277,7 @@ def _rate_sweep(data: Data) -> list[Entry]:
 
 
 def flow_curve(data: Data) -> Drawn:
+    """Draw the viscosity and the normal stress differences against the rate, also in SI units."""
     entries = _rate_sweep(data)
     wanted = ["eta_total", *viscosities(entries)[1:], "n1", "n2"]
     yield "flow-curve", sweep(data, entries, rate_field(data, entries), ["rate"], wanted)
@@ -283,11 +286,13 @@ def flow_curve(data: Data) -> Drawn:
 
 
 def alignment(data: Data) -> Drawn:
+    """Draw the alignment and the optics against the rate."""
     entries = _rate_sweep(data)
     yield "alignment", sweep(data, entries, rate_field(data, entries), ["rate"], _ALIGNMENT)
 
 
 def _oscillations(data: Data, trait: str, keys: str) -> list[Entry]:
+    """Return the oscillating entries, which must sweep the trait that the card's `keys` set."""
     if sweep_length(data.oscillating, trait) < 2:
         raise Unsuited(f"`protocol.oscillation` with two or more values of {keys}")
     data.require(data.oscillating, "eta_prime")
@@ -295,20 +300,24 @@ def _oscillations(data: Data, trait: str, keys: str) -> list[Entry]:
 
 
 def frequency(data: Data) -> Drawn:
+    """Draw the moduli and the harmonics of the viscosity against the frequency."""
     entries = _oscillations(data, "rate", "`peclet` or `frequency`")
     yield "frequency", sweep(data, entries, rate_field(data, entries), ["rate"], _HARMONICS)
 
 
 def amplitude(data: Data) -> Drawn:
+    """Draw the moduli and the harmonics of the viscosity against the strain amplitude."""
     entries = _oscillations(data, "strain", "`strain`")
     yield "amplitude", sweep(data, entries, "strain", ["strain"], _HARMONICS)
 
 
 def cases(data: Data, quantities: Sequence[Quantity] = ()) -> Drawn:
-    """A column for each case: the figure that every result can give."""
+    """Draw the cases side by side, which is the one figure that every result can give."""
     sheet = Sheet(data)
     rows = sheet.thin(data.entries, 30, "cases")
-    usual = ["eta_total"] * bool(data.flow.strain.any()) + ["n1", "order_parameter", "axis_xx"]
+    usual = ["n1", "order_parameter", "axis_xx"]
+    if data.flow.strain.any():
+        usual.insert(0, "eta_total")
     chosen = [name for name in quantities or usual if any(entry.has(name) for entry in rows)][:3]
     chosen = chosen[: sheet.room()]
     panels = sheet.panels(len(chosen), 1, (max(5.0, 1.5 + 0.3 * len(rows)), 2.2), sharex=True)
@@ -317,14 +326,15 @@ def cases(data: Data, quantities: Sequence[Quantity] = ()) -> Drawn:
         for position, entry in enumerate(rows):
             colour = palette.look(entry)["color"]
             look: Look = {"marker": "o", "linestyle": "none", "color": colour, "markersize": 4}
-            draw_values(sheet, axes, np.array([position]), [entry], quantity, look)
+            _draw_values(sheet, axes, np.array([position]), [entry], quantity, look)
         sheet.define(quantity, rows)
         fit_ordinate(axes, quantity, [np.array(columns(rows, quantity))], quantity != "n1")
         axes.set(ylabel=label(quantity), xlim=(-0.7, len(rows) - 0.3))
     texts = [plain(text) for text in captions(sheet, rows)]
     upright = sum(map(len, texts)) > 50
-    panels[-1].set_xticks(range(len(rows)), texts, rotation=90 * upright, size=8)
-    sheet.grow(0.06 * max(map(len, texts)) * upright)
+    panels[-1].set_xticks(range(len(rows)), texts, rotation=90 if upright else 0, size=8)
+    if upright:
+        sheet.grow(0.06 * max(map(len, texts)))
     if any(entry.asked.protocol for entry in rows):
         sheet.note("Values are those at the end of a protocol, or the means over a cycle.")
     if any(entry.is_mean_over_startup for entry in rows):
@@ -332,23 +342,21 @@ def cases(data: Data, quantities: Sequence[Quantity] = ()) -> Drawn:
     yield "cases", sheet.finish(rows)
 
 
-# MERGED plotting.sizes
-
 _LIMIT: Look = {"marker": "*", "color": "black", "linestyle": "none", "markersize": 6, "zorder": 4}
 
 
-def by_lambda(entries: Sequence[Entry]) -> dict[float, list[Entry]]:
-    """Ascending, and without the sphere."""
+def _by_lambda(entries: Sequence[Entry]) -> dict[float, list[Entry]]:
+    """Group the entries by ascending λ, leaving out the sphere."""
     groups = group(entries, lambda entry: entry.case["lambda"])
     return {lam: groups[lam] for lam in sorted(groups) if lam > 1}
 
 
 def _most_kappas(entries: Sequence[Entry]) -> int:
-    return max((len(distinct(each, "kappa")) for each in by_lambda(entries).values()), default=0)
+    return max((len(distinct(each, "kappa")) for each in _by_lambda(entries).values()), default=0)
 
 
 def rod_and_disk(shape: str, lam: float) -> dict[float, Body]:
-    """The shape's rod and disk by their κ, as far as it has those forms."""
+    """Return the shape's rod and disk by their κ, as far as it has those forms."""
     ends = {"rod": 1.0, "disk": lam}
     return {
         ends[form]: body_of(shape, lam, ends[form]) for form in ends if form in SHAPES[shape].forms
@@ -356,6 +364,7 @@ def rod_and_disk(shape: str, lam: float) -> dict[float, Body]:
 
 
 def _draw_limits(sheet: Sheet, axes: Axes, curves: Curves, entries: Sequence[Entry]) -> None:
+    """Mark the viscosities of the rod and the disk as Pe → ∞."""
     from hpcsim.dynamics.weak_noise import weak_noise_limit  # scipy is slow to import
 
     by_shape = group(entries, lambda entry: entry.asked.shape)
@@ -367,14 +376,17 @@ def _draw_limits(sheet: Sheet, axes: Axes, curves: Curves, entries: Sequence[Ent
 
 
 def kappa(data: Data) -> Drawn:
-    """A column for each λ. Above the paper's η there is a row for the total, where that differs."""
+    """Draw the viscosity against κ, with a column for each λ.
+
+    Above the paper's η there is a row for the total, where that differs.
+    """
     entries = data.steady_particles
     if _most_kappas(entries) < 2:
         raise Unsuited("two or more values of `particle.kappa` at one lambda")
     data.require(entries, "eta")
     sheet = Sheet(data)
     curves = Curves(sheet, data, entries, SIZES)
-    groups, quantities = by_lambda(curves.entries), viscosities(curves.entries)
+    groups, quantities = _by_lambda(curves.entries), viscosities(curves.entries)
     lambdas = sheet.thin(list(groups), sheet.room(MOST_PANELS // len(quantities)), "values of λ")
     quantities = quantities[: sheet.room() // len(lambdas)]
     places = [(quantity, lam) for quantity in quantities for lam in lambdas]
@@ -392,7 +404,7 @@ def kappa(data: Data) -> Drawn:
 
 
 def _edges(centres: Array, logarithmic: bool) -> Array:
-    """Cell edges half-way between sorted centres."""
+    """Return the edges of cells, half-way between their sorted centres."""
     if logarithmic:
         return np.exp(_edges(np.log(centres), False))
     if len(centres) == 1:
@@ -402,7 +414,10 @@ def _edges(centres: Array, logarithmic: bool) -> Array:
 
 
 def shape_map(data: Data) -> Drawn:
-    """Each case is a cell of one colour: interpolation would invent values."""
+    """Draw the viscosity in colour over λ and κ.
+
+    Each case is a cell of one colour, since interpolation would invent values.
+    """
     maps = group(data.steady_particles, lambda entry: (entry.identity(*SIZES), entry.layer))
     suited = [
         members
@@ -438,9 +453,11 @@ def shape_map(data: Data) -> Drawn:
             mesh = axes.pcolormesh(
                 x_edges[index : index + 2], y_edges, eta[:, None], norm=norm, cmap="viridis"
             )
-            mark_unreliable(sheet, axes, columns(strip, "lambda")[0], kappas, strip, quantity)
-        for which in "x" * log_x + "y" * log_y:
-            use_log_scale(axes, which)
+            _mark_unreliable(sheet, axes, columns(strip, "lambda")[0], kappas, strip, quantity)
+        if log_x:
+            use_log_scale(axes, "x")
+        if log_y:
+            use_log_scale(axes, "y")
         axes.set(xlabel=label("lambda"), ylabel=label("kappa"))
         axes.tick_params(which="both", direction="out", top=False, right=False)
         axes.set_title(plain(title), size=10)
@@ -451,13 +468,14 @@ def shape_map(data: Data) -> Drawn:
     yield "shape-map", sheet.finish(shown)
 
 
-# MERGED plotting.comparison
-
-_QUANTITIES = ("eta", "eta_total", "n1", "n2", "axis_xx")
+_COMPARED = ("eta", "eta_total", "n1", "n2", "axis_xx")
 
 
-def z_scores(walkers: list[Entry], solver: list[Entry], quantity: Quantity) -> Array:
-    """Differences over the combined error. NaN without convergence or without sampling noise."""
+def _z_scores(walkers: list[Entry], solver: list[Entry], quantity: Quantity) -> Array:
+    """Return the walkers' differences from the solver, over their combined error.
+
+    A score is NaN without convergence or without sampling noise.
+    """
     sampled, sampling_error = columns(walkers, quantity)
     solved, truncation_error = columns(solver, quantity)
     usable = np.array([entry.converged for entry in solver]) & (sampling_error > 1e-12)
@@ -466,17 +484,16 @@ def z_scores(walkers: list[Entry], solver: list[Entry], quantity: Quantity) -> A
 
 
 def compare(data: Data) -> Drawn:
+    """Draw the walkers beside the solver for the cases that they share, with their z-scores."""
     entries = [
         entry for entry in data.entries if entry.estimated and not entry.is_mean_over_startup
     ]
     solved = {
         entry.key: entry
         for entry in sorted(entries, key=lambda entry: entry.converged)
-        if entry.layer.method == "solver"
+        if not entry.layer.has_noise
     }
-    walkers = [
-        entry for entry in entries if entry.layer.method == "walkers" and entry.key in solved
-    ]
+    walkers = [entry for entry in entries if entry.layer.has_noise and entry.key in solved]
     if not walkers:
         raise Unsuited("two results that share a case: one from a run and one from `solve`")
     solver = [solved[entry.key] for entry in walkers]
@@ -497,7 +514,7 @@ def compare(data: Data) -> Drawn:
             "color": "black",
             "fillstyle": "none",
         }
-        draw_values(sheet, values, positions, members, headline, look | {"linestyle": "none"})
+        _draw_values(sheet, values, positions, members, headline, look | {"linestyle": "none"})
         sheet.explain(key(members[0].layer.method, **look))
     values.set_ylabel(label(headline))
     fit_ordinate(values, headline, [np.array(columns(solver, headline))], whole=True)
@@ -506,8 +523,8 @@ def compare(data: Data) -> Drawn:
     values.tick_params(labelbottom=False)
 
     pooled: list[float] = []
-    for index, quantity in enumerate(_QUANTITIES):
-        z = z_scores(walkers, solver, quantity)
+    for index, quantity in enumerate(_COMPARED):
+        z = _z_scores(walkers, solver, quantity)
         if np.isfinite(z).any():
             look = {"marker": MARKERS[index], "color": COLOURS[index], "markersize": 0.8 * size}
             scores.plot(positions + 0.1 * (index - 2), z, linestyle="none", **look)
@@ -520,7 +537,8 @@ def compare(data: Data) -> Drawn:
     scores.set_xlim(0.4, len(walkers) + 0.6)
     texts = [plain(text) for text in captions(sheet, walkers)]
     if len(walkers) <= 32:
-        scores.set_xticks(positions, texts, rotation=90 * (sum(map(len, texts)) > 70), size=8)
+        upright = sum(map(len, texts)) > 70
+        scores.set_xticks(positions, texts, rotation=90 if upright else 0, size=8)
     else:
         scores.xaxis.set_major_locator(MaxNLocator(integer=True))
         scores.set_xlabel("shared case, in the order of the walkers' results")

@@ -1,8 +1,8 @@
-"""The text of figures: numbers, a user's words, and the labels from the table of fields.
+"""The cases of several results as one list to be drawn, and the words that describe them.
 
-What tells one case or result from another, and how to say it in a legend.
-
-The cases of several results as one list, and ways to slice it.
+`Data` holds an `Entry` for each case of each result in one flow. An entry's traits, such as its
+λ, its rate or its temperature, are what may tell it from another: figures group entries by them,
+and legends name those that differ. The file opens with the text of numbers and of axis labels.
 """
 
 import math
@@ -22,12 +22,10 @@ from hpcsim.model.grid import Distribution
 from hpcsim.model.sample import LogNormal, Measured, Population, Sample, Size
 from hpcsim.model.study import Case, Study
 from hpcsim.observables.case_result import CaseResult
-from hpcsim.observables.fields import find
+from hpcsim.observables.fields import REPORTING, find
 from hpcsim.observables.results import ResultData
 from hpcsim.observables.warnings import is_mean_over_startup
 from hpcsim.output.export import BARE_RATES, typed_rate
-
-# MERGED plotting.labels
 
 _LONGEST_TEXT = 60
 COMPONENTS = ("xx", "yy", "zz", "xy", "xz", "yz")
@@ -38,21 +36,24 @@ _PARTICLES = "particle_"
 
 
 def plain(text: str) -> str:
-    """Text of a user's, such that matplotlib prints it as it is."""
+    """Escape a user's text, so that matplotlib prints it as it is."""
     printable = "".join(
         letter if letter.isprintable() or letter == "\n" else " " for letter in text
     )
     # A legend passes over a label that starts with an underscore.
-    return " " * text.startswith("_") + printable.replace("$", r"\$")
+    if text.startswith("_"):
+        printable = f" {printable}"
+    return printable.replace("$", r"\$")
 
 
 def shortened(text: str) -> str:
+    """Cut the middle out of a text that is too long for a legend."""
     half = _LONGEST_TEXT // 2
     return text if len(text) <= _LONGEST_TEXT else f"{text[:half]}…{text[-half:]}"
 
 
 def number(value: float) -> str:
-    """A number in full if it looks typed, and otherwise to four digits."""
+    """Format a number in full if it looks typed, and otherwise to four digits."""
     if math.isinf(value):
         return "∞"
     typed = math.isclose(float(f"{value:.6g}"), value, rel_tol=1e-10)
@@ -60,47 +61,48 @@ def number(value: float) -> str:
     return re.sub(r"e\+?(-?)0*", r"e\1", text)
 
 
-def field_of(quantity: str) -> str:
-    """The field that a quantity has its unit and its requirements from."""
+def _field_of(quantity: str) -> str:
+    """Name the field from which a quantity has its unit and its requirements."""
     return quantity.replace(_PARTICLES, "suspension_")
 
 
 def symbol(quantity: str) -> str:
+    """Return the symbol or the name of a quantity in mathtext, without its unit."""
     name, _, component = quantity.rpartition("_")
     if name == "axis":
         return rf"$\langle n_{component[0]} n_{component[1]}\rangle$"
-    text = find(field_of(quantity)).label.replace("{ij}", f"{{{component}}}")
-    return "particles' " * quantity.startswith(_PARTICLES) + text or plain(
-        quantity.replace("_", " ")
-    )
+    text = find(_field_of(quantity)).label.replace("{ij}", f"{{{component}}}")
+    if quantity.startswith(_PARTICLES):
+        return f"particles' {text}"
+    return text or plain(quantity.replace("_", " "))
 
 
 def label(*quantities: str) -> str:
-    """The label of an axis that shows these quantities, which share a unit."""
-    unit = find(field_of(quantities[0])).unit
+    """Return the label of an axis that shows these quantities, which share a unit."""
+    unit = find(_field_of(quantities[0])).unit
     return ", ".join(map(symbol, quantities)) + (f" ({unit})" if unit else "")
 
 
 def meaning(quantity: str) -> str:
-    """A sentence for the footnote, where the label could mislead."""
+    """Return a sentence for the footnote where a quantity's label could mislead, or else ""."""
     if quantity.startswith(_PARTICLES):
         return "The solvent's stress, which would hide the particles', is left out."
     return find(quantity).caption
 
 
 def absence(quantity: str, names: str) -> str:
-    """A sentence that says that the named results lack a quantity, and why."""
-    field = find(field_of(quantity))
+    """Say that the named results lack a quantity, and why."""
+    field = find(_field_of(quantity))
     what = "values in Pa" if field.unit.startswith("Pa") else quantity.replace("_", " ")
     return f"No {what} for {names}" + (f": that needs {field.needs}." if field.needs else ".")
 
-
-# MERGED plotting.traits
 
 SIZES = ("lambda", "kappa", "size")
 
 
 class Trait(NamedTuple):
+    """One property of a case or a result, as a value to compare and as text for a legend."""
+
     value: Hashable
     text: str  # empty if it has no short description
 
@@ -113,13 +115,19 @@ def _valued(name: str, value: float, unit: str = "") -> Trait:
 
 
 def length_unit(longest: float) -> tuple[float, str]:
-    return (1e-9, "nm") if longest < 1e-5 else (1e-6, "µm") if longest < 1e-2 else (1e-3, "mm")
+    """Choose a unit for sizes up to `longest` metres. Returns it in metres, and its name."""
+    if longest < 1e-5:
+        return 1e-9, "nm"
+    if longest < 1e-2:
+        return 1e-6, "µm"
+    return 1e-3, "mm"
 
 
 def _size(size: Size, unit: float) -> str:
+    """Describe one size, or its distribution, in that unit."""
     if isinstance(size, float | int):
         return number(size / unit)
-    by = " by volume" * size.by_volume
+    by = " by volume" if size.by_volume else ""
     if isinstance(size, Measured):
         return f"({size.mean / unit:.3g}, measured{by})"
     law = "log-normal" if isinstance(size, LogNormal) else "Schulz"
@@ -132,46 +140,53 @@ def _sizes(sizes: Sequence[Size], longest: float) -> str:
 
 
 def _population(population: Population) -> str:
+    """Describe the sizes of one kind of particle in a sample."""
     # A size that varies is named once, or it would seem to vary along each axis by itself.
-    sizes = [
-        size
-        for index, size in enumerate(population.sizes)
-        for _ in range(population.axes.count(index) if isinstance(size, float | int) else 1)
-    ]
+    sizes: list[Size] = []
+    for index, size in enumerate(population.sizes):
+        repeats = population.axes.count(index) if isinstance(size, float | int) else 1
+        sizes += [size] * repeats
     return _sizes(sizes, 2 * population.mean_semi_axes[2])
 
 
 def _sample(sample: Sample) -> str:
+    """Describe a sample by its sizes, or a mixture by its parts."""
     populations = sample.populations
     if len(populations) == 1:
         return _population(populations[0])
     if len(populations) > 2:
         return f"mixture of {len(populations)} kinds"
     is_mixed = len({each.shape for each in populations}) > 1
-    return " + ".join(
-        f"{100 * each.share:.3g} % of {f'{each.shape}s ' * is_mixed}{_population(each)}"
-        for each in populations
-    )
+    texts = []
+    for each in populations:
+        shape = f"{each.shape}s " if is_mixed else ""
+        texts.append(f"{100 * each.share:.3g} % of {shape}{_population(each)}")
+    return " + ".join(texts)
 
 
 def _rate(case: CaseResult, asked: Case, measure: str) -> Trait:
+    """Return a case's rate as a trait: in lab units if it has them, or else as `measure`."""
     if "angular_frequency" in case:
         return _valued("ω", case["angular_frequency"], "rad/s")
     if "shear_rate" in case:
         name = "reference rate γ̇" if asked.protocol else "γ̇"
         return _valued(name, case["shear_rate"], "1/s")
-    name = "Pe" if measure == "peclet" else "ω/D" if "strain" in case else "γ̇/D"
-    return _valued(name, case[measure])
+    if measure == "peclet":
+        return _valued("Pe", case[measure])
+    return _valued("ω/D" if "strain" in case else "γ̇/D", case[measure])
 
 
-def of_case(case: CaseResult, asked: Case, study: Study | None, measure: str) -> Traits:
-    """What may vary within one result. `measure` is the field that stands for a bare rate."""
+def _case_traits(case: CaseResult, asked: Case, study: Study | None, measure: str) -> Traits:
+    """Return the traits that may vary within one result.
+
+    `measure` is the field that stands for a rate without units.
+    """
     shape = case.get("shape", asked.shape)
     traits = {"shape": Trait(shape, shape)}
     if asked.sample:
         # Hashed once: a measured table may be long.
         traits["size"] = Trait(hash(asked.sample), _sample(asked.sample))
-    elif axes := study and study.lab and study.lab.semi_axes:
+    elif study and study.lab and (axes := study.lab.semi_axes):
         traits["size"] = Trait(axes, _sizes([2 * axis for axis in axes[::-1]], 2 * axes[2]))
     else:
         traits |= {"lambda": _valued("λ", case["lambda"]), "kappa": _valued("κ", case["kappa"])}
@@ -183,8 +198,8 @@ def of_case(case: CaseResult, asked: Case, study: Study | None, measure: str) ->
     return traits
 
 
-def of_experiment(study: Study | None, first: CaseResult) -> Traits:
-    """What all cases of a result share, but for the particle."""
+def _experiment_traits(study: Study | None, first: CaseResult) -> Traits:
+    """Return the traits that all cases of a result share, other than the particle."""
     if study is None:
         return {}
     traits, lab = {}, study.lab
@@ -206,15 +221,16 @@ def of_experiment(study: Study | None, first: CaseResult) -> Traits:
     if study.view != Study.view:
         traits["view"] = Trait(study.view, f"view along {study.view}")
     if protocol := study.cases[0].protocol:
-        traits["protocol"] = Trait("cycle" if protocol.is_periodic else protocol, "")
+        # All oscillations are one experiment, in which the strain is a trait of each case.
+        traits["protocol"] = Trait(study.cases[0].history or "cycle", "")
     if study.initial and (study.startup or protocol):
         start = "steady state" if study.initial == "steady" else "one orientation"
         traits["initial"] = Trait(study.initial, f"from {start}")
     return traits
 
 
-def of_run(study: Study | None) -> Traits:
-    """What changes an estimate, but not what it is an estimate of."""
+def _run_traits(study: Study | None) -> Traits:
+    """Return the settings that change an estimate, but not what it is an estimate of."""
     if study is None:
         return {}
     times = study.cases[0].times
@@ -237,17 +253,16 @@ def of_run(study: Study | None) -> Traits:
 
 
 def differing(several: Iterable[Mapping[str, Trait]]) -> list[str]:
-    """The names of the traits that are not the same in all."""
+    """Name the traits that are not the same in all."""
     several = list(several)
     names = dict.fromkeys(name for traits in several for name in traits)
     return [name for name in names if len({traits.get(name) for traits in several}) > 1]
 
 
 def describe(traits: Mapping[str, Trait], names: Iterable[str]) -> str:
+    """Join the texts of the named traits."""
     return ", ".join(traits[name].text for name in names if name in traits and traits[name].text)
 
-
-# MERGED plotting.data
 
 Key = TypeVar("Key")
 
@@ -271,7 +286,8 @@ class Source:
 
     @cached_property
     def experiment(self) -> Traits:
-        found = of_experiment(self.result._study, self.result.cases[0])
+        """The traits that all its cases share, with the user's label."""
+        found = _experiment_traits(self.result._study, self.result.cases[0])
         return found | ({"label": Trait(self.label, self.label)} if self.label else {})
 
 
@@ -283,12 +299,19 @@ class Layer:
     repeat: int = 0
     remark: str = ""  # what tells it from another run of the same cases
 
+    @property
+    def has_noise(self) -> bool:
+        """Whether its errors are statistical, so that it is drawn with bars or bands."""
+        return REPORTING[self.method].has_noise
+
     def __str__(self) -> str:
         return ", ".join(filter(None, (self.method, self.remark)))
 
 
 @dataclass(frozen=True, eq=False)
 class Entry:
+    """One case of one result, with what a figure needs to place it and to name it."""
+
     case: CaseResult
     asked: Case  # what the study asked for
     source: Source
@@ -297,7 +320,7 @@ class Entry:
 
     @property
     def key(self) -> Hashable:
-        """Equal for two entries that answer the same dimensionless question."""
+        """A key that is equal for two entries that answer the same dimensionless question."""
         asked = self.asked
         numbers = asked.lam, asked.kappa, asked.peclet, asked.diffusivity_factor
         return (
@@ -314,6 +337,7 @@ class Entry:
 
     @property
     def estimated(self) -> bool:
+        """Whether the run has come far enough to have estimates for this case."""
         return bool(np.isfinite(self.read("n3n3_xx")[0]))
 
     @property
@@ -329,7 +353,10 @@ class Entry:
         return self.case.get("alignment_axis") == "short"
 
     def read(self, quantity: Quantity, curve: Mapping[str, Any] | None = None) -> Array:
-        """The value and the error, in the case or along one of its curves; NaN if there is none."""
+        """Return a quantity's value and error, in the case or along one of its curves.
+
+        They are stacked along the first axis, and are NaN if there is no such quantity.
+        """
         if quantity.startswith("particle_"):
             return self._pascals * self.read(quantity.removeprefix("particle_"), curve)
         fields = self.case if curve is None else curve
@@ -340,12 +367,15 @@ class Entry:
         return np.array(pair, dtype=float)[index]
 
     def position(self, name: str) -> float:
-        """Along an axis. Pe and γ̇/D are sizes, so there they take the sign of the rate."""
+        """Return the entry's place along an axis that shows the named field.
+
+        Pe and γ̇/D are magnitudes, so there they take the sign of the rate.
+        """
         is_reversed = name in BARE_RATES and (self.asked.rate or 0) < 0
         return -self.case[name] if is_reversed else self.case[name]
 
     def has(self, quantity: Quantity) -> bool:
-        return self._locate(field_of(quantity))[0] in self.case
+        return self._locate(_field_of(quantity))[0] in self.case
 
     @property
     def _pascals(self) -> float:
@@ -356,6 +386,7 @@ class Entry:
         return study.lab.volume_fraction * study.lab.viscosity * abs(self.asked.rate or 0)
 
     def _locate(self, quantity: Quantity) -> tuple[str, tuple[Any, ...]]:
+        """Return the field that holds a quantity, and the index of its component."""
         name, _, suffix = quantity.rpartition("_")
         if suffix not in COMPONENTS:
             return quantity, (...,)
@@ -364,27 +395,28 @@ class Entry:
         return name, (..., *map("xyz".index, suffix))
 
     def identity(self, *ignored: str) -> Hashable:
-        """Equal for entries of one experiment that differ only in the `ignored` traits."""
+        """Return a key shared by entries of one experiment that differ only in `ignored` traits."""
         return tuple(trait for name, trait in self.all_traits.items() if name not in ignored)
 
 
 def _entries(source: Source, against: str | None) -> list[Entry]:
+    """Make an entry for each case of a result."""
     result, study = source.result, source.result._study
     measure = against if against in BARE_RATES else typed_rate(result.cases)
     flow, entries = Flow.from_gradient(result.gradient), []
     for index, case in enumerate(result.cases):
         plain = Case(case["lambda"], case["kappa"], case["peclet"], flow)
         asked = study.cases[index] if study else plain
-        method = case["method"] if result.method == "auto" else result.method
-        found = of_case(case, asked, study, measure)
+        method = case["method"] if REPORTING[result.method].varies_by_case else result.method
+        found = _case_traits(case, asked, study, measure)
         entries.append(Entry(case, asked, source, found, Layer(method)))
     return entries
 
 
 def _in_layers(runs: Mapping[Source, list[Entry]]) -> list[Entry]:
-    """Runs that repeat each other's cases go to different layers."""
+    """Give every entry its layer, so that runs that repeat each other's cases are apart."""
     cases = {source: {(e.layer, e.identity()) for e in run} for source, run in runs.items()}
-    settings = {source: of_run(source.result._study) for source in runs}
+    settings = {source: _run_traits(source.result._study) for source in runs}
     repeats: dict[Source, int] = {}
     entries = []
     for source, run in runs.items():
@@ -424,11 +456,15 @@ class Data:
 
     @property
     def steady(self) -> list[Entry]:
+        """The entries in steady flow, less those whose averages include the start-up."""
         return [e for e in self.entries if e.asked.protocol is None and not e.is_mean_over_startup]
 
     @property
     def steady_particles(self) -> list[Entry]:
-        """A sample's λ and κ are only those of its reference particle."""
+        """The steady entries that are single particles.
+
+        A sample's λ and κ are only those of its reference particle.
+        """
         return [entry for entry in self.steady if entry.asked.sample is None]
 
     @property
@@ -438,7 +474,7 @@ class Data:
     @property
     def changing(self) -> list[Entry]:
         """The entries whose flow changes in steps or along a table."""
-        return [e for e in self.entries if e.asked.protocol and not e.asked.is_periodic]
+        return [e for e in self.entries if e.asked.history]
 
     @property
     def with_positions(self) -> list[Entry]:
@@ -447,6 +483,7 @@ class Data:
         ]
 
     def binned(self) -> list[tuple[Entry, Distribution]]:
+        """Return the entries that have a finite distribution, each with that distribution."""
         pairs = [(entry, entry.case.distribution) for entry in self.entries]
         found = [(entry, each) for entry, each in pairs if each and np.isfinite(each.density).all()]
         if not found:
@@ -454,8 +491,13 @@ class Data:
         return found
 
     def subjects(self, by_size: bool) -> dict[Source, int]:
-        """A number for each result, shared by those that are parts or repeats of one experiment."""
-        ignored = ("rate", "strain", "path", *(() if by_size else SIZES))
+        """Number the results, so that parts or repeats of one experiment share a number.
+
+        With `by_size`, particles of different sizes are different experiments.
+        """
+        ignored = ["rate", "strain", "path"]
+        if not by_size:
+            ignored += SIZES
         known: dict[Hashable, int] = {}
         numbers: dict[Source, int] = {}
         for source, entries in group(self.entries, lambda entry: entry.source).items():
@@ -466,7 +508,10 @@ class Data:
         return numbers
 
     def require(self, entries: Iterable[Entry], quantity: Quantity) -> None:
-        """Some case must have this quantity. The others stay, to leave visible gaps."""
+        """Raise `Unsuited` unless some entry has a value of this quantity.
+
+        The other entries stay, to leave visible gaps.
+        """
         if np.isfinite(columns(entries, quantity)[0]).any():
             return
         if quantity.startswith("eta") and not self.flow.strain.any():
@@ -475,10 +520,12 @@ class Data:
 
 
 def density_converged(case: CaseResult) -> bool:
+    """Whether a case's distribution can be trusted, as far as the solver's checks go."""
     return False not in (case.get("converged"), case.get("distribution_converged"))
 
 
 def columns(entries: Iterable[Entry], quantity: Quantity) -> tuple[Array, Array]:
+    """Return the values and the errors of a quantity, with one of each for each entry."""
     values, errors = np.array([entry.read(quantity) for entry in entries]).reshape(-1, 2).T
     return values, errors
 
@@ -491,14 +538,16 @@ def group(entries: Iterable[Entry], key: Callable[[Entry], Key]) -> dict[Key, li
 
 
 def sources(entries: Iterable[Entry]) -> list[Source]:
+    """Return the results that the entries come from, each once."""
     return list(dict.fromkeys(entry.source for entry in entries))
 
 
 def distinct(entries: Iterable[Entry], name: str) -> list[float]:
+    """Return the different values of a field, in ascending order."""
     return sorted({entry.case[name] for entry in entries})
 
 
 def sweep_length(entries: Iterable[Entry], trait: str, *free: str) -> int:
-    """The most values that a trait takes while all others, but for the `free`, stay the same."""
+    """Count the most values that a trait takes while all others but the `free` are fixed."""
     groups = group(entries, lambda entry: entry.identity(trait, "label", *free))
     return max((len({e.traits.get(trait) for e in each}) for each in groups.values()), default=0)

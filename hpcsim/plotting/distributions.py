@@ -1,4 +1,4 @@
-"""Distributions over projected angles, and over the sizes in a sample."""
+"""Figures of distributions: over the projected angles, and over the sizes in a sample."""
 
 import numpy as np
 
@@ -11,6 +11,7 @@ _REFERENCE: Look = {"color": GREY, "linestyle": ":", "linewidth": 1}
 
 
 def _own_axis(sheet: Sheet, entry: Entry) -> str:
+    """Name the axis whose angle is drawn: the long one, or the short one for disks."""
     axis = entry.case.get("alignment_axis", "long")
     if axis in ("long", "short"):
         return axis
@@ -19,6 +20,7 @@ def _own_axis(sheet: Sheet, entry: Entry) -> str:
 
 
 def angles(data: Data) -> Drawn:
+    """Draw the distribution of the angle of the particle's own axis in each lab plane."""
     entries, sheet = [entry for entry, _ in data.binned()], Sheet(data)
     traces = Traces(sheet, data, sheet.thin(entries, MOST_CURVES, "cases"))
     sheet.define("order_parameter", traces.entries)
@@ -48,7 +50,9 @@ def angles(data: Data) -> Drawn:
 
 
 def sample(data: Data) -> Drawn:
-    """Which sizes carry the volume and the stress, and how well each is aligned."""
+    """Draw which sizes of a sample carry the volume and the stress, and how well each is
+    aligned.
+    """
     entries = [entry for entry in data.steady if entry.case.components and entry.estimated]
     if not entries:
         raise Unsuited("a size distribution or a `mixture`, in steady flow")

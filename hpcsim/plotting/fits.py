@@ -1,4 +1,4 @@
-"""Measurements with their fit, and the residuals under them."""
+"""The figure of a fit: the measurements with their fitted curves, and the residuals under them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -37,9 +37,10 @@ def fit_figure(
     summary: Sequence[str],
     alarm: str,
 ) -> Figure:
-    """Each of the `series` is a `FittedSeries`. Without a curve, its fitted rows are joined.
+    """Draw each measured series with its fitted curve, and any fitted size distributions.
 
-    Each quantity has a column, with its residuals at the bottom. A decay has a second, logarithmic
+    Each of the `series` is a `FittedSeries`. Without a curve, its fitted rows are joined. Each
+    quantity has a column, with its residuals at the bottom. A decay has a second, logarithmic
     panel between the two.
     """
     groups: dict[tuple[str, str], list[int]] = {}
@@ -50,7 +51,8 @@ def fit_figure(
     shown = sheet.thin(list(groups.values()), _MOST_COLUMNS, "quantities")
     sizes = sheet.thin(sizes, _MOST_COLUMNS // 2, "size distributions")
     has_decay = [all(_is_decay(series[index]) for index in members) for members in shown]
-    heights, count = (2.3, 2.3, 1.1) if any(has_decay) else (3, 1.1), len(shown) + len(sizes)
+    heights = (2.3, 2.3, 1.1) if any(has_decay) else (3, 1.1)  # of the rows, in inches
+    count = len(shown) + len(sizes)
     panels = sheet.panels(
         len(heights) * count,
         count,
@@ -87,7 +89,7 @@ def fit_figure(
 
 
 def _merged(column: Sequence[Axes]) -> Axes:
-    """The first of these panels, grown to take the place of all."""
+    """Grow the first of these panels to take the place of all, and return it."""
     first, last = (each.get_subplotspec() for each in (column[0], column[-1]))
     assert first and last
     for each in column[1:]:
@@ -105,12 +107,14 @@ def _is_decay(series: Any) -> bool:
 
 
 def _name(own: Any, series: Sequence[Any]) -> str:
+    """Name a series for the legend, adding G′ or G″ where one data set has both."""
     name = data.plain(data.shortened(own.name))
     has_both = sum(each.name == own.name and each.field in _MODULI for each in series) > 1
     return f"{name}, {data.symbol(own.field)}" if has_both and own.field in _MODULI else name
 
 
 def _points(series: Any, look: Look) -> Look:
+    """Return the look of a series' points, which are small if there are many."""
     size = 4 if len(series.x) <= _MOST_ERROR_BARS else 1
     return look | {"linestyle": "none", "markerfacecolor": "none", "markersize": size}
 
@@ -144,7 +148,7 @@ def _draw_size(axes: Axes, size: SizePanel) -> None:
 
 
 def _finish_decay(axes: Axes, members: Sequence[Any]) -> None:
-    """The axis ends where the data sink into their noise."""
+    """Scale and label a decay's logarithmic panel, down to where the data sink into noise."""
     heights = np.concatenate([abs(each.fitted - each.offset) for each in members])
     noise = min(each.error.min() for each in members)
     has_offset = any(each.offset for each in members)
@@ -153,17 +157,23 @@ def _finish_decay(axes: Axes, members: Sequence[Any]) -> None:
 
 
 def _label(members: Sequence[Any]) -> str:
-    """A free scale or a power takes the data out of the field's unit."""
+    """Return the label of the measured axis.
+
+    It has no unit if a free scale or a power takes the data out of the field's.
+    """
     fields, first = dict.fromkeys(each.field for each in members), members[0]
     if not any(
         each.scale_error or each.power != 1 or each.scale != first.scale for each in members
     ):
-        return f"{first.scale:g} × " * (first.scale != 1) + data.label(*fields)
+        label = data.label(*fields)
+        return label if first.scale == 1 else f"{first.scale:g} × {label}"
     symbols = ", ".join(map(data.symbol, fields))
-    return f"scale × {symbols}" + f"$^{{{first.power:g}}}$" * (first.power != 1)
+    power = "" if first.power == 1 else f"$^{{{first.power:g}}}$"
+    return f"scale × {symbols}{power}"
 
 
 def _finish_axes(top: Axes, bottom: Axes, members: Sequence[Any], is_decay: bool) -> None:
+    """Scale and label a quantity's panel and that of its residuals."""
     first = members[0]
     axis = "time_seconds" if first.axis == "time" and first.axis_unit else first.axis
     top.set_ylabel(_label(members))

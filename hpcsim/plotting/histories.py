@@ -1,8 +1,8 @@
-"""Whole curves, one for each case: walkers with a band of one standard error.
+"""Figures with a whole curve for each case, which for the walkers has a band for its error.
 
-The ensemble against time: start-up, any protocol, and the loops of an oscillation.
-
-What only the walkers have: the convergence of their averages, and single trajectories.
+`Traces` draws such curves into a panel. The kinds of figure that follow it show the ensemble
+against time in a start-up or a protocol, and the loops of an oscillation. The last two are for
+the walkers alone: the convergence of their averages, and single trajectories.
 """
 
 from collections.abc import Mapping, Sequence
@@ -19,6 +19,7 @@ from hpcsim.observables.case_result import Series
 from hpcsim.observables.fields import find
 from hpcsim.plotting.curves import (
     UNCONVERGED,
+    WALKERS_ERROR,
     break_at_wraps,
     fit_ordinate,
     is_noisy,
@@ -52,35 +53,36 @@ from hpcsim.plotting.style import (
     names,
 )
 
-# MERGED plotting.traces
-
-DENSE = 2000  # points, beyond which a vector file would grow slow to open
+_DENSE = 2000  # points, beyond which a vector file would grow slow to open
 
 
-def band(axes: Axes, x: Array, values: Array, errors: Array, colour: str) -> None:
-    look: Look = {"color": colour, "alpha": 0.25, "linewidth": 0, "rasterized": len(x) > DENSE}
+def _band(axes: Axes, x: Array, values: Array, errors: Array, colour: str) -> None:
+    """Shade one error to either side of a curve."""
+    look: Look = {"color": colour, "alpha": 0.25, "linewidth": 0, "rasterized": len(x) > _DENSE}
     axes.fill_between(x, values - errors, values + errors, **look)
 
 
-def rate_time(entry: Entry, series: Series) -> Array:
-    """A curve's times in units of 1/γ̇, however the card had them."""
+def _rate_time(entry: Entry, series: Series) -> Array:
+    """Return a curve's times in units of 1/γ̇, however the card had them."""
     if "time_seconds" in series:
         return series["time_seconds"] * abs(entry.asked.rate or 1)
     return series["time"]
 
 
-def clock(curves: Mapping[Entry, Series]) -> tuple[dict[Entry, Array], str]:
-    """The curves' times and their label: in seconds, if all are known so."""
+def _clock(curves: Mapping[Entry, Series]) -> tuple[dict[Entry, Array], str]:
+    """Return the curves' times and the label of that axis: in seconds, if all are known so."""
     if all("time_seconds" in series for series in curves.values()):
-        return {entry: series["time_seconds"] for entry, series in curves.items()}, label(
-            "time_seconds"
-        )
+        seconds = {entry: series["time_seconds"] for entry, series in curves.items()}
+        return seconds, label("time_seconds")
     text = r"time $\omega t$" if all("strain" in entry.case for entry in curves) else label("time")
-    return {entry: rate_time(entry, series) for entry, series in curves.items()}, text
+    return {entry: _rate_time(entry, series) for entry, series in curves.items()}, text
 
 
 class Traces:
-    """Draws each case alike in all panels. Those beyond the palette's colours are grey behind."""
+    """Draws a curve for each case, with each case alike in all panels.
+
+    The cases beyond the palette's colours are drawn in grey, behind the others.
+    """
 
     def __init__(self, sheet: Sheet, data: Data, entries: Sequence[Entry]) -> None:
         self._sheet = sheet
@@ -96,14 +98,16 @@ class Traces:
         )
         self._dashes = {layer: DASHES[index % len(DASHES)] for index, layer in enumerate(layers)}
         self._marked = palette.count > 1
-        palette.explain(linestyle="-", markersize=3.5 * self._marked)
-        for layer in layers * (len(layers) > 1):
-            sheet.explain(key(plain(str(layer)), linestyle=self._dashes[layer]))
+        palette.explain(linestyle="-", markersize=3.5 if self._marked else 0)
+        if len(layers) > 1:
+            for layer in layers:
+                sheet.explain(key(plain(str(layer)), linestyle=self._dashes[layer]))
 
     def colour(self, entry: Entry) -> str:
         return self._palette.look(entry)["color"]
 
     def label(self, quantity: Quantity) -> str:
+        """Return a quantity's axis label, with ω in place of γ̇ if every case oscillates."""
         oscillating = all("strain" in entry.case for entry in self.entries)
         return label(quantity).replace(r"\dot\gamma", r"\omega") if oscillating else label(quantity)
 
@@ -111,27 +115,33 @@ class Traces:
         self,
         axes: Axes,
         curves: Mapping[Entry, Sequence[Array]],
-        error: str = "one standard error",
+        error: str = WALKERS_ERROR,
         **extra: Any,
     ) -> None:
-        """`curves` hold x and y, and the error of y if it has one."""
+        """Draw a line for each entry, with a band for the walkers.
+
+        `curves` hold x and y, and the error of y if it has one. `error` says in the footnote
+        what that is.
+        """
         if behind := [np.column_stack(curves[entry][:2]) for entry in self._behind]:
             look: Look = {"colors": "0.8", "linewidths": 0.5, "zorder": 1, "rasterized": True}
             axes.add_collection(LineCollection(behind, **look))
         for index, entry in enumerate(self.coloured):
             x, y, *errors = curves[entry]
             look = self._palette.look(entry) | {"linestyle": self._dashes[entry.layer]}
-            look |= {"markersize": 3.5 * (self._marked or len(x) == 1), "linewidth": 1.2}
+            look |= {"markersize": 3.5 if self._marked or len(x) == 1 else 0, "linewidth": 1.2}
+            # Each curve's five markers are shifted, so that curves which coincide all show.
             places = (np.linspace(0, 1, 5, False) + 0.029 * index) % 1 * len(x)
             look["markevery"] = places.astype(int).tolist()
-            axes.plot(x, y, rasterized=len(x) > DENSE, **(look | extra))
-            if errors and entry.layer.method == "walkers":
-                band(axes, x, y, errors[0], look["color"])
+            axes.plot(x, y, rasterized=len(x) > _DENSE, **(look | extra))
+            if errors and entry.layer.has_noise:
+                _band(axes, x, y, errors[0], look["color"])
                 self._sheet.note(f"Bands are {error}.")
             if not entry.converged:
                 self.cross_out(axes, x, y)
 
     def cross_out(self, axes: Axes, x: Array, y: Array) -> None:
+        """Mark a curve as not converged."""
         axes.plot(x, y, markevery=max(1, len(x) // 8), **UNCONVERGED)
         self._sheet.explain(key("solver, not converged", **UNCONVERGED))
 
@@ -142,6 +152,7 @@ class Traces:
         curves: Mapping[Entry, Series],
         abscissae: Mapping[Entry, Array],
     ) -> None:
+        """Draw one quantity of the entries' curves into a panel, and scale and label its y axis."""
         pairs = {entry: entry.read(quantity, curves[entry]) for entry in self.entries}
         self.lines(axes, {e: break_at_wraps(quantity, abscissae[e], *pairs[e]) for e in pairs})
         fit_ordinate(axes, quantity, list(pairs.values()), whole=False)
@@ -155,28 +166,31 @@ class Traces:
             is_noisy(entry, quantity, curves[entry]).mean() > 0.9 for entry in self.coloured
         )
         if noisy:
-            share = f" in {noisy} of {len(self.coloured)}" * (len(self.coloured) > 1)
+            share = f" in {noisy} of {len(self.coloured)}" if len(self.coloured) > 1 else ""
             axes.set_title(f"mostly noise{share}", size=8, color=ALARM, loc="right")
             note_noise(self._sheet)
 
-
-# MERGED plotting.histories
 
 Recorded = Mapping[Entry, Series]
 
 _MOST_COMPONENTS = 3
 
 
-def steady_line(
+def _steady_line(
     sheet: Sheet, axes: Axes, data: Data, entry: Entry, quantity: Quantity, colour: str
 ) -> list[Entry]:
-    """The steady value from any solver's result for the same case, which is returned."""
+    """Draw the solver's steady value for the same case as a level line, if there is one.
+
+    Returns the entries that were drawn.
+    """
     # A viscosity in Pa s, or an angle, depends on more than the dimensionless case.
     exact = quantity.startswith(("suspension_", "particle_")) or find(quantity).is_viewed
     solved = [
         other
         for other in data.steady
-        if (other.layer.method, other.converged, other.key) == ("solver", True, entry.key)
+        if not other.layer.has_noise
+        and other.converged
+        and other.key == entry.key
         and not (exact and other.identity("label") != entry.identity("label"))
     ]
     for other in solved:
@@ -186,7 +200,7 @@ def steady_line(
 
 
 def _in_pascals(sheet: Sheet, curves: Recorded, quantities: Sequence[Quantity]) -> list[Quantity]:
-    """Stresses in Pa in place of the intrinsic ones, if that leaves out no result."""
+    """Replace the intrinsic stresses by those in Pa, if that leaves out no result."""
     lacking = [entry for entry in curves if not entry.has("suspension_n1")]
     if not lacking:
         return [
@@ -200,12 +214,14 @@ def _in_pascals(sheet: Sheet, curves: Recorded, quantities: Sequence[Quantity]) 
 
 
 def _stresses(curves: Recorded) -> list[Quantity]:
-    """The shear stress that the flow drives hardest, and the normal stress differences."""
+    """Choose the shear stress that the flow drives hardest, and the normal stress differences."""
     gradients = np.concatenate([series["gradient"] for series in curves.values()])
     strain = abs(gradients + gradients.swapaxes(1, 2)).sum(axis=0)
     drives = {"xy": strain[0, 1], "xz": strain[0, 2], "yz": strain[1, 2]}
     hardest = max(drives, key=lambda name: drives[name])
-    return [f"stress_{hardest}"] * bool(drives[hardest]) + ["n1", "n2"]
+    if not drives[hardest]:
+        return ["n1", "n2"]
+    return [f"stress_{hardest}", "n1", "n2"]
 
 
 def _alignment(curves: Recorded) -> list[Quantity]:
@@ -214,17 +230,24 @@ def _alignment(curves: Recorded) -> list[Quantity]:
 
 
 def _flow(entry: Entry, series: Series, time: Array, in_seconds: bool) -> tuple[Array, Array]:
-    """Times and gradients, with every jump. The curve's own samples would show it as a ramp."""
-    rate, protocol = abs(entry.asked.rate or 1) if in_seconds else 1, entry.asked.protocol
-    if protocol and not protocol.is_periodic:
-        edges, first, last = protocol.smooth_spans(np.array([0, protocol.end]))
+    """Return the times and gradients of an entry's flow, with every jump.
+
+    The curve's own samples would show a jump as a ramp.
+    """
+    rate = abs(entry.asked.rate or 1) if in_seconds else 1
+    if history := entry.asked.history:
+        edges, first, last = history.smooth_spans(np.array([0, history.end]))
         gradients = np.stack([first, last], axis=1).reshape(-1, 3, 3)
         return time[0] + np.repeat(edges, 2)[1:-1] / rate, rate * gradients
     return time, rate * series["gradient"]
 
 
 def _flow_measures(gradients: Sequence[Array]) -> dict[str, list[Array]]:
-    """The components of the gradient if it has few, and otherwise the strain rate and vorticity."""
+    """Choose what shows the flow: the gradient's components, or the strain rate and vorticity.
+
+    The components serve if few of them are used. Each name has an array for each of the
+    `gradients`.
+    """
     used = np.any([gradient.any(axis=0) for gradient in gradients], axis=0)
     # The trace is zero, so the last of the diagonal follows from the others.
     for last in np.flatnonzero(used.diagonal())[-1:]:
@@ -243,6 +266,7 @@ def _flow_measures(gradients: Sequence[Array]) -> dict[str, list[Array]]:
 def _draw_protocol(
     sheet: Sheet, axes: Axes, traces: Traces, curves: Recorded, times: Mapping[Entry, Array]
 ) -> None:
+    """Draw the flow against time."""
     in_seconds = all("time_seconds" in series for series in curves.values())
     flows = {
         entry: _flow(entry, curves[entry], times[entry], in_seconds) for entry in traces.entries
@@ -263,9 +287,9 @@ def _draw_protocol(
 def against_time(
     sheet: Sheet, data: Data, curves: Recorded, columns: Sequence[Sequence[Quantity]]
 ) -> Figure:
-    """Columns of panels, each under the protocol if there is one."""
+    """Draw columns of quantities against time, each under the protocol if there is one."""
     traces = Traces(sheet, data, list(curves))
-    times, time_label = clock(curves)
+    times, time_label = _clock(curves)
     columns = [[name for name in each if any(e.has(name) for e in curves)] for each in columns]
     columns = [each for each in columns if each]
     depth = max(map(len, columns))
@@ -274,7 +298,9 @@ def against_time(
     ]
     heights, has_protocol = [3] * depth, any(entry.asked.protocol for entry in curves)
     if sheet.given:
-        cells = [*["protocol"] * (has_protocol and sheet.room() > 1), *filter(None, cells)]
+        cells = [cell for cell in cells if cell]
+        if has_protocol and sheet.room() > 1:
+            cells.insert(0, "protocol")
         cells = cells[: sheet.room()]
     elif has_protocol:
         cells, heights = ["protocol"] * len(columns) + cells, [2, *heights]
@@ -293,7 +319,9 @@ def against_time(
             _draw_protocol(sheet, axes, traces, curves, times)
         else:
             for entry in traces.coloured:
-                shown += steady_line(sheet, axes, without_curves, entry, cell, traces.colour(entry))
+                shown += _steady_line(
+                    sheet, axes, without_curves, entry, cell, traces.colour(entry)
+                )
             traces.draw(axes, cell, curves, times)
         if axes.get_xscale() == "linear":
             axes.ticklabel_format(axis="x", scilimits=(-2, 5), useMathText=True)
@@ -307,15 +335,17 @@ def against_time(
 
 
 def startup(data: Data) -> Drawn:
+    """Draw the stresses, the alignment and ⟨nn⟩ from the start of a steady flow."""
     sheet = Sheet(data)
     curves = sheet.recorded(data.entries, "startup", "`startup` in the card")
-    stresses = ["eta_total"] * bool(data.flow.strain.any()) + ["n1", "n2"]
+    stresses = ["eta_total", "n1", "n2"] if data.flow.strain.any() else ["n1", "n2"]
     moments = ["axis_xx", "axis_xy", "axis_zz"]
     columns = [_in_pascals(sheet, curves, stresses), _alignment(curves), moments]
     yield "startup", against_time(sheet, data, curves, columns)
 
 
 def transient(data: Data) -> Drawn:
+    """Draw the stresses and the alignment along a protocol."""
     sheet = Sheet(data)
     # A settled cycle shares no clock with steps or a table.
     curves = sheet.recorded(
@@ -332,14 +362,16 @@ def _note_linear(sheet: Sheet, curves: Recorded) -> None:
 
 
 def lissajous(data: Data) -> Drawn:
-    """Stress against strain and against rate, and N₁ against strain."""
+    """Draw an oscillation's stress against strain and against rate, and N₁ against strain."""
     sheet = Sheet(data)
     curves = sheet.recorded(data.oscillating, "transient", "`protocol.oscillation` in the card")
     traces = Traces(sheet, data, list(curves))
     stress, normal = _in_pascals(sheet, curves, _stresses(curves)[:2])
     waves = {"strain": np.sin, "rate": np.cos}
-    places = [("strain", stress), ("rate", stress), ("strain", normal)]
-    places = places[: min(sheet.room(), 2 + any(entry.case["strain"] for entry in curves))]
+    places = [("strain", stress), ("rate", stress)]
+    if any(entry.case["strain"] for entry in curves):
+        places.append(("strain", normal))
+    places = places[: sheet.room()]
     amplitudes = {entry: entry.case["strain"] or 1.0 for entry in traces.entries}
     peaks = {e: np.nanmax(abs(e.read(stress, curves[e])[0]), initial=0) for e in traces.entries}
     if not all(peaks.values()):
@@ -353,7 +385,7 @@ def lissajous(data: Data) -> Drawn:
     for axes, (wave, quantity) in zip(sheet.panels(len(places)), places, strict=True):
         loops = {}
         for entry, amplitude in amplitudes.items():
-            x = waves[wave](rate_time(entry, curves[entry])) * (1 if scaled else amplitude)
+            x = waves[wave](_rate_time(entry, curves[entry])) * (1 if scaled else amplitude)
             loops[entry] = x, *entry.read(quantity, curves[entry]) / (peaks[entry] if scaled else 1)
         traces.lines(axes, loops)
         traces.qualify(axes, quantity, curves)
@@ -366,12 +398,11 @@ def lissajous(data: Data) -> Drawn:
     yield "lissajous", sheet.finish(traces.entries)
 
 
-# MERGED plotting.walkers
-
 _REACH = (-1.08, 1.08)
 
 
 def convergence(data: Data) -> Drawn:
+    """Draw the walkers' block means and running mean against time, with a panel for each case."""
     sheet = Sheet(data)
     curves = sheet.recorded(
         data.entries, "blocks", "a run of the walkers that has finished a time block"
@@ -385,17 +416,17 @@ def convergence(data: Data) -> Drawn:
     palette, shown = Palette(sheet, data, entries, ["rate"]), list(entries)
     panels = sheet.panels(len(entries), size=(3.5, 2.5))
     for axes, entry, title in zip(panels, entries, captions(sheet, entries), strict=True):
-        axes.plot(rate_time(entry, curves[entry]), entry.read(quantity, curves[entry])[0], **dots)
+        axes.plot(_rate_time(entry, curves[entry]), entry.read(quantity, curves[entry])[0], **dots)
         if running := entry.case.running:
-            time, (values, errors) = rate_time(entry, running), entry.read(quantity, running)
+            time, (values, errors) = _rate_time(entry, running), entry.read(quantity, running)
             colour = palette.look(entry)["color"]
             axes.plot(time, values, ".-" if len(time) == 1 else "-", color=colour, linewidth=1.2)
-            band(axes, time, values, errors, colour)
+            _band(axes, time, values, errors, colour)
         if entry.case["burn_in"] > 0:
             sheet.explain(
                 axes.axvspan(0, entry.case["burn_in"], color="0.9", zorder=0, label="burn-in")
             )
-        shown += steady_line(sheet, axes, data, entry, quantity, "black")
+        shown += _steady_line(sheet, axes, data, entry, quantity, "black")
         axes.set(xlabel=label("time"), ylabel=label(quantity), xlim=(0, None))
         axes.ticklabel_format(axis="x", scilimits=(-3, 4), useMathText=True)
         axes.ticklabel_format(axis="y", useOffset=False)
@@ -408,18 +439,24 @@ def convergence(data: Data) -> Drawn:
 
 
 def _body_axes(entry: Entry) -> list[tuple[int, str]]:
-    """The particle's own axis first. Any other of a rod or a disk is arbitrary."""
+    """List the index and name of each axis worth drawing, the particle's own first.
+
+    Any other axis of a rod or a disk is arbitrary.
+    """
     lam, kappa = entry.asked.lam, entry.asked.kappa
     if kappa == lam > 1:
         return [(0, "normal")]
-    return [(2, "long axis"), (0, "short axis")][: 1 + (kappa > 1)]
+    if kappa > 1:
+        return [(2, "long axis"), (0, "short axis")]
+    return [(2, "long axis")]
 
 
 def _draw_on_sphere(sheet: Sheet, axes: Axes, paths: Array, body: int) -> None:
+    """Draw the paths of one axis on the unit sphere, seen along z."""
     for index, path in enumerate(sheet.thin(list(paths[:, :, body]), 4, "realizations")):
         # Chords between distant samples would be paths that the particle never took.
         resolved = len(path) > 1 and (np.linalg.norm(np.diff(path, axis=0), axis=1) < 0.5).all()
-        look: Look = {"color": COLOURS[-1 - index], "rasterized": len(path) > DENSE}
+        look: Look = {"color": COLOURS[-1 - index], "rasterized": len(path) > _DENSE}
         axes.plot(path[:, 0], path[:, 1], "-" if resolved else ".", lw=0.6, ms=1.5, **look)
     axes.add_patch(Circle((0, 0), 1, fill=False, color=GREY, linewidth=0.6))
     axes.set(xlabel=f"$n^{body + 1}_x$", ylabel=f"$n^{body + 1}_y$", xlim=_REACH, ylim=_REACH)
@@ -427,10 +464,12 @@ def _draw_on_sphere(sheet: Sheet, axes: Axes, paths: Array, body: int) -> None:
 
 
 def trajectories(data: Data) -> Drawn:
+    """Draw the axes of single walkers, against time and on the unit sphere."""
     sheet = Sheet(data)
     curves = sheet.recorded(data.entries, "trajectories", "`trajectories` in the card")
     entries = sheet.thin(list(curves), 1 if sheet.given else 4, "cases")
-    times, time_label = clock({entry: curves[entry] for entry in entries})
+    times, time_label = _clock({entry: curves[entry] for entry in entries})
+    # A panel of width 3 for each axis against time, and then one of width 2 for the sphere.
     widths = ([3] * max(len(_body_axes(entry)) for entry in entries) + [2])[: sheet.room()]
     panels = iter(
         sheet.panels(len(widths) * len(entries), len(widths), (3.6, 2.6), width_ratios=widths)
@@ -448,9 +487,9 @@ def trajectories(data: Data) -> Drawn:
                 body, name = bodies[column]
                 for index, component in enumerate("xyz"):
                     look: Look = {"color": COLOURS[index], "linestyle": DASHES[index], "lw": 1}
-                    axes.plot(time, paths[0, :, body, index], rasterized=len(time) > DENSE, **look)
+                    axes.plot(time, paths[0, :, body, index], rasterized=len(time) > _DENSE, **look)
                     sheet.explain(key(f"${component}$ component", **look))
                 axes.set(xlabel=time_label, ylabel=f"{name} $n^{body + 1}$", ylim=_REACH)
-                axes.set_title(plain(title) * (column == 0), size=10, loc="left")
+                axes.set_title(plain(title) if column == 0 else "", size=10, loc="left")
                 sheet.note("Against time: the first realization.")
     yield "trajectories", sheet.finish(entries)

@@ -1,4 +1,7 @@
-"""The kinds of figure, and the choice among them."""
+"""The kinds of figure, and `draw`, which chooses those that suit the results.
+
+A kind is a function that takes `Data` and yields named figures, or raises `Unsuited`.
+"""
 
 import contextlib
 import difflib
@@ -32,7 +35,10 @@ from hpcsim.plotting.style import COLOURS, Drawn, Figures, Sheet, names
 
 
 def _with_dynamics(name: str) -> Callable[[Data], Drawn]:
-    """Imported when it is needed: with numba and scipy, that takes longer than most figures."""
+    """Return a kind from `sections`, which is imported only when it is drawn.
+
+    With numba and scipy, that import takes longer than most figures.
+    """
     return lambda data: getattr(importlib.import_module("hpcsim.plotting.sections"), name)(data)
 
 
@@ -66,6 +72,7 @@ _MOST_UNASKED_SECTIONS = 4
 
 
 def _longest_first(lengths: dict[str, int]) -> list[str]:
+    """Name the sweeps that have more than one value, the longest first."""
     return sorted((name for name in lengths if lengths[name] > 1), key=lambda name: -lengths[name])
 
 
@@ -75,7 +82,10 @@ def _suits_a_map(data: Data) -> bool:
 
 
 def _quick_kinds(data: Data) -> list[str]:
-    """What the card asked for explicitly comes first, then the longest sweep."""
+    """List the kinds to try when none is asked for, the most apt first.
+
+    What the card asked for explicitly comes first, and then the longest sweep.
+    """
     kinds = ["compare", "startup"]
     if data.changing:
         kinds += ["map"] if _suits_a_map(data) else ["transient", "map"]
@@ -102,6 +112,7 @@ def _quick_kinds(data: Data) -> list[str]:
 
 
 def _draw_quick(data: Data) -> Drawn:
+    """Draw every quick kind that suits, and `cases` if some result is in none of them."""
     for kind in _quick_kinds(data):
         try:
             yield from _DRAWERS[kind](data)
@@ -112,7 +123,7 @@ def _draw_quick(data: Data) -> Drawn:
 
 
 def _draw_field(data: Data, field: str) -> Drawn:
-    """One panel: a map of many paths, a curve against time, or else the longest sweep."""
+    """Draw one field: as a map of many paths, against time, or else along the longest sweep."""
     if not any(entry.has(field) for entry in data.entries):
         raise Unsuited(f"a result with {field}")
     if _suits_a_map(data):
@@ -142,6 +153,7 @@ def _draw_field(data: Data, field: str) -> Drawn:
 
 
 def _scalar_fields(results: Iterable[ResultData]) -> list[str]:
+    """List the estimates and the components of tensors that can be drawn by name."""
     found = []
     for case in (result.cases[0] for result in results if result.cases):
         for name in filter(lambda name: f"{name}_err" in case, case):
@@ -150,6 +162,7 @@ def _scalar_fields(results: Iterable[ResultData]) -> list[str]:
 
 
 def _drawer(kind: str | None, results: Sequence[ResultData]) -> Callable[[Data], Drawn]:
+    """Return the function that draws a kind or a field, or refuse an unknown name."""
     if kind is None or kind in KINDS:
         return _DRAWERS[kind] if kind else _draw_quick
     if kind in (fields := _scalar_fields(results)):
@@ -167,6 +180,7 @@ def _drawer(kind: str | None, results: Sequence[ResultData]) -> Callable[[Data],
 
 
 def _rate(against: str | None) -> str | None:
+    """Check the user's choice of a rate axis, and return its field."""
     if against is None:
         return None
     name = str(against).lower().replace("-", "_")
@@ -176,6 +190,7 @@ def _rate(against: str | None) -> str | None:
 
 
 def _axes(ax: object) -> tuple[Axes, ...]:
+    """Check the user's matplotlib axes, and return them as a flat tuple."""
     given = () if ax is None else tuple(np.ravel(np.array(ax, dtype=object)))
     if ax is not None and not (given and all(isinstance(each, Axes) for each in given)):
         raise InputError("ax must be matplotlib axes, as from plt.subplots(), or several of them.")
@@ -185,6 +200,7 @@ def _axes(ax: object) -> tuple[Axes, ...]:
 def _sources(
     results: Sequence[ResultData], labels: Sequence[str] | None, files: Sequence[str] | None
 ) -> list[Source]:
+    """Give each result that has cases its name and its label."""
     if labels and len(labels) != len(results):
         raise InputError(
             f"{option('label')} needs one text for each result, in their order: "
@@ -199,6 +215,15 @@ def _sources(
     return found
 
 
+def _unused_name(stem: str, figures: Figures) -> str:
+    """Return the stem, with a number after it if a figure has that name already."""
+    name, count = stem, 1
+    while name in figures:
+        count += 1
+        name = f"{stem}-{count}"
+    return name
+
+
 def draw(
     results: Sequence[ResultData],
     kind: str | None = None,
@@ -208,7 +233,9 @@ def draw(
     files: Sequence[str] | None = None,
     against: str | None = None,
 ) -> Figures:
-    """Figures by file-name suffix. Results in one flow are overlaid; each flow gets its own.
+    """Draw figures of the results, and return them by the suffix of their file names.
+
+    Results in one flow are overlaid, and each flow gets figures of its own.
 
     Args:
         results: What to draw.
@@ -230,15 +257,17 @@ def draw(
         name = f"flow{number}" if flow.name == "custom" else flow.name
         suffix = f"-{name}" if len(by_flow) > 1 else ""
         data = Data.of(members, against, given)
+        most = None
+        if given:  # the user's axes take one figure in all
+            most = 0 if figures else 1
         try:
-            # The user's axes take one figure.
-            for stem, figure in itertools.islice(drawer(data), (not figures) if given else None):
-                variants = (stem + suffix + f"-{n}" * (n > 1) for n in itertools.count(1))
-                figures[next(each for each in variants if each not in figures)] = figure
+            for stem, figure in itertools.islice(drawer(data), most):
+                figures[_unused_name(stem + suffix, figures)] = figure
         except Unsuited as error:
-            needs = needs or str(error) + _NOT_STEADY * any(
-                e.is_mean_over_startup for e in data.entries
-            )
+            if not needs:
+                needs = str(error)
+                if any(entry.is_mean_over_startup for entry in data.entries):
+                    needs += _NOT_STEADY
         left_out += [source for source in members if source not in data.drawn]
     if not figures:
         raise InputError(f"the {kind or 'cases'} figure needs {needs}")

@@ -1,4 +1,7 @@
-"""A field over the plane of the paths, with the directors."""
+"""Maps of a field over the plane of many paths, with strokes for the directors.
+
+The paths are drawn into pixels, and narrow gaps between them are filled from the nearest path.
+"""
 
 import math
 from collections.abc import Sequence
@@ -28,7 +31,7 @@ _FEW_PATHS = 20  # fewer than this are drawn as broad lines, so that the directo
 
 
 @dataclass(frozen=True)
-class Frame:
+class _Frame:
     """The rectangle that is drawn, and its pixels. Pairs are horizontal, then vertical."""
 
     axes: tuple[int, int]
@@ -38,7 +41,8 @@ class Frame:
     is_flat: bool  # whether the paths lie in its plane
 
     @classmethod
-    def around(cls, positions: Array) -> "Frame":
+    def around(cls, positions: Array) -> "_Frame":
+        """Frame the positions (n, 3), as seen along the axis in which they spread least."""
         low, size = positions.min(axis=0), np.ptp(positions, axis=0)
         if not size.any():
             raise Unsuited("paths that move")
@@ -56,6 +60,7 @@ class Frame:
 
     @property
     def depth(self) -> int:
+        """The index of the lab axis that is normal to the map."""
         return 3 - sum(self.axes)
 
     @property
@@ -64,14 +69,15 @@ class Frame:
 
     @property
     def stretch(self) -> float:
+        """How many times the vertical scale exceeds the horizontal one."""
         horizontal, vertical = self.inches / self.size
         return float(vertical / horizontal)
 
 
-class Picture:
+class _Picture:
     """Paths drawn into pixels. Each pixel holds a fractional index into their joined points."""
 
-    def __init__(self, frame: Frame, curves: Sequence[Series]) -> None:
+    def __init__(self, frame: _Frame, curves: Sequence[Series]) -> None:
         from scipy.ndimage import distance_transform_edt
 
         self._frame, self._curves = frame, curves
@@ -95,16 +101,21 @@ class Picture:
         self._indices = image[tuple(nearest)]
 
     def _joined(self, name: str) -> Array:
+        """Return a field at the points of all paths, end to end."""
         flat = (c if name in c else flat_fields(c, rows=1) for c in self._curves)
         return np.concatenate([c.get(name, np.full(len(c["time"]), math.nan)) for c in flat])
 
     def image(self, field: str) -> Array:
+        """Return a field's value in each pixel, which is NaN where there is no path."""
         # An angle jumps from 90° to −90°, and cannot be interpolated.
         indices = self._indices.round() if find(field).is_angle else self._indices
         return np.where(self._is_drawn, _between(self._joined(field), indices), math.nan)
 
     def strokes(self) -> Array:
-        """(count, 2 ends, 2): the projected director, in each cell of a grid that has a path."""
+        """Return a stroke along the projected director for each cell of a grid that has a path.
+
+        The shape is (stroke, end, coordinate).
+        """
         frame = self._frame
         rows, columns = np.nonzero(self._is_drawn)
         # The grid is centred, so that a symmetric flow looks symmetric.
@@ -124,10 +135,12 @@ class Picture:
 
 
 def _between(values: Array, indices: Array) -> Array:
+    """Interpolate values linearly at fractional indices."""
     return np.interp(indices, np.arange(len(values)), values)
 
 
 def _colours(field: str, images: Sequence[Array]) -> tuple[str, Normalize]:
+    """Choose a field's colour map and range: cyclic for angles, diverging for both signs."""
     if find(field).is_angle:
         return "twilight", Normalize(-90, 90)
     values = np.concatenate([image[np.isfinite(image)] for image in images])
@@ -140,7 +153,7 @@ def _colours(field: str, images: Sequence[Array]) -> tuple[str, Normalize]:
 
 
 def _draw(
-    axes: Axes, frame: Frame, image: Array, strokes: Array, look: tuple[str, Normalize]
+    axes: Axes, frame: _Frame, image: Array, strokes: Array, look: tuple[str, Normalize]
 ) -> None:
     (left, bottom), (right, top) = frame.low, frame.low + frame.size
     axes.imshow(
@@ -158,7 +171,8 @@ def _draw(
     axes.ticklabel_format(scilimits=(-6, 6), useMathText=True)
 
 
-def _explain(sheet: Sheet, frame: Frame, fields: Sequence[str], entries: Sequence[Entry]) -> None:
+def _explain(sheet: Sheet, frame: _Frame, fields: Sequence[str], entries: Sequence[Entry]) -> None:
+    """Add the notes that say how to read the map."""
     normal, view = "xyz"[frame.depth], entries[0].case.get("view", "z")
     if not sheet.given:  # there the notes are in the legend, which would cover the map
         sheet.note("The strokes are the director in this plane, and are longer with more order.")
@@ -177,7 +191,7 @@ def _explain(sheet: Sheet, frame: Frame, fields: Sequence[str], entries: Sequenc
 
 
 def _in_a_handy_unit(drawn: dict[Entry, list[Series]]) -> str:
-    """Converts the positions in a small channel from metres. Returns the unit for a label."""
+    """Convert a small channel's positions from metres, in place; return the unit for a label."""
     units = {entry.asked.protocol.position_unit for entry in drawn if entry.asked.protocol}
     if len(units) > 1:
         raise Unsuited("positions in one unit. Draw these results one at a time")
@@ -190,12 +204,17 @@ def _in_a_handy_unit(drawn: dict[Entry, list[Series]]) -> str:
 
 
 def alignment_map(data: Data, field: str | None = None) -> Drawn:
-    """A panel for each field and particle: by default the order parameter and the birefringence."""
+    """Draw a map for each field and particle.
+
+    By default the fields are the order parameter and the birefringence.
+    """
     entries = data.with_positions
-    optical = ["birefringence"] * any(entry.has("birefringence") for entry in entries)
+    usual = ["order_parameter"]
+    if any(entry.has("birefringence") for entry in entries):
+        usual.append("birefringence")
     sheet = Sheet(data)
     room = sheet.room(_MOST_PANELS)
-    fields = [field] if field else ["order_parameter", *optical][:room]
+    fields = [field] if field else usual[:room]
     groups = list(group(entries, lambda entry: (entry.source, entry.identity("path"))).values())
     wanted = [*fields, "order_parameter"]
     drawn: dict[Entry, list[Series]] = {}
@@ -208,11 +227,12 @@ def alignment_map(data: Data, field: str | None = None) -> Drawn:
     if not drawn:
         raise Unsuited(f"the curves of {NEEDS_POSITIONS}")
     unit = _in_a_handy_unit(drawn)
-    frame = Frame.around(np.concatenate([c["position"] for each in drawn.values() for c in each]))
-    pictures = [Picture(frame, curves) for curves in drawn.values()]
+    frame = _Frame.around(np.concatenate([c["position"] for each in drawn.values() for c in each]))
+    pictures = [_Picture(frame, curves) for curves in drawn.values()]
     strokes = [picture.strokes() for picture in pictures]
     titles = captions(sheet, list(drawn), spent=("path",))
-    size = frame.inches[0] + 1.8, frame.inches[1] + 0.6 + 0.25 * any(titles)
+    title_height = 0.25 if any(titles) else 0
+    size = frame.inches[0] + 1.8, frame.inches[1] + 0.6 + title_height
     panels = iter(sheet.panels(len(fields) * len(drawn), 1, size))
     for name in fields:
         images = [picture.image(name) for picture in pictures]

@@ -1,8 +1,7 @@
-"""The four sections of orientation space: the paper's 4 × 4 figure and its torus.
+"""The paper's figures of orientation space, which need the orbits without noise.
 
-Orientation space as a ring, with the four sections standing in it.
-
-The viscosity of the three periodic orbits against κ.
+`sections` is its 4 × 4 figure of four sections at fixed φ. `torus` stands those sections in a
+ring, and `orbits` draws the viscosity of the three periodic orbits against κ.
 """
 
 from typing import Any
@@ -45,17 +44,18 @@ from hpcsim.plotting.style import (
     use_log_scale,
 )
 
-# MERGED plotting.sections
-
-ANGLE_LABELS = tuple(rf"$\varphi = {angle}$" for angle in (r"\pi/2", r"3\pi/4", r"\pi", r"5\pi/4"))
-DIRECTIONS = ("flow", "extension", "gradient", "compression")
+_ANGLE_LABELS = tuple(rf"$\varphi = {angle}$" for angle in (r"\pi/2", r"3\pi/4", r"\pi", r"5\pi/4"))
+_DIRECTIONS = ("flow", "extension", "gradient", "compression")
 _ORBIT_COLOURS = {"regular": COLOURS[0], "chaotic": "black"}
 _EMPTY = "0.8"
 _MOST_DECADES = 5
 
 
-def orbit_dots(sheet: Sheet, body: Body, section: int) -> list[tuple[Array, Array, str]]:
-    """ψ, cos θ and colour of the regular and the chaotic crossings, with their mirror images."""
+def _orbit_dots(sheet: Sheet, body: Body, section: int) -> list[tuple[Array, Array, str]]:
+    """Return ψ, cos θ and a colour for the regular and for the chaotic crossings of a section.
+
+    Their mirror images are included.
+    """
     orbits = standard_sections(body)
     dots = []
     for chosen, (name, colour) in zip(
@@ -85,7 +85,7 @@ def _mark_periodic_orbits(axes: Axes, body: Body) -> None:
 
 
 def _colour_scale(values: Array) -> Normalize:
-    """Logarithmic if the values span more than a factor of ten."""
+    """Choose a colour scale, which is logarithmic if the values span over a factor of ten."""
     positive = values[values > 0]
     if positive.size and positive.max() > 10 * positive.min():
         return LogNorm(max(positive.min(), positive.max() / 10**_MOST_DECADES), positive.max())
@@ -96,6 +96,7 @@ def _colour_scale(values: Array) -> Normalize:
 
 
 def _draw_field(sheet: Sheet, axes: Axes, values: Array, colours: str) -> None:
+    """Draw values over one section in colour, with their own colour bar."""
     norm = _colour_scale(values)
     # The grid is uniform in ψ and cos θ.
     image = axes.imshow(
@@ -118,16 +119,18 @@ def _draw_field(sheet: Sheet, axes: Axes, values: Array, colours: str) -> None:
         label_log_axis(bar.ax.yaxis)
 
 
-def has_known_orbits(entry: Entry) -> bool:
+def _has_known_orbits(entry: Entry) -> bool:
+    """Whether the orbits can be drawn: for one particle in shear that is not too slender."""
     asked = entry.asked
     return asked.flow == SHEAR and asked.sample is None and asked.lam <= MOST_SLENDER
 
 
 def _sections_figure(data: Data, entry: Entry, distribution: Distribution) -> Figure:
+    """Draw a row for each section: the orbits, the density, the stresslet and their product."""
     body, flow, grid = entry.asked.body, entry.asked.flow, distribution.grid
-    with_orbits = has_known_orbits(entry)
+    with_orbits = _has_known_orbits(entry)
     stress = "S_{12}" if flow == SHEAR else r"S{:}E\,/\,2E{:}E"
-    titles = ["no noise"] * with_orbits + ["density $P$"]
+    titles = ["no noise", "density $P$"] if with_orbits else ["density $P$"]
     # The particles of a sample have no one stresslet.
     if flow.strain.any() and entry.asked.sample is None:
         titles += [f"stresslet ${stress}$", rf"$P\,{stress}$"]
@@ -140,15 +143,16 @@ def _sections_figure(data: Data, entry: Entry, distribution: Distribution) -> Fi
         orientations = matrix_from_euler(phi, np.arccos(grid.cos_theta)[:, None], grid.psi)
         viscosity = flow.viscosity(stresslet(body, flow, orientations))
         fields = ((density, "viridis"), (viscosity, "cividis"), (density * viscosity, "magma"))
-        for axes, (values, colours) in zip(line[with_orbits:], fields, strict=False):
+        for_fields = line[1:] if with_orbits else line
+        for axes, (values, colours) in zip(for_fields, fields, strict=False):
             _draw_field(sheet, axes, values, colours)
-        label = ANGLE_LABELS[row]
+        label = _ANGLE_LABELS[row]
         if with_orbits:
-            for psi, cos_theta, colour in orbit_dots(sheet, body, row):
+            for psi, cos_theta, colour in _orbit_dots(sheet, body, row):
                 line[0].plot(psi, cos_theta, ".", color=colour, ms=0.8, mew=0, rasterized=True)
             for axes in line[:2]:
                 _mark_periodic_orbits(axes, body)
-            label += f" ({DIRECTIONS[row]})"
+            label += f" ({_DIRECTIONS[row]})"
         line[0].set_ylabel(label + "\n" + r"$\cos\theta$")
     for axes in panels:
         axes.tick_params(direction="out", top=False, right=False)
@@ -167,24 +171,23 @@ def _sections_figure(data: Data, entry: Entry, distribution: Distribution) -> Fi
     return sheet.finish([entry], alarm="" if density_converged(entry.case) else "NOT CONVERGED")
 
 
-def particle_suffix(entry: Entry) -> str:
-    """The particle's part of a file name. An ellipsoid's has no shape, as scripts expect."""
+def _particle_suffix(entry: Entry) -> str:
+    """Return the particle's part of a file name. An ellipsoid's has no shape, as scripts expect."""
     shape = entry.case.get("shape", DEFAULT_SHAPE).replace(" ", "-")
     sizes = f"lambda{entry.asked.lam:.10g}-kappa{entry.asked.kappa:.10g}"
     return sizes if shape == DEFAULT_SHAPE else f"{shape}-{sizes}"
 
 
 def sections(data: Data) -> Drawn:
+    """Draw the figure of the four sections for each case that has a distribution."""
     binned = data.binned()
     several_layers = len({entry.layer for entry, _ in binned}) > 1
     for entry, distribution in binned:
-        name = f"sections-{particle_suffix(entry)}-pe{entry.position('peclet'):.10g}"
+        name = f"sections-{_particle_suffix(entry)}-pe{entry.position('peclet'):.10g}"
         if several_layers:
             name += f"-{entry.layer.method}{entry.layer.repeat + 1 if entry.layer.repeat else ''}"
         yield name, _sections_figure(data, entry, distribution)
 
-
-# MERGED plotting.torus
 
 _RADIUS = 4.1
 _HALF_HEIGHT = 1.35
@@ -195,7 +198,10 @@ _BLANK = {"facecolor": "white", "edgecolor": "none", "pad": 1}
 
 
 def _project(phi: ArrayLike, psi: ArrayLike, cos_theta: ArrayLike) -> tuple[Array, Array]:
-    """Place on the page. The sections repeat after π, so once round the ring is half a turn."""
+    """Return the place on the page of an orientation in the ring.
+
+    The sections repeat after π, so once round the ring is half a turn.
+    """
     azimuth = 2 * np.asarray(phi) + np.pi / 4
     radius = _RADIUS + np.asarray(psi)
     height = _HALF_HEIGHT * np.asarray(cos_theta) * np.cos(_ELEVATION)
@@ -203,6 +209,7 @@ def _project(phi: ArrayLike, psi: ArrayLike, cos_theta: ArrayLike) -> tuple[Arra
 
 
 def _torus_figure(data: Data, entry: Entry) -> Figure:
+    """Draw orientation space as a ring, with one particle's four sections standing in it."""
     body, sheet = entry.asked.body, Sheet(data)
     (axes,) = sheet.panels(1, size=(7.0, 5.6))
     axes.set_aspect("equal")
@@ -214,11 +221,11 @@ def _torus_figure(data: Data, entry: Entry) -> Figure:
 
     for index, phi in enumerate(SECTION_ANGLES):
         axes.fill(*_project(phi, *corners), facecolor="white", edgecolor="black", linewidth=0.8)
-        for psi, cos_theta, colour in orbit_dots(sheet, body, index):
+        for psi, cos_theta, colour in _orbit_dots(sheet, body, index):
             axes.plot(*_project(phi, psi, cos_theta), ".", c=colour, ms=0.6, mew=0, rasterized=True)
         near = _project(phi, 0, 0)[1] < 0
         x, y = _project(phi, _EDGE, -1 if near else 1)
-        label = f"{ANGLE_LABELS[index]} ({DIRECTIONS[index]})"
+        label = f"{_ANGLE_LABELS[index]} ({_DIRECTIONS[index]})"
         axes.text(float(x), float(y) + (-0.45 if near else 0.25), label, ha="center", bbox=_BLANK)
 
     first = SECTION_ANGLES[0]
@@ -237,20 +244,20 @@ def _torus_figure(data: Data, entry: Entry) -> Figure:
 
 
 def torus(data: Data) -> Drawn:
-    """One figure for each particle that has a distribution, or for every one if there are few."""
-    known = [entry for entry in data.entries if has_known_orbits(entry)]
+    """Draw the ring for each particle that has a distribution, or for every one if there are
+    few.
+    """
+    known = [entry for entry in data.entries if _has_known_orbits(entry)]
     if not known:
         raise Unsuited(f"`flow: shear` and one particle, with lambda up to {MOST_SLENDER}")
     chosen = [entry for entry in known if entry.case.distribution is not None]
-    particles = group(chosen or known, particle_suffix)
+    particles = group(chosen or known, _particle_suffix)
     if not chosen and len(particles) > _MOST_PARTICLES:
         raise Unsuited(f"at most {_MOST_PARTICLES} particles, or `distribution: true` to pick some")
     data.drawn.update(entry.source for entry in chosen or known)
     for suffix, members in particles.items():
         yield f"torus-{suffix}", _torus_figure(data, members[0])
 
-
-# MERGED plotting.orbits
 
 # Dashes as in the paper: P1 dot-dashed, P2 solid, P3 dashed.
 _DASHES = ("-.", "-", "--")
@@ -259,6 +266,8 @@ _UNSTABLE: Look = {"color": "#F0C987", "linewidth": 6, "solid_capstyle": "butt"}
 
 
 def _draw_orbit(sheet: Sheet, axes: Axes, shape: str, lam: float, axis: int) -> None:
+    """Draw one periodic orbit's viscosity against κ, highlighted where the orbit is unstable."""
+
     def trace(low: float, high: float, **look: Any) -> None:
         kappas = np.geomspace(low, high, 60)
         bodies = [body_of(shape, lam, kappa) for kappa in kappas.tolist()]
@@ -273,6 +282,7 @@ def _draw_orbit(sheet: Sheet, axes: Axes, shape: str, lam: float, axis: int) -> 
 
 
 def _draw_theory(sheet: Sheet, axes: Axes, shape: str, lam: float) -> None:
+    """Draw the viscosities of the periodic orbits, and Jeffery's for the rod and the disk."""
     if "triaxial" in SHAPES[shape].forms:
         for axis in range(3):
             _draw_orbit(sheet, axes, shape, lam, axis)
@@ -289,6 +299,7 @@ def _draw_theory(sheet: Sheet, axes: Axes, shape: str, lam: float) -> None:
 
 
 def orbits(data: Data) -> Drawn:
+    """Draw the results' η among the viscosities of the periodic orbits, with a panel for each λ."""
     known = [entry for entry in data.steady_particles if 1 < entry.asked.lam <= MOST_SLENDER]
     if not data.is_shear or not known:
         raise Unsuited(f"steady `flow: shear` and a `particle.lambda` in (1, {MOST_SLENDER}]")
@@ -298,11 +309,13 @@ def orbits(data: Data) -> Drawn:
     for axes, (shape, lam) in zip(panels, families, strict=True):
         _draw_theory(sheet, axes, shape, lam)
         is_named = len({each for each, _ in families}) > 1
-        axes.set_title(f"{shape}, " * is_named + f"λ = {number(lam)}", size=10)
+        title = f"λ = {number(lam)}"
+        axes.set_title(f"{shape}, {title}" if is_named else title, size=10)
     curves = Curves(sheet, data, [entry for each in families for entry in groups[each]], SIZES)
     for axes, (shape, lam) in zip(panels, families, strict=True):
         curves.draw(axes, [e for e in curves.entries if e in groups[shape, lam]], "kappa", "eta")
         axes.set_ylabel(PAPERS_ETA)
-        for which in "xy" * (lam > 20):
-            use_log_scale(axes, which)
+        if lam > 20:
+            use_log_scale(axes, "x")
+            use_log_scale(axes, "y")
     yield "orbits", sheet.finish(curves.entries)

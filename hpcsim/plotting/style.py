@@ -1,8 +1,7 @@
-"""Linear or logarithmic axes, as the numbers need.
+"""What all figures share: panels, the legend and its footnote, colours, scales and saving.
 
-What all figures share: colours, panels, the legend and its footnote, and saving.
-
-The colour, marker and name of each series of a figure.
+A `Sheet` is a figure in the making. A `Palette` gives each of its series a colour, a marker and
+a name, and `fit_scale` makes an axis linear or logarithmic as its numbers need.
 """
 
 import base64
@@ -32,7 +31,7 @@ from numpy.typing import ArrayLike
 
 from hpcsim import errors, whole_files
 from hpcsim.observables.case_result import Series
-from hpcsim.observables.fields import OF_OWN_AXIS, find
+from hpcsim.observables.fields import find
 from hpcsim.output.report import about_view
 from hpcsim.plotting.data import (
     SIZES,
@@ -50,83 +49,6 @@ from hpcsim.plotting.data import (
     sources,
 )
 
-# MERGED plotting.scales
-
-_WIDE = 30
-_MOST_TICKS = 7
-# What each axis has to show so far: a user may draw one result after another into it.
-_FITTED: WeakKeyDictionary[Axis, tuple[ArrayLike, ArrayLike]] = WeakKeyDictionary()
-
-
-def is_geometric(values: Sequence[float]) -> bool:
-    """Whether a logarithmic axis would spread these sorted values better than a linear one."""
-    if values[-1] > _WIDE * values[0]:
-        return True
-    if len(values) < 3 or values[-1] <= 10 * values[0]:
-        return False
-    linear, logarithmic = np.diff(values), np.diff(np.log(values))
-    return bool(logarithmic.max() / logarithmic.sum() < linear.max() / linear.sum())
-
-
-def label_log_axis(axis: Axis) -> None:
-    """Plain numbers on a logarithmic axis whose limits are set, and never too few of them."""
-    low, high = axis.get_view_interval()
-    decades = math.log10(high / low)
-    axis.set_major_locator(
-        LogLocator(subs=(1,) if decades > 3.2 else (1, 3) if decades > 2.2 else (1, 2, 5))
-    )
-    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-    axis.set_minor_formatter(NullFormatter())
-
-
-def use_log_scale(axes: Axes, which: str) -> None:
-    """Make the axis "x" or "y" logarithmic, once everything is drawn."""
-    axes.set(**{f"{which}scale": "log"})
-    axes.autoscale_view()
-    axis = axes.xaxis if which == "x" else axes.yaxis
-    low, high = axis.get_view_interval()
-    if 1e-3 < low < high < min(1e4, 1e3 * low):
-        label_log_axis(axis)
-
-
-def fit_scale(axes: Axes, which: str, values: ArrayLike, telling: ArrayLike | None = None) -> None:
-    """Make the axis "x" or "y" logarithmic if its values need that, once everything is drawn.
-
-    `telling` are those that must be told apart, if not all. To keep zero and negative values, the
-    axis is then linear below the least of them, and mirrored.
-    """
-    axis = axes.xaxis if which == "x" else axes.yaxis
-    earlier = _FITTED.get(axis, ((), ()))
-    drawn = np.append(earlier[0], values).astype(float)
-    sizes = np.unique(np.append(earlier[1], np.abs(drawn if telling is None else telling)))
-    _FITTED[axis] = drawn, sizes = (
-        drawn[np.isfinite(drawn)],
-        sizes[np.isfinite(sizes) & (sizes > 0)],
-    )
-    if not sizes.size:
-        return
-    if not (is_geometric(sizes.tolist()) if which == "x" else sizes[-1] > _WIDE * sizes[0]):
-        return
-    if drawn.min() > sizes[0] / 100:
-        use_log_scale(axes, which)
-        return
-    first, last = math.floor(math.log10(sizes[0])), math.ceil(math.log10(sizes[-1]))
-    signs = [sign for sign in (-1, 1) if (sign * drawn).max() > 0.1 * sizes[0]]
-    stride = math.ceil(len(signs) * (last - first + 1) / _MOST_TICKS)
-    set_scale = axes.set_xscale if which == "x" else axes.set_yscale
-    set_scale("symlog", linthresh=10.0**first, linscale=0.9 * stride)
-    ticks = [sign * 10.0**power for sign in signs for power in range(first, last + 1, stride)]
-    axis.set_major_locator(FixedLocator([0, *ticks]))
-    axes.autoscale_view()
-    if len(signs) == 1:
-        # One error bar across zero would otherwise double the axis.
-        beyond = -signs[0] * max(0.3 * 10.0**first, 2 * (-signs[0] * drawn).max())
-        set_limits = axes.set_xlim if which == "x" else axes.set_ylim
-        set_limits(*(beyond, None)[:: signs[0]], auto=None)
-
-
-# MERGED plotting.style
-
 Item = TypeVar("Item")
 Look = dict[str, Any]  # properties of a line
 # A kind's figures with their names, each drawn only when it is asked for.
@@ -141,6 +63,7 @@ ALARM = "#B00020"
 MOST_PANELS = 20
 MOST_CURVES = 200
 
+# The label of each panel's x axis so far: a user may draw one result after another into it.
 _ABSCISSAE: WeakKeyDictionary[Axes, str] = WeakKeyDictionary()
 _AXES = {
     "long": "the long axis",
@@ -161,7 +84,7 @@ def _png(figure: Figure) -> bytes:
 
 
 class _NotebookFigure(Figure):
-    """A notebook shows a plain figure only once pyplot has set up its backend."""
+    """A figure that a notebook can show, even if pyplot has not set up its backend."""
 
     def _repr_png_(self) -> bytes:
         return _png(self)
@@ -182,14 +105,21 @@ class Figures(dict[str, Figure]):
 
 
 def key(label: str, **properties: Any) -> Line2D:
-    """A legend entry; it has no line unless one is asked for."""
+    """Make an entry for a legend. It has no line unless one is asked for."""
     look: Look = {"color": GREY, "linestyle": "none"}
     return Line2D([], [], label=label, **(look | properties))
 
 
 def names(several: Iterable[Source]) -> str:
+    """List the names of results, or count them if they are many."""
     listed = [source.name for source in several]
     return ", ".join(listed) if len(listed) < 6 else f"{listed[0]} and {len(listed) - 1} more"
+
+
+def _usual_columns(panels: int) -> int:
+    if panels == 4:
+        return 2
+    return 4 if panels > 12 else min(panels, 3)
 
 
 class Sheet:
@@ -213,18 +143,22 @@ class Sheet:
         self._lacking: set[Source] = set()
 
     def room(self, most: int = MOST_PANELS) -> int:
-        """How many panels there may be."""
+        """Return how many panels there may be: the number of the user's axes, or else `most`."""
         return len(self.given) or most
 
     def panels(
         self, count: int, columns: int = 0, size: tuple[float, float] = (3.5, 2.9), **shared: Any
     ) -> list[Axes]:
+        """Make so many panels, each of that size in inches, or take them from the user's axes.
+
+        `shared` are options of matplotlib's `subplots`.
+        """
         if self.given:
             if count > len(self.given):
                 raise Unsuited(f"{count} axes, one for each panel, or no `ax`")
             self._panels = list(self.given[:count])
             return self._panels
-        columns = columns or (2 if count == 4 else 4 if count > 12 else min(count, 3))
+        columns = columns or _usual_columns(count)
         rows = math.ceil(count / columns)
         self.figure.set_size_inches(max(size[0] * columns, 4.6), size[1] * rows)
         axes = list(self.figure.subplots(rows, columns, squeeze=False, **shared).flat)
@@ -236,7 +170,7 @@ class Sheet:
         return self._panels
 
     def claim(self, axes: Axes, abscissa: str) -> None:
-        """Refuse to put Pe and 1/s, or the like, on one axis of the user's."""
+        """Record what a panel's x axis shows, and refuse to mix Pe and 1/s, or the like, on it."""
         earlier = _ABSCISSAE.get(axes)
         if earlier not in (None, abscissa) and axes.has_data():
             raise errors.InputError(
@@ -246,24 +180,28 @@ class Sheet:
         _ABSCISSAE[axes] = abscissa
 
     def grow(self, inches: float) -> None:
+        """Make the figure taller, unless it is the user's."""
         if not self.given:
             self.figure.set_figheight(self.figure.get_figheight() + inches)
 
     def explain(self, handle: Artist) -> None:
+        """Add an entry to the legend, unless it has one with that label."""
         self._keys.setdefault(str(handle.get_label()), handle)
 
     def note(self, text: str) -> None:
+        """Add a sentence to the footnote, unless it is there already."""
         if text and text not in self._notes:
             self._notes.append(text)
 
     def define(self, quantity: Quantity, entries: Sequence[Entry]) -> None:
         """Say what a quantity is, and which results lack it."""
         self.note(meaning(quantity))
-        if quantity.startswith("axis_") or quantity in OF_OWN_AXIS:
+        if quantity.startswith("axis_") or find(quantity).is_of_own_axis:
             axes = {entry.case.get("alignment_axis", "long") for entry in entries}
             self.note(f"Alignment is that of {_AXES.get(' '.join(axes), _AXES['both'])}.")
-        for entry in entries if find(quantity).is_viewed else ():
-            self.note(about_view(entry.case.get("view", "z")) + ".")
+        if find(quantity).is_viewed:
+            for entry in entries:
+                self.note(about_view(entry.case.get("view", "z")) + ".")
         lacking = sources(entry for entry in entries if not entry.has(quantity))
         self._lacking.update(lacking)
         if lacking and (text := absence(quantity, names(lacking))) not in self._notes:
@@ -271,13 +209,16 @@ class Sheet:
             logging.getLogger(__name__).warning("%s", text)
 
     def thin(self, items: Sequence[Item], most: int, what: str) -> list[Item]:
-        """At most `most` of the items, evenly spread; the footnote says how many."""
+        """Keep at most `most` of the items, evenly spread, and say so in the footnote."""
         if len(items) > most:
             self.note(f"{most} of {len(items)} {what} shown.")
-        return spread(items, most)
+        return _spread(items, most)
 
     def recorded(self, entries: Iterable[Entry], curve: str, needs: str) -> dict[Entry, Series]:
-        """The named curve against time, for as many of the entries as can be drawn."""
+        """Return the named curve of as many of the entries as can be drawn.
+
+        If none has it, raise `Unsuited` with what the figure `needs`.
+        """
         chosen = self.thin([e for e in entries if e.case._has(curve)], MOST_CURVES, "cases")
         pairs = [(entry, getattr(entry.case, curve)) for entry in chosen]
         if not (found := {entry: series for entry, series in pairs if len(series["time"])}):
@@ -285,6 +226,10 @@ class Sheet:
         return found
 
     def finish(self, shown: Sequence[Entry] = (), title: str = "", alarm: str = "") -> Figure:
+        """Add the title, the legend and the footnote, and return the figure.
+
+        `shown` are the entries that were drawn. An `alarm` turns the title red.
+        """
         for axes in self._panels:
             low, high = axes.get_ylim()
             # A sphere's values are constant: do not magnify their rounding.
@@ -294,7 +239,9 @@ class Sheet:
         heading = [title, self.subtitle]
         if self._data and not self._data.is_shear:
             heading.append(f"flow: {self._data.flow.name}")
-        alarms = [alarm, "UNFINISHED RUN" * any(not e.source.result.complete for e in shown)]
+        alarms = [alarm]
+        if any(not entry.source.result.complete for entry in shown):
+            alarms.append("UNFINISHED RUN")
         if self.given:
             self._add_to_legend(" ".join(filter(None, [*alarms, *self._notes])))
         else:
@@ -302,6 +249,7 @@ class Sheet:
         return self.figure
 
     def _note_omissions(self, shown: Sequence[Entry]) -> None:
+        """Note the cases that have warnings or no estimate, and what was left out."""
         if missing := sum(not entry.estimated for entry in shown):
             self.note(f"No estimate for {missing} of {len(shown)} cases.")
         if len(shown) == 1:
@@ -319,14 +267,18 @@ class Sheet:
                 self.note(f"Not in this figure: {names(absent)}.")
 
     def _add_to_legend(self, footnote: str) -> None:
-        """The keys become empty lines, so that any later legend of these axes has them too."""
+        """Put the keys and the footnote into the legend of the user's axes.
+
+        The keys become empty lines, so that any later legend of these axes has them too.
+        """
         axes = self._panels[0]
         known = axes.get_legend_handles_labels()[1]
         for text, handle in self._keys.items():
             if text not in known and isinstance(handle, Line2D):
                 axes.add_line(handle)
-        earlier = (legend := axes.get_legend()) and legend.get_title().get_text().replace("\n", " ")
-        sentences = re.split(r"(?<=\.) ", f"{earlier or ''} {plain(footnote)}".strip())
+        legend = axes.get_legend()
+        earlier = legend.get_title().get_text().replace("\n", " ") if legend else ""
+        sentences = re.split(r"(?<=\.) ", f"{earlier} {plain(footnote)}".strip())
         title = textwrap.fill(" ".join(dict.fromkeys(sentences)), 50, break_on_hyphens=False)
         handles = axes.get_legend_handles_labels()[0]
         if handles or title:
@@ -334,6 +286,7 @@ class Sheet:
             legend.get_title().set_color(GREY)
 
     def _frame(self, heading: str, is_alarming: bool) -> None:
+        """Put the heading above the panels and the legend below, and grow the figure to fit."""
         figure = self.figure
         width, height = figure.get_size_inches()
         if heading:
@@ -359,12 +312,14 @@ class Sheet:
         figure.set_size_inches(width, height)
 
 
-def spread(items: Sequence[Item], most: int) -> list[Item]:
+def _spread(items: Sequence[Item], most: int) -> list[Item]:
+    """Pick at most `most` of the items, evenly spread from the first to the last."""
     places = np.linspace(0, len(items) - 1, min(most, len(items)))
     return [items[index] for index in places.round().astype(int)]
 
 
 def _printed_length(label: str) -> int:
+    """Estimate how many characters a label takes once its mathtext is set."""
     return len(re.sub(r"\\[a-z]+", "x", label).replace("$", ""))
 
 
@@ -395,19 +350,18 @@ def save(figure: Figure, stem: Path) -> list[Path]:
     return list(files)
 
 
-# MERGED plotting.palette
-
 _MOST_SHADES = 5
 _PALEST = 0.6
 
 
 def _free_colours_first(sheet: Sheet) -> list[str]:
-    """The user's axes may already hold another result."""
+    """Order the colours so that those which the user's axes already have come last."""
     used = {to_hex(line.get_color()) for axes in sheet.given for line in axes.lines}
     return sorted(COLOURS, key=lambda colour: colour.lower() in used)
 
 
 def _shade(colour: str, rank: int, count: int) -> str:
+    """Return a colour made paler according to its rank among `count` shades."""
     white = _PALEST * rank / max(count - 1, 2)
     return to_hex(tuple(white + (1 - white) * np.array(to_rgb(colour)))) if rank else colour
 
@@ -432,7 +386,7 @@ def captions(
         names = [name for name in traits if name in varying]
         if label := traits.get("label"):
             names = ["label", *differing(other for other in every if other.get("label") == label)]
-        texts.append(_joined(describe(traits, names), str(entry.layer) * layered))
+        texts.append(_joined(describe(traits, names), str(entry.layer) if layered else ""))
     counts = Counter(texts)
     return [
         _joined(text, entry.source.name)
@@ -447,8 +401,9 @@ def _joined(*texts: str) -> str:
 
 
 class Palette:
-    """A series is the entries that differ only in the `spent` traits: those on an axis or a panel.
+    """The colour, marker and name of each series of a figure.
 
+    A series is the entries that differ only in the `spent` traits: those on an axis or a panel.
     The series of one experiment get a colour each. Among several, a colour belongs to an
     experiment, whichever of them a figure shows, and its series are shades of that.
     """
@@ -466,7 +421,8 @@ class Palette:
         self._looks: dict[Hashable, Look] = {}
         self._firsts: list[Entry] = []
         for subject, members in by_subject.items():
-            kept, (laps, hue) = spread(members, most), divmod(subject, len(colours))
+            kept = _spread(members, most)
+            laps, hue = divmod(subject, len(colours))
             for rank, entry in enumerate(kept):
                 colour = colours[rank] if alone else _shade(colours[hue], rank, len(kept))
                 marker = MARKERS[(hue + laps + rank) % len(MARKERS)]
@@ -476,12 +432,14 @@ class Palette:
         self.entries = [entry for entry in entries if self.series(entry) in self._looks]
 
     def series(self, entry: Entry) -> Hashable:
+        """Return a key that is equal for the entries of one series."""
         return self._subjects[entry.source], entry.identity(*self._spent)
 
     def look(self, entry: Entry) -> Look:
         return self._looks.get(self.series(entry), {"color": GREY})
 
     def explain(self, **look: object) -> None:
+        """Add each series to the legend."""
         texts = captions(self._sheet, self._firsts, self._spent, with_layers=False)
         for entry, text in zip(self._firsts, texts, strict=True):
             if text:
@@ -489,8 +447,84 @@ class Palette:
                 self._sheet.explain(key(name, **(self.look(entry) | look)))
 
     def _unused(self, text: str, entry: Entry) -> str:
-        """A name that the user's axes do not have yet."""
+        """Extend a series' name until the user's axes have no line of that name."""
         taken = {line.get_label() for axes in self._sheet.given for line in axes.lines}
         fuller = f"{text}, {entry.layer}"
         numbered = (f"{fuller} {count}" for count in itertools.count(2))
         return next(name for name in itertools.chain((text, fuller), numbered) if name not in taken)
+
+
+_WIDE = 30  # values that span more than this factor get a logarithmic axis
+_MOST_TICKS = 7
+# What each axis has to show so far: a user may draw one result after another into it.
+_FITTED: WeakKeyDictionary[Axis, tuple[ArrayLike, ArrayLike]] = WeakKeyDictionary()
+
+
+def is_geometric(values: Sequence[float]) -> bool:
+    """Whether a logarithmic axis would spread these sorted values better than a linear one."""
+    if values[-1] > _WIDE * values[0]:
+        return True
+    if len(values) < 3 or values[-1] <= 10 * values[0]:
+        return False
+    linear, logarithmic = np.diff(values), np.diff(np.log(values))
+    return bool(logarithmic.max() / logarithmic.sum() < linear.max() / linear.sum())
+
+
+def label_log_axis(axis: Axis) -> None:
+    """Put plain numbers on a logarithmic axis whose limits are set, and never too few."""
+    low, high = axis.get_view_interval()
+    decades = math.log10(high / low)
+    if decades > 3.2:
+        multiples = [1]
+    elif decades > 2.2:
+        multiples = [1, 3]
+    else:
+        multiples = [1, 2, 5]
+    axis.set_major_locator(LogLocator(subs=multiples))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axis.set_minor_formatter(NullFormatter())
+
+
+def use_log_scale(axes: Axes, which: str) -> None:
+    """Make the axis "x" or "y" logarithmic, once everything is drawn."""
+    axes.set(**{f"{which}scale": "log"})
+    axes.autoscale_view()
+    axis = axes.xaxis if which == "x" else axes.yaxis
+    low, high = axis.get_view_interval()
+    if 1e-3 < low < high < min(1e4, 1e3 * low):
+        label_log_axis(axis)
+
+
+def fit_scale(axes: Axes, which: str, values: ArrayLike, telling: ArrayLike | None = None) -> None:
+    """Make the axis "x" or "y" logarithmic if its values need that, once everything is drawn.
+
+    `telling` are those that must be told apart, if not all. To keep zero and negative values, the
+    axis is then linear below the least of them, and mirrored.
+    """
+    axis = axes.xaxis if which == "x" else axes.yaxis
+    earlier = _FITTED.get(axis, ((), ()))
+    drawn = np.append(earlier[0], values).astype(float)
+    sizes = np.unique(np.append(earlier[1], np.abs(drawn if telling is None else telling)))
+    drawn, sizes = drawn[np.isfinite(drawn)], sizes[np.isfinite(sizes) & (sizes > 0)]
+    _FITTED[axis] = drawn, sizes
+    if not sizes.size:
+        return
+    if not (is_geometric(sizes.tolist()) if which == "x" else sizes[-1] > _WIDE * sizes[0]):
+        return
+    if drawn.min() > sizes[0] / 100:
+        use_log_scale(axes, which)
+        return
+    first, last = math.floor(math.log10(sizes[0])), math.ceil(math.log10(sizes[-1]))
+    signs = [sign for sign in (-1, 1) if (sign * drawn).max() > 0.1 * sizes[0]]
+    stride = math.ceil(len(signs) * (last - first + 1) / _MOST_TICKS)
+    set_scale = axes.set_xscale if which == "x" else axes.set_yscale
+    set_scale("symlog", linthresh=10.0**first, linscale=0.9 * stride)
+    ticks = [sign * 10.0**power for sign in signs for power in range(first, last + 1, stride)]
+    axis.set_major_locator(FixedLocator([0, *ticks]))
+    axes.autoscale_view()
+    if len(signs) == 1:
+        # One error bar across zero would otherwise double the axis.
+        beyond = -signs[0] * max(0.3 * 10.0**first, 2 * (-signs[0] * drawn).max())
+        set_limits = axes.set_xlim if which == "x" else axes.set_ylim
+        limits = (beyond, None) if signs[0] > 0 else (None, beyond)
+        set_limits(*limits, auto=None)

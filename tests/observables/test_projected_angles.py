@@ -3,6 +3,9 @@
 So their projections are Gaussian too, and the density of the angle is known in closed form.
 """
 
+import csv
+import io
+
 import numpy as np
 import pytest
 
@@ -53,3 +56,30 @@ def test_an_unknown_plane_is_refused():
     (case,) = solve(Particle(2), peclet=0.1, distribution=True)
     with pytest.raises(InputError, match="xy, xz, yz"):
         case.projected_angles("xx")
+
+
+def test_show_angles_gives_the_closed_form_of_slow_shear(tmp_path, command):
+    """To first order in Pe the density is (1 + 15 a n_x n_y)/4π, where a = ⟨n_x n_y⟩."""
+    path = tmp_path / "rod.h5"
+    (case,) = solve(Particle(2), peclet=0.01, distribution=True, output=path)
+    rows = list(csv.DictReader(io.StringIO(command("show", path, "--angles", "--csv").out)))
+    assert {row["axis"] for row in rows} == {"long"}
+    angle, xy, xz, yz = (
+        np.array([float(row[name]) for row in rows])
+        for name in ("angle", "density_xy", "density_xz", "density_yz")
+    )
+    np.testing.assert_allclose(angle, np.arange(-88, 91, 2))
+    amplitude = 5 * case.value("n3n3_xy")
+    assert amplitude > 0.005
+    expected = 1 + amplitude * np.sin(np.radians(2 * angle))
+    np.testing.assert_allclose(180 * xy, expected, atol=0.1 * amplitude)
+    np.testing.assert_allclose(180 * np.array([xz, yz]), 1, atol=0.1 * amplitude)
+
+    table = command("show", path, "--angles").out
+    assert "density_xy" in table and table.count("[1/deg]") == 3
+
+
+def test_show_angles_says_what_a_result_without_a_distribution_needs(tmp_path, command):
+    solve(Particle(2), peclet=0.01, output=tmp_path / "rod.h5")
+    printed = command("show", tmp_path / "rod.h5", "--angles", status=InputError.exit_status)
+    assert "distribution: true" in printed.err
