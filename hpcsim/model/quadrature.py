@@ -1,8 +1,8 @@
 """The few particles that stand for a sample, and their shares of its volume.
 
 Particles do not interact, so a sample's stress is an integral over its sizes, weighted by
-volume. A `Rule` replaces that by a sum, Σ = Σ_n w_n Σ(particle n). A second, coarser sum over
-the same particles shows the error.
+volume. A `Rule` replaces that by a weighted sum over a few particles. A second, coarser sum over
+some of the same particles shows the error.
 
 Each size that varies gets the mean of a Gauss rule and its anti-Gauss rule in the logarithm of
 the size. The Gauss rule alone is the coarse rule. Its order is the least that integrates
