@@ -1,4 +1,7 @@
-"""The command line: it parses, prints and sets the exit status."""
+"""The command line: it parses the words, calls a command, reports errors and sets the status.
+
+What each command does is in commands.py. Nothing here imports numpy, so `--help` is quick.
+"""
 
 import argparse
 import difflib
@@ -42,11 +45,14 @@ _FILE_SUFFIXES = (".yaml", ".yml", ".h5", ".hdf5")
 
 
 class _Parser(argparse.ArgumentParser):
+    """A parser that raises an `InputError` where argparse would print its usage and exit."""
+
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}. See '{self.prog} --help'.")
 
 
 def _parser() -> argparse.ArgumentParser:
+    """Build the parser of all commands and their options."""
     parser = _Parser(
         prog="hpcsim",
         usage="%(prog)s [run | check | solve | fit] CARD.yaml [options]\n"
@@ -116,12 +122,18 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _suggest_command(word: str) -> str | None:
+    """Return the command that a misspelt word is closest to, if one is close."""
     return next(iter(difflib.get_close_matches(word, _COMMANDS, n=1)), None)
 
 
 def _files_first(words: list[str]) -> list[str]:
-    """In `--set a=1 CARD.yaml` or `--label A B a.h5 b.h5`, the files do not belong to the list."""
-    files, rest, option = list[str](), list[str](), ""
+    """Move file names that follow a list of values to the front of the words.
+
+    In `--set a=1 CARD.yaml` or `--label A B a.h5 b.h5`, the files do not belong to the list.
+    """
+    files: list[str] = []
+    rest: list[str] = []
+    option = ""
     for word in words:
         if word.startswith("--"):
             option = word
@@ -134,6 +146,7 @@ def _files_first(words: list[str]) -> list[str]:
 
 
 def _parse(words: list[str]) -> argparse.Namespace:
+    """Parse the words of a command line. Without a command, they are those of `run`."""
     if words and words[0] not in (*_COMMANDS, "-h", "--help", "--version"):
         guess = _suggest_command(words[0])
         if guess and "." not in words[0] and not os.path.exists(words[0]):
@@ -154,12 +167,15 @@ def _parse(words: list[str]) -> argparse.Namespace:
 
 
 class _Lines(logging.Formatter):
+    """Formats the log as plain lines, with "warning:" or "error:" before those that are one."""
+
     def format(self, record: logging.LogRecord) -> str:
         label = f"{record.levelname.lower()}: " if record.levelno > logging.INFO else ""
         return label + record.getMessage()
 
 
 def _set_up_output() -> None:
+    """Send the log to the standard error, and escape what a stream cannot encode."""
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
@@ -171,7 +187,7 @@ def _set_up_output() -> None:
 
 
 class ClosedPipe(HpcsimError):
-    """The reader has gone, as `head` does. That needs no message."""
+    """The reader of the standard output has gone, as `head` does. That needs no message."""
 
 
 class _Checked:
@@ -196,6 +212,7 @@ class _Checked:
             raise self._give_up(error) from None
 
     def _give_up(self, error: OSError) -> HpcsimError:
+        """Discard all further output, and return the error to raise."""
         # What is still in the buffer would fail again as Python exits.
         with suppress(OSError), open(os.devnull, "wb") as nowhere:
             os.dup2(nowhere.fileno(), self._stream.fileno())
@@ -220,12 +237,14 @@ def checked_stdout() -> Iterator[None]:
 
 
 def main(words: Sequence[str] | None = None) -> int:
+    """Run a command line, by default that of this process, and return its exit status."""
     status = _run(words)
     launcher.report_status(status)
     return status
 
 
 def _run(words: Sequence[str] | None) -> int:
+    """Run a command line, and turn any expected failure into a message and an exit status."""
     started = time.monotonic()
     # Imports make many objects and little garbage, and collecting it costs a tenth of their time.
     gc.set_threshold(100_000)
@@ -259,6 +278,7 @@ def _run(words: Sequence[str] | None) -> int:
 
 
 def _dispatch(words: list[str], rank: int, started: float) -> int:
+    """Parse the words, and call their command on the ranks that take part in it."""
     if rank and ({"-h", "--help", "--version"} & set(words) or words[:1] == ["help"]):
         return 0
     arguments = _parse(words)

@@ -33,6 +33,7 @@ _SHOWN = 3  # cells that `read` shows from each end of a column
 
 
 def run(arguments: Namespace, signals: StopSignals, started: float) -> int:
+    """Compute or resume a card, print its result, and return the exit status."""
     from hpcsim.driver.mpi import World
 
     world = World.from_launcher()
@@ -64,6 +65,7 @@ def run(arguments: Namespace, signals: StopSignals, started: float) -> int:
 
 
 def _study_of(arguments: Namespace) -> "Study":
+    """Read the card, with the changes of --set and --output."""
     from hpcsim.card import read_card
 
     study = read_card(arguments.card, arguments.set)
@@ -73,6 +75,7 @@ def _study_of(arguments: Namespace) -> "Study":
 
 
 def _study_and_output(arguments: Namespace) -> tuple["Study", Path]:
+    """Read the card of `run` or `solve`, and choose the file of its result."""
     from hpcsim.storage.output import locate
     from hpcsim.storage.reader import holds_walkers
 
@@ -88,20 +91,21 @@ def _study_and_output(arguments: Namespace) -> tuple["Study", Path]:
 
 
 def _conclude_run(outcome: "Outcome", path: Path, fresh: bool) -> None:
+    """Print the result of a finished run, or say how a stopped one resumes."""
     from hpcsim.output import report
 
     if outcome.result is not None:
         print(report.first_screen(outcome.result), flush=True)
         log.info("%s", report.what_next(outcome.result, path))
         return
-    log.info(
-        "Stopped early by %s, with a checkpoint in %s. The same command%s resumes.",
-        *(outcome.stop_reason, path, ", without --fresh," if fresh else ""),
-    )
+    command = "The same command, without --fresh," if fresh else "The same command"
+    reason = outcome.stop_reason
+    log.info("Stopped early by %s, with a checkpoint in %s. %s resumes.", reason, path, command)
     report_progress(outcome.share_done)
 
 
 def check(arguments: Namespace) -> None:
+    """Print the cases of a card, how each would be run, and what that would cost."""
     from hpcsim.driver import methods
     from hpcsim.driver.forecast import (
         Forecast,
@@ -115,7 +119,8 @@ def check(arguments: Namespace) -> None:
     from hpcsim.observables.warnings import once_each
     from hpcsim.runs import Run
 
-    run = Run(study := _study_of(arguments))
+    study = _study_of(arguments)
+    run = Run(study)
     waiting = methods.assign(run)
     forecast, answers = Forecast.of(run, waiting), answers_size(run, waiting)
     print(table_of_cases(forecast))
@@ -135,6 +140,7 @@ def check(arguments: Namespace) -> None:
 
 
 def fit(arguments: Namespace, signals: StopSignals, started: float) -> int:
+    """Fit a card to its data, print and save the outcome, and return the exit status."""
     from hpcsim.card import Document
     from hpcsim.driver.mpi import World
     from hpcsim.fitting import saving
@@ -149,7 +155,11 @@ def fit(arguments: Namespace, signals: StopSignals, started: float) -> int:
         with world.abort_on_crash():
             fitted, files = run_fit(
                 lambda: Document.read(arguments.card, arguments.set),
-                *(world, signals, started, output, arguments.card),
+                world,
+                signals,
+                started,
+                output,
+                arguments.card,
             )
             world.on_root(lambda: _conclude_fit(fitted, files, arguments.json))
     finally:
@@ -165,15 +175,17 @@ def _conclude_fit(fitted: "Fit", files: dict[str, Path], as_json: bool) -> None:
 
     try:
         print(fitted.to_json() if as_json else fitted, flush=True)
-        for note in fitted.notes if as_json else ():
-            log.info("note: %s", note)
-        for warning in fitted.warnings if as_json else ():
-            log.warning("%s", warning)
+        if as_json:  # the printed report has these in it
+            for note in fitted.notes:
+                log.info("note: %s", note)
+            for warning in fitted.warnings:
+                log.warning("%s", warning)
     finally:
         log.info("Wrote %s.", ", ".join(map(str, saving.save(fitted, files))))
 
 
 def show(arguments: Namespace) -> None:
+    """Print a result as a table, as JSON or as CSV, or write it for ParaView."""
     from hpcsim.driver.forecast import tell_notes
     from hpcsim.driver.results import load
     from hpcsim.output import export, report, vtk
@@ -222,6 +234,7 @@ def show(arguments: Namespace) -> None:
 
 
 def plot(arguments: Namespace) -> None:
+    """Draw the figures of some results, and print the names of their files."""
     from hpcsim import plotting
     from hpcsim.api import load
 
@@ -252,6 +265,7 @@ def plot(arguments: Namespace) -> None:
 
 
 def read(arguments: Namespace) -> None:
+    """Print what the reader understands of a data file."""
     import json
 
     from hpcsim import tables
@@ -267,11 +281,13 @@ def read(arguments: Namespace) -> None:
 
 
 def _table_record(table: "Table") -> dict[str, Any]:
+    """Return a table in full, as `read --json` prints it."""
     columns = [{"name": c.name, "unit": c.unit, "values": c.cells} for c in table.columns]
     return {"name": table.name, "columns": columns, "remarks": [*map(str, table.all_remarks)]}
 
 
 def _table_description(table: "Table") -> str:
+    """Describe a table: its extent, a line for each column, and the reader's remarks."""
     from hpcsim.tables.table import visible
 
     rows = [("", "name", "unit", "values")] + [
@@ -285,14 +301,15 @@ def _table_description(table: "Table") -> str:
     ]
     widths = [max(len(row[n]) for row in rows) for n in range(3)]
     extent = f"{table.row_word}s {table.lines[0]} to {table.lines[-1]}"
-    return "\n".join(
-        [f"Table {table.label}: {counted(len(table.lines), 'row')}, {extent}"]
-        + [f"  {n:>{widths[0]}}  {a:<{widths[1]}}  {u:<{widths[2]}}  {v}" for n, a, u, v in rows]
-        + [f"  Note: {remark}" for remark in table.all_remarks]
-    )
+    lines = [f"Table {table.label}: {counted(len(table.lines), 'row')}, {extent}"]
+    for number, name, unit, values in rows:
+        lines.append(f"  {number:>{widths[0]}}  {name:<{widths[1]}}  {unit:<{widths[2]}}  {values}")
+    lines += [f"  Note: {remark}" for remark in table.all_remarks]
+    return "\n".join(lines)
 
 
 def _column_ends(column: "Column") -> str:
+    """Word the first and last values of a column, and the number of its empty cells."""
     import numpy as np
 
     from hpcsim.tables.table import quoted
@@ -314,6 +331,7 @@ def _column_ends(column: "Column") -> str:
 
 
 def example(arguments: Namespace) -> None:
+    """Write an example card with its data files, or list the examples."""
     cards = _example_cards()
     if arguments.name is None:
         width = max(map(len, cards))
@@ -322,7 +340,8 @@ def example(arguments: Namespace) -> None:
         return
     name = Path(arguments.name).name.lower().removesuffix(".yaml")
     if name not in cards:
-        hint = "".join(f"Did you mean '{guess}'? " for guess in get_close_matches(name, cards, 1))
+        guesses = get_close_matches(name, cards, 1)
+        hint = f"Did you mean '{guesses[0]}'? " if guesses else ""
         raise InputError(f"there is no example {name!r}. {hint}Choose from {', '.join(cards)}.")
     card, output = cards[name], os.path.expanduser(arguments.output or ".")
     is_folder = os.path.isdir(output) or output.endswith(("/", os.sep))
@@ -343,6 +362,7 @@ def example(arguments: Namespace) -> None:
 
 
 def _example_cards() -> dict[str, Path]:
+    """Return the paths of the example cards, by their names."""
     # Installing copies inputs/ into the package.
     for folder in (_PACKAGE / "examples", _PACKAGE.parent / "inputs"):
         if cards := sorted(folder.glob("*.yaml")):
@@ -354,11 +374,12 @@ def _example_cards() -> dict[str, Path]:
 
 
 def _first_sentence(card: Path) -> str:
-    """The first sentence of its opening comment."""
+    """Return the first sentence of a card's opening comment."""
     return card.read_text(encoding="utf-8").partition("\n")[0].lstrip("# ").partition(". ")[0]
 
 
 def _copy(copies: dict[Path, Path]) -> None:
+    """Copy to each target its source, unless a target exists with another content."""
     for target, source in copies.items():
         if target.exists() and target.read_bytes() != source.read_bytes():
             raise InputError(

@@ -1,4 +1,4 @@
-"""What all ranks know of a run. The walkers themselves are with the ranks that hold them."""
+"""A run: a study, with the plans of its walkers and the answers that the solver has so far."""
 
 import math
 from dataclasses import dataclass, field
@@ -11,13 +11,19 @@ from hpcsim.walkers.ensemble import KEPT_REALIZATIONS, Ensemble, Key, LocalState
 
 @dataclass
 class Run:
+    """The state of the work on a study, which a checkpoint stores.
+
+    All ranks know it. The walkers themselves are not here, but with the ranks that hold them.
+    """
+
     study: Study
     ensembles: dict[Key, Ensemble] = field(default_factory=dict)
     # The solver's answers by case. Only the root has them.
     solved: dict[int, Parts] = field(default_factory=dict)
     # The cases that the walkers took because the clock stopped the solver. Only the root has them.
     cut_short: set[int] = field(default_factory=set)
-    kept: int = KEPT_REALIZATIONS  # a run from format 1 may keep more
+    # How many walkers of an ensemble keep their own time blocks. Format 1 may have kept more.
+    kept: int = KEPT_REALIZATIONS
     complete: bool = False
     # The versions of code and libraries of each job that has worked on it.
     writers: list[dict[str, str]] = field(default_factory=list)
@@ -34,13 +40,13 @@ class Run:
 
     @property
     def card_bytes(self) -> int:
-        """Roughly the size of a file with no numbers yet. Most of it may be the card's tables."""
+        """The rough size of a file with no numbers yet. Most of it may be the card's tables."""
         tables = {case.protocol for case in self.study.cases if isinstance(case.protocol, History)}
         return 50_000 + sum(each.times.nbytes + each.gradients.nbytes for each in tables)
 
     @property
     def bytes(self) -> int:
-        """Roughly the size of its file."""
+        """The rough size of the run's file."""
         study = self.study
         grids = [study.grid(case) for case in study.cases] if study.distribution else []
         densities = sum(8 * math.prod(grid.shape) for grid in grids if grid)
@@ -56,7 +62,7 @@ class Run:
 
 @dataclass(frozen=True)
 class Snapshot:
-    """A whole run in one process."""
+    """A run together with all its walkers, in one process."""
 
     run: Run
     local: LocalState

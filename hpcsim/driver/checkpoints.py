@@ -1,4 +1,9 @@
-"""Saving and restoring a run, by whichever path the installed h5py allows."""
+"""Writes a run to its file as a checkpoint, and restores its walkers from one.
+
+With parallel HDF5 and a shared folder, each rank writes and reads its own rows. Otherwise, or as
+soon as that fails, the rows pass through rank 0. Either way a checkpoint is a draft until it has
+been read back, and only then takes the place of the last.
+"""
 
 import logging
 import os
@@ -55,6 +60,7 @@ class _StillInUse(HpcsimError):
 
 
 def _versions(world: World, cpus: Iterable[str]) -> dict[str, str]:
+    """Return the versions of the code and its libraries, and the CPU types, for the file."""
     from importlib import metadata
 
     from hpcsim.storage.writer import library_versions
@@ -170,8 +176,9 @@ def _fill(draft: Path, batches: Iterable[list[Entry]], comm: Any = None) -> "Wri
 
 
 class Checkpoints:
-    """Every rank has one. Only the root touches files, unless `parallel` lets all at their rows.
+    """Saves and restores a run for all ranks. Without a `path` it saves nothing.
 
+    Every rank has one. Only the root touches files, unless `parallel` lets all at their rows.
     h5py is imported where it is used, so that other ranks never load it without need.
     """
 
@@ -182,6 +189,7 @@ class Checkpoints:
 
     @contextmanager
     def claimed(self) -> Iterator["Checkpoints"]:
+        """Hold the lock on the output during a block, and decide whether to write in parallel."""
         try:
             if self.path:
                 is_possible = self._world.on_root(self._claim)
@@ -202,11 +210,16 @@ class Checkpoints:
         try:
             self.output = Output(self.path, Attempt(job, launcher.restarts()) if job else None)
         except InUse as refusal:
-            raise (_StillInUse(str(refusal)) if launcher.is_requeued() else refusal) from None
+            if launcher.is_requeued():
+                raise _StillInUse(str(refusal)) from None
+            raise
         return has_parallel_hdf5() and not os.environ.get("HPCSIM_SERIAL_IO")
 
     def _is_seen_by_all(self) -> bool:
-        """MPI-IO hangs, or leaves holes in the file, if each node has a folder of its own."""
+        """Say whether every rank sees the output's folder, and warn if not.
+
+        MPI-IO hangs, or leaves holes in the file, if each node has a folder of its own.
+        """
         world = self._world
         marker = world.on_root(lambda: self.output.marker() if self.output else None)
         assert marker is not None
@@ -239,23 +252,31 @@ class Checkpoints:
                 local.totals[name], reached[name] = found.totals, found.most
 
         def read_own() -> bool:
-            """Whether it worked. If not, the root reads, and judges what is wrong."""
+            """Read this rank's walkers, and say whether that worked.
+
+            If not, the root reads, and judges what is wrong.
+            """
             holders = dict.fromkeys(wanted, world.rank)
             try:
-                for _, restored in chain.from_iterable(_read(earlier, ensembles, holders, True)):
+                for _, restored in chain.from_iterable(
+                    _read(earlier, ensembles, holders, must_be_the_roots=True)
+                ):
                     take(restored)
             except InputError:
                 return False
             return True
 
-        if not self.parallel or world.first(None if read_own() else True):
+        needs_the_root = True
+        if self.parallel:
+            needs_the_root = bool(world.first(None if read_own() else "failed"))
+        if needs_the_root:
             wishes = enumerate(world.gather(wanted))
             holders = {span: rank for rank, spans in wishes for span in spans}
             from_root(world, _read(earlier, ensembles, holders), take)
         world.everywhere(lambda: require_no_less(workload.run, reached, self.path))
 
     def prepare(self, run: Run) -> None:
-        """On all ranks, before any work: try the output, and record who works on the run."""
+        """Try the output and record who works on the run. All ranks call this before any work."""
         if self.path:
             if self.parallel and run.ensembles:
                 self._try_mpi_io()
@@ -263,6 +284,7 @@ class Checkpoints:
             self._world.on_root(lambda: self._prepare(run, _versions(self._world, cpus)))
 
     def _try_mpi_io(self) -> None:
+        """Let every rank write a row of a small trial file, so that a fault shows at once."""
         from hpcsim.storage.output import trial_entry
 
         world = self._world
@@ -271,6 +293,7 @@ class Checkpoints:
         self._fill_in_parallel(draft, [[trial_entry(world.rank)]])
 
     def _prepare(self, run: Run, versions: dict[str, str]) -> None:
+        """Do the root's part of `prepare`."""
         assert self.output is not None
         self.output.try_writing(run.bytes)
         if versions not in run.writers:
@@ -309,6 +332,7 @@ class Checkpoints:
     def _write_alone(
         self, run: Run, result: ResultData | None, batches: Iterable[list[Entry]]
     ) -> None:
+        """Write, check and commit a checkpoint on the root, from the entries of all ranks."""
         from hpcsim.storage import output
 
         draft = self._lay_out(run, result)
@@ -357,6 +381,7 @@ class Checkpoints:
 
     @contextmanager
     def _writing(self) -> Iterator[None]:
+        """Turn a failure to write inside a block into an error that names its cause."""
         from hpcsim.storage.output import writing
 
         assert self.path is not None
@@ -369,6 +394,7 @@ class Checkpoints:
                 raise
 
     def _lay_out(self, run: Run, result: ResultData | None) -> Path:
+        """Make a draft with all but the walkers' rows, reserve its space, and return its path."""
         from hpcsim.storage.writer import lay_out
 
         assert self.output is not None
@@ -378,6 +404,7 @@ class Checkpoints:
         return draft
 
     def _commit(self) -> None:
+        """Put the finished draft in the place of the last checkpoint."""
         assert self.output is not None
         with self._writing():
             self.output.commit()

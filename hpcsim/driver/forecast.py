@@ -1,13 +1,9 @@
-"""What a run will cost on this machine.
+"""What `check` and the log say before the work: its cost, a job that suits it, and warnings.
 
-Costs are stated for a Skylake Xeon at 2.0 GHz. Two short probes, of the multiply-add units and of
-the interpreter, carry them over to this machine. `python -m benchmarks pricing` measures the
-constants, and compares whole commands with their estimates. `python -m benchmarks many_ranks`
-measures what more ranks add.
-
-Refuses a run that would be killed for the memory that it needs, or would fill its disk.
-
-What `check` and the log say before the work: its cost, a job that suits it, and warnings.
+Costs are stated for a reference machine, a Skylake Xeon at 2.0 GHz. Two short probes, of the
+multiply-add units and of the interpreter, carry them over to this machine. `python -m benchmarks
+pricing` measures the constants, and compares whole commands with their estimates. `python -m
+benchmarks many_ranks` measures what more ranks add.
 """
 
 import contextlib
@@ -43,9 +39,9 @@ from hpcsim.walkers.ensemble import Ensemble, Key
 from hpcsim.walkers.kernel_data import NARROW
 from hpcsim.walkers.warnings import plan_warnings
 
-# MERGED driver.cost
+log = logging.getLogger(__name__)
 
-# Seconds of the two probes, on that machine.
+# Seconds of the two probes, on the reference machine.
 VECTOR_PROBE, PYTHON_PROBE = 4.6e-4, 8.9e-4
 # Seconds there: to start and end a job, for an ensemble, to seed a walker, and to write a byte.
 # Each is the geometric mean of its own value and that carried over from a Zen 5.
@@ -78,6 +74,7 @@ end:
 
 
 def _best_seconds(action: Callable[[], object]) -> float:
+    """Time an action four times, and return the shortest."""
     times = []
     for _ in range(4):
         began = time.perf_counter()
@@ -88,7 +85,7 @@ def _best_seconds(action: Callable[[], object]) -> float:
 
 @cache
 def probes() -> tuple[float, float]:
-    """Seconds for a fixed number of multiply-adds, and for some lines of Python."""
+    """Time a fixed number of multiply-adds, and some lines of Python, in seconds."""
     import llvmlite.binding as llvm
 
     from hpcsim.compiled.processor import host
@@ -102,20 +99,23 @@ def probes() -> tuple[float, float]:
     return vector, _best_seconds(lambda: sum(len(str(n)) for n in range(5000)))
 
 
-def kernel_seconds(nanoseconds: float) -> float:
-    """Here, for work in the unit of `Plan.cost_per_sample`."""
+def _kernel_seconds(nanoseconds: float) -> float:
+    """Convert work in the unit of `Plan.cost_per_sample` to seconds on this machine."""
     return 1e-9 * nanoseconds * probes()[0] / VECTOR_PROBE
 
 
-def python_seconds(seconds: float) -> float:
-    """On a shared core the interpreter's probe varies twofold, so the other one steadies it."""
+def _python_seconds(seconds: float) -> float:
+    """Convert seconds of Python on the reference machine to seconds on this one.
+
+    On a shared core the interpreter's probe varies twofold, so the other probe steadies it.
+    """
     vector, python = probes()
     return seconds * math.sqrt(python / PYTHON_PROBE * vector / VECTOR_PROBE)
 
 
 @dataclass(frozen=True)
 class Cost:
-    """Seconds of one core."""
+    """The time that some work takes on this machine, in seconds of one core."""
 
     shared: float = 0.0  # that ranks divide among themselves
     longest: float = 0.0  # of the longest task that they cannot
@@ -126,6 +126,7 @@ class Cost:
     def of_ensembles(
         cls, study: Study, ensembles: Iterable[Ensemble], share_left: float = 1.0
     ) -> "Cost":
+        """Estimate the cost of ensembles that have `share_left` of their samples still to take."""
         work, longest, others, size = 0.0, 0.0, 0.0, 0
         for ensemble in ensembles:
             each = (
@@ -141,13 +142,14 @@ class Cost:
             size += ensemble.bytes
         if not size:
             return cls()
-        shared = kernel_seconds(work) + python_seconds(others)
+        shared = _kernel_seconds(work) + _python_seconds(others)
         spacing = max(study.checkpoint_every, _LEAST_SAVE_SPACING)
-        return cls(shared, kernel_seconds(longest), python_seconds(PER_BYTE * size), spacing)
+        return cls(shared, _kernel_seconds(longest), _python_seconds(PER_BYTE * size), spacing)
 
     @classmethod
     def of_tasks(cls, seconds: list[float]) -> "Cost":
-        return cls(python_seconds(sum(seconds)), python_seconds(max(seconds, default=0.0)))
+        """Return the cost of tasks that each take one rank, from their reference seconds."""
+        return cls(_python_seconds(sum(seconds)), _python_seconds(max(seconds, default=0.0)))
 
     def __add__(self, other: "Cost") -> "Cost":
         return Cost(
@@ -158,35 +160,37 @@ class Cost:
         )
 
     def work_seconds(self, ranks: int) -> float:
+        """Return the time of the work alone, without start-up, checkpoints or messages."""
         return max(self.shared / ranks, self.longest)
 
     def checkpoint_seconds(self, ranks: int) -> float:
-        """The time of one checkpoint that rank 0 writes alone."""
+        """Return the time of one checkpoint that rank 0 writes alone."""
         return self.writing + SAVE_PER_DOUBLING * math.log2(ranks)
 
     def wall_seconds(self, ranks: int) -> float:
-        """The time of the whole job, with a core for each rank."""
+        """Return the time of the whole job, with a core for each rank."""
         work = self.work_seconds(ranks)
         checkpoints = 1 + work // self.save_spacing
         coordination = JOB_PER_DOUBLING * math.log2(ranks) + PER_RANK * (ranks - 1)
         saving = checkpoints * self.checkpoint_seconds(ranks)
-        return python_seconds(START) + work + saving + coordination
+        return _python_seconds(START) + work + saving + coordination
 
     @property
     def useful_ranks(self) -> int:
-        return max(1, math.ceil(self.shared / self.longest * (1 - 1e-9))) if self.longest else 1
+        """The most ranks that the work can keep busy."""
+        if not self.longest:
+            return 1
+        # Rounding must not lift a whole number to the next.
+        return max(1, math.ceil(self.shared / self.longest * (1 - 1e-9)))
 
 
-def spoken_time(seconds: float) -> str:
+def _spoken_time(seconds: float) -> str:
+    """Write a time to two or three digits, in a unit that suits it."""
     for unit, length in (("years", 365.25 * 86400), ("days", 86400), ("h", 3600), ("min", 60)):
         if seconds > 2 * length:
             return f"{float(f'{seconds / length:.3g}'):g} {unit}"
     return f"{float(f'{seconds:.2g}'):g} s"
 
-
-# MERGED driver.forecast
-
-log = logging.getLogger(__name__)
 
 VERY_LONG = Caveat(
     "very long run",
@@ -211,6 +215,8 @@ _NOTICEABLE, _FAR_QUICKER = 1.0, 10
 
 @dataclass(frozen=True)
 class Forecast:
+    """The expected cost of a run, and the advice that follows from it."""
+
     run: Run
     cost: Cost
     # The ensembles of cases that the solver will try, and is expected to give up.
@@ -218,10 +224,11 @@ class Forecast:
 
     @classmethod
     def of(cls, run: Run, waiting: list[int], share_left: float = 1.0) -> "Forecast":
-        """The cost of the cases `waiting` for the solver, and of the ensembles' remaining work."""
+        """Estimate the cases that are `waiting` for the solver, and the walkers' work ahead."""
         study, seconds, fallbacks = run.study, [], dict[Key, Ensemble]()
         for index in waiting:
-            expected, allowed = expected_and_allowed(study, case := study.cases[index])
+            case = study.cases[index]
+            expected, allowed = expected_and_allowed(study, case)
             seconds.append(min(expected, allowed))
             if expected > allowed and falls_back(study, case):
                 fallbacks |= ensembles_of(run, index)
@@ -231,19 +238,22 @@ class Forecast:
 
     @property
     def _may_end_sooner(self) -> bool:
+        """Whether `target_error` may stop the walkers before their planned duration."""
         return bool(self.run.study.target_error and (self.run.ensembles or self.fallbacks))
 
     def time_on(self, ranks: int) -> str:
-        return (
-            f"{'at most ' * self._may_end_sooner}about {spoken_time(self.cost.wall_seconds(ranks))}"
-        )
+        """Word the time of the job on so many ranks, as in "about 3 min"."""
+        about = f"about {_spoken_time(self.cost.wall_seconds(ranks))}"
+        return f"at most {about}" if self._may_end_sooner else about
 
     @property
     def suggested_ranks(self) -> int:
+        """The number of ranks to ask a cluster for, which is a power of two."""
         wanted = min(self.cost.shared / _WORK_PER_RANK, self.cost.useful_ranks, _MOST_RANKS)
         return 2 ** int(math.log2(max(wanted, 1)))
 
     def suggested_job(self) -> str:
+        """Word the options of a batch job that suits the run."""
         cost, ranks = self.cost, self.suggested_ranks
         seconds = _SAFETY * cost.wall_seconds(ranks) + _MARGIN
         step = 5 * _MINUTE if seconds < _HOUR else _HOUR
@@ -257,51 +267,59 @@ class Forecast:
         )
 
     def about_the_job(self, ranks: int) -> list[Caveat]:
+        """Return the warnings of a job on so many ranks: very long, or mostly start-up."""
         cost, found = self.cost, []
         if (seconds := cost.wall_seconds(ranks)) > _VERY_LONG:
             verb = (
                 "may take, if target_error is never met," if self._may_end_sooner else "will take"
             )
-            or_else = f", or use up to {cost.useful_ranks:,} ranks" * (cost.useful_ranks > ranks)
+            or_else = ""
+            if cost.useful_ranks > ranks:
+                or_else = f", or use up to {cost.useful_ranks:,} ranks"
             on = counted(ranks, "rank")
-            found.append(VERY_LONG(verb=verb, time=spoken_time(seconds), ranks=on, or_else=or_else))
+            found.append(
+                VERY_LONG(verb=verb, time=_spoken_time(seconds), ranks=on, or_else=or_else)
+            )
         # Only a batch job is charged for its ranks, and a requeued one was sized for more work.
         is_new_job = launcher.job_id() and not launcher.is_requeued()
         if is_new_job and ranks > 1 and cost.shared < _LEAST_WORK_PER_RANK * ranks:
-            found.append(MOSTLY_START_UP(ranks=ranks, time=spoken_time(cost.shared)))
+            found.append(MOSTLY_START_UP(ranks=ranks, time=_spoken_time(cost.shared)))
         return found
 
     def hints(self) -> list[str]:
-        """One, if the solver would do the walkers' cases in far less time."""
+        """Return a hint if the solver would do the walkers' cases in far less time."""
         study, seconds = self.run.study, 0.0
         if SOLVER in choice_of(study) or study.trajectories or self.cost.shared < _NOTICEABLE:
             return []
         for case in study.cases:
             if SOLVER.obstacle(study, case):
                 return []
-            seconds += python_seconds(SOLVER.seconds(study, case))
+            seconds += _python_seconds(SOLVER.seconds(study, case))
             if seconds * _FAR_QUICKER > self.cost.shared:
                 return []
         return [
-            f"The solver would be far quicker, about {spoken_time(max(seconds, 0.1))}, and free of "
-            "noise. Use solve, or method: auto."
+            f"The solver would be far quicker, about {_spoken_time(max(seconds, 0.1))}, and free "
+            "of noise. Use solve, or method: auto."
         ]
 
 
 def answers_size(run: Run, waiting: list[int]) -> Size:
-    """The size of the solver's answers, once the cases that are `waiting` have theirs too."""
+    """Estimate the size of the solver's answers, once those that are `waiting` are in too."""
     study = run.study
     return size_of(for_solver(study), (study.cases[index] for index in (*run.solved, *waiting)))
 
 
 def tell_notes(study: Study) -> None:
-    """A Python program sees only warnings, unless it asks for more."""
+    """Log the notes on a card.
+
+    In Python they are logged as warnings, since a program sees nothing less unless it asks.
+    """
     for note in study.notes:
         log.log(logging.INFO if errors.on_command_line else logging.WARNING, "note: %s", note)
 
 
 def foreseen(run: Run) -> list[tuple[Case, Caveat]]:
-    """The warnings that the card and the plans alone show."""
+    """Return the warnings that the card and the plans alone show, each with its case."""
     study = run.study
     found = [(case, each) for case in study.cases for each in before_running(study, case)]
     for (index, _), ensemble in run.ensembles.items():
@@ -315,20 +333,31 @@ _MOST_ROWS, _MOST_VALUES = 50, 4
 
 
 def _case_cells(case: Case) -> dict[str, str]:
+    """Return the cells of `check`'s table that say which case a row is."""
     numbers = {"lambda": case.lam, "kappa": case.kappa, "rate [1/s]": case.rate}
     numbers |= {"peclet": case.thermal_peclet, "strain": case.strain}
     cells = {name: text.number(value, 7) for name, value in numbers.items() if value is not None}
-    cells = cells if case.shape == DEFAULT_SHAPE else {"shape": case.shape} | cells
-    cells |= {"strain": "linear"} if case.strain == 0 else {}
-    return cells | ({} if case.path is None else {"path": text.printable(case.path)})
+    if case.shape != DEFAULT_SHAPE:
+        cells = {"shape": case.shape} | cells
+    if case.strain == 0:
+        cells["strain"] = "linear"
+    if case.path is not None:
+        cells["path"] = text.printable(case.path)
+    return cells
 
 
 def _plan_cells(ensembles: list[Ensemble]) -> dict[str, str]:
-    """The step and the times. A sample shows its components' shortest step and longest times."""
+    """Return the cells of `check`'s table with the step and the times of a case's walkers.
+
+    A sample shows the shortest step and the longest times of its components.
+    """
     plans = [ensemble.plan for ensemble in ensembles]
     steps = sum(plan.samples * plan.steps_per_sample for plan in plans)
     steps *= ensembles[0].realizations
-    return ({"components": str(len(ensembles))} if ensembles[0].case.grid_lam else {}) | {
+    cells = {}
+    if ensembles[0].case.grid_lam:  # only the components of a sample have one
+        cells["components"] = str(len(ensembles))
+    return cells | {
         "dt": text.number(min(plan.dt for plan in plans), 6),
         "precision": "single" if all(plan.single for plan in plans) else "double",
         "duration": text.number(max(ensemble.duration for ensemble in ensembles), 4),
@@ -340,24 +369,28 @@ def _plan_cells(ensembles: list[Ensemble]) -> dict[str, str]:
 
 
 def _rows(forecast: Forecast) -> list[dict[str, str]]:
+    """Return a row of `check`'s table for each case, as cells by the name of their column."""
     run, ensembles = forecast.run, dict[int, list[Ensemble]]()
     for (index, _), ensemble in (run.ensembles | forecast.fallbacks).items():
         ensembles.setdefault(index, []).append(ensemble)
     with_walkers, rows = run.cases_with_walkers, []
     for index, case in enumerate(run.study.cases):
-        rows.append(row := _case_cells(case))
+        row = _case_cells(case)
+        rows.append(row)
         if index in with_walkers:
-            row |= {"method": "walkers"} if len(with_walkers) < len(run.study.cases) else {}
+            if len(with_walkers) < len(run.study.cases):
+                row["method"] = "walkers"
         elif index in ensembles:
             row["method"] = "solver, then walkers"
         else:
             row["method"] = "closed form" if case.is_linear else "solver"
-        row |= _plan_cells(ensembles[index]) if index in ensembles else {}
+        if index in ensembles:
+            row |= _plan_cells(ensembles[index])
     return rows
 
 
 def _column_summary(name: str, cells: list[str]) -> str:
-    """A column of the table on one line."""
+    """Sum up a column of the table on one line."""
     counts = Counter(cells)
     if len(counts) == 1:
         return cells[0]
@@ -371,10 +404,11 @@ def _column_summary(name: str, cells: list[str]) -> str:
 
 
 def table_of_cases(forecast: Forecast) -> str:
+    """Lay out the table that `check` prints: the cases, and how each would be run."""
     study, rows = forecast.run.study, _rows(forecast)
     names = list(dict.fromkeys(name for row in rows for name in row))
     # Steps and tables bring their own flows.
-    has_one_flow = all(case.protocol is None or case.is_periodic for case in study.cases)
+    has_one_flow = all(case.history is None for case in study.cases)
     flow = study.flow.name if has_one_flow else "as in the protocol"
     heading = f"{counted(len(rows), 'case')}; flow: {flow}"
     if forecast.run.ensembles or forecast.fallbacks:
@@ -388,7 +422,7 @@ def table_of_cases(forecast: Forecast) -> str:
 
 
 def sizes_in_words(run: Run, answers: Size) -> str:
-    """The size of the file, and the memory of one rank."""
+    """Word the size of the result's file, and the memory that one rank alone would need."""
     needed = solver_bytes(answers)
     if sums := [ensemble.shared_bytes for ensemble in run.ensembles.values()]:
         walkers = sum(ensemble.bytes for ensemble in run.ensembles.values()) - sum(sums)

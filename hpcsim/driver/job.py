@@ -1,10 +1,7 @@
-"""Machine code for the ranks. The root alone compiles, for every CPU type in the job.
+"""One job on a study: plan or resume the run, let each method work on it, and save the result.
 
-Shares the solver's cases among the ranks, and keeps what is done.
-
-Runs the ensembles over the ranks, with checkpoints, until they are done or told to stop.
-
-One job on a study. The command line and the Python API both come here.
+The command line and the Python API both come here. A run may take several jobs, each of which
+goes on from the checkpoint of the last.
 """
 
 import logging
@@ -49,15 +46,21 @@ NO_CHECKPOINT = Caveat(
 
 @dataclass(frozen=True)
 class Outcome:
+    """How a job ended, and its result if it has one."""
+
     complete: bool
     stop_reason: str
-    # On the root only.
-    share_done: float
+    # Only the root knows these two.
+    share_done: float  # of the whole run, by this job
     result: ResultData | None
 
 
 class _Job:
-    """Every rank makes one. All know the run, but only the root has the solver's answers."""
+    """The three stages of a job: `begin`, `work` and `end`.
+
+    Every rank makes one and calls each stage. All know the run, but only the root has the
+    solver's answers.
+    """
 
     def __init__(
         self,
@@ -70,11 +73,12 @@ class _Job:
         self._checkpoints, self._control = checkpoints, control
         self._waiting: list[int] = []  # cases for the solver
         self._is_resumed = self._is_up_to_date = False
-        # These two are the root's alone.
+        # These two are the root's alone: answers that lack only curves, and warnings already told.
         self._curveless: dict[int, Parts] = {}
         self._foreseen: set[tuple[Case, str]] = set()
 
     def begin(self, fresh: bool, in_python: bool) -> None:
+        """Plan or resume the run, check that it has room, and announce it."""
         world, output, path = self._world, self._checkpoints.output, self._checkpoints.path
         try:
             if path and world.on_root(lambda: output and output.has_earlier_run(fresh)):
@@ -100,9 +104,10 @@ class _Job:
 
     def _set_up(self, path: Path | None) -> None:
         """Plan the run, and share it among the ranks with what the file at `path` has of it."""
-        whole = [Run(self._study)]
+        run = Run(self._study)
 
         def plan() -> tuple[dict[Key, Ensemble], int, list[int], Earlier | None]:
+            nonlocal run
             earlier = None
             if path is not None:
                 from hpcsim.storage.reader import Source
@@ -111,13 +116,13 @@ class _Job:
                     continuation = Continuation(self._study, source.run, self._checkpoints.path)
                     shared = replace(source.run, solved={})
                     earlier = Earlier(path, source.status, shared, continuation.former)
-                whole[0], self._curveless = continuation.run, continuation.curveless
-            waiting = methods.assign(whole[0])
+                run, self._curveless = continuation.run, continuation.curveless
+            waiting = methods.assign(run)
             # Every rank has the study already, and its tables may be large.
-            return whole[0].ensembles, whole[0].kept, waiting, earlier
+            return run.ensembles, run.kept, waiting, earlier
 
         ensembles, kept, self._waiting, earlier = self._world.on_root(plan)
-        self._run = replace(whole[0], ensembles=ensembles, kept=kept)
+        self._run = replace(run, ensembles=ensembles, kept=kept)
         self._workload = Workload(self._run, self._world)
         if self._run.ensembles:
             self._workload.add(self._run.ensembles)
@@ -128,6 +133,7 @@ class _Job:
             self._is_up_to_date = unchanged and not self._waiting
 
     def _announce(self, share_left: float) -> None:
+        """Log what the job will do, what that should cost, and the warnings known so far."""
         study, run, ranks = self._study, self._run, self._world.size
         on = counted(ranks, "rank")
         if with_walkers := len(run.cases_with_walkers):
@@ -137,12 +143,9 @@ class _Job:
         if self._waiting or not with_walkers:
             curves = len(self._curveless.keys() & self._waiting)
             new, cases = len(self._waiting) - curves, counted(len(study.cases), "case")
-            log.info(
-                "Solving %s on %s%s.",
-                cases if new == len(study.cases) else f"{new} of {cases}",
-                on,
-                f", and the start-up curves of {curves} solved before" if curves else "",
-            )
+            which = cases if new == len(study.cases) else f"{new} of {cases}"
+            also = f", and the start-up curves of {curves} solved before" if curves else ""
+            log.info("Solving %s on %s%s.", which, on, also)
         tell_notes(study)
         if run.ensembles or log.isEnabledFor(logging.INFO):
             forecast = Forecast.of(run, self._waiting, share_left)
@@ -176,7 +179,11 @@ class _Job:
         return work.share_done
 
     def end(self, in_python: bool) -> tuple[bool, ResultData | None]:
-        """The command line has no use for an unfinished result, and seldom for curves."""
+        """Save the run, and return whether it is complete and, on the root, its result.
+
+        The command line has no use for an unfinished result, and seldom for curves, so it is
+        spared them.
+        """
         run, result = self._run, None
         if not run.complete:
             self._checkpoints.save(self._workload)
@@ -186,16 +193,23 @@ class _Job:
         if run.complete and not self._is_up_to_date:
             self._checkpoints.save(self._workload, result)
         if result is not None and run.complete:
-            named = zip(run.study.cases, result.cases, strict=True)
-            pairs = [(case, each) for case, found in named for each in found.caveats]
-            new = [(case, each) for case, each in pairs if (case, str(each)) not in self._foreseen]
-            for line in once_each(new, len(result)):
-                log.warning("%s", line)
+            self._tell_new_warnings(result)
         source = self._source() if in_python else None
         return run.complete, None if result is None else replace(result, _source=source)
 
+    def _tell_new_warnings(self, result: ResultData) -> None:
+        """Log the warnings of a result that were not told before the work."""
+        new = [
+            (case, caveat)
+            for case, found in zip(self._run.study.cases, result.cases, strict=True)
+            for caveat in found.caveats
+            if (case, str(caveat)) not in self._foreseen
+        ]
+        for line in once_each(new, len(result)):
+            log.warning("%s", line)
+
     def _source(self) -> Any:
-        """What `Result.save` will write from."""
+        """Return what `Result.save` will write from: the run itself if it is small, or its file."""
         run, world, path = self._run, self._world, self._checkpoints.path
         walkers = sum(ensemble.bytes for ensemble in run.ensembles.values())
         if walkers < _HELD_BYTES or (path is None and world.size == 1):
@@ -219,7 +233,10 @@ def run_job(
     fresh: bool = False,
     in_python: bool = False,
 ) -> Outcome:
-    """Call on every rank. `checkpoint.stop_after` counts from `started`, a monotonic time."""
+    """Run a study until it is complete or told to stop, with checkpoints in the file at `path`.
+
+    All ranks call this. `checkpoint.stop_after` counts from `started`, a monotonic time.
+    """
     control = Control(world, signals, study.stop_after, started)
     with (
         one_blas_thread(world.size),
@@ -234,7 +251,10 @@ def run_job(
 
 
 def run_study(read: Callable[[], Study], comm: Any = None, fresh: bool = False) -> ResultData:
-    """For Python programs. The root calls `read`, and every rank gets the result or the error."""
+    """Run the study that `read` returns, for a Python program.
+
+    Only the root calls `read`. Every rank gets the result, or the same error.
+    """
 
     def located() -> tuple[Study, Path | None]:
         if (study := read()).output is None:

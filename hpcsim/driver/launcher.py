@@ -1,15 +1,12 @@
-"""What the launcher says of this process, before any MPI library is loaded.
+"""The surroundings of a process: its MPI launcher, its threads, its batch job and its signals.
 
-A launcher's variables are inherited by everything that its ranks start, so they do not prove that
-this process is a rank. Linux's /proc settles that; elsewhere they are taken at their word.
+All of this is known before numpy or any MPI library is loaded.
 
-Ranks are the parallelism. A pool of BLAS threads in each would only fight for their cores.
+A launcher's variables are inherited by everything that its ranks start, so they do not prove
+that this process is a rank. Linux's /proc settles that; elsewhere they are taken at their word.
 
-What a run knows of its batch job, and what it tells the job scripts.
-
-The scripts never go by a launcher's exit status: Open MPI's is 0 after the loss of a node.
-
-Turns the signals of a scheduler or a keyboard into a request to stop.
+The job scripts learn how a job went from small files that are written here. They never go by a
+launcher's exit status, since Open MPI's is 0 after the loss of a node.
 """
 
 import contextlib
@@ -36,7 +33,7 @@ if TYPE_CHECKING:
     from hpcsim.driver.mpi import World
 
 
-# MERGED driver.launcher
+log = logging.getLogger(__name__)
 
 # The variables in which each launcher states the number of ranks and the rank, and the program
 # that starts its ranks. The usual innermost comes first: mpirun may start its helpers with srun.
@@ -52,6 +49,8 @@ _LAUNCHER_PROGRAM = re.compile(r"mpirun|mpiexec|mpispawn|hydra_|orte|prte|slurms
 
 
 class Launch(NamedTuple):
+    """How this process was started: by which launcher, as one of how many ranks, and as which."""
+
     launcher: str
     size: int | None  # None if only MPI can tell
     rank: int
@@ -61,6 +60,8 @@ _ALONE = Launch("", 1, 0)
 
 
 class Process(NamedTuple):
+    """A process, as Linux's /proc describes it."""
+
     pid: int
     name: str
     parent: int
@@ -72,6 +73,7 @@ class Process(NamedTuple):
 
 
 def _proc(pid: int, entry: str) -> str:
+    """Read one of a process's files in /proc, or return "" if it cannot be read."""
     try:
         return Path(f"/proc/{pid}/{entry}").read_text(errors="replace")
     except OSError:
@@ -87,7 +89,7 @@ def _process(pid: int) -> Process | None:
 
 
 def ancestors() -> Iterator[Process]:
-    """The parent, its parent and so on."""
+    """Yield the parent of this process, its parent, and so on."""
     process = _process(os.getppid())
     while process:
         yield process
@@ -95,12 +97,16 @@ def ancestors() -> Iterator[Process]:
 
 
 def integer_variable(variable: str) -> int | None:
+    """Return the whole number in an environment variable, or None if it holds none."""
     value = os.environ.get(variable, "")
     return int(value) if value.isdecimal() else None
 
 
 def _stated(parent: str) -> Launch:
-    """Where launches are nested, `parent`, the nearest launcher's program, tells whose this is."""
+    """Return the launch that the environment variables state.
+
+    Where launches are nested, `parent`, the nearest launcher's program, tells whose this is.
+    """
     found = {
         program: Launch(name, integer_variable(size), integer_variable(rank) or 0)
         for name, size, rank, program in _LAUNCHERS
@@ -118,9 +124,10 @@ def _stated(parent: str) -> Launch:
 
 
 def _in_interactive_step() -> bool:
-    """In the shell of `srun --pty` a command runs once, however many tasks were asked for.
+    """Say whether this command was typed into the shell of `srun --pty`.
 
-    Steps started from that shell inherit SLURM_PTY_PORT, but their tasks have no terminal.
+    There it runs once, however many tasks were asked for. Steps started from that shell inherit
+    SLURM_PTY_PORT, but their tasks have no terminal.
     """
     if "SLURM_PTY_PORT" not in os.environ or integer_variable("SLURM_PROCID"):
         return False
@@ -134,7 +141,7 @@ def _in_interactive_step() -> bool:
 
 
 def _wrappers() -> Iterator[Process]:
-    """The programs between the launcher and this one."""
+    """Yield the processes between this one and the launcher."""
     return takewhile(lambda process: not process.is_launcher, ancestors())
 
 
@@ -146,7 +153,7 @@ def _is_socket(file: int | str) -> bool:
 
 
 def _link_was_withheld(launch: Launch, parent: str) -> bool:
-    """Whether a parent kept the socket to the launcher, as Python does from its subprocesses."""
+    """Say whether a parent kept the socket to the launcher, as Python's subprocess does."""
     descriptor = integer_variable("PMI_FD")
     if descriptor is None or integer_variable("PMI_SIZE") != launch.size or _is_socket(descriptor):
         return False
@@ -156,11 +163,12 @@ def _link_was_withheld(launch: Launch, parent: str) -> bool:
 
 
 def _has_mpi(pid: int) -> bool:
+    """Say whether a process has loaded an MPI library."""
     return bool(re.search(r"/libmpi(ch|_\w+)?\.so", _proc(pid, "maps")))
 
 
 def _ancestor_is_the_rank() -> bool:
-    """Whether a program between the launcher and this one has taken the place in the MPI job."""
+    """Say whether a program between the launcher and this one is the real rank of the job."""
     variables = [*_RANK_VARIABLES, *(rank for _, _, rank, _ in _LAUNCHERS)]
     marks = {f"{name}={os.environ[name]}" for name in variables if name in os.environ}
     for process in _wrappers():
@@ -170,7 +178,7 @@ def _ancestor_is_the_rank() -> bool:
 
 
 def launched() -> Launch:
-    """The launcher, its number of ranks and this rank. A process on its own has a size of 1."""
+    """Find out how this process was launched. A process on its own has a size of 1."""
     parent = next((process.name for process in ancestors() if process.is_launcher), "")
     launch = _stated(parent)
     if (
@@ -184,7 +192,7 @@ def launched() -> Launch:
 
 
 def is_spent() -> bool:
-    """Whether the launcher has hung up, as it does once a command has finished with MPI."""
+    """Say whether the launcher has hung up, as it does once a command has finished with MPI."""
     descriptor = integer_variable("PMI_FD")
     if descriptor is None or not _is_socket(descriptor):
         return False
@@ -194,7 +202,10 @@ def is_spent() -> bool:
 
 
 def would_abort(library: str) -> bool:
-    """Whether MPI would call on a socket that is gone, or is the `mpich` wheel under PMIx."""
+    """Say whether starting this MPI library would abort the process.
+
+    It would if it must call on a socket that is gone, or if it is the `mpich` wheel under PMIx.
+    """
     if (descriptor := integer_variable("PMI_FD")) is not None and library != "Open MPI":
         return not _is_socket(descriptor)
     if library != "MPICH" or "PMIX_RANK" not in os.environ or "PMI_SIZE" in os.environ:
@@ -204,14 +215,16 @@ def would_abort(library: str) -> bool:
     return "OMPI_COMM_WORLD_SIZE" in os.environ or any(distributions(name="mpich"))
 
 
-# MERGED driver.threads
-
 THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS")
 
 
 @lru_cache(maxsize=1)
 def _libraries(modules_loaded: int) -> dict[str, Any]:
-    """The search takes longer than a small solve, and only an import can change its outcome."""
+    """Find the loaded BLAS libraries, by their paths.
+
+    The search takes longer than a small solve. Only an import can change its outcome, so it is
+    cached by the number of modules.
+    """
     from threadpoolctl import ThreadpoolController
 
     found = ThreadpoolController().select(user_api="blas").lib_controllers
@@ -220,8 +233,9 @@ def _libraries(modules_loaded: int) -> dict[str, Any]:
 
 @contextmanager
 def one_blas_thread(ranks: int) -> Iterator[None]:
-    """Limit BLAS for this block, unless the user has set a number of threads for a lone process.
+    """Limit BLAS to one thread in a block, unless the user has set a number for a lone process.
 
+    Ranks are the parallelism, and a pool of threads in each would only fight for their cores.
     One thread also gives the solver the same bits on any number of ranks.
     """
     settings = {name: os.environ[name] for name in THREAD_VARIABLES if name in os.environ}
@@ -247,20 +261,17 @@ def one_blas_thread(ranks: int) -> Iterator[None]:
             library.set_num_threads(before.get(path, usual))
 
 
-# MERGED driver.batch
-
-log = logging.getLogger(__name__)
-
 # Exit statuses, as in sysexits.h. The scripts requeue the job after either.
 TRY_AGAIN, STOPPED_EARLY = 69, 75
 
 
 def job_id() -> str | None:
+    """Return the number of the SLURM job, or None outside one."""
     return os.environ.get("SLURM_JOB_ID")
 
 
 def restarts() -> int:
-    """How often the job has been requeued."""
+    """Return how often the job has been requeued."""
     return integer_variable("SLURM_RESTART_COUNT") or 0
 
 
@@ -269,7 +280,7 @@ def is_requeued() -> bool:
 
 
 def warn_of_idle_cpus(ranks: int) -> None:
-    """Say so if the job scripts have counted more CPUs than there are ranks."""
+    """Warn if the job scripts have counted more CPUs than there are ranks."""
     if (cpus := integer_variable("HPCSIM_JOB_CPUS") or 0) > ranks:
         log.warning(
             "This job holds %d CPUs but runs %s. To use them all, ask sbatch for as many tasks "
@@ -280,17 +291,22 @@ def warn_of_idle_cpus(ranks: int) -> None:
 
 
 def _report(variable: str, text: str) -> None:
+    """Write a line to the file that the job scripts have named in a variable, if they have."""
     if (name := os.environ.get(variable)) and launched().rank == 0:
         with contextlib.suppress(OSError):
             Path(name).write_text(f"{text}\n")
 
 
 def report_status(status: int) -> None:
+    """Tell the job scripts the exit status of the command."""
     _report("HPCSIM_STATUS_FILE", str(status))
 
 
 def report_progress(share: float) -> None:
-    """The share of the run that a stopped job did, which decides whether it is requeued."""
+    """Tell the job scripts the share of the run that a stopped job did.
+
+    That decides whether it is requeued.
+    """
     _report("HPCSIM_PROGRESS_FILE", f"{share:.6f}")
 
 
@@ -301,8 +317,6 @@ def report_begun() -> None:
             Path(name).unlink()
 
 
-# MERGED driver.signals
-
 # Windows has no SIGUSR1.
 _SIGNALS = [
     number for name in ("SIGINT", "SIGTERM", "SIGUSR1") if (number := getattr(signal, name, 0))
@@ -310,7 +324,10 @@ _SIGNALS = [
 
 
 class StopSignals:
-    """While this context is open, a signal only sets `received`."""
+    """Turns the signals of a scheduler or a keyboard into a request to stop.
+
+    While it listens, as it does inside a `with` block, a signal only sets `received`.
+    """
 
     def __init__(self) -> None:
         self.received: signal.Signals | None = None
@@ -321,11 +338,12 @@ class StopSignals:
         self.received = self.received or signal.Signals(number)
 
     def listen(self) -> None:
+        """Take over the signals. Only the main thread can, so in any other this does nothing."""
         for number in self._before:
             signal.signal(number, self._note)
 
     def ignore(self) -> None:
-        """For a process about to exit: a repeated SIGTERM must not change its status."""
+        """Ignore the signals, so that a repeated SIGTERM cannot change the status at exit."""
         for number in self._before:
             signal.signal(number, signal.SIG_IGN)
 

@@ -1,4 +1,8 @@
-"""x"""
+"""Refuses a run that would be killed for the memory that it needs, or would fill its disk.
+
+A rank's need is estimated from the sizes of its walkers or answers. It is held against every
+limit that the rank is under: those of the machine, its control groups, `ulimit` and SLURM.
+"""
 
 import contextlib
 import os
@@ -25,8 +29,8 @@ _WORKING_COPIES = 6
 
 
 @dataclass(frozen=True)
-class Limit:
-    """Bytes that the ranks with an equal limit share."""
+class _Limit:
+    """A limit on memory, in bytes. The ranks that have an equal limit share it."""
 
     bytes: float
     name: str
@@ -35,7 +39,10 @@ class Limit:
 
 
 def cgroup_limits(listing: str, mount: Path) -> Iterator[tuple[float, Path]]:
-    """The memory limits of a process's control groups, of version 1 or 2, and of their parents."""
+    """Yield the memory limit and folder of a process's control groups, and of their parents.
+
+    `listing` is the text of /proc/self/cgroup. The groups may be of version 1 or 2.
+    """
     for line in listing.splitlines():
         _, controllers, group = line.split(":", 2)
         if controllers and "memory" not in controllers.split(","):
@@ -49,14 +56,14 @@ def cgroup_limits(listing: str, mount: Path) -> Iterator[tuple[float, Path]]:
 
 @cache
 def _reserved() -> dict[str, float]:
-    """The address space that libraries hold without using it, as it was before the first run."""
+    """Return the address space that libraries held without using it, before the first run."""
     lines = Path("/proc/self/status").read_text().splitlines()
     sizes = {line.split(":")[0]: 1024 * int(line.split()[1]) for line in lines if " kB" in line}
     return {name: max(sizes[name] - sizes["VmRSS"], 0) for name in ("VmSize", "VmData")}
 
 
-def _process_limits() -> Iterator[Limit]:
-    """The limits that `ulimit` sets on each process alone. Only Linux enforces them."""
+def _process_limits() -> Iterator[_Limit]:
+    """Yield the limits that `ulimit` sets on each process alone. Only Linux enforces them."""
     import resource
 
     for kind, counter, flag in (
@@ -65,19 +72,19 @@ def _process_limits() -> Iterator[Limit]:
     ):
         if (allowed := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
             place = f"{socket.gethostname()}:{os.getpid()}"
-            yield Limit(allowed, f"ulimit {flag}", place, _reserved()[counter])
+            yield _Limit(allowed, f"ulimit {flag}", place, _reserved()[counter])
 
 
-def limits() -> list[Limit]:
-    """All that this process is subject to."""
+def _limits() -> list[_Limit]:
+    """Return all the limits on memory that this process is under."""
     node, found = socket.gethostname(), []
     with contextlib.suppress(AttributeError, ValueError, OSError):
         size = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-        found.append(Limit(size, "the machine's memory", node))
+        found.append(_Limit(size, "the machine's memory", node))
     with contextlib.suppress(OSError):
         listing = Path("/proc/self/cgroup").read_text()
         for allowed, folder in cgroup_limits(listing, Path("/sys/fs/cgroup")):
-            found.append(Limit(allowed, "the limit of its control group", f"{node}:{folder}"))
+            found.append(_Limit(allowed, "the limit of its control group", f"{node}:{folder}"))
     with contextlib.suppress(ImportError, OSError, KeyError):
         found += _process_limits()
     cpus = integer_variable("SLURM_CPUS_ON_NODE") or integer_variable("SLURM_CPUS_PER_TASK") or 1
@@ -89,24 +96,28 @@ def limits() -> list[Limit]:
             # With no word of the node's CPUs, the limit is that of one task.
             alone = flag == "--mem-per-cpu" and not integer_variable("SLURM_CPUS_ON_NODE")
             place = f"{node}:{os.getpid()}" if alone else node
-            found.append(Limit(megabytes * 2**20, f"SLURM's {flag}", place))
+            found.append(_Limit(megabytes * 2**20, f"SLURM's {flag}", place))
     return found
 
 
 def spoken_size(size: float) -> str:
+    """Write a number of bytes in MB or GB, to three digits."""
     unit, scale = ("GB", 1e9) if size >= 1e9 else ("MB", 1e6)
     return f"{float(f'{size / scale:.3g}'):,.12g} {unit}"
 
 
 def rank_bytes(walkers: float, sums: list[int], is_root: bool) -> float:
-    """A rank's memory, from the bytes of its walkers and of each of their ensembles' sums."""
+    """Estimate a rank's memory, from the bytes of its walkers and of their ensembles' sums."""
     working = _WORKING_COPIES * max(sums, default=0) + 3 * min(walkers, CHUNK_BYTES)
     return (_ROOT_BYTES if is_root else _RANK_BYTES) + 1.1 * walkers + 2 * sum(sums) + working
 
 
-def _shortage(claims: list[tuple[float, list[Limit]]]) -> str | None:
-    """Says which limit is exceeded, if any. Each rank claims some bytes, under its own limits."""
-    needs: dict[Limit, list[float]] = {}
+def _shortage(claims: list[tuple[float, list[_Limit]]]) -> str | None:
+    """Say which limit on memory is exceeded, or return None.
+
+    Each claim is the bytes that one rank needs, with the limits that it is under.
+    """
+    needs: dict[_Limit, list[float]] = {}
     for need, bounds in claims:
         for limit in bounds:
             needs.setdefault(limit, []).append(need)
@@ -122,7 +133,7 @@ def _shortage(claims: list[tuple[float, list[Limit]]]) -> str | None:
 
 def require_memory(world: World, walkers: float, sums: list[int]) -> None:
     """Refuse a run that a node cannot hold. All ranks call this, each with its own share."""
-    claims = world.gather((rank_bytes(walkers, sums, world.is_root), limits()))
+    claims = world.gather((rank_bytes(walkers, sums, world.is_root), _limits()))
 
     def judge() -> None:
         if shortage := _shortage(claims):
@@ -135,7 +146,10 @@ def require_memory(world: World, walkers: float, sums: list[int]) -> None:
 
 
 def solver_bytes(size: Size, is_root: bool = True, in_python: bool = False) -> float:
-    """A rank's memory. The root keeps all answers, and in Python every rank gets the result."""
+    """Estimate the memory of a rank that solves cases whose answers have this `size`.
+
+    The root keeps all answers, and in Python every rank gets the result.
+    """
     needed = (_ROOT_BYTES if is_root else _RANK_BYTES) + _SOLVER_BYTES + size.working
     if is_root or in_python:
         needed += size.memory
@@ -145,11 +159,12 @@ def solver_bytes(size: Size, is_root: bool = True, in_python: bool = False) -> f
 
 
 def file_bytes(run: Run, size: Size) -> float:
-    """The size of the finished file, with the solver's answers of that `size`."""
+    """Estimate the size of the finished file, if the solver's answers have this `size`."""
     return size.file + run.card_bytes + sum(ensemble.bytes for ensemble in run.ensembles.values())
 
 
 def _disk_shortage(needed: float, path: Path) -> str | None:
+    """Say that the disk of `path` has less free space than is `needed`, or return None."""
     with contextlib.suppress(OSError):
         usage = shutil.disk_usage(next(filter(Path.exists, path.absolute().parents)))
         # Some network file systems report no size at all.
@@ -160,6 +175,7 @@ def _disk_shortage(needed: float, path: Path) -> str | None:
 
 
 def _refusal(memory: str | None, disk: str | None) -> str | None:
+    """Join shortages of memory and disk into a message with its remedies, if there are any."""
     remedies = []
     if memory:
         remedies.append("ask for more memory")
@@ -175,21 +191,21 @@ def _refusal(memory: str | None, disk: str | None) -> str | None:
 
 
 def refusal_here(run: Run, size: Size, path: Path) -> str | None:
-    """Why one rank on this machine would refuse the solver's answers of that size, if it would."""
-    memory = _shortage([(solver_bytes(size), limits())])
+    """Say why one rank on this machine would refuse answers of this size, or return None."""
+    memory = _shortage([(solver_bytes(size), _limits())])
     return _refusal(memory, _disk_shortage(file_bytes(run, size), path))
 
 
 def require_room_for_answers(
     world: World, run: Run, size: Size, waiting: int, path: Path | None, in_python: bool
 ) -> None:
-    """Refuse to solve the cases that are `waiting` if the result cannot be held, or written.
+    """Refuse to solve if answers of this `size` cannot be held, or written.
 
-    All ranks call this.
+    All ranks call this. `waiting` is the number of cases that are still to be solved.
     """
     # Only so many ranks can be at work at once.
     own = size if world.rank < waiting else replace(size, working=0.0)
-    claims = world.gather((solver_bytes(own, world.is_root, in_python), limits()))
+    claims = world.gather((solver_bytes(own, world.is_root, in_python), _limits()))
 
     def judge() -> None:
         disk = _disk_shortage(file_bytes(run, size), path) if path else None

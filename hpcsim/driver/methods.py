@@ -25,7 +25,7 @@ from hpcsim.walkers.plan import make_plan
 
 log = logging.getLogger(__name__)
 
-# Seconds here are counted work, as in `spectral.budget`, so they are the same on every machine.
+# Seconds here are counted work, as in the solver's `Budget`, so they are the same on every machine.
 # The solver's answer has no noise, which is worth so many seconds however quick the walkers are.
 # A case that is expected to take no longer gets all of them, and any other a brief try.
 _WORTH_WAITING, _BRIEF_TRY = 10.0, 2.0
@@ -248,6 +248,7 @@ def expected_and_allowed(study: Study, case: Case) -> tuple[float, float]:
 
 
 def _ensembles(study: Study, case: Case, kept: int) -> list[Ensemble]:
+    """Plan an ensemble of walkers for each component of a case."""
     return [
         Ensemble.of(study, component, make_plan(study, component.case), kept)
         for component in components_of(case)
@@ -255,11 +256,13 @@ def _ensembles(study: Study, case: Case, kept: int) -> list[Ensemble]:
 
 
 def ensembles_of(run: Run, index: int) -> dict[Key, Ensemble]:
+    """Plan the ensembles of one case of a run, under the keys (case, component)."""
     ensembles = _ensembles(run.study, run.study.cases[index], run.kept)
     return {(index, part): ensemble for part, ensemble in enumerate(ensembles)}
 
 
 def is_converged(parts: Parts) -> bool:
+    """Say whether the solver met its tolerance in every component of an answer."""
     checks = ("converged", "distribution_converged")
     return all(answer.details.get(check, True) for _, answer in parts for check in checks)
 

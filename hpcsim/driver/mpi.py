@@ -1,20 +1,17 @@
-"""Messages between ranks that neither spin nor crawl.
+"""The ranks of a run, and the messages between them. This is the one module that starts MPI.
 
-A rank that waits inside MPI spins, and starves the others where cores are shared. So nothing here
-blocks: a rank polls, and sleeps the longer the longer it has waited. But some libraries move only
-about 100 kB of a message for each poll of its sender and receiver. So a large message is first
-offered, and once the offer is taken, both ends poll quickly for as long as it should need.
+It has three layers. `_Post` carries messages between two ranks. `World` builds on it what all
+ranks do together, which passes up or down a tree with rank 0 at its root. So a rank deals with
+only a few others, and a step takes a time that grows as the logarithm of their number. `merged`,
+`to_root` and `from_root` move more data than one rank could hold. All ranks call the functions
+of the upper two layers in the same order.
 
-Offers also bound the receiver's memory, since a large message stays with its sender until then.
-
-The ranks of a run. This is the one module that starts MPI.
-
-Whatever all ranks do together passes up or down a tree with rank 0 at its root. So a rank deals
-with only a few others, and a step takes a time that grows as the logarithm of their number.
-
-Moves more data than one rank could hold: sums by key, and streams to and from the root.
-
-All ranks call the same functions in the same order.
+A rank that waits inside MPI spins, and starves the others where cores are shared. So nothing
+here blocks: a rank polls, and sleeps the longer the longer it has waited. But some libraries
+move only about 100 kB of a message for each poll of its sender and receiver. So a large message
+is first offered, and once the offer is taken, both ends poll quickly for as long as it should
+need. Offers also bound the receiver's memory, since a large message stays with its sender until
+then.
 """
 
 import pickle
@@ -35,12 +32,10 @@ import numpy as np
 from hpcsim.driver.launcher import is_spent, launched, would_abort
 from hpcsim.errors import HpcsimError, InputError
 
-# MERGED driver.post
-
 # A message of up to so many bytes is sent without an offer.
 _SMALL = 2**15
 # A rank takes no further offer while so many bytes are on their way to it.
-WINDOW = 2**24
+_WINDOW = 2**24
 # MPI counts in 32 bits, so a larger array goes in pieces.
 _LARGEST_PIECE = 2**30
 # A transfer is polled quickly for as long as it would take at this rate, in bytes a second.
@@ -54,14 +49,14 @@ def pause(since: float) -> None:
     time.sleep(min(0.02, 5e-5 + 0.1 * max(time.monotonic() - since, 0.0)))
 
 
-def wait_until(ready: Callable[[], object]) -> None:
+def _wait_until(ready: Callable[[], object]) -> None:
     since = time.monotonic()
     while not ready():
         pause(since)
 
 
-def pack(value: Any) -> list[Any]:
-    """The buffers of a message: the value's pickle, and then its large arrays, uncopied."""
+def _pack(value: Any) -> list[Any]:
+    """Turn a value into the buffers of a message: its pickle, then its large arrays, uncopied."""
     arrays = []
 
     def is_kept_inside(buffer: pickle.PickleBuffer) -> bool:
@@ -73,7 +68,7 @@ def pack(value: Any) -> list[Any]:
     return [pickle.dumps(value, protocol=5, buffer_callback=is_kept_inside), *arrays]
 
 
-def unpack(buffers: list[Any]) -> Any:
+def _unpack(buffers: list[Any]) -> Any:
     return pickle.loads(buffers[0], buffers=buffers[1:])
 
 
@@ -92,7 +87,7 @@ class _Transfer:
         return sum(map(len, self.buffers))
 
     def start_body(self, start: Callable[[Any, int, int], Any], tag: int) -> None:
-        """`start` is the communicator's Isend or Irecv."""
+        """Start to move the buffers, with `start` being the communicator's Isend or Irecv."""
         self.requests = [
             start(memoryview(buffer)[begin : begin + _LARGEST_PIECE], self.rank, tag)
             for buffer in self.buffers
@@ -103,24 +98,25 @@ class _Transfer:
 
 @cache
 def _attribute_key() -> int:
+    """Return the key under which a communicator keeps its private duplicate."""
     from mpi4py import MPI
 
     return MPI.Comm.Create_keyval(delete_fn=lambda comm, key, duplicate: duplicate.Free())
 
 
 def _private_duplicate(comm: Any) -> Any:
-    """A communicator that keeps our messages apart from those of a user's program.
+    """Return a communicator that keeps our messages apart from those of a user's program.
 
     MPI has room for few, so it is made once, and freed with the original.
     """
     if (duplicate := comm.Get_attr(_attribute_key())) is None:
         duplicate, request = comm.Idup()
-        wait_until(request.Test)
+        _wait_until(request.Test)
         comm.Set_attr(_attribute_key(), duplicate)
     return duplicate
 
 
-class Post:
+class _Post:
     """Sends and receives packed messages, many at once. All ranks of `comm` make one together.
 
     Those from one rank to another arrive in the order of sending.
@@ -165,7 +161,7 @@ class Post:
             self._advance_sending()
             self._comm.Iprobe()  # a first probe may only fetch what has come, and not report it
             for rank in ranks:
-                if size < WINDOW and rank not in arriving and (transfer := self._take(rank)):
+                if size < _WINDOW and rank not in arriving and (transfer := self._take(rank)):
                     arriving[rank], since = transfer, time.monotonic()
                     size += transfer.size
             if arriving and all(self._are_done(each.requests) for each in arriving.values()):
@@ -180,7 +176,7 @@ class Post:
         request = message.Irecv(content)
         if self._status.Get_tag() == _WHOLE:
             return _Transfer(rank, [content], [request])
-        wait_until(request.Test)
+        _wait_until(request.Test)
         tag, *sizes = np.frombuffer(content, np.int64).tolist()
         transfer = _Transfer(rank, [np.empty(size, np.uint8) for size in sizes], [])
         transfer.start_body(self._comm.Irecv, tag)
@@ -200,10 +196,9 @@ class Post:
         return has_any_left
 
     def _pause(self, since: float, arriving: Iterable[_Transfer] = ()) -> None:
+        """Sleep between polls, but only briefly while the body of a message is under way."""
         pause(max([since, *(transfer.due for transfer in chain(self._sending, arriving))]))
 
-
-# MERGED driver.ranks
 
 T = TypeVar("T")
 
@@ -212,7 +207,10 @@ _BRANCHES = 8
 
 
 def place_in_tree(rank: int, size: int) -> tuple[int | None, list[range]]:
-    """A rank's parent, and its branches: runs of consecutive ranks, each led by its first."""
+    """Return a rank's parent in the tree of ranks, and its branches.
+
+    A branch is a run of consecutive ranks, which its first one leads. The root has no parent.
+    """
     parent, own = None, range(size)
     while True:
         below = own[1:]
@@ -225,10 +223,11 @@ def place_in_tree(rank: int, size: int) -> tuple[int | None, list[range]]:
 
 
 def _have_same_value(comm: Any, value: int) -> bool:
+    """Say whether all ranks have passed the same integer."""
     from mpi4py import MPI
 
     own, largest = np.array([value, -value]), np.zeros(2, int)
-    wait_until(comm.Iallreduce(own, largest, MPI.MAX).Test)
+    _wait_until(comm.Iallreduce(own, largest, MPI.MAX).Test)
     return bool(largest[0] == -largest[1])
 
 
@@ -245,7 +244,7 @@ class PendingSum:
 
 
 class World:
-    """A communicator, or one process without MPI."""
+    """The ranks that work on one run: those of an MPI communicator, or one process without MPI."""
 
     def __init__(self, comm: Any = None) -> None:
         self.comm = comm
@@ -257,9 +256,9 @@ class World:
 
     @classmethod
     def from_launcher(cls) -> "World":
-        """Start MPI, if there are several ranks.
+        """Return the ranks of this launch, and start MPI if there are several.
 
-        A launcher from another MPI would abort, or leave every rank on its own.
+        It refuses a launcher from another MPI, which would abort or leave every rank on its own.
         """
         launcher, expected, rank = launched()
         if expected == 1:
@@ -306,6 +305,7 @@ class World:
 
     @property
     def library(self) -> str:
+        """The name and version of the MPI library."""
         if self.comm is None:
             return "none"
         from mpi4py import MPI
@@ -321,25 +321,26 @@ class World:
         return MPI.COMM_SELF
 
     def start_sum(self, values: Sequence[float]) -> PendingSum:
+        """Start to add up the ranks' values, element by element, without waiting for the sum."""
         return PendingSum(self.comm if self.size > 1 else None, values)
 
     @cached_property
-    def _post(self) -> Post:
-        return Post(self.comm)
+    def _post(self) -> _Post:
+        return _Post(self.comm)
 
     def send(self, messages: Iterable[tuple[int, Any]], but_for: int = 0) -> None:
         """Send each value to its rank, and wait until they have left, but for so many bytes."""
         if self.size > 1:
             for rank, value in messages:
-                self._post.send(pack(value), rank)
+                self._post.send(_pack(value), rank)
             self._post.finish_sending(but_for)
 
     def receive_any(self, ranks: Sequence[int]) -> dict[int, Any]:
         """Wait for a value from any of `ranks`, and give the next of each that has one ready."""
-        return {rank: unpack(buffers) for rank, buffers in self._post.receive(ranks).items()}
+        return {rank: _unpack(buffers) for rank, buffers in self._post.receive(ranks).items()}
 
     def receive(self, ranks: Sequence[int]) -> list[Any]:
-        """The next value from each of `ranks`, in their order, whichever sends first."""
+        """Wait for the next value of each of `ranks`, and return them in that order."""
         received: dict[int, Any] = {}
         while missing := [rank for rank in ranks if rank not in received]:
             received |= self.receive_any(missing)
@@ -348,9 +349,9 @@ class World:
     def exchange(self, messages: dict[int, T], senders: Sequence[int]) -> list[T]:
         """Send each message to its rank, and receive one from each of `senders`."""
         for rank, value in messages.items():
-            self._post.send(pack(value), rank)
+            self._post.send(_pack(value), rank)
         received = self.receive(senders)
-        self.send([])
+        self.send([])  # waits until the messages above have left
         return received
 
     def _reduced(self, value: T, combine: Callable[[T, T], T]) -> T:
@@ -365,16 +366,16 @@ class World:
         if self.size == 1:
             return value
         if self.parent is None:
-            buffers = pack(value)
+            buffers = _pack(value)
         else:
             buffers = self._post.receive([self.parent])[self.parent]
         for child in self.children:
             self._post.send(buffers, child)
         self._post.finish_sending()
-        return value if self.is_root else unpack(buffers)
+        return value if self.is_root else _unpack(buffers)
 
     def scatter(self, values: Sequence[T]) -> T:
-        """`values` has an entry for each rank on the root, and is empty elsewhere."""
+        """Give each rank its entry of `values`, which the root has and is empty elsewhere."""
         if self.parent is not None:
             (values,) = self.receive([self.parent])
         self.send(
@@ -384,11 +385,12 @@ class World:
         return values[0]
 
     def gather(self, value: T) -> list[T]:
-        """Every rank's value on the root, and an empty list elsewhere."""
+        """Return a list of every rank's value on the root, and an empty list elsewhere."""
         values = self._reduced([value], lambda first, second: first + second)
         return values if self.is_root else []
 
     def all_gather(self, value: T) -> list[T]:
+        """Give every rank the list of every rank's value."""
         return self.broadcast(self.gather(value))
 
     def first(self, value: T | None) -> T | None:
@@ -398,6 +400,7 @@ class World:
         )
 
     def barrier(self) -> None:
+        """Wait until all ranks are here."""
         self.first(None)
 
     def everywhere(self, action: Callable[[], T]) -> T:
@@ -444,16 +447,15 @@ class World:
             MPI.COMM_WORLD.Abort(1)
 
 
-# MERGED driver.messaging
+class _Addable(Protocol):
+    """A value that can be added to another of its kind."""
 
-
-class Addable(Protocol):
     def __add__(self, other: Any, /) -> Self: ...
 
 
 K = TypeVar("K")
 R = TypeVar("R")
-V = TypeVar("V", bound=Addable)
+V = TypeVar("V", bound=_Addable)
 
 
 def merged(
@@ -537,7 +539,7 @@ def from_root(
     def serve() -> None:
         try:
             for batch in batches:
-                world.send(((rank, item) for rank, item in batch if rank), but_for=WINDOW)
+                world.send(((rank, item) for rank, item in batch if rank), but_for=_WINDOW)
                 for rank, item in batch:
                     if rank == 0:
                         take(item)

@@ -1,4 +1,4 @@
-"""From a run to its result: reduced over the ranks of a job, or read from a file."""
+"""Makes the result of a run, either from the ranks of a job or from a file."""
 
 import os
 from collections import Counter
@@ -25,16 +25,18 @@ def _from_walkers(
     world: World,
     series: bool,
 ) -> Iterator[tuple[int, CaseResult]]:
-    """Each case is worked out on the rank where the last of its ensembles arrives."""
+    """Yield the index and result of each case that has walkers, from its ensembles' sums.
+
+    Each case is worked out on the rank where the last of its ensembles arrives.
+    """
     study, sizes = run.study, Counter(index for index, _ in run.ensembles)
     answers: Iterator[tuple[int, list[tuple[Key, Answer]]]] = (
         (key[0], [(key, answer(study, run.ensembles[key], partial_sums, run.complete, series))])
         for key, partial_sums in all_partial_sums
     )
     for index, found in merged(world, answers, lambda index, found: len(found) == sizes[index]):
-        parts = [
-            (run.ensembles[key].component, each) for key, each in sorted(found, key=lambda f: f[0])
-        ]
+        found.sort(key=lambda pair: pair[0])
+        parts = [(run.ensembles[key].component, each) for key, each in found]
         yield index, case_result(study, study.cases[index], parts, series)
 
 
@@ -44,6 +46,7 @@ def _with_warning(case: CaseResult, caveat: Caveat) -> CaseResult:
 
 
 def _result(run: Run, sampled: dict[int, CaseResult], series: bool) -> ResultData:
+    """Join the walkers' results, which are `sampled`, with those of all other cases."""
     study = run.study
     rest = [index for index in range(len(study.cases)) if index not in sampled]
     answered = [(study.cases[index], run.solved.get(index, [])) for index in rest]
@@ -55,7 +58,10 @@ def _result(run: Run, sampled: dict[int, CaseResult], series: bool) -> ResultDat
 
 
 def reduced(workload: Workload, world: World, series: bool) -> ResultData | None:
-    """Call on all ranks; the root gets the result. `series` adds curves and distributions."""
+    """Combine what all ranks hold into the run's result, which only the root gets.
+
+    All ranks call this. `series` adds the curves and distributions.
+    """
     run = workload.run
     all_partial_sums = workload.all_partial_sums(
         lambda key: wanted_below(run.ensembles[key], series)
@@ -66,6 +72,7 @@ def reduced(workload: Workload, world: World, series: bool) -> ResultData | None
 
 
 def _read(path: Path, series: bool, view: str | None) -> ResultData:
+    """Work out the result again from the sums and answers that one file holds."""
     from hpcsim.storage.output import OnDisk
     from hpcsim.storage.reader import Source
 
@@ -77,7 +84,7 @@ def _read(path: Path, series: bool, view: str | None) -> ResultData:
         }
 
         def partial_sums(key: Key) -> tuple[Key, PartialSums]:
-            """The pooled walkers are left unread: their totals say all."""
+            """Read one ensemble's sums. Pooled walkers are left unread, as their totals say all."""
             chunks = []
             for span in Span(key, 0, wanted_below(ensembles[key], series)).chunks(ensembles[key]):
                 chunks.append(Walkers.blank(ensembles[key], span))
@@ -91,5 +98,5 @@ def _read(path: Path, series: bool, view: str | None) -> ResultData:
 
 
 def load(name: str | os.PathLike[str], series: bool = True, view: str | None = None) -> ResultData:
-    """The result in a file or, if that is damaged, in the checkpoint before it."""
+    """Read the result in a file or, if that is damaged, in the checkpoint before it."""
     return read_newest(Path(os.path.expanduser(name)), lambda path: _read(path, series, view))[0]

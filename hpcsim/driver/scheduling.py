@@ -1,11 +1,8 @@
-"""How ranks agree to save, rebalance, stop or finish, without ever waiting for each other.
+"""How ranks work side by side without ever waiting for each other.
 
-A bar on a terminal, and ever rarer plain lines in a log.
-
-Shares independent items of work, such as cases or the starts of a fit, among the ranks.
-
-Costs are only guessed and ranks differ in speed. So whenever a rank runs out of work, the items
-that nobody has started are partitioned again.
+`Control` lets them agree to save, rebalance, stop or finish, and `Progress` shows how far they
+are. `Pool` shares independent items among them, such as the solver's cases or the starts of a
+fit. `Kernels` gives them machine code.
 """
 
 import heapq
@@ -32,19 +29,19 @@ from hpcsim.driver.launcher import StopSignals, ancestors
 from hpcsim.driver.mpi import PendingSum, World, pause
 from hpcsim.errors import HpcsimError
 
-# MERGED driver.control
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class Decision:
-    """The same on every rank, and reached in the same order."""
+    """The outcome of one vote. Every rank gets the same decisions, in the same order."""
 
     finished: bool = False
     signalled: bool = False
-    overdue: bool = False
+    overdue: bool = False  # checkpoint.stop_after has passed
     save: bool = False
     rebalance: bool = False  # one rank is idle while another has work to spare
-    work_done: float = 0.0
+    work_done: float = 0.0  # by all ranks
 
     @property
     def stop(self) -> bool:
@@ -71,6 +68,7 @@ class _StopWatcher:
         return {process.pid for process in ancestors() if process.name == "mpirun"}
 
     def reason(self, now: float) -> str:
+        """Say what has asked for a stop, or return "". It looks only four times a second."""
         if not self._reason and now >= self._next_look:
             self._next_look = now + self._INTERVAL
             self._reason = self._look()
@@ -89,7 +87,10 @@ class _StopWatcher:
 
 
 class Control:
-    """Keeps one vote in flight. A rank looks at it between slices of its work."""
+    """Lets the ranks agree on what to do next, by votes that run in the background.
+
+    One vote is always in flight, and a rank looks at it between slices of its work.
+    """
 
     def __init__(
         self, world: World, signals: StopSignals, stop_after: float | None, started: float
@@ -102,7 +103,7 @@ class Control:
         self.stop_reason = "checkpoint.stop_after"
 
     def _request(self, now: float) -> str:
-        """What has asked this rank to stop, if anything."""
+        """Say what has asked this rank to stop, or return ""."""
         if self._signals.received:
             return self._signals.received.name
         return self._watcher.reason(now) if self._watcher else ""
@@ -110,7 +111,10 @@ class Control:
     def poll(
         self, busy: bool, wants_save: bool = False, work_done: float = 0.0, has_spare: bool = False
     ) -> Decision | None:
-        """The outcome of the current vote, once there is one. An idle rank sleeps here."""
+        """Cast this rank's vote if none is in flight, and return the decision once it is in.
+
+        An idle rank sleeps here. `has_spare` says that this rank has work to give away.
+        """
         now = time.monotonic()
         if busy:
             self._last_busy = now
@@ -126,10 +130,17 @@ class Control:
         if signalled:
             self.stop_reason = self._request(now) or "a signal at another rank"
         rebalance = bool(spare and working < self._world.size)
-        return Decision(not working, bool(signalled), bool(overdue), bool(save), rebalance, work)
+        return Decision(
+            finished=not working,
+            signalled=bool(signalled),
+            overdue=bool(overdue),
+            save=bool(save),
+            rebalance=rebalance,
+            work_done=work,
+        )
 
     def wait_while(self, pending: Callable[[], bool]) -> bool:
-        """Idle until nothing is pending on any rank, or a signal comes. Says whether one did.
+        """Idle until nothing is pending on any rank or a signal comes, and say whether one did.
 
         The deadline does not count, or a short one would never let a job reach its work.
         """
@@ -144,21 +155,20 @@ class Control:
 
     @property
     def since_save(self) -> float:
+        """The seconds since the last checkpoint, or since the job began."""
         return time.monotonic() - self._last_save
 
     def saved(self) -> None:
+        """Note that a checkpoint has just been written."""
         self._last_save = time.monotonic()
 
-
-# MERGED driver.progress
-
-log = logging.getLogger(__name__)
 
 _FIRST_LINE, _LONGEST_SILENCE, _REDRAW = 5.0, 600.0, 0.2  # seconds
 _DAY = 86400
 
 
 def _is_terminal() -> bool:
+    """Say whether the log ends on a terminal, even if that is through a launcher."""
     if sys.stderr.isatty():
         return True
     # A launcher gives its ranks pipes. On Linux, its own stream tells where they end.
@@ -170,6 +180,7 @@ def _is_terminal() -> bool:
 
 
 def _clock(seconds: float) -> str:
+    """Write a time as h:mm:ss, or in days or years if it is long."""
     if seconds < 2 * _DAY:
         return str(timedelta(seconds=round(seconds)))
     days = seconds / _DAY
@@ -177,7 +188,7 @@ def _clock(seconds: float) -> str:
 
 
 class Pace:
-    """The rate of work, where the past is a guide to the future.
+    """Measures the rate of work, where the past is a guide to the future.
 
     Walkers advance evenly. The solver's work comes in lumps whose sizes are only guessed, and a
     time left worked out from those would grow and grow, and then vanish.
@@ -192,6 +203,7 @@ class Pace:
         self._spacing = 0.0
 
     def note(self, now: float, done: float) -> None:
+        """Record the work done by the time `now`. The record is thinned as it grows."""
         then, before = self._marks[-1] if self._marks else (-math.inf, 0.0)
         if done > before and now > then + self._spacing:
             self._marks.append((now, done))
@@ -200,7 +212,10 @@ class Pace:
             self._spacing = now / self._MOST_MARKS
 
     def rate(self, now: float) -> float | None:
-        """Work per second, if it was alike in the last two thirds of the time, and goes on."""
+        """Return the work per second, or None if it has stalled or been uneven.
+
+        It judges by the last two thirds of the time.
+        """
         marks = list(dropwhile(lambda mark: mark[0] < now / 3, self._marks))
         if len(marks) < self._FEWEST_MARKS or now - marks[-1][0] > self._LONGEST_STALL * now:
             return None
@@ -210,9 +225,10 @@ class Pace:
 
 
 class Progress:
-    """Follows `total` units of work, of which `before` were done by earlier jobs.
+    """Shows the progress of work: a bar on a terminal, and ever rarer plain lines in a log.
 
-    `until` names what ends the work, if that is not the end of the run.
+    There are `total` units of work, of which `before` were done by earlier jobs. `until` names
+    what ends the work, if that is not the end of the run.
     """
 
     def __init__(self, total: float, before: float, visible: bool, until: str = "") -> None:
@@ -236,7 +252,7 @@ class Progress:
         return min(int(100 * (self._before + done) / self._total), 100)
 
     def update(self, done: float) -> None:
-        """`done` counts the work of this job alone."""
+        """Show the progress, if that is due. `done` counts the work of this job alone."""
         if not self._visible:
             return
         elapsed = time.monotonic() - self._started
@@ -260,8 +276,6 @@ class Progress:
             self._bar.close()
 
 
-# MERGED driver.pool
-
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
@@ -275,11 +289,15 @@ class Stopped(Exception):
 
 
 def _partition(indices: Iterable[int], costs: Sequence[float], busy: list[bool]) -> list[list[int]]:
-    """The items for each rank, cheapest first, so that an interruption leaves the most done."""
+    """Divide items among the ranks so that their costs are about even.
+
+    Each rank's are sorted cheapest first, so that an interruption leaves the most done.
+    """
     costliest_first = sorted(indices, key=lambda index: (-costs[index], index))
     # A busy rank counts as half way through an item.
-    started = sum(costs[index] for index in costliest_first) / (2 * len(costliest_first) or 1)
-    loads = sorted((started * is_busy, is_busy, rank) for rank, is_busy in enumerate(busy))
+    started = sum(costs[index] for index in costliest_first) / max(2 * len(costliest_first), 1)
+    loads = [(started if is_busy else 0.0, is_busy, rank) for rank, is_busy in enumerate(busy)]
+    loads.sort()
     shares: list[list[int]] = [[] for _ in busy]
     for index in costliest_first:
         load, _, rank = loads[0]
@@ -311,7 +329,7 @@ class _Round(Generic[Outcome]):
         self._left = len(costs)  # known to the root
 
     def run(self, work: Callable[[int], Outcome]) -> bool:
-        """Whether every item was done."""
+        """Work off the items together with the other ranks, and say whether all were done."""
         try:
             while True:
                 if self._queue:
@@ -333,6 +351,7 @@ class _Round(Generic[Outcome]):
         return self._world.on_root(conclude)
 
     def _do(self, work: Callable[[int], Outcome], index: int) -> None:
+        """Do one item, and keep its outcome or its error."""
         # After an error only earlier items matter, so that any number of ranks reports the same.
         if self._errors and index > min(self._errors):
             return
@@ -366,12 +385,14 @@ class _Round(Generic[Outcome]):
         return False
 
     def _rebalance(self) -> None:
+        """Divide the items that nobody has started among the ranks again."""
         reports = self._world.gather((list(self._queue), self._is_working))
         waiting = (index for queue, _ in reports for index in queue)
         shares = _partition(waiting, self._costs, [is_working for _, is_working in reports])
         self._queue = deque(self._world.scatter(shares))
 
     def _gather(self) -> None:
+        """Bring the new outcomes of all ranks to the root, which collects them."""
         for outcomes in self._world.gather(self._outcomes):
             for index, outcome in outcomes.items():
                 self._collect(index, outcome)
@@ -380,9 +401,13 @@ class _Round(Generic[Outcome]):
 
 
 class Pool:
-    """Every rank makes one, and calls `map` and `run` with the same items and costs.
+    """Shares independent items of work among the ranks.
 
-    An `HpcsimError` in any item is raised on all ranks.
+    Costs are only guessed and ranks differ in speed. So whenever a rank runs out of work, the
+    items that nobody has started are partitioned again.
+
+    Every rank makes one, and calls `map` and `run` with the same items and costs. An
+    `HpcsimError` in any item is raised on all ranks.
     """
 
     def __init__(self, world: World, control: Control) -> None:
@@ -390,14 +415,20 @@ class Pool:
         self._round: _Round[Any] | None = None
 
     def poll(self) -> None:
-        """For an item's work to call several times a second. It may raise `Stopped`."""
+        """Take part in the ranks' vote from inside an item, and raise `Stopped` on a stop.
+
+        An item's work should call this several times a second.
+        """
         if self._round:
             self._round.poll()
         elif (decision := self._control.poll(busy=True)) and decision.stop:
             raise Stopped
 
     def map(self, work: Callable[[Item], Outcome], items: Sequence[Item]) -> list[Outcome]:
-        """Every outcome on every rank, or `Stopped` on all. The root does the first item."""
+        """Do all items and give every rank their outcomes, or raise `Stopped` on all.
+
+        The root does the first item.
+        """
         outcomes: dict[int, Outcome] = {}
         task = _Round(self._world, self._control, [1.0] * len(items), outcomes.__setitem__)
         if not self._work_off(task, work, items):
@@ -438,7 +469,10 @@ P = TypeVar("P", bound=Program)
 
 
 class Kernels(Generic[P]):
-    """Every rank makes one, and all call `fetch` together."""
+    """Gives the ranks machine code, which the root alone compiles for each CPU type in the job.
+
+    Every rank makes one, and all call `fetch` together.
+    """
 
     def __init__(self, world: World, control: Control) -> None:
         self._world, self._control = world, control
@@ -447,9 +481,10 @@ class Kernels(Generic[P]):
     def fetch(
         self, programs: Iterable[P], will_do: Callable[[P, P], bool] | None = None
     ) -> dict[P, bytes] | None:
-        """The code of this rank's programs, or None if a signal comes first.
+        """Return the code of this rank's programs, or None if a signal comes first.
 
-        In place of one that would have to be compiled, it may give an earlier one that `will_do`.
+        In place of one that would have to be compiled, it may give an earlier one that
+        `will_do`.
         """
 
         @cache  # many ranks want the same, and the answer may take a look at the disk

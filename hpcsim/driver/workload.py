@@ -1,6 +1,8 @@
-"""Partitions walkers among ranks so that all finish together.
+"""Spreads a run's walkers over the ranks, and advances them so that all ranks finish together.
 
-A run's walkers, spread over the ranks. Each rank makes, restores and reduces its own.
+`partition` cuts the walkers into equal loads. A `Workload` holds one rank's share, which that
+rank makes, restores and reduces itself. `Walking` is the loop that advances it, saves
+checkpoints, and moves walkers from slow ranks to idle ones.
 """
 
 import math
@@ -21,15 +23,13 @@ from hpcsim.walkers.kernel_data import NARROW
 from hpcsim.walkers.runner import Runner, StepProgram, differ_in_width_at_most, kind_of
 from hpcsim.walkers.statistics import next_stop
 
-# MERGED walkers.partition
-
 # A rank may hold this many bytes of walkers, or twice the mean if that is more.
 _MODEST_BYTES = 64e6
 
 
 @dataclass(frozen=True)
 class WorkItem:
-    """Walkers that are alike. Only those of one `kind` share a tile."""
+    """A span of walkers with the same cost and size. Only those of one `kind` share a tile."""
 
     span: Span
     cost: float  # of each
@@ -42,8 +42,8 @@ class WorkItem:
         return self.cost * len(self.span)
 
 
-def load_of(items: Iterable[WorkItem]) -> float:
-    """The time that one rank of unit speed takes over these, in the unit of their costs."""
+def _load_of(items: Iterable[WorkItem]) -> float:
+    """Return the time that a rank of unit speed takes over items, in the unit of their costs."""
     kinds: dict[Any, list[WorkItem]] = {}
     for item in items:
         kinds.setdefault(item.kind, []).append(item)
@@ -57,10 +57,14 @@ def load_of(items: Iterable[WorkItem]) -> float:
 def _fill(
     items: list[WorkItem], allowed: float, space: float, speeds: Sequence[float]
 ) -> list[list[Span]] | None:
-    """Give rank after rank what it can do in `time` and hold in `space`; None if ranks run out."""
+    """Give rank after rank what it can do in the time `allowed` and can hold in `space` bytes.
+
+    It returns the spans of each rank that was needed, or None if the ranks run out.
+    """
     limit = allowed * speeds[0]
     shares: list[list[Span]] = [[]]
-    used = filled = 0.0
+    used = filled = 0.0  # the time and the bytes that the current rank has been given
+    # Its latest kind, the time at which that begins, and the cost of its costliest walker.
     kind, began, longest = None, 0.0, 0.0
     for item in items:
         begin = item.span.begin
@@ -72,7 +76,10 @@ def _fill(
             if item.cost:
                 room = min(room, (limit - used) * NARROW / item.cost * (1 + 1e-9))
             end = begin + int(room)
-            end = item.span.end if end >= item.span.end else end - end % item.grain
+            if end >= item.span.end:
+                end = item.span.end
+            else:
+                end -= end % item.grain
             if end <= begin or began + longest > limit:
                 if len(shares) == len(speeds):
                     return None
@@ -88,7 +95,7 @@ def _fill(
 
 
 def partition(items: list[WorkItem], speeds: Sequence[float]) -> list[list[Span]]:
-    """The spans for each rank, given the ranks' speeds in any unit."""
+    """Divide the items into spans for each rank, given the ranks' speeds in any unit."""
     ranks = len(speeds)
     if ranks == 1 or not items:
         return [[item.span for item in items], *([] for _ in range(ranks - 1))]
@@ -98,6 +105,7 @@ def partition(items: list[WorkItem], speeds: Sequence[float]) -> list[list[Span]
         2 * max(item.grain * item.bytes for item in items),
         _MODEST_BYTES,
     )
+    # Bisect for the shortest time in which the ranks can do it all.
     low = max(item.cost for item in items) / max(speeds)
     high = 2 * sum((len(item.span) + NARROW) * item.cost for item in items) / min(speeds)
     shares = _fill(items, high, space, speeds)
@@ -111,14 +119,12 @@ def partition(items: list[WorkItem], speeds: Sequence[float]) -> list[list[Span]
     return shares + [[] for _ in range(ranks - len(shares))]
 
 
-# MERGED driver.workload
-
 # Walkers change ranks only if that shortens the work by this factor.
 _WORTH_MOVING = 1.1
 
 
 def contiguous(spans: Iterable[Span]) -> list[Span]:
-    """Spans that follow each other, as one."""
+    """Sort spans, and join those that follow each other."""
     joined: list[Span] = []
     for span in sorted(spans):
         if joined and (joined[-1].key, joined[-1].end) == (span.key, span.begin):
@@ -147,12 +153,12 @@ class _Orders(NamedTuple):
 
 
 def _orders(held: list[list[WorkItem]], speeds: list[float]) -> list[_Orders] | None:
-    """Each rank's part in rebalancing, or None if that would gain too little."""
+    """Plan each rank's part in rebalancing, or return None if that would gain too little."""
 
     def longest_time(shares: list[list[WorkItem]]) -> float:
-        return max(load_of(items) / speed for items, speed in zip(shares, speeds, strict=True))
+        return max(_load_of(items) / speed for items, speed in zip(shares, speeds, strict=True))
 
-    if longest_time(held) < _WORTH_MOVING * sum(map(load_of, held)) / sum(speeds):
+    if longest_time(held) < _WORTH_MOVING * sum(map(_load_of, held)) / sum(speeds):
         return None
     owned = [(item, rank) for rank, items in enumerate(held) for item in items]
     owned.sort(key=lambda pair: pair[0].span)
@@ -170,29 +176,34 @@ def _orders(held: list[list[WorkItem]], speeds: list[float]) -> list[_Orders] | 
 
 
 class Workload:
-    """Every method is called on all ranks."""
+    """A run with this rank's share of its walkers, which is `local`.
+
+    All ranks call each method together, except for `remaining`.
+    """
 
     def __init__(self, run: Run, world: World) -> None:
         self.run, self._world = run, world
         self.local = LocalState()
 
     def _items(self, remaining: Iterable[tuple[Span, float]]) -> list[WorkItem]:
-        """Work items from spans, each with the samples that its walkers have left to take."""
+        """Make work items from spans, each given with the samples that it has left to take."""
         study, items = self.run.study, []
         for span, samples in remaining:
             ensemble = self.run.ensembles[span.key]
             kind = kind_of(study, ensemble, span.begin)
             cost = samples * ensemble.plan.cost_per_sample(study, ensemble.case)
-            items.append(
-                WorkItem(span, cost, ensemble.bytes_of(span.begin), kind, NARROW if kind[-1] else 1)
-            )
+            is_tallied = kind[-1]
+            grain = NARROW if is_tallied else 1
+            items.append(WorkItem(span, cost, ensemble.bytes_of(span.begin), kind, grain))
         return items
 
     def _chunks_of(self, spans: Iterable[Span]) -> list[Span]:
+        """Cut spans into the chunks in which their walkers are held."""
         ensembles = self.run.ensembles
         return [chunk for span in contiguous(spans) for chunk in span.chunks(ensembles[span.key])]
 
     def _require_memory(self, more: list[Span]) -> None:
+        """Refuse if a node could not hold its ranks' walkers, once each has `more` of them."""
         ensembles, spans = self.run.ensembles, [chunk.span for chunk in self.local.chunks] + more
         walkers = sum(len(span) * ensembles[span.key].bytes_of(span.begin) for span in spans)
         shared = [ensembles[key].shared_bytes for key in {span.key for span in spans}]
@@ -216,7 +227,7 @@ class Workload:
         self.local.chunks += [Walkers.blank(ensembles[s.key], s) for s in self._chunks_of(share)]
 
     def share_left(self) -> float:
-        """The share of all the ensembles' work that is still to do. Only the root knows it."""
+        """Return the share of the walkers' work that is still to do. Only the root learns it."""
         whole = left = 0.0
         for chunk in self.local.chunks:
             ensemble = self.run.ensembles[chunk.span.key]
@@ -224,15 +235,16 @@ class Workload:
             whole += cost * ensemble.plan.samples
             left += cost * (ensemble.plan.samples - chunk.samples.mean())
         shares = self._world.gather((whole, left))
-        return sum(left for _, left in shares) / (sum(whole for whole, _ in shares) or 1)
+        total = sum(whole for whole, _ in shares)
+        return sum(left for _, left in shares) / total if total else 0.0
 
     def remaining(self, lengths: Mapping[Key, int]) -> list[WorkItem]:
-        """This rank's unfinished walkers. It needs no other rank."""
+        """Return this rank's walkers that have fewer samples than their ensemble's length."""
         left = [(c.span, (lengths[c.span.key] - c.samples).mean()) for c in self.local.chunks]
         return self._items((span, samples) for span, samples in left if samples > 0)
 
     def balance(self, lengths: Mapping[Key, int], speed: float | None) -> float:
-        """Move unfinished walkers so that ranks finish together. Gives the work that is left.
+        """Move unfinished walkers so that ranks finish together, and return the work left.
 
         `speed` is this rank's, in load a second, if it has been measured.
         """
@@ -255,6 +267,7 @@ class Workload:
         return work
 
     def _move(self, orders: _Orders) -> None:
+        """Send and receive walkers as this rank's orders say."""
         if not any(orders):
             return
         chunks = sorted(self.local.chunks, key=lambda chunk: chunk.span)
@@ -297,7 +310,11 @@ class Workload:
     def all_partial_sums(
         self, wanted_below: Callable[[Key], int] = lambda key: 0, keys: set[Key] | None = None
     ) -> Iterator[tuple[Key, PartialSums]]:
-        """The sums of each whole ensemble, on one of the ranks, which must take all it is given."""
+        """Add up each ensemble's sums over the ranks, and yield them on one of those ranks.
+
+        Every rank must draw all that it is given. `wanted_below` says for each ensemble how many
+        walkers come with their own records, and `keys` selects some of the ensembles.
+        """
         ensembles = self.run.ensembles
         shares = self.local.all_partial_sums(ensembles if keys is None else keys, wanted_below)
         return merged(
@@ -314,7 +331,9 @@ _WORTH_COMPILING = 300.0
 
 
 class Walking:
-    """Every rank makes one and calls `run`. `save` is None if there is no file.
+    """Advances the ensembles on all ranks, with checkpoints, until they finish or must stop.
+
+    Every rank makes one and calls `run`. `save` is None if there is no file.
 
     The first partition takes the ranks to be equally fast. Each measures its speed as it works,
     and when one runs out of work while another has much left, the rest is partitioned by those
@@ -332,16 +351,23 @@ class Walking:
         self.share_done = 0.0  # of the whole run, by this job
 
     def run(self) -> bool:
-        """Whether all ensembles are finished. Without `target_error` that takes one round."""
+        """Advance the ensembles, and say whether all are finished.
+
+        With `target_error`, rounds of work alternate with checks of the error. Without it, there
+        is one round.
+        """
         study = self._study
         lengths = {key: ensemble.plan.samples for key, ensemble in self._ensembles.items()}
-        unsettled, stop = set(lengths) if study.target_error else set(), False
+        # The ensembles whose lengths an error check may still raise.
+        unsettled = set(lengths) if study.target_error else set()
+        stop = False
         while True:
             if unsettled:
                 later = self._next_lengths(unsettled)
                 lengths |= {key: length for key, (length, _) in later.items()}
                 unsettled = {key for key, (length, fewest) in later.items() if fewest < length}
-            if not (left := self._balance(lengths)) or stop:
+            left = self._balance(lengths)
+            if not left or stop:
                 return not left
             decision = self._round(lengths, left)
             if not decision.finished:
@@ -349,6 +375,7 @@ class Walking:
             stop = decision.stop
 
     def _balance(self, lengths: Mapping[Key, int]) -> float:
+        """Balance the ranks, note how long that took, and return the work that is left."""
         self._world.barrier()
         began = time.monotonic()
         left = self._workload.balance(lengths, self._speed)
@@ -356,7 +383,7 @@ class Walking:
         return left
 
     def _next_lengths(self, keys: set[Key]) -> dict[Key, tuple[int, int]]:
-        """For each ensemble, its next length in samples, and the fewest that a walker has."""
+        """Return each ensemble's next length in samples, and the fewest that a walker has."""
         ensembles, target = self._ensembles, self._study.target_error
         assert target is not None
         mine = {
@@ -406,12 +433,14 @@ class Walking:
         slices, work, seconds = runner.slices(code), sum(item.work for item in items), 0.0
         while True:
             now = time.monotonic()
-            if busy := next(slices, "exhausted") is None:
+            busy = next(slices, "exhausted") is None
+            if busy:
                 seconds += time.monotonic() - now
             seconds_left = seconds * (work / runner.work_done - 1) if runner.work_done else 0.0
             has_spare = busy and self._is_worth_balancing(seconds, seconds_left, now - began)
             due = self._save and control.since_save > self._study.checkpoint_every
-            if not (decision := control.poll(busy, bool(due), runner.work_done, has_spare)):
+            decision = control.poll(busy, bool(due), runner.work_done, has_spare)
+            if decision is None:
                 continue
             yield decision
             if decision.finished or decision.stop:
@@ -420,11 +449,15 @@ class Walking:
                 self._save()
             if decision.rebalance:
                 break
-        load = load_of(items) - load_of(workload.remaining(lengths))
+        load = _load_of(items) - _load_of(workload.remaining(lengths))
         if seconds > _SHORTEST_TIME and load > 0:
             self._speed = load / seconds
 
     def _is_worth_balancing(self, since_last: float, left: float, elapsed: float) -> bool:
-        """All in seconds: this rank's work since the last attempt and ahead, and the round's."""
+        """Say whether this rank has enough work left to offer some to an idle one.
+
+        All arguments are in seconds: this rank's work since the last attempt, its work ahead,
+        and the time since the round began.
+        """
         least = max(_SHORTEST_TIME, _NEGLIGIBLE * elapsed, 2 * self._balancing_time)
         return left > least and since_last > max(least, self._balancing_time / _NEGLIGIBLE)
