@@ -21,19 +21,17 @@ from hpcsim.spectral.transient import problem_of, routes, sparse
 from hpcsim.spectral.transient.axis import (
     Integrator,
     axis_operators,
-    axis_passes,
     follow_wave,
     interval_table,
     kernel,
 )
-from hpcsim.spectral.transient.moving_frame import MovingFrame
 from hpcsim.spectral.transient.system import System, moments_from
 
 ROUTES = {
-    "compiled": lambda *problem: axis_passes(*problem, math.inf),
-    "extrapolation": lambda *problem: sparse.Stages(*problem, math.inf).passes(),
-    "exponential": lambda *problem: sparse.Stages(*problem, math.inf).passes(),
-    "moving": lambda *problem: MovingFrame(*problem).passes(),
+    "compiled": routes.Route("compiled"),
+    "extrapolation": routes.Route("sparse"),
+    "exponential": routes.Route("sparse"),
+    "moving": routes.Route("moving frame"),
 }
 QUICK_HISTORIES = "from rest", "through rest", "reversed", "constant"
 HISTORIES = *QUICK_HISTORIES, "late pulse", "leaves the plane", "spin reversed"
@@ -73,7 +71,7 @@ def random_case(name, seed):
 
 def solved(monkeypatch, route, shape, times, gradients, tolerance, **keys):
     """The curve that this route finds, whatever it costs."""
-    monkeypatch.setattr(routes, "_routes", lambda *problem: [ROUTES[route](*problem)])
+    monkeypatch.setattr(routes, "choose_routes", lambda case, problem: [ROUTES[route]])
     monkeypatch.setattr(sparse, "_prefers_exponential", lambda *_: route == "exponential")
     table = {"t": times} | dict(zip(COLUMNS, gradients.reshape(-1, 9).T, strict=True))
     protocol = {"table": table, "every": times[-1] / 5}

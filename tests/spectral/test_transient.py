@@ -51,11 +51,16 @@ def assert_close(found, expected, tolerance):
 def coordinates(monkeypatch):
     """Chooses between the fixed and the moving frame, whatever they cost."""
 
-    every = routes._routes
+    usual = routes.choose_routes
+
+    def in_fixed_frame(case, problem):
+        return [route for route in usual(case, problem) if route.name != "moving frame"]
+
+    def in_moving_frame(case, problem):
+        return [routes.Route("moving frame")]
 
     def choose(moving):
-        chosen = slice(-1, None) if moving else slice(-1)
-        monkeypatch.setattr(routes, "_routes", lambda *problem: list(every(*problem))[chosen])
+        monkeypatch.setattr(routes, "choose_routes", in_moving_frame if moving else in_fixed_frame)
 
     return choose
 

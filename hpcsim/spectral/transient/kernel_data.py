@@ -1,8 +1,10 @@
-"""How the data that Python shares with the kernel is laid out.
+"""The data that Python shares with the compiled integrator: its memory and its coefficients.
 
-The coefficients of Rodas5P, an L-stable Rosenbrock method of order 5 with dense output.
+This file imports no numba, so that a cached kernel can run without it.
 
-G. Steinebach's method, with the values that OrdinaryDiffEq.jl gives. Its stages are
+The coefficients are those of Rodas5P, an L-stable Rosenbrock method of order 5 with dense
+output. It is G. Steinebach's method, with the values that OrdinaryDiffEq.jl gives. Its stages
+are
 
     (1/γh − A) U_i = f(t + c_i h, x + Σ a_ij U_j) + d_i h ∂f/∂t + Σ C_ij U_j / h,
 
@@ -12,8 +14,6 @@ and the last of them is the error of the embedded method of order 4.
 from typing import Any, NamedTuple
 
 import numpy as np
-
-# MERGED spectral.transient.kernel.memory
 
 WIDTH = 4  # of a vector. Blocks are padded to a multiple of it.
 # The vectors at the start of `Arrays.work`, each of length `stride`. The inverses follow them.
@@ -27,7 +27,7 @@ PAUSED, FINISHED, UNRESOLVED, OVERFLOWED = range(4)
 
 
 class Arrays(NamedTuple):
-    """The kernel has pointers to these, and so sees them flat."""
+    """The arrays that the kernel works on. It has pointers to them, and so sees them flat."""
 
     # By block:
     starts: Any  # its first unknown
@@ -79,8 +79,7 @@ RUN = np.dtype(
 )
 
 
-# MERGED spectral.transient.kernel.rosenbrock
-
+# Rodas5P.
 GAMMA = 0.21193756319429014
 STAGE_COUNT, DENSE_ORDER = 8, 4
 
@@ -93,7 +92,10 @@ _A = [
     (2.849394379747939, 0.45842242204463923),
     (-6.954028509809101, 2.489845061869568, -10.358996098473584),
     (2.8029986275628964, 0.5072464736228206, -0.3988312541770524, -0.04721187230404641),
-    *(_SIXTH_ROW + (1.0,) * ones for ones in range(4)),  # the last is the result
+    _SIXTH_ROW,
+    (*_SIXTH_ROW, 1.0),
+    (*_SIXTH_ROW, 1.0, 1.0),
+    (*_SIXTH_ROW, 1.0, 1.0, 1.0),  # the result
 ]
 _C = [
     (),

@@ -1,15 +1,16 @@
-"""The equations of a symmetry axis in stretched coordinates that move with its density.
+"""The route for a symmetry axis in stretched coordinates that move with its density.
 
-The axis is n = S m/|S m|, as in `sphere`, but S changes: C = S Sᵀ is the covariance of a dumbbell
-in the drift K, with Ċ = K C + C Kᵀ + 2 tr(C) ν. Without noise m then does not move at all, and
-with it the density of m stays broad. Of the S with that C, we take Ṡ = Z S with a symmetric Z,
-which comes to rest when C does. Then
+It serves any protocol, at a cost that hardly depends on Pe. The axis is n = S m/|S m|, as in
+`sphere`, but S changes: C = S Sᵀ is the covariance of a dumbbell in the drift K, with
+
+    Ċ = K C + C Kᵀ + 2 tr(C) ν.
+
+Without noise m then does not move at all, and with it the density of m stays broad. Of the S
+with that C, we take Ṡ = Z S with a symmetric Z, which comes to rest when C does. Then
 
     dx/dt = [𝒢(S⁻¹ (K − Z) S) + D Σ_k 𝒢(S⁻¹ W_k S)²] x.
 
-A state is the nine entries of S, followed by x.
-
-A symmetry axis through any protocol in the moving frame, at a cost that hardly depends on Pe.
+A state is the nine entries of S, followed by x. LSODA integrates both, with a banded Jacobian.
 """
 
 import bisect
@@ -44,16 +45,21 @@ from hpcsim.spectral.transient.system import (
     time_tolerance,
 )
 
-# MERGED spectral.transient.moving
-
-STRETCH = 9
+_STRETCH_ENTRIES = 9  # of S, with which a state begins
 _IDENTITY = np.eye(3)
 _PAIRS = np.triu_indices(8)
 _PLANAR = np.array([[1, 1, 0], [1, 1, 0], [0, 0, 1]])
+_DEGREES = 16, 22, 28, 36, 46, 58, 72, 90, 112
+_TIMES_AT_ONCE = 500
+# What is left of a cusp makes the error fall as slowly as 1/L².
+_MARGIN = 2.0
+# The steps' errors are absolute here, so this share of their tolerance remains after a decay.
+_LASTING_SHARE = 0.01
 
 
 def _noise(drift: Array, diffusivity: float) -> Array:
-    """The dumbbell's ν, which is stronger than the particle's so that S stretches the less.
+    """Choose the dumbbell's noise ν. It is stronger than the particle's, so that S stretches
+    less.
 
     Shear leaves a thin sheet of particles near the axis of vorticity, which a full stretch would
     squeeze into a cusp. More noise along that axis shares the stretch between sheet and peak.
@@ -68,12 +74,15 @@ def _noise(drift: Array, diffusivity: float) -> Array:
 
 
 @lru_cache(maxsize=8)
-def basis_for(degree: int, planar: bool) -> "MovingBasis":
-    return MovingBasis(degree, planar)
+def _basis_for(degree: int, planar: bool) -> "_MovingBasis":
+    return _MovingBasis(degree, planar)
 
 
-class MovingBasis:
-    """With `planar`, every drift is unchanged by half a turn about z, and so is the density."""
+class _MovingBasis:
+    """The moving frame's equations at one degree, which all particles share.
+
+    With `planar`, every drift is unchanged by half a turn about z, and so is the density.
+    """
 
     def __init__(self, degree: int, planar: bool) -> None:
         # Diffusion passes through two degrees more, and through harmonics without the symmetry.
@@ -82,14 +91,19 @@ class MovingBasis:
         # With cos mφ beside sin mφ, no unknown is coupled to one more than `band` away.
         self.order = np.lexsort([abs(wider.orders[is_kept]), wider.degrees[is_kept]])
         self._kept = np.flatnonzero(is_kept)[self.order]
-        self.band = (4 * degree + 6) // (1 + planar) + STRETCH
+        order_step = 2 if planar else 1
+        self.band = (4 * degree + 6) // order_step + _STRETCH_ENTRIES
         self.degree, self.degrees = degree, wider.degrees[self._kept]
         self._mask = _PLANAR if planar else np.ones((3, 3))
         self._first = sparse.vstack([unit[:, self._kept] for unit in wider.matrices[:8]], "csr")
         self._second = sparse.hstack([unit[self._kept] for unit in wider.matrices[:8]], "csr")
 
     def _motion(self, stretch: Array, drift: Array, diffusivity: float) -> tuple[Array, Array]:
-        """Ṡ; and the unit gradients (4, 8) in the drift of m and in the three S⁻¹ W_k S."""
+        """Compute Ṡ, and the flows that act on m.
+
+        Those are the drift of m and the three S⁻¹ W_k S, as amounts (4, 8) of the unit
+        gradients.
+        """
         left, factors, right = np.linalg.svd(stretch.reshape(3, 3))
         squares, turned = factors * factors, left.T @ drift @ left
         sums, ratios = squares + squares[:, None], factors / factors[:, None]
@@ -105,8 +119,9 @@ class MovingBasis:
         return change.ravel(), amounts(right.T @ flows @ right)
 
     def slope(self, state: Array, drift: Array, diffusivity: float) -> Array:
-        change, flows = self._motion(state[:STRETCH], drift, diffusivity)
-        moved = flows @ (self._first @ state[STRETCH:]).reshape(8, -1)
+        """Compute the rate of change of a state."""
+        change, flows = self._motion(state[:_STRETCH_ENTRIES], drift, diffusivity)
+        moved = flows @ (self._first @ state[_STRETCH_ENTRIES:]).reshape(8, -1)
         spread = self._second @ (diffusivity * flows[1:].T @ moved[1:]).ravel()
         return np.concatenate([change, moved[0, self._kept] + spread])
 
@@ -117,26 +132,34 @@ class MovingBasis:
         rows, columns = [unit[kept] for unit in units], [unit[:, kept] for unit in units]
         matrices = [row[:, kept] for row in rows]
         for a, b in zip(*_PAIRS, strict=True):
-            matrices.append((rows[a] @ columns[b] + rows[b] @ columns[a]) / (1 + (a == b)))
+            both_ways = rows[a] @ columns[b] + rows[b] @ columns[a]
+            matrices.append(both_ways / 2 if a == b else both_ways)
         entries = sparse.vstack(matrices).tocoo()
         owner, row = np.divmod(entries.row, len(kept))
-        places = (self.band + row - entries.col) * (STRETCH + len(kept)) + STRETCH + entries.col
+        places = (
+            (self.band + row - entries.col) * (_STRETCH_ENTRIES + len(kept))
+            + _STRETCH_ENTRIES
+            + entries.col
+        )
         places, place = np.unique(places, return_inverse=True)
         return places, sparse.csc_array(
             (entries.data, (place, owner)), (len(places), len(matrices))
         )
 
     def banded_jacobian(self, state: Array, drift: Array, diffusivity: float) -> Array:
-        """The Jacobian for LAPACK. It omits the effect of S on x, which only slows an iteration."""
-        packed, stretch = np.zeros((2 * self.band + 1, len(state))), state[:STRETCH]
+        """Compute the Jacobian of `slope`, in LAPACK's banded form.
+
+        It omits the effect of S on x, which only slows an iteration.
+        """
+        packed, stretch = np.zeros((2 * self.band + 1, len(state))), state[:_STRETCH_ENTRIES]
         change, flows = self._motion(stretch, drift, diffusivity)
         places, table = self._products
         spreading = diffusivity * flows[1:].T @ flows[1:]
         packed.ravel()[places] = table @ np.append(flows[0], spreading[_PAIRS])
         step = 1e-6 * np.linalg.svd(stretch.reshape(3, 3))[1][-1]
-        for column, nudge in enumerate(step * np.eye(STRETCH)):
+        for column, nudge in enumerate(step * np.eye(_STRETCH_ENTRIES)):
             nudged = self._motion(stretch + nudge, drift, diffusivity)[0]
-            packed[self.band - column :][:STRETCH, column] = (nudged - change) / step
+            packed[self.band - column :][:_STRETCH_ENTRIES, column] = (nudged - change) / step
         return packed
 
     @cached_property
@@ -150,7 +173,7 @@ class MovingBasis:
         return found
 
     def _turned(self, unknowns: Array, rotations: Array) -> Array:
-        """The harmonics (time, wider unknown) of each rotation times m."""
+        """Rotate each density of m, and return its harmonics (time, wider unknown)."""
         x, y, z, w = Rotation.from_matrix(rotations).as_quat().T
         half_sum, half_difference = np.arctan2(z, w), np.arctan2(y, x)
         tilt = 2 * np.arctan2(np.hypot(x, y), np.hypot(w, z))
@@ -164,13 +187,19 @@ class MovingBasis:
         return turned
 
     def alignment(self, states: Array, slopes: Array) -> Array:
-        """⟨nn⟩ and its rate of change, (2, time, 3, 3)."""
-        left, factors, right = np.linalg.svd(states[:, :STRETCH].reshape(-1, 3, 3))
+        """Compute ⟨nn⟩ and its rate of change, with the shape (2, time, 3, 3)."""
+        left, factors, right = np.linalg.svd(states[:, :_STRETCH_ENTRIES].reshape(-1, 3, 3))
         sign = np.sign(np.linalg.det(right))[:, None, None]
         left, right = sign * left, sign * right
-        pairs = np.stack([self._turned(each[:, STRETCH:], right) for each in (states, slopes)], 1)
+        pairs = np.stack(
+            [self._turned(each[:, _STRETCH_ENTRIES:], right) for each in (states, slopes)], 1
+        )
         # A change of S moves n as the flow S⁻¹ Ṡ of m would.
-        change = left.swapaxes(1, 2) @ slopes[:, :STRETCH].reshape(-1, 3, 3) @ right.swapaxes(1, 2)
+        change = (
+            left.swapaxes(1, 2)
+            @ slopes[:, :_STRETCH_ENTRIES].reshape(-1, 3, 3)
+            @ right.swapaxes(1, 2)
+        )
         flows = amounts(change / factors[:, :, None])
         for flow, unit in zip(flows.T, self._wider.matrices[:8], strict=True):
             pairs[:, 1] += flow[:, None] * (unit @ pairs[:, 0].T).T
@@ -182,17 +211,9 @@ class MovingBasis:
         return left @ unpack(packed) @ left.swapaxes(1, 2)
 
 
-# MERGED spectral.transient.moving_frame
-
-_DEGREES = 16, 22, 28, 36, 46, 58, 72, 90, 112
-_TIMES_AT_ONCE = 500
-# What is left of a cusp makes the error fall as slowly as 1/L².
-_MARGIN = 2.0
-# The steps' errors are absolute here, so this share of their tolerance remains after a decay.
-_LASTING_SHARE = 0.01
-
-
 class MovingFrame:
+    """The route that follows one particle through a protocol in the moving frame."""
+
     def __init__(self, case: Case, problem: Problem, budget: Budget) -> None:
         self._case, self._problem, self._budget = case, problem, budget
         self._axis = BodyFrame(case.body).polar_axis
@@ -202,33 +223,33 @@ class MovingFrame:
         self._axes = problem.lab.axes[:, [0, 1, 2] if has.half_turn_z else [2, 0, 1]]
 
     def passes(self) -> Iterator[Pass]:
+        """Yield solutions of the whole protocol at rising degrees."""
         protocol, limits = self._problem.protocol, self._budget.limits
         # Lower degrees would not meet the tolerance, and every pass takes long.
         state, least = None, min(-2 - 2.4 * math.log(limits.tolerance), _DEGREES[-3])
         for number, degree in enumerate(each for each in _DEGREES if each >= least):
             self._budget.require(memory=100 * degree**3 + 40 * _TIMES_AT_ONCE * degree**2)
-            basis, tolerance = (
-                basis_for(degree, self._planar),
-                time_tolerance(limits.tolerance, number),
-            )
+            basis = _basis_for(degree, self._planar)
+            tolerance = time_tolerance(limits.tolerance, number)
             if isinstance(protocol, History):
                 moments = self._history(basis, tolerance)
                 yield Pass(moments, degree, tolerance, _MARGIN, _LASTING_SHARE * tolerance)
             elif isinstance(protocol, Oscillation):
                 state = self._first_state(basis, None) if state is None else state
-                state = np.pad(state, (0, STRETCH + len(basis.degrees) - len(state)))
+                state = np.pad(state, (0, _STRETCH_ENTRIES + len(basis.degrees) - len(state)))
                 state, moments, mismatch = self._cycle(basis, protocol, state, tolerance)
                 floor = max(mismatch, tolerance)
                 yield Pass(moments, degree, floor, _MARGIN, floor_of_peak=floor)
         raise BudgetExceeded(f"degree {degree}, the highest in the moving frame")
 
     def _drift(self, gradients: Array) -> Array:
-        """(..., 3, 3), in the solver's axes."""
+        """Turn gradients (..., 3, 3) into the drifts W + B E, in the solver's axes."""
         turned = (self._axes.T @ gradients @ self._axes).reshape(-1, 9)
         units = [self._case.body.drift(unit, self._axis) for unit in np.eye(9).reshape(9, 3, 3)]
         return (turned @ np.reshape(units, (9, 9))).reshape(gradients.shape)
 
-    def _first_state(self, basis: MovingBasis, flow: Flow | None) -> Array:
+    def _first_state(self, basis: _MovingBasis, flow: Flow | None) -> Array:
+        """Return the steady state of a flow, or isotropy if there is none."""
         if flow is None or not flow.strain.any():
             return np.append(_IDENTITY, basis.degrees == 0)
         drift = self._drift(flow.gradient)
@@ -240,14 +261,17 @@ class MovingFrame:
 
     def _integrate(
         self,
-        basis: MovingBasis,
+        basis: _MovingBasis,
         state: Array,
         drift: Callable[[float], Array],
         times: Array,
         kinks: Array,
         tolerance: float,
     ) -> Array:
-        """The states at `times`, from `state` at the first. No step passes one of the `kinks`."""
+        """Integrate from `state` at the first of the `times`, and return the states at all.
+
+        No step passes one of the `kinks`.
+        """
 
         def slope(state: Array, time: float) -> Array:
             self._budget.spend("moving slope")
@@ -260,7 +284,7 @@ class MovingFrame:
 
         # Errors of the steps add up, and these are many.
         tolerance = max(tolerance / 8, 1e-13)
-        scales = np.append(np.full(STRETCH, 0.01), 1 + (basis.degrees / 4) ** 2)
+        scales = np.append(np.full(_STRETCH_ENTRIES, 0.01), 1 + (basis.degrees / 4) ** 2)
         with warnings.catch_warnings(action="error", category=ODEintWarning):
             try:
                 return odeint(
@@ -278,8 +302,11 @@ class MovingFrame:
             except (ODEintWarning, np.linalg.LinAlgError):
                 raise BudgetExceeded(PRECISION) from None
 
-    def _moments(self, basis: MovingBasis, states: Array, times: Array) -> Array:
-        """The fourth moments come from the equation for ⟨nn⟩, and converge as quickly as that."""
+    def _moments(self, basis: _MovingBasis, states: Array, times: Array) -> Array:
+        """Compute the moments (time, 24) of the states at these times.
+
+        The fourth moments come from the equation for ⟨nn⟩, and converge as quickly as that does.
+        """
         self._budget.spend("moving output", len(times) * basis.degree**2)
         gradients, axes = self._problem.protocol.gradient(times), self._axes
         strains, drifts = (gradients + gradients.swapaxes(1, 2)) / 2, self._drift(gradients)
@@ -289,14 +316,14 @@ class MovingFrame:
         second, change = basis.alignment(states, np.array(slopes))
         aligned, turning = second - _IDENTITY / 3, drifts @ second
         fourth = turning + turning.swapaxes(1, 2) - 6 * self._diffusivity * aligned - change
-        fourth *= (
-            strains.any(axis=(1, 2), keepdims=True) / self._case.body.brownian_weights[self._axis]
-        )
+        is_strained = strains.any(axis=(1, 2), keepdims=True)
+        fourth *= np.where(is_strained, 1 / self._case.body.brownian_weights[self._axis], 0)
         aligned, fourth = axes @ [aligned, fourth] @ axes.T
         tensors = spheroid_tensors(self._case, self._axis, strains, aligned, fourth)
         return pack(tensors).reshape(len(times), -1)
 
-    def _history(self, basis: MovingBasis, tolerance: float) -> Array:
+    def _history(self, basis: _MovingBasis, tolerance: float) -> Array:
+        """Follow a history, restarting at each jump, and return the moments at its outputs."""
         ends, gradients = self._problem.intervals
         drifts, outputs, starts = self._drift(gradients), self._problem.times, ends[:, 0].tolist()
         slopes = (drifts[:, 1] - drifts[:, 0]) / np.diff(ends)[..., None]
@@ -325,9 +352,12 @@ class MovingFrame:
         return np.concatenate(moments)
 
     def _cycle(
-        self, basis: MovingBasis, oscillation: Oscillation, state: Array, tolerance: float
+        self, basis: _MovingBasis, oscillation: Oscillation, state: Array, tolerance: float
     ) -> tuple[Array, Array, float]:
-        """A state at t = 0 after the cycle has settled, its moments, and how far from settled."""
+        """Repeat an oscillation's period until its moments settle.
+
+        Returns a state at t = 0, the moments of a period, and how far they may be from settled.
+        """
         peak = self._drift(oscillation.gradient(0.0))
         # No departure from the settled cycle fades more slowly than it would without flow.
         loss = -math.expm1(-math.tau * slowest_decay(self._case))
@@ -351,5 +381,7 @@ class MovingFrame:
             part = times[first : first + _TIMES_AT_ONCE + 1]
             states = through(part, state)
             state = states[-1]
-            chunks.append(self._moments(basis, states, part)[bool(first) :])
+            found = self._moments(basis, states, part)
+            # A later chunk begins with the time at which the one before it ended.
+            chunks.append(found[1:] if first else found)
         return state, np.concatenate(chunks), mismatch

@@ -1,10 +1,16 @@
-"""One curve from start to finish: which route it takes, and when to stop."""
+"""One particle's curve from start to finish: which routes it takes, and when to stop.
+
+A triaxial body has one route for a history and one for a cycle. A body with a symmetry axis
+starts with the cheapest route that suits it, and moves on when its density grows too sharp for
+that. The moving frame comes last, as its cost hardly depends on Pe.
+"""
 
 import math
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -20,7 +26,7 @@ from hpcsim.spectral.refinement import (
     relative_error,
     windows,
 )
-from hpcsim.spectral.transient import Problem, highest_degree
+from hpcsim.spectral.transient import CycleProblem, Problem, highest_degree
 from hpcsim.spectral.transient.axis import axis_passes
 from hpcsim.spectral.transient.system import Pass, TooSharp
 
@@ -38,8 +44,32 @@ _HOPELESS, _HOPELESS_IN_STEPS = 350, 80
 _SHARP, _WEAK_NOISE = 70, 0.015
 
 
+class Route(NamedTuple):
+    """A way to solve a problem, and the number of unknowns at which it hands over to the next."""
+
+    name: Literal["compiled", "sparse", "cycle", "moving frame"]
+    most_unknowns: float = math.inf
+
+    def passes(self, case: Case, problem: Problem, budget: Budget) -> Iterator[Pass]:
+        """Start the route. Most are imported late, since scipy's solvers load slowly."""
+        if self.name == "compiled":
+            return axis_passes(case, problem, budget, self.most_unknowns)
+        if self.name == "moving frame":
+            from hpcsim.spectral.transient.moving_frame import MovingFrame
+
+            return MovingFrame(case, problem, budget).passes()
+        from hpcsim.spectral.transient.sparse import Stages, cycle_passes
+
+        if self.name == "cycle":
+            return cycle_passes(case, problem, budget, self.most_unknowns)
+        return Stages(case, problem, budget, self.most_unknowns).passes()
+
+
 def add_curve(found: Answer, case: Case, problem: Problem, budget: Budget) -> Answer:
-    """The curve's numbers are NaN if not even their leading digits were found."""
+    """Solve a problem to the tolerance, and add its curve to the answer `found` so far.
+
+    The curve's numbers are NaN if not even their leading digits were found.
+    """
     refined = refine(_estimates(case, problem, budget), budget.limits.tolerance, _PATIENCE)
     curve: Curve | PackedCurve
     if refined.value is None:
@@ -62,42 +92,46 @@ def add_curve(found: Answer, case: Case, problem: Problem, budget: Budget) -> An
 def _estimates(
     case: Case, problem: Problem, budget: Budget
 ) -> Iterator[Estimate[tuple[Pass, Array]]]:
-    """Each pass, with its change from the one before."""
-    for route in _routes(case, problem, budget):
+    """Yield each pass with its change from the one before, through the routes in turn."""
+    for route in choose_routes(case, problem):
         with suppress(TooSharp):
-            for earlier, last in windows(route, compared=1):
+            for earlier, last in windows(route.passes(case, problem, budget), compared=1):
                 change = last.margin * (last.moments - earlier.moments)
                 error = max(relative_error(last.moments, change), last.floor)
                 yield Estimate((last, change), error, last.degree)
 
 
-def _routes(case: Case, problem: Problem, budget: Budget) -> Iterator[Iterator[Pass]]:
-    """The cheapest first. Most are imported late, since scipy's solvers load slowly."""
+def choose_routes(case: Case, problem: Problem) -> list[Route]:
+    """List the routes to try, the cheapest first. Each takes over if the one before gives up."""
     has_axis = case.body.symmetry_axis is not None
-    if problem.protocol.is_periodic:
-        from hpcsim.spectral.transient.sparse import cycle_passes
-
-        yield cycle_passes(case, problem, budget, _MOST_IN_A_CYCLE if has_axis else math.inf)
-    else:
-        is_stepwise = len(problem.is_constant) <= _FEW_STEPS and problem.is_constant.all()
-        degree = highest_degree(case, problem)
-        if has_axis and degree < (_HOPELESS_IN_STEPS if is_stepwise else _HOPELESS):
-            most = _MOST_COMPILED_IN_STEPS if is_stepwise else _MOST_UNKNOWNS
-            yield axis_passes(case, problem, budget, most)
+    if isinstance(problem, CycleProblem):
+        return [Route("cycle", _MOST_IN_A_CYCLE if has_axis else math.inf), Route("moving frame")]
+    if not has_axis:
+        return [Route("sparse")]
+    degree = highest_degree(case, problem)
+    is_stepwise = len(problem.is_constant) <= _FEW_STEPS and problem.is_constant.all()
+    routes = []
+    if is_stepwise:
+        if degree < _HOPELESS_IN_STEPS:
+            routes.append(Route("compiled", _MOST_COMPILED_IN_STEPS))
         noise = case.body.diffusivity(case.peclet)[1] * problem.protocol.end
-        if not has_axis or (is_stepwise and (degree < _SHARP or noise > _WEAK_NOISE)):
-            from hpcsim.spectral.transient.sparse import Stages
-
-            yield Stages(case, problem, budget, _MOST_UNKNOWNS if has_axis else math.inf).passes()
-    from hpcsim.spectral.transient.moving_frame import MovingFrame
-
-    yield MovingFrame(case, problem, budget).passes()
+        if degree < _SHARP or noise > _WEAK_NOISE:
+            routes.append(Route("sparse", _MOST_UNKNOWNS))
+    elif degree < _HOPELESS:
+        routes.append(Route("compiled", _MOST_UNKNOWNS))
+    return [*routes, Route("moving frame")]
 
 
 @lru_cache(maxsize=1024)
-def _basis(body: Body, peclet: float) -> Array:
-    """The moments (24, 24) that go with each, if the stress and the axes' alignment are kept."""
-    tensors, (b1, b2, b3) = np.diag([1.0, 0, 1, 1]), body.brownian_weights / peclet
+def _packing_basis(body: Body, peclet: float) -> Array:
+    """Build the matrix (24, 24) whose rows are the moments that go with each stored one.
+
+    The Brownian stress follows from the alignments, and a symmetry axis fixes the alignment of
+    the other axis. Those are not stored, and their rows are zero.
+    """
+    b1, b2, b3 = body.brownian_weights / peclet
+    # The tensors are the hydrodynamic stress, the Brownian stress, the short axis and the long one.
+    tensors = np.diag([1.0, 0, 1, 1])
     if body.symmetry_axis is not None:
         own, other = (2, 3) if body.symmetry_axis == 0 else (3, 2)
         tensors[own, other], tensors[other] = -0.5, 0
@@ -106,8 +140,10 @@ def _basis(body: Body, peclet: float) -> Array:
 
 
 def _packed(case: Case, problem: Problem, last: Pass, change: Array) -> PackedCurve:
-    basis = _basis(case.body, case.peclet)
+    """Store a pass and its change as a curve, without the moments that are zero or implied."""
+    basis = _packing_basis(case.body, case.peclet)
     kept = basis.any(axis=1) & (last.moments.any(axis=0) | change.any(axis=0))
     shared = last.floor, last.floor_of_peak
+    # The middle pair is for the sum over a sample's sizes to fill in.
     floors = np.array([*shared, np.nan, np.nan, *shared])
     return PackedCurve(problem.times, last.moments[:, kept], change[:, kept], basis[kept], floors)

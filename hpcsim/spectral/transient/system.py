@@ -1,8 +1,11 @@
-"""What all routes share. A route solves the whole protocol in passes, each finer than the last.
+"""What the transient routes share: passes, and a particle's equations at one degree.
 
-A particle's equations at one degree, in the forms that the integrators need.
+A `Pass` is one solution of the whole protocol. A `System` holds the matrices of `operators` in
+the forms that the integrators need, and `Levels` supplies systems of rising degree to the routes
+that keep one degree for a while.
 
-The `System`s of one problem at rising degrees, for routes that keep a degree for a while.
+The routes record only the unknowns up to degree 4, called the low ones or `lows`, since the
+moments need no others.
 """
 
 import bisect
@@ -23,9 +26,11 @@ from hpcsim.spectral.operators import STRESS_DEGREE, Operators
 from hpcsim.spectral.refinement import Budget, BudgetExceeded
 from hpcsim.spectral.transient import Problem, expected_degree, seconds_at, unit_gradients
 
-# MERGED spectral.transient.passes
-
+# The limit that a warning names when rounding has stopped a route.
 PRECISION = "the precision of the arithmetic"
+# Smaller matrices are quicker in full than through the calls that sparse ones take.
+_MOST_DENSE_ENTRIES = 20_000
+_BYTES_PER_ENTRY = 300  # with all that is held while the matrices are built
 
 
 class Unresolved(Exception):
@@ -38,6 +43,8 @@ class TooSharp(Exception):
 
 @dataclass(frozen=True, eq=False)
 class Pass:
+    """The moments from one solution of the whole protocol, and what limits their accuracy."""
+
     moments: Array  # (time, 24)
     degree: int  # the highest that it used
     # A relative error that the next pass may share, so that their difference would not show it.
@@ -49,18 +56,21 @@ class Pass:
 
 
 def time_tolerance(tolerance: float, number: int) -> float:
-    """The tolerance of the time steps in the pass of that number, from 0."""
+    """Return the tolerance of the time steps in the pass of that number, counted from 0."""
     return max(min(tolerance, 1e-3) / 5 ** (number + 1), 1e-13)
 
 
 def slowest_decay(case: Case) -> float:
-    """About the slowest rate at which diffusion undoes an alignment."""
+    """Estimate the slowest rate at which diffusion undoes an alignment."""
     return 6 / (case.peclet * float(case.body.resistance.max()))
 
 
 @lru_cache(maxsize=1024)
 def _moment_maps(body: Body, lab: LabFrame) -> Array:
-    """(1 + strain, low, 24) at Pe = 1: the map at rest, and what each unit strain adds to it."""
+    """Build the maps from the low unknowns to the moments at Pe = 1.
+
+    The shape is (1 + strain, low, 24): the map at rest, and what each unit strain adds to it.
+    """
     operators = Operators(body, lab, STRESS_DEGREE)
     strains = unit_gradients(lab)[np.greater_equal(lab.present, 3)]
     maps = np.array([operators.moment_map(each, 1.0).T for each in (np.zeros((3, 3)), *strains)])
@@ -71,7 +81,7 @@ def _moment_maps(body: Body, lab: LabFrame) -> Array:
 
 
 def moments_from(case: Case, problem: Problem, lows: Array) -> Array:
-    """(time, 24), from the unknowns up to `STRESS_DEGREE` at the problem's times."""
+    """Compute the moments (time, 24) from the low unknowns at the problem's times."""
     maps = _moment_maps(case.body, problem.lab)
     lows = lows * (abs(lows) > DECAYED)  # what is left is not followed, and would never converge
     # The unit gradients are in order, with the spins first.
@@ -84,27 +94,25 @@ def moments_from(case: Case, problem: Problem, lows: Array) -> Array:
     return moments
 
 
-# MERGED spectral.transient.system
-
-# Smaller matrices are quicker in full than through the calls that sparse ones take.
-_MOST_DENSE_ENTRIES = 20_000
-_BYTES_PER_ENTRY = 300  # with all that is held while the matrices are built
-
-
 def factorise(matrix: sparse.sparray) -> SuperLU:
-    """The pattern is symmetric and diffusion keeps the diagonal strong, so few rows are swapped."""
+    """Find the sparse LU factors of a matrix of the equations.
+
+    The pattern is symmetric and diffusion keeps the diagonal strong, so few rows are swapped.
+    """
     options = {"SymmetricMode": True}
     return splu(sparse.csc_array(matrix), "MMD_AT_PLUS_A", 1e-3, options=options)
 
 
 def steady_state(matrix: sparse.csr_array) -> Array:
+    """Solve matrix @ x = 0, with x[0] = 1 in place of the first equation."""
     return np.append(1, factorise(matrix[1:, 1:]).solve(-matrix[1:, [0]].toarray().ravel()))
 
 
 class System:
-    """dx/dt = (flow + diffusion) x, as in `Operators`.
+    """One particle's equations dx/dt = (flow + diffusion) x, at one degree.
 
-    While `most_tail` is finite, `watch` raises `Unresolved` if the last degrees hold more.
+    The unknowns are those of `Operators`. While `most_tail` is finite, `watch` raises
+    `Unresolved` if the last degrees hold more than that share of the state.
     """
 
     def __init__(self, case: Case, lab: LabFrame, degree: int, budget: Budget) -> None:
@@ -127,39 +135,44 @@ class System:
         self.most_tail, self.number = np.inf, 0  # set for each pass, which `number` counts
 
     def norm(self, states: Array) -> Array:
-        """The size of the departure from isotropy of states (..., size)."""
+        """Measure how far states (..., size) are from isotropy."""
         return abs(states * self.weights).max(axis=-1)
 
     def adopt(self, state: Array, source: "System") -> Array:
-        """The state of another degree, cut or padded."""
+        """Cut or pad the state of another system to this degree."""
         return state if source is self else self.operators.resized(state, source.operators)
 
     def watch(self, tail: Array, norm: float) -> None:
-        """`tail` is the part `self.tail` of some states, whose size is `norm`."""
+        """Raise `Unresolved` if the last degrees are too large for the cut-off to be harmless.
+
+        `tail` is the part `self.tail` of some states, whose size is `norm`.
+        """
         if abs(tail).max() > self.most_tail * norm:
             raise Unresolved
 
     def degree_needed(self, state: Array, most_tail: float) -> int:
+        """Find the lowest degree from which all unknowns are below `most_tail` of the norm."""
         return int(self.degrees[abs(state) >= most_tail * self.norm(state)].max(initial=0)) + 2
 
     def absorption(self, gradients: Array) -> float:
-        """The strongest that these gradients call for."""
+        """Return the strongest damping of the last degrees that these gradients call for."""
         if self._is_spheroid:
             return 0.0
         return max(map(self.operators.absorption, gradients))
 
     def matrix(self, gradient: Array) -> sparse.csr_array:
+        """Build the whole matrix in a constant gradient: flow, diffusion and damping."""
         absorption = self.operators.absorption(gradient)
         return self.operators.matrix(gradient, 1 / self.case.peclet, absorption)
 
     @cached_property
     def fill(self) -> float:
-        """Roughly the entries of SuperLU's factors, which it cannot be asked for in advance."""
+        """An estimate of the entries in SuperLU's factors, which it cannot tell in advance."""
         return self.entries * (self.size / 10) ** (0.25 if self.lab.symmetry.any_turn_z else 0.4)
 
     @property
     def factor_memory(self) -> float:
-        """Roughly the bytes that a factorisation needs."""
+        """An estimate of the bytes that a factorisation needs."""
         return _BYTES_PER_ENTRY * self.entries + 20 * self.fill
 
     def pay_for_factors(self) -> None:
@@ -183,12 +196,15 @@ class System:
         return stack.toarray() if np.prod(stack.shape) <= _MOST_DENSE_ENTRIES else stack
 
     def flow(self, amounts: Array, states: Array) -> Array:
-        """The flow's term for states (size, k), each with its own `LabFrame.amounts` (unit, k)."""
+        """Apply the flow to states (size, k), each with its own `LabFrame.amounts` (unit, k)."""
         return self._flows @ (amounts[:, None] * states).reshape(-1, amounts.shape[1])
 
     @cached_property
     def _modes(self) -> tuple[Array, sparse.csr_array | None, sparse.csr_array | None]:
-        """The rates of diffusion's modes and, unless they are the unknowns, maps to and from."""
+        """The decay rates of diffusion's modes, and the maps to and from those modes.
+
+        The maps are None for a spheroid, whose unknowns are the modes.
+        """
         diffusion, layout = self.operators.diffusion, self.operators.layout
         if self._is_spheroid:
             return -diffusion.diagonal() / self.case.peclet, None, None
@@ -206,22 +222,26 @@ class System:
 
     @property
     def decay_rates(self) -> Array:
+        """The rate at which each of diffusion's modes decays."""
         return self._modes[0]
 
     @cached_property
     def absorber(self) -> Array:
-        """What a unit of `Operators.absorption` adds to the `decay_rates`."""
+        """The rates that a unit of `Operators.absorption` adds to the `decay_rates`."""
         return -self.operators.matrix(np.zeros((3, 3)), 0.0, 1.0).diagonal()
 
     def damp(self, states: Array, factors: Array) -> Array:
-        """States (size, ...) with each of diffusion's modes multiplied by its factor."""
+        """Multiply each of diffusion's modes in states (size, ...) by its factor."""
         _, to_modes, from_modes = self._modes
         if to_modes is None or from_modes is None:
             return factors * states
         return from_modes @ (factors * (to_modes @ states))
 
     def rest(self, state: Array, times: Array) -> tuple[Array, Array]:
-        """The low unknowns (time, low) at these times without flow, and the state at the last."""
+        """Let a state decay without flow, in closed form.
+
+        Returns the low unknowns (time, low) at these times, and the whole state at the last.
+        """
         rates, to_modes, from_modes = self._modes
         low = slice(self.low)
         decay = np.exp(-np.outer(rates[low], times))
@@ -232,17 +252,18 @@ class System:
         return lows.T, self.damp(state, np.exp(-rates * times[-1]))
 
 
-# MERGED spectral.transient.levels
-
 # A degree's place in this list is its level.
-DEGREES = [6, 8, 10, 12, 14, *(2 * round(8 * 1.2**level) for level in range(45))]
+_DEGREES = [6, 8, 10, 12, 14, *(2 * round(8 * 1.2**level) for level in range(45))]
 
 
 def level_for(degree: float) -> int:
-    return bisect.bisect_left(DEGREES, degree)
+    """Return the lowest level that has at least this degree."""
+    return bisect.bisect_left(_DEGREES, degree)
 
 
 class Levels:
+    """The systems of one particle and problem at rising degrees, built as they are needed."""
+
     def __init__(self, case: Case, problem: Problem, budget: Budget, most_unknowns: float) -> None:
         self._most_unknowns = most_unknowns
         self._case, self._problem, self._budget = case, problem, budget
@@ -252,42 +273,49 @@ class Levels:
         self._systems: dict[int, System] = {}
 
     def system(self, level: int, number: int) -> System:
-        """The system at a level, for the pass of that number.
+        """Return the system at a level, set up for the pass of that number.
 
-        Only the first watches for a density that is too sharp, and only while a higher degree
-        would leave time for a second, so that a hard case still gets a rough answer.
+        Only the first pass watches for a density that is too sharp, and only while a higher
+        degree would leave time for a second, so that a hard case still gets a rough answer.
         """
-        if level + 1 >= len(DEGREES):
-            raise BudgetExceeded(f"degree {DEGREES[-2]}, the highest")
+        if level + 1 >= len(_DEGREES):
+            raise BudgetExceeded(f"degree {_DEGREES[-2]}, the highest")
         case, problem, budget = self._case, self._problem, self._budget
         if level not in self._systems:
-            self._systems[level] = System(case, problem.lab, DEGREES[level], budget)
+            self._systems[level] = System(case, problem.lab, _DEGREES[level], budget)
         system = self._systems[level]
-        if system.size > self._most_unknowns * (2 if number else 1):
+        most_unknowns = 2 * self._most_unknowns if number else self._most_unknowns
+        if system.size > most_unknowns:
             raise TooSharp
         system.number = number
         system.most_tail = self.most_tail if self._has_room(level) and not number else np.inf
         return system
 
     def _has_room(self, level: int) -> bool:
-        seconds = seconds_at(self._case, self._problem, DEGREES[level + 1])
+        """Tell whether the budget would allow for the level above this one."""
+        seconds = seconds_at(self._case, self._problem, _DEGREES[level + 1])
         return seconds < self._budget.work_allowed
 
     def guess(self, gradient: Array, duration: float) -> int:
-        """A level to start from, for a flow that lasts so long."""
+        """Choose a level to start from, for a flow that lasts so long."""
         rate = float(np.linalg.norm(gradient + gradient.T)) / 2**0.5
         digits = 0.6 + 0.4 * math.log(min(self._tolerance, 1e-2)) / math.log(1e-5)
         degree = digits * expected_degree(self._case, rate, rate * min(duration, 1e100))
-        level = min(level_for(degree), len(DEGREES) - 2)
+        level = min(level_for(degree), len(_DEGREES) - 2)
         while level and not self._has_room(level - 1):
             level -= 1
         return level
 
     def time_tolerance(self, system: System) -> float:
-        """The stress of a sharply aligned particle is a small difference of its unknowns."""
+        """Return the tolerance of the time steps in this system.
+
+        It tightens with the degree, as the stress of a sharply aligned particle is a small
+        difference of its unknowns.
+        """
         sharpness = 1 + (system.degree / 20) ** 2
         return max(time_tolerance(self._tolerance, system.number) / sharpness, 1e-13)
 
     def result(self, lows: Array, level: int, number: int) -> Pass:
+        """Make a `Pass` from the low unknowns at all times."""
         moments = moments_from(self._case, self._problem, lows)
-        return Pass(moments, DEGREES[level], time_tolerance(self._tolerance, number))
+        return Pass(moments, _DEGREES[level], time_tolerance(self._tolerance, number))
