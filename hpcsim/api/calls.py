@@ -107,7 +107,7 @@ def simulate(
         protocol: A flow that changes in time.
 
             - `steps`: A list of steady flows, one after the other.
-            - `steps.duration`: How long the step lasts (1/γ̇, or as typed; required).
+            - `steps.duration`: How long the step lasts (1/γ̇, unless a unit is given; required).
             - `steps.rate`: A multiple of the card's rate, or a rate such as `100 1/s`; 0 stops,
                 below 0 reverses (default 1).
             - `steps.flow`: This step's own flow (default the card's).
@@ -118,7 +118,7 @@ def simulate(
             - `oscillation.strain`: The amplitude, as `0.5` or `50%`, or `linear` for its limit 0;
                 one, a list or a range (required).
             - `every`: Time between the points of the curves, or `rows` for those of the table
-                (1/γ̇, or as typed; default `auto`).
+                (1/γ̇, unless a unit is given; default `auto`).
             - `table`: A data file, relative to the card; in Python, arrays.
             - `block`: Which table or sheet to read: a number or name, a list, or `all`.
             - `where`: Rows to keep: a header with a value, a list, or `min` and `max`.
@@ -128,8 +128,8 @@ def simulate(
                 detected).
             - `path`: The column that names each row's path (default detected).
             - `time`: The column or array of times (default detected).
-            - `gradient`: The array of gradients, its columns' name, or a column of shear rates
-                (default detected).
+            - `gradient`: The array of gradients, the name that its columns share, or a column of
+                shear rates (default detected).
             - `time_unit`: The unit of the times, such as `ms` (default from the file).
             - `gradient_unit`: The unit of the gradients, such as `1/s` (default from the file).
             - `geometry`: Whether a table in two dimensions is `planar`, or `axisymmetric` with a
@@ -139,37 +139,40 @@ def simulate(
         method: `walkers`, `solver`, or `auto` for the solver wherever it converges (default
             `walkers`).
         realizations: Walkers in each case (1 to 1e+10; default 200).
-        duration: Time for each walker, burn-in included (1/γ̇, or as typed; default `auto`).
-        burn_in: Time that the walkers leave out of their averages (1/γ̇, or as typed; default
+        duration: Time for each walker, burn-in included (1/γ̇, unless a unit is given; default
             `auto`).
-        dt: The walkers' time step (1/γ̇, or as typed; default `auto`).
+        burn_in: Time that the walkers leave out of their averages (1/γ̇, unless a unit is given;
+            default `auto`).
+        dt: The walkers' time step (1/γ̇, unless a unit is given; default `auto`).
         scheme: The walkers' step: `rk4-split` or `euler-maruyama` (default `rk4-split`).
         precision: The walkers' arithmetic: `single` or `double` (default `auto`).
-        steps_per_sample: Walkers' steps between samples. At weak noise, 1 with `dt: auto` sharpens
-            `n1` and `n2` (1 to 4096; default `auto`).
+        steps_per_sample: Time steps between the walkers' measurements. At weak noise, 1 with `dt:
+            auto` lowers the errors of `n1` and `n2` (1 to 4096; default `auto`).
         seed: The seed of the walkers' random numbers (0 to 2⁶⁴ − 1; default 1).
         target_error: Relative standard error at which the walkers stop, as `0.1%` or `0.001` (1e-08
             to 50%).
-        solver: What the solver aims for, and may spend.
+        solver: The solver's tolerance, time and memory.
 
             - `tolerance`: Relative error to aim for (1e-14 to 50%; default 1e-05).
             - `max_time`: Wall time for each case (s; default 120).
             - `max_memory`: Memory for each case, from 1 MB (bytes; default 2e+09).
         startup: Stress and alignment against time (default `false`).
 
-            - `until`: The last time (1/γ̇, or as typed; default `auto`).
-            - `every`: Time between records (1/γ̇, or as typed; default `auto`).
+            - `until`: The time at which recording ends (1/γ̇, unless a unit is given; default
+                `auto`).
+            - `every`: Time between records (1/γ̇, unless a unit is given; default `auto`).
         trajectories: How many walkers' orientations to keep against time (default 0).
 
-            - `until`: The last time (1/γ̇, or as typed; default `auto`).
-            - `every`: Time between records (1/γ̇, or as typed; default `auto`).
+            - `until`: The time at which recording ends (1/γ̇, unless a unit is given; default
+                `auto`).
+            - `every`: Time between records (1/γ̇, unless a unit is given; default `auto`).
             - `count`: How many walkers to keep, at most `realizations` (required).
         distribution: The steady density of orientations (default `false`).
 
-            - `phi`: Uneven cells in φ: a multiple of 4, from 8 (default 96).
-            - `cos_theta`: Cells in cos θ, from 2 (default 64).
-            - `psi`: Cells in ψ, from 1 (default 64).
-        output: The result file, and checkpoint.
+            - `phi`: Number of cells in φ: a multiple of 4, from 8 (default 96).
+            - `cos_theta`: Number of cells in cos θ, from 2 (default 64).
+            - `psi`: Number of cells in ψ, from 1 (default 64).
+        output: The result file, which is also the checkpoint.
         checkpoint: When `output` is written.
 
             - `every`: Wall time between checkpoints (s; default 600).
@@ -281,7 +284,7 @@ def solve(
         protocol: A flow that changes in time.
 
             - `steps`: A list of steady flows, one after the other.
-            - `steps.duration`: How long the step lasts (1/γ̇, or as typed; required).
+            - `steps.duration`: How long the step lasts (1/γ̇, unless a unit is given; required).
             - `steps.rate`: A multiple of the card's rate, or a rate such as `100 1/s`; 0 stops,
                 below 0 reverses (default 1).
             - `steps.flow`: This step's own flow (default the card's).
@@ -292,7 +295,7 @@ def solve(
             - `oscillation.strain`: The amplitude, as `0.5` or `50%`, or `linear` for its limit 0;
                 one, a list or a range (required).
             - `every`: Time between the points of the curves, or `rows` for those of the table
-                (1/γ̇, or as typed; default `auto`).
+                (1/γ̇, unless a unit is given; default `auto`).
             - `table`: A data file, relative to the card; in Python, arrays.
             - `block`: Which table or sheet to read: a number or name, a list, or `all`.
             - `where`: Rows to keep: a header with a value, a list, or `min` and `max`.
@@ -302,8 +305,8 @@ def solve(
                 detected).
             - `path`: The column that names each row's path (default detected).
             - `time`: The column or array of times (default detected).
-            - `gradient`: The array of gradients, its columns' name, or a column of shear rates
-                (default detected).
+            - `gradient`: The array of gradients, the name that its columns share, or a column of
+                shear rates (default detected).
             - `time_unit`: The unit of the times, such as `ms` (default from the file).
             - `gradient_unit`: The unit of the gradients, such as `1/s` (default from the file).
             - `geometry`: Whether a table in two dimensions is `planar`, or `axisymmetric` with a
@@ -313,37 +316,40 @@ def solve(
         method: `walkers`, `solver`, or `auto` for the solver wherever it converges (default
             `solver`).
         realizations: Walkers in each case (1 to 1e+10; default 200).
-        duration: Time for each walker, burn-in included (1/γ̇, or as typed; default `auto`).
-        burn_in: Time that the walkers leave out of their averages (1/γ̇, or as typed; default
+        duration: Time for each walker, burn-in included (1/γ̇, unless a unit is given; default
             `auto`).
-        dt: The walkers' time step (1/γ̇, or as typed; default `auto`).
+        burn_in: Time that the walkers leave out of their averages (1/γ̇, unless a unit is given;
+            default `auto`).
+        dt: The walkers' time step (1/γ̇, unless a unit is given; default `auto`).
         scheme: The walkers' step: `rk4-split` or `euler-maruyama` (default `rk4-split`).
         precision: The walkers' arithmetic: `single` or `double` (default `auto`).
-        steps_per_sample: Walkers' steps between samples. At weak noise, 1 with `dt: auto` sharpens
-            `n1` and `n2` (1 to 4096; default `auto`).
+        steps_per_sample: Time steps between the walkers' measurements. At weak noise, 1 with `dt:
+            auto` lowers the errors of `n1` and `n2` (1 to 4096; default `auto`).
         seed: The seed of the walkers' random numbers (0 to 2⁶⁴ − 1; default 1).
         target_error: Relative standard error at which the walkers stop, as `0.1%` or `0.001` (1e-08
             to 50%).
-        solver: What the solver aims for, and may spend.
+        solver: The solver's tolerance, time and memory.
 
             - `tolerance`: Relative error to aim for (1e-14 to 50%; default 1e-05).
             - `max_time`: Wall time for each case (s; default 120).
             - `max_memory`: Memory for each case, from 1 MB (bytes; default 2e+09).
         startup: Stress and alignment against time (default `false`).
 
-            - `until`: The last time (1/γ̇, or as typed; default `auto`).
-            - `every`: Time between records (1/γ̇, or as typed; default `auto`).
+            - `until`: The time at which recording ends (1/γ̇, unless a unit is given; default
+                `auto`).
+            - `every`: Time between records (1/γ̇, unless a unit is given; default `auto`).
         trajectories: How many walkers' orientations to keep against time (default 0).
 
-            - `until`: The last time (1/γ̇, or as typed; default `auto`).
-            - `every`: Time between records (1/γ̇, or as typed; default `auto`).
+            - `until`: The time at which recording ends (1/γ̇, unless a unit is given; default
+                `auto`).
+            - `every`: Time between records (1/γ̇, unless a unit is given; default `auto`).
             - `count`: How many walkers to keep, at most `realizations` (required).
         distribution: The steady density of orientations (default `false`).
 
-            - `phi`: Uneven cells in φ: a multiple of 4, from 8 (default 96).
-            - `cos_theta`: Cells in cos θ, from 2 (default 64).
-            - `psi`: Cells in ψ, from 1 (default 64).
-        output: The result file, and checkpoint.
+            - `phi`: Number of cells in φ: a multiple of 4, from 8 (default 96).
+            - `cos_theta`: Number of cells in cos θ, from 2 (default 64).
+            - `psi`: Number of cells in ψ, from 1 (default 64).
+        output: The result file, which is also the checkpoint.
         checkpoint: When `output` is written.
 
             - `every`: Wall time between checkpoints (s; default 600).

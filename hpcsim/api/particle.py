@@ -76,7 +76,8 @@ class Particle:
             - `lognormal.std`: Its standard deviation, up to 3 means: `140 nm` or `35%`.
             - `lognormal.median`: A log-normal's median. With `sigma`, it replaces `mean` and `std`.
             - `lognormal.sigma`: The standard deviation of ln(size), up to 1.517.
-            - `lognormal.by`: Another place for `by`.
+            - `lognormal.by`: Whether these sizes are by `number` or by `volume`; the same as `by`
+                below.
             - `schulz`: A Schulz (gamma) size distribution, with `mean` and `std`.
             - `by`: What is counted: `number` or `volume` of particles (default `number`, or as a
                 table's header says).

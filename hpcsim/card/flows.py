@@ -310,7 +310,10 @@ class GradientColumns(Section):
     path: Annotated[str | None, _column("The column that names each row's path")] = None
     time: Annotated[str | None, _column("The column or array of times")] = None
     gradient: Annotated[
-        str | None, _column("The array of gradients, its columns' name, or a column of shear rates")
+        str | None,
+        _column(
+            "The array of gradients, the name that its columns share, or a column of shear rates"
+        ),
     ] = None
     time_unit: Annotated[
         str | None, _column("The unit of the times, such as `ms`", "from the file")

@@ -152,7 +152,7 @@ class FamilyKeys(Section):
     ] = None
     by: Annotated[
         str | None,
-        Key(_by, "What is counted, `number` or `volume`. It may stand here or one level up"),
+        Key(_by, "Whether these sizes are by `number` or by `volume`; the same as `by` below"),
     ] = None
 
     @classmethod

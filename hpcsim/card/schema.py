@@ -157,7 +157,7 @@ def _switch(keys: type[Section], meaning: str) -> Key:
 class Recorded(Section):
     """The keys that say at which times something is recorded."""
 
-    until: Annotated[Any, _time("The last time")] = None
+    until: Annotated[Any, _time("The time at which recording ends")] = None
     every: Annotated[Any, _time("Time between records")] = None
 
 
@@ -195,9 +195,11 @@ class Distribution(Section):
     """The keys under `distribution`."""
 
     home = "under 'distribution'"
-    phi: Annotated[int, Key(_phi_bins, "Uneven cells in φ: a multiple of 4, from 8")] = Bins.phi
-    cos_theta: Annotated[int, Key(count(2, 1024), "Cells in cos θ, from 2")] = Bins.cos_theta
-    psi: Annotated[int, Key(count(1, 1024), "Cells in ψ, from 1")] = Bins.psi
+    phi: Annotated[int, Key(_phi_bins, "Number of cells in φ: a multiple of 4, from 8")] = Bins.phi
+    cos_theta: Annotated[int, Key(count(2, 1024), "Number of cells in cos θ, from 2")] = (
+        Bins.cos_theta
+    )
+    psi: Annotated[int, Key(count(1, 1024), "Number of cells in ψ, from 1")] = Bins.psi
 
 
 class Checkpoint(Section):
@@ -419,8 +421,8 @@ class Method(Section):
         int | None,
         Key(
             unless(("auto",), count(1, 4096)),
-            "Walkers' steps between samples. At weak noise, 1 with `dt: auto` sharpens "
-            "`n1` and `n2`",
+            "Time steps between the walkers' measurements. At weak noise, 1 with `dt: auto` "
+            "lowers the errors of `n1` and `n2`",
             "int | str",
             "1 to 4096",
             "`auto`",
@@ -439,7 +441,7 @@ class Method(Section):
             "1e-08 to 50%",
         ),
     ] = None
-    solver: Annotated[Any, _section(Solver, "What the solver aims for, and may spend")] = None
+    solver: Annotated[Any, _section(Solver, "The solver's tolerance, time and memory")] = None
 
 
 class Kept(Section):
@@ -458,7 +460,10 @@ class Kept(Section):
     ] = None
     distribution: Annotated[Any, _switch(Distribution, "The steady density of orientations")] = None
     output: Annotated[
-        str | None, Key(values.file_path, "The result file, and checkpoint", "str | PathLike[str]")
+        str | None,
+        Key(
+            values.file_path, "The result file, which is also the checkpoint", "str | PathLike[str]"
+        ),
     ] = None
     checkpoint: Annotated[Any, _section(Checkpoint, "When `output` is written")] = None
 

@@ -328,7 +328,7 @@ mass_concentration = Quantity("concentration", "kg/m^3", 1e-12, 3e4, "'2 mg/mL' 
 
 TIME_RANGE = (1e-12, 1e12)
 MAX_FACTOR = 1e9  # of a protocol's rate over the card's
-TIME_UNIT = "1/γ̇, or as typed"
+TIME_UNIT = "1/γ̇, unless a unit is given"
 
 
 @dataclass(frozen=True)

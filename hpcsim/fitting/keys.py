@@ -120,7 +120,8 @@ class DataKeys(TableKeys):
         Any,
         Key(
             _by_field(text),
-            "Where a column has none: `{viscosity: mPa s}`, or a factor: `{birefringence: 1e-6}`",
+            "The unit of a column that has none, as `{viscosity: mPa s}`, or a factor, as "
+            "`{birefringence: 1e-6}`",
             default="the file's",
         ),
     ] = None
@@ -200,10 +201,19 @@ class FitKeys(Section):
     ]
     starts: Annotated[
         int | None,
-        Key(count(1, 1000), "Points to start from", default="2 more than the keys varied"),
+        Key(
+            count(1, 1000),
+            "How many starting points the search tries",
+            default="the number of varied keys + 2",
+        ),
     ] = None
     sensitivity: Annotated[
-        bool, Key(_is_on, "Whether to fit again with a free offset, and with the other family")
+        bool,
+        Key(
+            _is_on,
+            "Whether to fit again with a free offset, and with the other family of "
+            "size distributions",
+        ),
     ] = True
 
 

@@ -276,13 +276,18 @@ _SUSPENSION = (
         Field(f"suspension_{name}", description, "Pa", label, _WITH_SOLVENT, needs=_CONCENTRATION)
         for name, description, label in (
             ("stress", "The stress of solvent and particles, less the pressure.", r"$\sigma_{ij}$"),
-            ("n1", "Its xx − yy. The solvent adds to it in extension, not in shear.", "$N_1$"),
-            ("n2", "Its yy − zz.", "$N_2$"),
+            (
+                "n1",
+                "The xx − yy of `suspension_stress`. The solvent adds to it in extension, "
+                "not in shear.",
+                "$N_1$",
+            ),
+            ("n2", "The yy − zz of `suspension_stress`.", "$N_2$"),
         )
     ),
     Field(
         "suspension_stress_xy",
-        "Its xy, the shear stress.",
+        "The shear stress, which is the xy of `suspension_stress`.",
         unit="Pa",
         label=r"$\sigma_{xy}$",
         caption=_WITH_SOLVENT,
@@ -354,7 +359,10 @@ _CASE = (
     ),
     Field("path", "The name of the path.", needs="a table of several paths"),
     Field("view", "The direction of the light: `x`, `y` or `z`.", revision=2),
-    Field("alignment_axis", "The axis of A: `long`, `short`, or `long and short`."),
+    Field(
+        "alignment_axis",
+        "The axis whose alignment is reported: `long`, `short`, or `long and short`.",
+    ),
     Field("sizes_by", "Whether the sizes were given by `number` or by `volume`.", needs=_SAMPLE),
     Field("share", "A component's share of the volume.", needs="a sample's components", digits=3),
     Field("semi_axes", "A component's half sizes, ascending.", "m", needs="a sample's components"),
@@ -366,12 +374,12 @@ _METHOD = (
     Field("realizations", "The number of walkers behind the estimates."),
     Field("dt", "The walkers' time step, in units of 1/γ̇.", digits=3),
     Field("duration", "How long the walkers have run, in units of 1/γ̇."),
-    Field("burn_in", "How much of that is left out of the averages."),
+    Field("burn_in", "How much of `duration` is left out of the averages."),
     Field("degree", "The highest degree of the solver's harmonics.", needs=_SOLVER),
     Field("converged", "Whether the solver reached its tolerance.", needs=_SOLVER),
     Field(
         "distribution_converged",
-        "Whether the distribution of orientations did too.",
+        "Whether the distribution of orientations reached the solver's tolerance.",
         needs=f"{_SOLVER} and distribution: true",
     ),
 )
