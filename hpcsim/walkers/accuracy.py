@@ -1,10 +1,4 @@
-"""A rod's diffusion about its own axis, which is too fast to step through and need not be.
-
-That spin commutes with all other motion, and changes no mean stress. So the walkers spin only as
-fast as they tumble. The rest of the spin is deferred, and added exactly where it shows: in ⟨n¹n¹⟩,
-in the distribution of ψ, and in trajectories.
-
-Step and rounding errors, and the choices that keep them small.
+"""Estimates the errors of the step and of rounding, and makes the choices that keep them small.
 
 In shear, with times in units of 1/γ̇, a step δt of `rk4-split` can go wrong in five ways:
 
@@ -15,6 +9,11 @@ In shear, with times in units of 1/γ̇, a step δt of `rk4-split` can go wrong 
 - The phase along an orbit is off by δt⁴, which matters only for what is recorded against time.
 
 Other flows scale these by their `flow_rate`. `bias` bounds what is left in every moment.
+
+A rod's diffusion about its own axis is too fast to step through, and need not be. That spin
+commutes with all other motion, and changes no mean stress. So the walkers spin only as fast as
+they tumble. The rest of the spin is deferred, and the functions at the end of this file add it
+exactly where it shows: in ⟨n¹n¹⟩, in the distribution of ψ, and in trajectories.
 """
 
 import math
@@ -31,77 +30,6 @@ from hpcsim.model.moments import LONG_AXIS, SHORT_AXIS, Moments
 from hpcsim.model.protocol import Protocol
 from hpcsim.model.study import Case, Study
 from hpcsim.model.timescales import flow_rate, is_stretching, turning_rates
-
-# MERGED walkers.spin
-
-# A step may as well carry all the spin if D₃ δt is this small.
-_HARMLESS = 2e-4
-
-
-def should_defer(study: Study, case: Case, dt: float) -> bool:
-    """A square rod's stress depends on its spin, which stays uniform unless angles are given."""
-    body, (_, across, along) = case.body, case.body.diffusivity(case.peclet)
-    is_rod = body.symmetry_axis == 2 and body.is_aligned_by_flow and along >= across
-    keeps_stress = body.is_of_revolution or not isinstance(study.initial, tuple)
-    return bool(is_rod and keeps_stress and along > _HARMLESS / dt)
-
-
-def carried_diffusivity(case: Case, defers: bool) -> Array:
-    d = case.body.diffusivity(case.peclet)
-    return d[[0, 1, 1]] if defers else d
-
-
-def _deferred_diffusivity(case: Case) -> float:
-    _, across, along = case.body.diffusivity(case.peclet)
-    return max(float(along - across), 0.0)
-
-
-def _fading(
-    case: Case, harmonic: NDArray[np.int64] | int, begin: Array | float, end: Array | float
-) -> Array:
-    """The mean factor between two times by which the deferred spin damps exp(i harmonic ψ)."""
-    rate = _deferred_diffusivity(case) * np.square(harmonic)
-    span = np.maximum(rate * np.subtract(end, begin), 1e-300)
-    return np.exp(-rate * begin) * -np.expm1(-span) / span
-
-
-def spun_moments(case: Case, moments: Moments, begin: Array | float, end: Array | float) -> Moments:
-    """Add the spin to means from `begin` to `end`, which may be arrays for a curve."""
-    kept = _fading(case, 2, begin, end)[..., None]
-
-    def spun(values: Array) -> Array:
-        values, even = values.copy(), -values[..., LONG_AXIS] / 2
-        values[..., SHORT_AXIS] = even + kept * (values[..., SHORT_AXIS] - even)
-        return values
-
-    return Moments(spun(moments.mean), spun(moments.deviations))
-
-
-def spun_counts(case: Case, counts: Array, begin: float, end: float) -> Array:
-    """Add the spin to a histogram over (φ, cos θ, ψ), whose ψ spans half a turn."""
-    spectrum = np.fft.rfft(counts)
-    spectrum *= _fading(case, 2 * np.arange(spectrum.shape[-1]), begin, end)
-    return np.maximum(np.fft.irfft(spectrum, counts.shape[-1]), 0)
-
-
-def deferred_turns(case: Case, generators: NDArray[np.uint64], times: Array) -> Array:
-    """The quaternions [walker, time, 4] of the spin so far, seeded by the walkers' first state."""
-    spread = np.sqrt(2 * _deferred_diffusivity(case) * np.diff(times, prepend=0))
-    turns = np.zeros((len(generators), len(times), 4))
-    for turn, words in zip(turns, generators, strict=True):
-        kicks = np.random.Generator(np.random.PCG64(words.tolist())).standard_normal(len(times))
-        half_angle = np.cumsum(spread * kicks) / 2
-        turn[:, 0], turn[:, 3] = np.cos(half_angle), np.sin(half_angle)
-    return turns
-
-
-def turned(quaternions: Array, turns: Array) -> Array:
-    """Orientations (..., 4) after `turns` about their body axes."""
-    q, (scalar, *vector) = np.moveaxis(quaternions, -1, 0), np.moveaxis(turns, -1, 0)
-    return np.stack(add_turn(tuple(scalar * q), tuple(q), tuple(vector)), axis=-1)
-
-
-# MERGED walkers.accuracy
 
 STEP_ERROR_LIMIT = 5e-4
 # The weights of `error_terms`, in simple shear and in other flows. They bound the errors that
@@ -134,6 +62,8 @@ QUIET_TURN = 0.3
 _ROD_RESISTANCE = 81
 # A flow with vorticity that is not simple shear, and so has the largest errors.
 _MIXED = Flow.from_gradient(((0, 1, 0), (0.25, 0, 0), (0, 0, 0)))
+# A step may as well carry all the spin if D₃ δt is this small.
+_HARMLESS_SPIN = 2e-4
 
 
 @lru_cache(maxsize=16)
@@ -145,13 +75,14 @@ def _hardest_flow(protocol: Protocol) -> Flow:
 
 
 def hardest_flow(case: Case) -> Flow:
+    """Return the case's steady flow, or one that needs as short a step as its protocol does."""
     return _hardest_flow(case.protocol) if case.protocol else case.flow
 
 
 def _drifting_time(case: Case) -> float:
     """How long the integrator's drift across orbits adds up: until diffusion or the run ends it."""
-    if case.protocol and not case.is_periodic:
-        return min(case.peclet, case.protocol.end)
+    if case.history:
+        return min(case.peclet, case.history.end)
     if math.isfinite(case.peclet):
         return case.peclet
     return case.times.duration or (case.protocol.end if case.protocol else 1e4)
@@ -160,15 +91,16 @@ def _drifting_time(case: Case) -> float:
 def weakness(case: Case) -> float:
     """The strain over which errors add up along orbits. A flow without vorticity has none."""
     flow = hardest_flow(case)
-    return flow_rate(flow) * _drifting_time(case) * bool(flow.spin.any())
+    return flow_rate(flow) * _drifting_time(case) if flow.spin.any() else 0.0
 
 
 def _diffusivity(study: Study, case: Case, dt: float) -> Array:
+    """Return the diffusivities that steps of `dt` would carry."""
     return carried_diffusivity(case, should_defer(study, case, dt))
 
 
 def error_terms(study: Study, case: Case, dt: float) -> dict[str, float]:
-    """How each cause of error in η depends on the case and the step."""
+    """Return the size of each cause of error in η, before its weight from `error_weights`."""
     flow, body, d = hardest_flow(case), case.body, _diffusivity(study, case, dt)
     rate = flow_rate(flow)
     turn = rate * dt
@@ -192,7 +124,8 @@ def error_terms(study: Study, case: Case, dt: float) -> dict[str, float]:
 
 
 def error_weights(scheme: str, is_simple_shear: bool) -> dict[str, float]:
-    return {name: pair[not is_simple_shear] for name, pair in _WEIGHTS[scheme].items()}
+    column = 0 if is_simple_shear else 1
+    return {name: pair[column] for name, pair in _WEIGHTS[scheme].items()}
 
 
 def step_error(study: Study, case: Case, dt: float) -> float:
@@ -203,6 +136,7 @@ def step_error(study: Study, case: Case, dt: float) -> float:
 
 
 def _longest_step(study: Study, case: Case, error: float) -> float:
+    """Find by bisection the longest step whose `step_error` is below `error`."""
     low, high = 1e-30, 1e30
     while high > 1.001 * low:
         middle = math.sqrt(low * high)
@@ -211,7 +145,7 @@ def _longest_step(study: Study, case: Case, error: float) -> float:
 
 
 def _tidy(step: float) -> float:
-    """Rounded down to three digits, the last 0 or 5."""
+    """Round a step down to three digits, of which the last is 0 or 5."""
     power = math.floor(math.log10(step)) - 2
     return float(f"{5 * math.floor(step / 10**power / 5 * (1 + 1e-12))}e{power}")
 
@@ -252,7 +186,10 @@ def step_in(study: Study, case: Case, flow: Flow) -> float:
 
 
 def automatic_precision(study: Study, case: Case, dt: float) -> str:
-    """Single only where it has been compared with the solver, and found to add no bias."""
+    """Choose between "single" and "double" precision.
+
+    Single is used only where it has been compared with the solver, and found to add no bias.
+    """
     rate = flow_rate(case.flow)
     # Near a sphere the statistical error is so small that any rounding would show beside it.
     # Rounded coefficients shift a rod's η by about 4·10⁻⁹ Pe.
@@ -270,3 +207,74 @@ def allows_newton_norm(study: Study, case: Case, dt: float) -> bool:
     turn, kick = flow_rate(case.flow) * dt, _diffusivity(study, case, dt).sum() * dt / 2
     longest = _LONGEST_TURN if study.scheme == "rk4-split" else _FINE_TURN
     return bool(kick < 1e-3 and turn <= longest)
+
+
+def should_defer(study: Study, case: Case, dt: float) -> bool:
+    """Decide whether the steps leave out a rod's fast spin, so that it is added afterwards.
+
+    A square rod's stress depends on its spin, which stays uniform unless angles are given.
+    """
+    body, (_, across, along) = case.body, case.body.diffusivity(case.peclet)
+    is_rod = body.symmetry_axis == 2 and body.is_aligned_by_flow and along >= across
+    keeps_stress = body.is_of_revolution or not isinstance(study.initial, tuple)
+    return bool(is_rod and keeps_stress and along > _HARMLESS_SPIN / dt)
+
+
+def carried_diffusivity(case: Case, defers: bool) -> Array:
+    """Return the diffusivities about the three axes that the kernel's kicks carry."""
+    d = case.body.diffusivity(case.peclet)
+    return d[[0, 1, 1]] if defers else d
+
+
+def _deferred_diffusivity(case: Case) -> float:
+    """Return the part of the diffusivity about the long axis that the kicks leave out."""
+    _, across, along = case.body.diffusivity(case.peclet)
+    return max(float(along - across), 0.0)
+
+
+def _fading(
+    case: Case, harmonic: NDArray[np.int64] | int, begin: Array | float, end: Array | float
+) -> Array:
+    """The mean factor between two times by which the deferred spin damps exp(i harmonic ψ)."""
+    rate = _deferred_diffusivity(case) * np.square(harmonic)
+    span = np.maximum(rate * np.subtract(end, begin), 1e-300)
+    return np.exp(-rate * begin) * -np.expm1(-span) / span
+
+
+def spun_moments(case: Case, moments: Moments, begin: Array | float, end: Array | float) -> Moments:
+    """Add the spin to means from `begin` to `end`, which may be arrays for a curve."""
+    kept = _fading(case, 2, begin, end)[..., None]
+
+    def spun(values: Array) -> Array:
+        values, even = values.copy(), -values[..., LONG_AXIS] / 2
+        values[..., SHORT_AXIS] = even + kept * (values[..., SHORT_AXIS] - even)
+        return values
+
+    return Moments(spun(moments.mean), spun(moments.deviations))
+
+
+def spun_counts(case: Case, counts: Array, begin: float, end: float) -> Array:
+    """Add the spin to a histogram over (φ, cos θ, ψ), whose ψ spans half a turn."""
+    spectrum = np.fft.rfft(counts)
+    spectrum *= _fading(case, 2 * np.arange(spectrum.shape[-1]), begin, end)
+    return np.maximum(np.fft.irfft(spectrum, counts.shape[-1]), 0)
+
+
+def deferred_turns(case: Case, generators: NDArray[np.uint64], times: Array) -> Array:
+    """Draw the deferred spin of each walker up to each time, as quaternions [walker, time, 4].
+
+    The random numbers are seeded by the walkers' first `generators`.
+    """
+    spread = np.sqrt(2 * _deferred_diffusivity(case) * np.diff(times, prepend=0))
+    turns = np.zeros((len(generators), len(times), 4))
+    for turn, words in zip(turns, generators, strict=True):
+        kicks = np.random.Generator(np.random.PCG64(words.tolist())).standard_normal(len(times))
+        half_angle = np.cumsum(spread * kicks) / 2
+        turn[:, 0], turn[:, 3] = np.cos(half_angle), np.sin(half_angle)
+    return turns
+
+
+def spun_orientations(quaternions: Array, turns: Array) -> Array:
+    """Add the spin to orientations (..., 4), as `turns` about their body axes."""
+    q, (scalar, *vector) = np.moveaxis(quaternions, -1, 0), np.moveaxis(turns, -1, 0)
+    return np.stack(add_turn(tuple(scalar * q), tuple(q), tuple(vector)), axis=-1)

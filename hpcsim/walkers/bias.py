@@ -27,7 +27,7 @@ from hpcsim.model.study import Case, Study
 from hpcsim.model.timescales import flow_rate, turning_rates
 from hpcsim.walkers import accuracy
 from hpcsim.walkers.brownian import indirect_stresslet
-from hpcsim.walkers.plan import Plan, step_counts
+from hpcsim.walkers.plan import Pace, Plan, ProtocolRun, run_kind, step_counts
 
 # For the hydrodynamic stress, the Brownian stress and the axes, from
 # tools/constants/fit_step_bias.py.
@@ -46,7 +46,10 @@ _EVEN = np.array([[0, 0, 0, 0, 0, 1], *[[1, 1, 1, 0, 0, 0]] * 3], bool)
 
 
 def _causes(study: Study, case: Case, plan: Plan, dt: float, longest: float) -> dict[str, float]:
-    """The size of each cause but the phase. The step is `dt` in the fastest flow."""
+    """Return the size of each cause of bias but the phase.
+
+    The step is `dt` in the fastest flow, and `longest` at most.
+    """
     flow = accuracy.hardest_flow(case)
     turn, diffusivity = flow_rate(flow) * dt, accuracy.carried_diffusivity(case, plan.defers_spin)
     at_rest = replace(case, flow=REST, protocol=None)
@@ -59,12 +62,15 @@ def _causes(study: Study, case: Case, plan: Plan, dt: float, longest: float) -> 
     }
 
 
-def _protocol_causes(study: Study, case: Case, plan: Plan) -> tuple[dict[str, float], float]:
+def _protocol_causes(
+    study: Study, case: Case, plan: Plan, pace: Pace
+) -> tuple[dict[str, float], float]:
     """The larger of each cause in the protocol and in a lead-in, and the step where it is fast."""
-    edges, steps = step_counts(case, replace(plan.pace, lead_in=0.0))
+    edges, steps = step_counts(case, replace(pace, steady_time=0.0))
     longest = float((np.diff(edges) / steps).max())
-    causes = _causes(study, case, plan, dt := min(plan.dt, longest), longest)
-    if plan.lead_in and not case.is_periodic:
+    dt = min(plan.dt, longest)
+    causes = _causes(study, case, plan, dt, longest)
+    if pace.steady_time:
         steady = replace(case, protocol=None)
         before = _causes(study, steady, plan, plan.lead_in_dt, plan.lead_in_dt)
         causes = {name: max(size, before[name]) for name, size in causes.items()}
@@ -72,9 +78,10 @@ def _protocol_causes(study: Study, case: Case, plan: Plan) -> tuple[dict[str, fl
 
 
 def _scales(case: Case, plan: Plan, tensors: Array, rates: Array | float) -> tuple[Array, Array]:
-    """For each tensor, (..., 4): its size, and how far the flow could move it.
+    """Return the size of each of the four tensors, and how far the flow could move it.
 
-    Only the part of the stress that depends on the orientation counts, so a sphere has no bias.
+    Both have the shape (..., 4). Only the part of the stress that depends on the orientation
+    counts, so a sphere has no bias.
     """
     body = case.body
     sizes = np.fmax.reduce(abs(tensors).reshape(-1, 4, 6), axis=(0, 2), initial=0)
@@ -99,11 +106,14 @@ def terms(
     """
     tensors, rate = mean.reshape(*mean.shape[:-1], 4, 6), flow_rate(accuracy.hardest_flow(case))
     causes, dt, rates = _causes(study, case, plan, plan.dt, plan.dt), plan.dt, np.array(rate)
-    if case.protocol and times is not None:
-        causes, dt = _protocol_causes(study, case, plan)
+    kind, elapsed = run_kind(case), 0.0 if times is None else times
+    if isinstance(kind, ProtocolRun) and times is not None:
+        assert case.protocol is not None
+        pace = kind.pace(plan)
+        causes, dt = _protocol_causes(study, case, plan, pace)
         rates = turning_rates(case.protocol.gradient(times))
+        elapsed = times + pace.settling_time
     is_steady = times is None and math.isfinite(case.peclet)
-    elapsed = 0.0 if times is None else times + plan.lead_in * case.is_periodic
     # Diffusion wipes out an error of phase along with the phase itself.
     strain = 1 + rate * np.minimum(elapsed, plan.relaxation_time or math.inf)
     phase = np.zeros(()) if is_steady else (rate * dt) ** 4 * strain
@@ -113,8 +123,10 @@ def terms(
     found["viscosity"] = causes["viscosity"] * sizes
     found["phase"] = np.asarray(phase)[..., None, None] * sizes
     if is_steady and case.flow.xy_shear_rate and study.scheme == "rk4-split":
+        # Only the error of the viscosity reaches the components that time reversal keeps.
         found = {name: term * ~_EVEN for name, term in found.items()}
         found["viscosity"] = causes["viscosity"] * np.where(_EVEN, sizes, abs(tensors))
+    # The start has no bias. Adding 0 × tensors gives each term their shape, and their NaNs.
     has_stepped = np.asarray(True if times is None else plan.lead_in + times > 0)[..., None, None]
     return {name: found[name] * has_stepped + 0 * tensors for name in WEIGHTS[study.scheme]}
 

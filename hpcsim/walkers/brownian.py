@@ -24,22 +24,27 @@ _MEASURES = np.vstack([(np.eye(6) - np.eye(6, k=1))[:2], np.eye(6)[3:], 3 * ISOT
 
 
 def _differences(body: Body) -> Array:
+    """Return the δ_i of the indirect form."""
     resistance, bretherton = body.resistance, body.bretherton
     return resistance * (bretherton - resistance @ bretherton / resistance.sum()) / 2
 
 
 def indirect_stresslet(body: Body) -> Array:
-    """δ_i B_i, which stands for t_i in the first term."""
+    """Return δ_i B_i, the coefficients of the indirect form's first term.
+
+    That term is a stresslet with these in place of `Body.shear_stresslet`, and no normal part.
+    """
     return _differences(body) * body.bretherton
 
 
 def _direct(case: Case, short: Array, long: Array) -> Array:
+    """Return the direct Brownian stress, from the anisotropic parts of ⟨n¹n¹⟩ and ⟨n³n³⟩."""
     b1, b2, b3 = case.body.brownian_weights / case.peclet
     return (b1 - b2) * short + (b3 - b2) * long
 
 
 def _tensor(case: Case, moments: Array) -> Array:
-    """⟨T⟩, packed."""
+    """Return the tensor ⟨T⟩ of the indirect form, as its six components."""
     d1, _, d3 = _differences(case.body)
     return d3 * moments[..., SHORT_AXIS] - d1 * moments[..., LONG_AXIS]
 
@@ -51,7 +56,10 @@ def _indirect(tensor: Array, gradient: Array, first_term: Array) -> Array:
 
 
 def _measures(flow: Flow) -> Array:
-    """`_MEASURES`, with the viscosity in place of the one that it is most like."""
+    """Return the six combinations of a stress's components that are blended one by one.
+
+    They are `_MEASURES`, with the flow's viscosity in place of the one that it is most like.
+    """
     viscosity, measures = flow.viscosity(unpack(np.eye(6))), _MEASURES.copy()
     measures[abs(np.linalg.solve(_MEASURES.T, viscosity)).argmax()] = viscosity
     return measures
@@ -64,16 +72,17 @@ def _quietest_shares(base: Array, change: Array) -> Array:
 
 
 def _blend(flow: Flow, hydrodynamic: Array, direct: Array, indirect: Array) -> Array:
-    """The arrays hold the mean and then the deviations. Each measure has a blend of its own.
+    """Mix the direct and the indirect Brownian stress in the shares that have the least noise.
 
-    The indirect form is mixed in only as far as it quietens both the Brownian and the total stress.
+    The arrays hold the mean and then the deviations. Each measure has a share of its own. The
+    indirect form is mixed in only as far as it quietens both the Brownian and the total stress.
     """
     if len(direct) <= ENOUGH_REALIZATIONS:
         return indirect
     measures = _measures(flow)
     change = (direct - indirect) @ measures.T
     # A curve of running averages takes the blend of its last.
-    last = (slice(1, None),) + (-1,) * (direct.ndim - 2)
+    last = np.s_[1:, -1] if direct.ndim > 2 else np.s_[1:]
     alone, total = (
         _quietest_shares(base[last] @ measures.T, change[last])
         for base in (indirect, indirect + hydrodynamic)
@@ -82,9 +91,10 @@ def _blend(flow: Flow, hydrodynamic: Array, direct: Array, indirect: Array) -> A
 
 
 def to_moments(case: Case, mean: Array, deviations: Array, steady: bool) -> Moments:
-    """Moments from the kernel's stresslet, n¹n¹, n³n³, and maybe the indirect form's first term.
+    """Turn means of the kernel's samples into `Moments`, which include the Brownian stress.
 
-    With that term a `steady` average blends the two forms.
+    A sample has the stresslet, n¹n¹, n³n³, and maybe the indirect form's first term. With that
+    term a `steady` average blends the two forms.
     """
     both = np.concatenate([mean[None], deviations])
     stresslet, short, long = (both[..., 6 * n : 6 * n + 6] for n in range(3))
@@ -99,11 +109,12 @@ def to_moments(case: Case, mean: Array, deviations: Array, steady: bool) -> Mome
 
 
 def cycle_moments(case: Case, times: Array, mean: Array, deviations: Array) -> Moments:
-    """The same for a settled cycle, at evenly spaced `times` without its start.
+    """Turn the means round a settled cycle into `Moments`, blending the two forms by harmonic.
 
-    Harmonic n of the direct form's noise is about that of ⟨T⟩ times its rate of decay, r, and that
-    of the derivative i n times it. A share r/(r + i n) of the indirect form cancels the two. It is
-    less where the flow is fast, since that form's other terms then bring more noise.
+    `times` are evenly spaced, and leave out the cycle's start. Harmonic n of the direct form's
+    noise is about that of ⟨T⟩ times its rate of decay, r, and that of the derivative i n times
+    it. A share r/(r + i n) of the indirect form cancels the two. It is less where the flow is
+    fast, since that form's other terms then bring more noise.
     """
     direct = to_moments(case, mean, deviations, steady=False)
     if mean.shape[-1] == len(AVERAGED):

@@ -1,10 +1,8 @@
-"""The ensemble of one particle: its plan, its size, and what is kept of each walker.
+"""The state of the walkers, and the sums that they add up as they go.
 
-Everything that some consecutive walkers of one ensemble need to go on.
-
-What the walkers of an ensemble add up as they go, and what ranks merge to make estimates.
-
-What one rank has of a run's walkers.
+An `Ensemble` describes all the walkers of one particle in one case. `Walkers` holds the state of
+a `Span` of them, and `Totals` the sums that they share. A rank keeps what it has of both in a
+`LocalState`, and ranks merge their `PartialSums` to make estimates.
 """
 
 import hashlib
@@ -25,13 +23,11 @@ from hpcsim.model.study import Case, Component, Study
 from hpcsim.walkers.kernel_data import MAX_BLOCKS, RESOLUTION, Integers, Tally
 from hpcsim.walkers.plan import Plan, Timeline
 
-# MERGED walkers.ensemble
-
 # So many realizations keep time blocks of their own. The rest add theirs up in `POOLS` groups.
 KEPT_REALIZATIONS = 2000
 POOLS = 256
 _STARTUP_TRAJECTORIES = 100
-_STATE_BYTES = 76
+_STATE_BYTES = 76  # a walker's quaternion, generator, count of samples and checksum
 
 # The index of a case, and of one of its components.
 Key = tuple[int, int]
@@ -39,6 +35,8 @@ Key = tuple[int, int]
 
 @dataclass(frozen=True)
 class Ensemble:
+    """All the walkers of one particle in one case: their plan, their number, and what they keep."""
+
     component: Component
     plan: Plan
     realizations: int
@@ -49,8 +47,11 @@ class Ensemble:
 
     @classmethod
     def of(cls, study: Study, component: Component, plan: Plan, kept: int) -> "Ensemble":
+        """Make the ensemble that a study asks for. At most `kept` walkers get time blocks."""
         case, count = component.case, study.realizations
-        recorded = max(study.trajectories, _STARTUP_TRAJECTORIES * study.startup)
+        recorded = study.trajectories
+        if study.startup:
+            recorded = max(recorded, _STARTUP_TRAJECTORIES)
         grid = study.grid(case)
         return cls(
             component,
@@ -72,20 +73,24 @@ class Ensemble:
 
     @property
     def duration(self) -> float:
-        if (protocol := self.case.protocol) and not protocol.is_periodic:
-            return self.plan.lead_in + protocol.end  # which spares working out the schedule
+        """The time for which each walker runs, with the burn-in or lead-in."""
+        if history := self.case.history:
+            return self.plan.lead_in + history.end  # which spares working out the schedule
         return self.timeline.time_after(self.plan.samples)
 
     @property
     def has_pool(self) -> bool:
+        """Whether some walkers keep no time blocks of their own, and add theirs up in groups."""
         return self.realizations > self.kept and self.case.protocol is None
 
     @property
     def curve_shape(self) -> tuple[int, int, int]:
+        """The shape of the curve's tally: (record, quantity, group)."""
         return self.plan.records, self.plan.quantities, min(self.plan.groups, self.realizations)
 
     @property
     def pool_shape(self) -> tuple[int, int, int]:
+        """The shape of the pool's tally: (block, quantity, group)."""
         return MAX_BLOCKS, self.plan.quantities, POOLS
 
     @property
@@ -100,23 +105,30 @@ class Ensemble:
         return list(pairwise(sorted({0, self.kept, self.recorded, self.realizations})))
 
     def bytes_of(self, realization: int) -> int:
-        blocks = 8 * (MAX_BLOCKS + 1) * self.plan.quantities * (realization < self.kept)
-        return _STATE_BYTES + blocks + 32 * self.plan.records * (realization < self.recorded)
+        """Return the size of what one walker keeps."""
+        size = _STATE_BYTES
+        if realization < self.kept:
+            size += 8 * (MAX_BLOCKS + 1) * self.plan.quantities
+        if realization < self.recorded:
+            size += 32 * self.plan.records
+        return size
 
     @property
     def shared_bytes(self) -> int:
         """The size of the sums that every rank with some of the walkers holds."""
-        tallied = self.has_curve * np.prod(self.curve_shape) + self.has_pool * np.prod(
-            self.pool_shape
-        )
-        return int(17 * tallied) + 8 * self.cells
+        sums = 0
+        if self.has_curve:
+            sums += math.prod(self.curve_shape)
+        if self.has_pool:
+            sums += math.prod(self.pool_shape)
+        # A sum has two words, and a share of a count.
+        return 17 * sums + 8 * self.cells
 
     @property
     def bytes(self) -> int:
+        """The size of all the walkers, and of one copy of their shared sums."""
         return self.shared_bytes + sum((end - at) * self.bytes_of(at) for at, end in self.ranges)
 
-
-# MERGED walkers.state
 
 # A chunk is the unit in which walkers are scheduled, moved between ranks, read and written.
 CHUNK_WALKERS = 2**14
@@ -137,12 +149,12 @@ class Span:
         return self.end - self.begin
 
     def alike(self, ensemble: Ensemble) -> list["Span"]:
-        """The span in parts whose walkers all keep the same arrays."""
+        """Split the span into parts whose walkers all keep the same arrays."""
         ends = ((max(begin, self.begin), min(end, self.end)) for begin, end in ensemble.ranges)
         return [Span(self.key, begin, end) for begin, end in ends if begin < end]
 
     def chunks(self, ensemble: Ensemble) -> Iterator["Span"]:
-        """The span in `alike` parts of bounded size."""
+        """Split the span into `alike` parts of bounded size."""
         for begin, end in ((part.begin, part.end) for part in self.alike(ensemble)):
             size = max(1, min(CHUNK_WALKERS, CHUNK_BYTES // ensemble.bytes_of(begin)))
             size = 2 ** (size.bit_length() - 1)
@@ -152,7 +164,11 @@ class Span:
 
 @dataclass
 class Walkers:
-    """The last three arrays cover only those of the first walkers that have such entries."""
+    """The state of some consecutive walkers of one ensemble: all that they need to go on.
+
+    Each array has a row for each walker. The last three cover only those of the first walkers
+    that keep time blocks or a trajectory.
+    """
 
     span: Span
     orientation: Array
@@ -164,6 +180,7 @@ class Walkers:
 
     @classmethod
     def blank(cls, ensemble: Ensemble, span: Span) -> "Walkers":
+        """Make walkers that have not started, with all their arrays zero."""
         kept, recorded = (
             min(max(count - span.begin, 0), len(span))
             for count in (ensemble.kept, ensemble.recorded)
@@ -180,7 +197,7 @@ class Walkers:
 
     @classmethod
     def joined(cls, chunks: Sequence["Walkers"]) -> "Walkers":
-        """Chunks that follow each other, as one."""
+        """Join chunks that follow each other into one."""
         if len(chunks) == 1:
             return chunks[0]
         span = Span(chunks[0].span.key, chunks[0].span.begin, chunks[-1].span.end)
@@ -188,6 +205,9 @@ class Walkers:
         return cls(span, *arrays)
 
     def part(self, span: Span) -> "Walkers":
+        """Return a copy of the walkers in `span`, or these very walkers if it is their whole
+        span.
+        """
         if span == self.span:
             return self
         rows = slice(span.begin - self.span.begin, span.end - self.span.begin)
@@ -202,6 +222,7 @@ class Walkers:
 
     @property
     def is_seeded(self) -> NDArray[np.bool_]:
+        """Whether each walker has started, which its generator's counter shows."""
         return self.generator[:, 3] > 0
 
 
@@ -232,18 +253,20 @@ def starts(
     return np.column_stack(columns), generators
 
 
-# MERGED walkers.totals
-
-T = TypeVar("T", Tally, Integers)
+_T = TypeVar("_T", Tally, Integers)
 
 
-def _sum(first: T | None, second: T | None) -> T | None:
-    return second if first is None else first if second is None else first + second
+def _sum(first: _T | None, second: _T | None) -> _T | None:
+    if first is None:
+        return second
+    if second is None:
+        return first
+    return first + second
 
 
 @dataclass
 class Totals:
-    """Each part is None until something is added to it."""
+    """The sums that the walkers of an ensemble share. Each is None until it is needed."""
 
     curve: Tally | None = None  # a slot for each recorded time
     pool: Tally | None = None  # a slot for each time block, of the walkers that keep none
@@ -251,8 +274,10 @@ class Totals:
     histogram: Integers | None = None  # samples in each cell of the grid, flattened
 
     def lengthen_pool(self, length: int) -> None:
+        """Merge the pool's blocks until each is `length` samples long."""
         while self.pool_length < length:
-            self.pool = self.pool and self.pool.halved()
+            if self.pool is not None:
+                self.pool = self.pool.halved()
             self.pool_length *= 2
 
     def __add__(self, other: "Totals") -> "Totals":
@@ -295,6 +320,7 @@ class PartialSums:
 
     @classmethod
     def of(cls, chunks: list[Walkers], totals: Totals, wanted_below: int) -> "PartialSums":
+        """Sum up some chunks, and keep those that begin below the realization `wanted_below`."""
         return cls(
             totals,
             sum(len(chunk.span) for chunk in chunks),
@@ -315,20 +341,19 @@ class PartialSums:
         )
 
 
-# MERGED walkers.local_state
-
-
 @dataclass
 class LocalState:
-    """A rank has totals only of ensembles of which it has walkers.
+    """The walkers that one rank has, and the totals that they have added to.
 
-    So partial sums that account for all walkers account for all totals too.
+    A rank has totals only of ensembles of which it has walkers. So partial sums that account for
+    all walkers account for all totals too.
     """
 
     chunks: list[Walkers] = field(default_factory=list)
     totals: dict[Key, Totals] = field(default_factory=dict)
 
     def absorb(self, other: "LocalState") -> None:
+        """Take over the walkers of another state, and add its totals to these."""
         self.chunks += other.chunks
         for key, totals in other.totals.items():
             self.totals[key] = self.totals[key] + totals if key in self.totals else totals
@@ -336,6 +361,7 @@ class LocalState:
     def all_partial_sums(
         self, keys: Container[Key], wanted_below: Callable[[Key], int] = lambda key: 0
     ) -> Iterator[tuple[Key, PartialSums]]:
+        """Yield the partial sums of each ensemble in `keys` of which this rank has walkers."""
         by_ensemble: dict[Key, list[Walkers]] = {}
         for chunk in sorted(self.chunks, key=lambda chunk: chunk.span):
             if chunk.span.key in keys:

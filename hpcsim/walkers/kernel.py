@@ -1,20 +1,20 @@
-"""The compiled loop: its lanes and schemes, and how it is compiled, cached and called.
+"""The compiled loop, which advances a tile of walkers, samples them and adds up the samples.
 
-Jeffery's angular velocity for a tile of walkers, and how the kernel reads its coefficients.
+It solves the Langevin equation of `hpcsim.walkers` by one of the two schemes in `_make_advance`.
+Only the process that compiles imports this file. `build_kernel`, at the end, puts the parts
+together; each `_make_…` function picks the code for one `Variant`, so that the loop does not
+branch on it.
 
-`q` is a quaternion, as a tuple of lanes. `table` holds the rows of `coefficients`, with a column
-for each of the tile's walkers. `segment` is one of `Segments.rows`, and `gradients[step, stage]`
-the turning part of its gradient at each instant. A steady flow ignores both.
+Every number is a vector with a lane for each walker of the tile. Throughout,
 
-The time steps, for a tile of walkers at once.
-
-`generator` is an SFC64 state, as a tuple of lanes. The other arguments are as in `turning`.
-
-The compiled loop: advance a tile of walkers, sample them, and add up the samples.
+- `q` is a quaternion and `generator` the state of an SFC64 generator, each a tuple of four vectors;
+- `table` holds `kernel_data.coefficients`, with a column for each walker;
+- `segment` is one of `Segments.rows`, and `gradients[step, stage]` is the turning part of its
+  gradient at each instant. A steady flow ignores both.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, get_type_hints
 
 import numba
 from numba import carray, types
@@ -36,13 +36,11 @@ from hpcsim.model.formulas import (
     Number,
     add_turn,
     body_axes,
-    dot,
     dyad,
     fma,
     lab_stresslet,
     project,
 )
-from hpcsim.walkers import kernel_data
 from hpcsim.walkers.kernel_data import (
     CHANGE,
     CUBIC,
@@ -66,26 +64,40 @@ from hpcsim.walkers.kernel_data import (
     STRIDES,
     TALLIES,
     TURN,
+    Arguments,
+    Doubles,
+    Integers,
+    Reals,
     Variant,
+    Words,
+    block_length,
     close_block,
+    general_turn,
     samples_to_edge,
+    shear_turn,
+    strain_times,
 )
 
-# MERGED walkers.kernel.sfc64
+for _function in (shear_turn, strain_times, general_turn):
+    inlined(_function)
+for _rule in (block_length, samples_to_edge, close_block):
+    inlined(_rule)
 
 
 @inlined
-def sfc64(state: Components) -> tuple[Number, Components]:
-    """64 random bits and the next state. The state is ordered as in `numpy.random.SFC64`."""
+def _sfc64(state: Components) -> tuple[Number, Components]:
+    """Return 64 random bits and the next state of Chris Doty-Humphrey's SFC64 generator.
+
+    The state is ordered as in `numpy.random.SFC64`.
+    """
     a, b, c, counter = state
     word = a + b + counter
     return word, (b ^ (b >> 11), c + (c << 3), ((c << 24) | (c >> 40)) + word, counter + 1)
 
 
-# MERGED walkers.kernel.turning
+def _table_readers(width: int) -> tuple[Callable[..., Any], Callable[..., Any]]:
+    """Make the functions that load three and six consecutive rows of a table."""
 
-
-def table_readers(width: int) -> tuple[Callable[..., Any], Callable[..., Any]]:
     @inlined
     def three(table: Array, row: int) -> Components:
         return load(table, row, width), load(table, row + 1, width), load(table, row + 2, width)
@@ -97,9 +109,12 @@ def table_readers(width: int) -> tuple[Callable[..., Any], Callable[..., Any]]:
     return three, six
 
 
-def current_reader(variant: Variant) -> Callable[..., Any]:
-    """`current(table, segment, row)`: three entries, from the segment if the flow changes."""
-    width, (three, _) = variant.width, table_readers(variant.width)
+def _current_reader(variant: Variant) -> Callable[..., Any]:
+    """Make `current(table, segment, row)`, which loads three entries that depend on the time.
+
+    They come from the segment if the flow changes, and otherwise from the table.
+    """
+    width, (three, _) = variant.width, _table_readers(variant.width)
 
     @inlined
     def from_table(table: Array, segment: Array, row: int) -> Components:
@@ -114,53 +129,11 @@ def current_reader(variant: Variant) -> Callable[..., Any]:
     return from_segment if variant.changing else from_table
 
 
-@inlined
-def shear_turn(q: Components, c: Components) -> Components:
-    """ω δt/2 in simple shear, from the x and y components of the axes alone."""
-    w, x, y, z = q
-    ww_less_zz, xx_less_yy, xy = fma(w, w, -(z * z)), fma(x, x, -(y * y)), x * y
-    x1, x2, x3 = ww_less_zz + xx_less_yy, fma(-w, z, xy), fma(w, y, x * z)
-    y1, y2, y3 = fma(w, z, xy), ww_less_zz - xx_less_yy, fma(-w, x, y * z)
-    return (
-        fma(c[0] * x3, y2, c[1] * x2 * y3),
-        fma(c[2] * x1, y3, c[3] * x3 * y1),
-        fma(c[4] * x2, y1, c[5] * x1 * y2),
-    )
+def _make_tabulate(variant: Variant) -> Callable[..., Any]:
+    """Make `tabulate(gradients, segment, steps)`, which finds the gradient at every stage.
 
-
-@inlined
-def stretched(strain: Components, n: Components) -> Components:
-    xx, yy, yz, zx, xy = strain
-    return dot((xx, xy, zx), n), dot((xy, yy, yz), n), fma(zx, n[0], yz * n[1])
-
-
-@inlined
-def general_turn(q: Components, c: Components, strain: Components, spin: Components) -> Components:
-    """ω δt/2 in any flow: `formulas.jeffery_rate` in a sixth fewer operations."""
-    w, x, y, z = q
-    xy, xz, yz = x * y, x * z, y * z
-    vector_part = fma(x, x, fma(y, y, z * z))
-    norm = fma(w, w, vector_part)
-    diagonal = fma(0.5, norm, -vector_part)
-    # Half of each body axis.
-    n1 = fma(x, x, diagonal), fma(w, z, xy), fma(-w, y, xz)
-    n2 = fma(-w, z, xy), fma(y, y, diagonal), fma(w, x, yz)
-    n3 = fma(w, y, xz), fma(-w, x, yz), fma(z, z, diagonal)
-    along2, along3 = stretched(strain, n2), stretched(strain, n3)
-    # The extra |q|² gives both terms degree four, as in `shear_turn`.
-    weight = c[3] * norm
-    return (
-        fma(c[0], dot(n2, along3), weight * dot(spin, n1)),
-        fma(c[1], dot(n1, along3), weight * dot(spin, n2)),
-        fma(c[2], dot(n1, along2), weight * dot(spin, n3)),
-    )
-
-
-def make_tabulate(variant: Variant) -> Callable[..., Any]:
-    """`tabulate(gradients, segment, steps)`.
-
-    Done ahead of the steps, this takes a fifth of the arithmetic: a gradient fills one vector, and
-    a stage spreads each entry over its walkers as it loads it.
+    Done ahead of the steps, this takes a fifth of the arithmetic: a gradient fills one vector,
+    and a stage spreads each entry over its walkers as it loads it.
     """
     _, stages, entries = STAGE_GRADIENTS
     # With the gradient of the middle of its step, the response of Euler's method does not lag.
@@ -180,9 +153,12 @@ def make_tabulate(variant: Variant) -> Callable[..., Any]:
     return tabulate
 
 
-def make_turn(variant: Variant) -> Callable[..., Any]:
-    """`turn(q, table, gradients[step, stage], stage)`."""
-    width, (_, six) = variant.width, table_readers(variant.width)
+def _make_turn(variant: Variant) -> Callable[..., Any]:
+    """Make `turn(q, table, gradients[step, stage], stage)`, which gives Jeffery's ω δt/2.
+
+    In `rk4-split` the result includes the stage's factor from `SLOPE_SCALES`.
+    """
+    width, (_, six) = variant.width, _table_readers(variant.width)
 
     @inlined
     def steady_entry(table: Array, gradient: Array, index: int) -> Any:
@@ -222,11 +198,9 @@ def make_turn(variant: Variant) -> Callable[..., Any]:
     return changing_shear if variant.changing else steady_shear
 
 
-# MERGED walkers.kernel.schemes
-
-
 @inlined
-def scaled_sum(factor: Any, a: Components, b: Components) -> Components:
+def _scaled_sum(factor: Any, a: Components, b: Components) -> Components:
+    """Return factor × a + b, for quaternions a and b."""
     return (
         fma(factor, a[0], b[0]),
         fma(factor, a[1], b[1]),
@@ -236,13 +210,13 @@ def scaled_sum(factor: Any, a: Components, b: Components) -> Components:
 
 
 @inlined
-def squared_norm(q: Components) -> Any:
+def _squared_norm(q: Components) -> Any:
     w, x, y, z = q
     return fma(w, w, x * x) + fma(y, y, z * z)
 
 
 @inlined
-def bell(bits: Any, amplitude: Any) -> Any:
+def _bell(bits: Any, amplitude: Any) -> Any:
     """A symmetric random number with a Gaussian's kurtosis, from the top 21 of 32 bits."""
     # Setting the next bit centres the 2²¹ values on zero exactly.
     u = signed_like((bits & 0xFFFFF800) | 0x400, amplitude)
@@ -250,24 +224,27 @@ def bell(bits: Any, amplitude: Any) -> Any:
 
 
 @inlined
-def noise(generator: Components, amplitudes: Components) -> tuple[Components, Components]:
-    """The three components of a kick, from one 64-bit word."""
-    word, generator = sfc64(generator)
+def _noise(generator: Components, amplitudes: Components) -> tuple[Components, Components]:
+    """Draw the three components of a kick from one 64-bit word, and advance the generator."""
+    word, generator = _sfc64(generator)
     low, high = halves(word)
     spare = (low << 21) | ((high & 0x7FF) << 10)
-    kick = bell(low, amplitudes[0]), bell(high, amplitudes[1]), bell(spare, amplitudes[2])
+    kick = _bell(low, amplitudes[0]), _bell(high, amplitudes[1]), _bell(spare, amplitudes[2])
     return kick, generator
 
 
-def make_advance(variant: Variant) -> Callable[..., Any]:
-    """`advance(q, generator, table, segment, gradients, steps)` gives the first two anew."""
-    current, turn = current_reader(variant), make_turn(variant)
+def _make_advance(variant: Variant) -> Callable[..., Any]:
+    """Make `advance(q, generator, table, segment, gradients, steps)`, which takes the steps.
+
+    It returns the new `q` and `generator`.
+    """
+    current, turn = _current_reader(variant), _make_turn(variant)
     newton_norm, steady = variant.newton_norm, not variant.changing
     first_kick = HALF_KICK if steady else FIRST_KICK
 
     @inlined
     def normalised(q: Components) -> Components:
-        norm = squared_norm(q)
+        norm = _squared_norm(q)
         factor = fma(-0.5, norm, 1.5) if newton_norm else inverse_sqrt(norm)
         return q[0] * factor, q[1] * factor, q[2] * factor, q[3] * factor
 
@@ -275,11 +252,13 @@ def make_advance(variant: Variant) -> Callable[..., Any]:
     def stage(
         q: Components, slope: Components, table: Array, gradients: Array, index: int
     ) -> Components:
+        """Take one stage of the Runge–Kutta method, and return the new `q` and `slope`."""
         slope = add_turn(slope, q, turn(q, table, gradients[index], index))
-        return scaled_sum(STRIDES[index], slope, q), slope
+        return _scaled_sum(STRIDES[index], slope, q), slope
 
     @inlined
     def jeffery_step(q: Components, table: Array, gradients: Array) -> Components:
+        """Follow Jeffery's equations, without noise, for one step."""
         # −0.0 is the one number whose addition the compiler may drop.
         zero = constant_like(-0.0, q[0])
         q, slope = stage(q, (zero, zero, zero, zero), table, gradients, 0)
@@ -291,6 +270,7 @@ def make_advance(variant: Variant) -> Callable[..., Any]:
 
     @inlined
     def kicked(q: Components, v: Components) -> Components:
+        """Turn `q` by the quaternion (1, v), and normalise it."""
         return normalised(add_turn(q, q, v))
 
     @inlined
@@ -302,15 +282,18 @@ def make_advance(variant: Variant) -> Callable[..., Any]:
         gradients: Array,
         steps: int,
     ) -> Components:
-        """Strang splitting of Jeffery's motion and diffusion: weak order two, four without noise.
+        """Alternate kicks with steps of Jeffery's motion, in Strang's splitting.
 
-        The half kicks that meet between two steps are drawn as one.
+        This is of weak order two, and of order four without noise. The half kicks that meet
+        between two steps are drawn as one.
         """
-        v, generator = noise(generator, current(table, segment, first_kick))
+        v, generator = _noise(generator, current(table, segment, first_kick))
         q = kicked(q, v)
         for left in range(steps, 0, -1):
             # Drawn before the step, the noise fills the time in which the step waits for results.
-            v, advanced = noise(generator, current(table, segment, KICK if left > 1 else HALF_KICK))
+            v, advanced = _noise(
+                generator, current(table, segment, KICK if left > 1 else HALF_KICK)
+            )
             q = jeffery_step(q, table, gradients[steps - left])
             if steady or left > 1 or segment[ENDS_IN_KICK]:
                 q, generator = kicked(q, v), advanced
@@ -325,9 +308,9 @@ def make_advance(variant: Variant) -> Callable[..., Any]:
         gradients: Array,
         steps: int,
     ) -> Components:
-        """q ← q + q ⊗ (ω δt + ξ)/2, of weak order one. Normalising supplies the Itô drift."""
+        """Take the paper's steps, as `hpcsim.walkers.langevin_step` does. The weak order is one."""
         for step in range(steps):
-            v, generator = noise(generator, current(table, segment, KICK))
+            v, generator = _noise(generator, current(table, segment, KICK))
             drift = turn(q, table, gradients[step, 0], 0)
             q = kicked(q, (drift[0] + v[0], drift[1] + v[1], drift[2] + v[2]))
         return q, generator
@@ -335,29 +318,23 @@ def make_advance(variant: Variant) -> Callable[..., Any]:
     return rk4_split if variant.scheme == "rk4-split" else euler_maruyama
 
 
-# MERGED walkers.kernel.loop
-
-for _function in (kernel_data.block_length, samples_to_edge, close_block):
-    inlined(_function)
-
-
 @inlined
-def store_four(array: Array, row: int, values: Components) -> None:
+def _store_four(array: Array, row: int, values: Components) -> None:
     for offset in range(4):
         store(array, row + offset, values[offset])
 
 
 @inlined
-def store_six(array: Array, row: int, values: Components) -> None:
+def _store_six(array: Array, row: int, values: Components) -> None:
     for offset in range(6):
         store(array, row + offset, values[offset])
 
 
-def build(variant: Variant) -> Any:
-    """The kernel as a numba `cfunc`. `tile.Tile` prepares its arguments."""
+def build_kernel(variant: Variant) -> Any:
+    """Compile the kernel, as a numba `cfunc` of `Arguments`. `runner.Tile` calls it."""
     width, changing = variant.width, variant.changing
-    advance, current = make_advance(variant), current_reader(variant)
-    tabulate, (three, _) = make_tabulate(variant), table_readers(width)
+    advance, current = _make_advance(variant), _current_reader(variant)
+    tabulate, (three, _) = _make_tabulate(variant), _table_readers(width)
 
     @inlined
     def load_four(array: Array, row: int) -> Components:
@@ -365,6 +342,7 @@ def build(variant: Variant) -> Any:
 
     @inlined
     def shear_strain(axes: Components, table: Array, segment: Array) -> Components:
+        """Return the strain of a unit shear along x, in body components."""
         (x1, y1, _), (x2, y2, _), (x3, y3, _) = axes
         return (
             x1 * y1,
@@ -383,56 +361,45 @@ def build(variant: Variant) -> Any:
 
     @inlined
     def sample(q: Components, table: Array, segment: Array, quantities: int, values: Array) -> None:
+        """Store the stresslet, n¹n¹, n³n³ and, if wanted, the indirect term in `values`."""
         axes = body_axes(q)
         strain = body_strain(axes, table, segment)
         normal, shear = three(table, NORMAL_STRESSLET), three(table, SHEAR_STRESSLET)
-        store_six(values, 0, lab_stresslet(axes, strain, normal, shear))
-        store_six(values, 6, dyad(axes[0]))
-        store_six(values, 12, dyad(axes[2]))
+        _store_six(values, 0, lab_stresslet(axes, strain, normal, shear))
+        _store_six(values, 6, dyad(axes[0]))
+        _store_six(values, 12, dyad(axes[2]))
         if quantities > QUANTITIES:
             zero = constant_like(0.0, q[0])
             indirect = three(table, INDIRECT_STRESSLET)
-            store_six(values, QUANTITIES, lab_stresslet(axes, strain, (zero, zero, zero), indirect))
+            _store_six(
+                values, QUANTITIES, lab_stresslet(axes, strain, (zero, zero, zero), indirect)
+            )
 
-    def kernel(
-        table_at: Any,
-        orientation_at: Any,
-        generator_at: Any,
-        values_at: Any,
-        sums_at: Any,
-        counts_at: Any,
-        rows_at: Any,
-        open_sums_at: Any,
-        means_at: Any,
-        trace_at: Any,
-        occupied_at: Any,
-        scales_at: Any,
-        slots_at: Any,
-        scratch_at: Any,
-        segments_at: Any,
-        gradients_at: Any,
-        tracing: int,
-        has_blocks: int,
-        tallies: int,
-        quantities: int,
-        tiles: int,
-        steps: int,
-        samples: int,
-    ) -> None:
-        # Bounds are not checked, so a first dimension that only the caller knows is given as 1.
-        table, values = carray(table_at, (1, width)), carray(values_at, (quantities, width))
-        orientations = carray(orientation_at, (1, width))
-        generators, segments = (
-            carray(generator_at, (1, width)),
-            carray(segments_at, (1, SEGMENT_SIZE)),
+    def kernel(given: Arguments) -> None:
+        tiles, samples, steps, quantities = (
+            given.tiles,
+            given.samples,
+            given.steps,
+            given.quantities,
         )
-        sums, trace = carray(sums_at, (quantities, width)), carray(trace_at, (1, width))
-        counts, rows = carray(counts_at, (tiles, width)), carray(rows_at, (tiles, width))
-        open_sums = carray(open_sums_at, (1, quantities))
-        means = carray(means_at, (1, MAX_BLOCKS, quantities))
-        occupied, scales = carray(occupied_at, (tiles, width)), carray(scales_at, quantities)
-        slots, scratch = carray(slots_at, (samples, TALLIES)), carray(scratch_at, (1, width))
-        gradients = carray(gradients_at, STAGE_GRADIENTS)
+        tracing, has_blocks, tallies = given.tracing, given.has_blocks, given.tallies
+        # Bounds are not checked, so a first dimension that only the caller knows is given as 1.
+        table = carray(given.table, (1, width))
+        orientations = carray(given.orientations, (1, width))
+        generators = carray(given.generators, (1, width))
+        values = carray(given.values, (quantities, width))
+        sums = carray(given.sums, (quantities, width))
+        counts = carray(given.counts, (tiles, width))
+        rows = carray(given.rows, (tiles, width))
+        open_sums = carray(given.open_sums, (1, quantities))
+        means = carray(given.block_means, (1, MAX_BLOCKS, quantities))
+        trace = carray(given.trace, (1, width))
+        occupied = carray(given.occupied, (tiles, width))
+        scales = carray(given.scales, quantities)
+        slots = carray(given.slots, (samples, TALLIES))
+        scratch = carray(given.scratch, (1, width))
+        segments = carray(given.segments, (1, SEGMENT_SIZE))
+        gradients = carray(given.gradients, STAGE_GRADIENTS)
 
         for tile in range(tiles):
             q, generator = load_four(orientations, 4 * tile), load_four(generators, 4 * tile)
@@ -442,6 +409,7 @@ def build(variant: Variant) -> Any:
                     sums[quantity, lane] = open_sums[max(rows[tile, lane], 0), quantity]
             done = 0
             while done < samples:
+                # A batch of samples ends where the first of the lanes fills a time block.
                 batch = samples - done
                 for lane in range(blocked_lanes):
                     batch = min(batch, samples_to_edge(counts[tile, lane]))
@@ -461,7 +429,7 @@ def build(variant: Variant) -> Any:
                             value, row = load(values, quantity, width), slot * quantities + quantity
                             tally(scratch, row, value, present * scales[quantity])
                     if tracing:
-                        store_four(trace, 4 * (tile * samples + index), q)
+                        _store_four(trace, 4 * (tile * samples + index), q)
                 done += batch
                 for lane in range(blocked_lanes):
                     at_edge = batch == samples_to_edge(counts[tile, lane])
@@ -471,13 +439,20 @@ def build(variant: Variant) -> Any:
             for lane in range(blocked_lanes):
                 for quantity in range(quantities if rows[tile, lane] >= 0 else 0):
                     open_sums[rows[tile, lane], quantity] = sums[quantity, lane]
-            store_four(orientations, 4 * tile, q)
-            store_four(generators, 4 * tile, generator)
+            _store_four(orientations, 4 * tile, q)
+            _store_four(generators, 4 * tile, generator)
 
-    real, double, whole = numba.from_dtype(variant.real), types.float64, types.int64
-    pointed = (
-        *(real, real, types.uint64, real, double, whole, whole, double, double, real),
-        *(double, double, whole, whole, double, double),
-    )
-    signature = types.void(*map(types.CPointer, pointed), *[whole] * 7)
-    return numba.cfunc(signature, error_model="numpy")(kernel)
+    return numba.cfunc(types.void(_arguments_type(variant)), error_model="numpy")(kernel)
+
+
+def _arguments_type(variant: Variant) -> Any:
+    """Return numba's type for `Arguments`. Its machine code takes a tuple member by member."""
+    numba_types = {
+        Reals: types.CPointer(numba.from_dtype(variant.real)),
+        Doubles: types.CPointer(types.float64),
+        Integers: types.CPointer(types.int64),
+        Words: types.CPointer(types.uint64),
+        int: types.int64,
+    }
+    members = [numba_types[hint] for hint in get_type_hints(Arguments).values()]
+    return types.NamedTuple(members, Arguments)

@@ -1,35 +1,18 @@
-"""What a compiled kernel is specialised to.
+"""What the compiled kernel reads and writes, in a form that needs no numba.
 
-Chris Doty-Humphrey's SFC64 generator, for plain integers or lanes of them.
+A tile is a set of walkers that the kernel advances side by side, one in each lane of its
+vectors. This file has the kernel's `Arguments`, the `Variant` for which it is compiled, the
+coefficients of its Runge–Kutta method, of Jeffery's angular velocity and of the kicks, and the
+two kinds of sums that it adds its samples to: each walker's time blocks, and the `Tally` of a
+group of walkers.
 
-A six-stage Runge–Kutta method of order four, in Williamson's low-storage form:
-
-    slope ← CARRY[i] slope + δt f(q),    q ← q + WEIGHT[i] slope.
-
-The eight order conditions leave three of its coefficients free. They are chosen so that a step
-backwards nearly undoes a step forwards in Jeffery's equations. A reversible method does not drift
-across orbits, and that drift is what limits the step at weak noise.
-tools/constants/fit_runge_kutta.py makes the fit.
-
-The numbers that the kernel needs: a table for each walker, and segments if the flow changes.
-
-A segment is a run of equal steps, over which the gradient is smooth. Its first entries take the
-place of the table's.
-
-Time blocks in fixed memory.
-
-A walker's samples fill blocks of a length that is a power of two. When all `MAX_BLOCKS` are
-full, neighbours merge and the length doubles. The layout depends on the count of samples alone,
-so a run that is extended has the same bits as one that was long from the start.
-
-Sums over groups of walkers, kept in integers.
-
-Integer addition is exact, so these sums have the same bits however the walkers were spread over
-ranks and jobs. Realization r belongs to group r mod the number of groups.
+The functions `shear_turn`, `general_turn` and those of the time blocks are compiled into the
+kernel, and work on plain numbers too.
 """
 
 import os
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -39,10 +22,14 @@ from hpcsim.errors import InputError
 from hpcsim.model import Array
 from hpcsim.model.body import LAST, NEXT, Body
 from hpcsim.model.flow import Flow
+from hpcsim.model.formulas import Components, dot, fma
 from hpcsim.model.jeffery import pack
 from hpcsim.walkers.brownian import indirect_stresslet
 
-# MERGED walkers.kernel.variant
+Integers = NDArray[np.int64]
+Doubles = NDArray[np.float64]
+Words = NDArray[np.uint64]
+Reals = NDArray[np.floating]  # in the precision of the kernel's `Variant`
 
 # Walkers in a tile. Every width gives a walker the same bits.
 NARROW = 16
@@ -57,8 +44,41 @@ QUANTITIES, MAX_QUANTITIES = 18, 24
 TALLIES = 2
 
 
+class Arguments(NamedTuple):
+    """The arguments of the kernel, in their order. Its signature is made from these annotations.
+
+    The arrays come first. They must be contiguous, and reach the kernel as bare pointers.
+    """
+
+    table: Reals  # [row, lane], from `coefficients`
+    orientations: Reals  # [tile, 4, lane], which the kernel advances
+    generators: Words  # [tile, 4, lane], likewise
+    values: Reals  # [quantity, lane], room for one sample
+    sums: Doubles  # [quantity, lane], room for the sums over the open block
+    counts: Integers  # [tile, lane], samples taken since the end of a typed burn-in
+    rows: Integers  # [tile, lane], each walker's row in the next two, or −1 in an empty lane
+    open_sums: Doubles  # [walker, quantity], sums over the block that is not yet full
+    block_means: Doubles  # [walker, block, quantity]
+    trace: Reals  # [tile, sample, 4, lane], the quaternions, if `tracing`
+    occupied: Doubles  # [tile, lane], 1 for a walker and 0 for an empty lane
+    scales: Doubles  # [quantity], the factors that bring a sample to the units of a tally
+    slots: Integers  # [sample, tally], where in `scratch` a sample is added, or −1
+    scratch: Integers  # [slot, quantity, lane], sums on their way to the tallies
+    segments: Doubles  # [sample, entry], from `Segments.rows`, if the flow changes
+    gradients: Doubles  # [step, stage, entry], room for the gradients of one segment
+    tracing: int  # whether to fill `trace`
+    has_blocks: int  # whether the walkers keep time blocks of their own
+    tallies: int  # how many columns of `slots` are in use
+    quantities: int  # in a sample
+    tiles: int
+    steps: int  # between two samples, in a steady flow
+    samples: int  # to take of each walker
+
+
 @dataclass(frozen=True, order=True)
 class Variant:
+    """The choices for which a kernel is compiled. Each variant has machine code of its own."""
+
     scheme: str
     precision: str
     shear: bool  # simple shear along x has a cheaper angular velocity than a general flow
@@ -71,10 +91,10 @@ class Variant:
         return np.float32 if self.precision == "single" else np.float64
 
     def best_width(self, processor: Processor, walkers: float) -> int:
-        """The width for a rank that has work for so many walkers side by side.
+        """Choose the lanes in a tile, for a rank that has work for so many walkers side by side.
 
-        Several registers' worth hide the latency of each other's instructions, until they spill to
-        memory. benchmarks/kernel.py times each number, and `REGISTERS_VARIABLE` chooses one.
+        Several registers' worth hide the latency of each other's instructions, until they spill
+        to memory. benchmarks/kernel.py times each number, and `REGISTERS_VARIABLE` chooses one.
         """
         is_single = self.precision == "single"
         lanes = processor.register_bytes // np.dtype(self.real).itemsize
@@ -90,6 +110,7 @@ class Variant:
 
 
 def _chosen_registers() -> int | None:
+    """Return the number of registers that the user's environment asks for, if any."""
     if not (text := os.environ.get(REGISTERS_VARIABLE, "").strip()):
         return None
     if text not in map(str, range(1, MOST_REGISTERS + 1)):
@@ -100,8 +121,14 @@ def _chosen_registers() -> int | None:
     return int(text)
 
 
-# MERGED walkers.kernel.runge_kutta
-
+# A six-stage Runge–Kutta method of order four, in Williamson's low-storage form:
+#
+#     slope ← CARRY[i] slope + δt f(q),    q ← q + WEIGHT[i] slope.
+#
+# The eight order conditions leave three of its coefficients free. They are chosen so that a step
+# backwards nearly undoes a step forwards in Jeffery's equations. A reversible method does not drift
+# across orbits, and that drift is what limits the step at weak noise.
+# tools/constants/fit_runge_kutta.py makes the fit.
 CARRY = (
     0.0,
     -0.41233460390375093,
@@ -128,9 +155,8 @@ STRIDES = tuple((WEIGHT * _CARRIED).tolist())
 NODES = (0.0, *np.cumsum(STRIDES * np.cumsum(SLOPE_SCALES))[:-1].tolist())
 
 
-# MERGED walkers.kernel.coefficients
-
-# Where each entry begins, in both.
+# Where each entry begins, both in a walker's table and in the row of a segment. In a changing flow
+# the segment's entries take the place of the table's.
 KICK = 0
 HALF_KICK = 3
 STRAIN = 6  # for a sample
@@ -158,25 +184,93 @@ STAGE_GRADIENTS = LONGEST_SEGMENT, len(SLOPE_SCALES), CHANGE - GRADIENT
 # A kick is u (1 + CUBIC u²), with u uniform in (−1, 1). This root of a quartic gives it the
 # kurtosis of a Gaussian.
 CUBIC = 2.9095674098607645
-_VARIANCE = 1 / 3 + 2 * CUBIC / 5 + CUBIC**2 / 7
+KICK_VARIANCE = 1 / 3 + 2 * CUBIC / 5 + CUBIC**2 / 7
 
 
 def _kick(diffusivity: Array, dt: Array | float, scheme: str) -> Array:
-    """Scales of v in the rotation (1, v)/√(1 + v²) that stands for diffusion during `dt`.
+    """Return the amplitudes of a kick, the random rotation that stands for diffusion during
+    `dt`.
 
-    To first order ⟨v_i²⟩ = d_i = D_i δt/2. With ⟨v_i²⟩ = d_i + 2d_i² + d_j d_k every axis
-    decorrelates at Perrin's rate up to O(δt³), which, with Gaussian fourth moments, makes the
-    kick of weak order two.
+    The rotation is the quaternion (1, v)/√(1 + v²). To first order ⟨v_i²⟩ = d_i = D_i δt/2. With
+    ⟨v_i²⟩ = d_i + 2d_i² + d_j d_k every axis decorrelates at Perrin's rate up to O(δt³), which,
+    with Gaussian fourth moments, makes the kick of weak order two.
     """
     d = np.multiply.outer(dt, diffusivity) / 2
     variance = d + 2 * d**2 + d[..., NEXT] * d[..., LAST] if scheme == "rk4-split" else d
-    return np.sqrt(variance / _VARIANCE)
+    return np.sqrt(variance / KICK_VARIANCE)
+
+
+def shear_turn(q: Components, c: Components) -> Components:
+    """Return Jeffery's angular velocity in simple shear along x, in body components.
+
+        ω_i = (a_j² n^k_x n^j_y − a_k² n^j_x n^k_y) / (a_j² + a_k²),  with i, j, k cyclic.
+
+    This form has no cancellation where a slender particle lingers. `c` is `shear_coefficients`,
+    which the kernel's table scales so that the result is ω δt/2.
+    """
+    w, x, y, z = q
+    ww_less_zz, xx_less_yy, xy = fma(w, w, -(z * z)), fma(x, x, -(y * y)), x * y
+    # x2, x3, y1 and y3 are half of n²_x, n³_x, n¹_y and n³_y, which saves the doubling.
+    x1, x2, x3 = ww_less_zz + xx_less_yy, fma(-w, z, xy), fma(w, y, x * z)
+    y1, y2, y3 = fma(w, z, xy), ww_less_zz - xx_less_yy, fma(-w, x, y * z)
+    return (
+        fma(c[0] * x3, y2, c[1] * x2 * y3),
+        fma(c[2] * x1, y3, c[3] * x3 * y1),
+        fma(c[4] * x2, y1, c[5] * x1 * y2),
+    )
+
+
+def shear_coefficients(body: Body) -> Array:
+    """Return the six coefficients `c` of `shear_turn`, for a unit shear rate."""
+    first, second = body.ellipses.T
+    shares = np.stack([first, -second]) / (first + second)
+    # By these factors the x and y components of n¹, n² and n³ exceed those in `shear_turn`.
+    x, y = np.array([1, 2, 2]), np.array([2, 1, 2])
+    return (shares * [x[LAST] * y[NEXT], x[NEXT] * y[LAST]]).T.ravel()
+
+
+def strain_times(strain: Components, n: Components) -> Components:
+    """Return E·n, for a strain with no zz component that is given as xx, yy, yz, zx and xy."""
+    xx, yy, yz, zx, xy = strain
+    return dot((xx, xy, zx), n), dot((xy, yy, yz), n), fma(zx, n[0], yz * n[1])
+
+
+def general_turn(q: Components, c: Components, strain: Components, spin: Components) -> Components:
+    """Return Jeffery's angular velocity ω_i = Ω_i + B_i E_jk in any flow, in body components.
+
+    It takes a sixth fewer operations than `formulas.jeffery_rate`. `strain` and `spin` are from
+    `_turning_part`. `c` is `general_coefficients`, scaled as for `shear_turn`.
+    """
+    w, x, y, z = q
+    xy, xz, yz = x * y, x * z, y * z
+    vector_part = fma(x, x, fma(y, y, z * z))
+    norm = fma(w, w, vector_part)
+    diagonal = fma(0.5, norm, -vector_part)
+    # Half of each body axis.
+    n1 = fma(x, x, diagonal), fma(w, z, xy), fma(-w, y, xz)
+    n2 = fma(-w, z, xy), fma(y, y, diagonal), fma(w, x, yz)
+    n3 = fma(w, y, xz), fma(-w, x, yz), fma(z, z, diagonal)
+    along2, along3 = strain_times(strain, n2), strain_times(strain, n3)
+    # The extra |q|² gives both terms degree four, as in `shear_turn`.
+    weight = c[3] * norm
+    return (
+        fma(c[0], dot(n2, along3), weight * dot(spin, n1)),
+        fma(c[1], dot(n1, along3), weight * dot(spin, n2)),
+        fma(c[2], dot(n1, along2), weight * dot(spin, n3)),
+    )
+
+
+def general_coefficients(body: Body) -> Array:
+    """Return the six coefficients `c` of `general_turn`."""
+    # That function has half of each axis. The strain meets two axes, and the spin one.
+    return np.concatenate([4 * body.bretherton, np.full(3, 2.0)])
 
 
 def _turning_part(gradient: Array) -> Array:
-    """Gradients (..., 3, 3) as (..., 8): xx, yy, yz, zx and xy of E − E_zz I, and then Ω.
+    """Reduce gradients (..., 3, 3) to the eight numbers (..., 8) that turn a particle.
 
-    A multiple of the identity turns nothing, and the zero that it makes saves work.
+    They are xx, yy, yz, zx and xy of E − E_zz I, and then Ω. A multiple of the identity turns
+    nothing, and the zero that it makes saves work.
     """
     strain = _strain(gradient)
     spin = (gradient[..., LAST, NEXT] - gradient[..., NEXT, LAST]) / 2
@@ -188,17 +282,16 @@ def _strain(gradient: Array) -> Array:
 
 
 def coefficients(body: Body, flow: Flow, diffusivity: Array, dt: float, scheme: str) -> Array:
-    """A walker's table. Segments multiply it by their own gradient and step."""
+    """Return a walker's column of the kernel's table, with `ROWS` entries.
+
+    In a changing flow, the segments multiply it by their own gradient and step.
+    """
     stresslets = [body.normal_stresslet, body.shear_stresslet, indirect_stresslet(body)]
     if rate := flow.xy_shear_rate:
-        # ω_i = (a_j² n^k_x n^j_y − a_k² n^j_x n^k_y) / (a_j² + a_k²) has no cancellation where a
-        # slender particle lingers. The factors of 2 are those that `shear_turn` leaves out.
-        first, second = body.ellipses.T
-        shares = np.stack([first, -second]) / (first + second)
-        turn = shares.T.ravel() * [2, 4, 2, 4, 4, 1] * rate
+        turn = shear_coefficients(body) * rate
         stresslets = [rate * part for part in stresslets]
     else:
-        turn = np.concatenate([4 * body.bretherton, np.full(3, 2.0)])
+        turn = general_coefficients(body)
     scales = np.array(SLOPE_SCALES) if scheme == "rk4-split" else np.ones(len(SLOPE_SCALES))
     return np.concatenate(
         [
@@ -214,6 +307,8 @@ def coefficients(body: Body, flow: Flow, diffusivity: Array, dt: float, scheme: 
 
 @dataclass(frozen=True)
 class Segments:
+    """Consecutive pieces of a changing flow. Each is a few equal steps in a smooth gradient."""
+
     dt: Array
     steps: NDArray[np.int64]
     # The gradient is constant + change × Σ polynomial[n] tⁿ, with t from the middle of the segment.
@@ -225,7 +320,7 @@ class Segments:
     owed: Array  # the time of diffusion that the segment before has left to this one
 
     def rows(self, diffusivity: Array, scheme: str) -> Array:
-        """[segment, SEGMENT_SIZE]."""
+        """Lay the segments out as the kernel reads them, with shape (segment, `SEGMENT_SIZE`)."""
         dt = self.dt
         return np.column_stack(
             [
@@ -242,8 +337,9 @@ class Segments:
         )
 
 
-# MERGED walkers.kernel.blocks
-
+# A walker's samples fill time blocks whose length is a power of two. When all `MAX_BLOCKS` are
+# full, neighbours merge and the length doubles. The layout depends on the count of samples alone,
+# so a run that is extended has the same bits as one that was long from the start.
 MAX_BLOCKS = 32
 
 
@@ -282,10 +378,6 @@ def close_block(means: Array, sums: Array, count: int) -> None:
         sums[quantity] = 0.0
 
 
-# MERGED walkers.tally
-
-Integers = NDArray[np.int64]
-
 # A term is rounded to 2⁻⁴⁶ of its bound, so that 64 bits hold `MAX_TERMS` of them twice over.
 RESOLUTION = 2.0**-46
 MAX_TERMS = 2**15
@@ -294,12 +386,18 @@ _LOW_BITS = 32
 
 @dataclass
 class Tally:
-    """The sum in `[slot, quantity, group]` is high × 2³² + low, of `counts[slot, group]` terms."""
+    """Sums of samples over groups of walkers, kept in integers.
+
+    Integer addition is exact, so these sums have the same bits however the walkers were spread
+    over ranks and jobs. Realization r belongs to group r mod the number of groups. A slot is a
+    recorded time or a time block. The sum in `[slot, quantity, group]` is high × 2³² + low, and
+    has `counts[slot, group]` terms.
+    """
 
     high: Integers
     low: Integers
     counts: Integers
-    _uncarried: int = 0
+    _uncarried: int = 0  # the most terms that any sum has gained since the last `carry`
 
     @classmethod
     def empty(cls, slots: int, quantities: int, groups: int) -> "Tally":
@@ -338,16 +436,16 @@ class Tally:
         terms = np.rint(np.where(present[..., None], values, 0)).astype(np.int64)
 
         def by_group(array: np.ndarray) -> Integers:
-            margins = [(first % groups, -(first + len(array)) % groups)] + [(0, 0)] * (
-                array.ndim - 1
-            )
+            before, after = first % groups, -(first + len(array)) % groups
+            margins = [(before, after)] + [(0, 0)] * (array.ndim - 1)
             rounds = np.pad(array, margins).reshape(-1, groups, *array.shape[1:])
             return np.moveaxis(rounds.sum(axis=0), 0, -1)
 
         self.add(slots, 0, by_group(terms), by_group(present))
 
     def __add__(self, other: "Tally") -> "Tally":
-        self.carry(), other.carry()
+        self.carry()
+        other.carry()
         total = Tally(self.high + other.high, self.low + other.low, self.counts + other.counts, 1)
         return total.carry()
 
@@ -360,7 +458,7 @@ class Tally:
         return Tally(pad(self.carry().high), pad(self.low), pad(self.counts))
 
     def halved(self) -> "Tally":
-        """Neighbouring slots merged, and the later half empty."""
+        """Return the tally with each two neighbouring slots merged, and the later half empty."""
 
         def merge(array: Integers) -> Integers:
             return np.concatenate([array[::2] + array[1::2], np.zeros_like(array[::2])])
@@ -368,6 +466,6 @@ class Tally:
         return Tally(merge(self.carry().high), merge(self.low), merge(self.counts), 1).carry()
 
     def sums(self, units: Array) -> Array:
-        """[group, slot, quantity], given each quantity's value of 1."""
+        """Return the sums as floats [group, slot, quantity], given each quantity's value of 1."""
         whole = self.carry().high * 2.0**_LOW_BITS + self.low
         return np.moveaxis(whole, 2, 0) * units[: whole.shape[1]]

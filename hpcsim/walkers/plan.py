@@ -1,14 +1,18 @@
-"""When an ensemble takes its samples, and which of them are recorded. Sample 0 is the start.
+"""Plans how a case is run: the card's values, with every `auto` resolved.
 
-The automatic times of an ensemble: how long it runs, and how often it samples and records.
+A walker takes a sample every few steps, and some of the samples are recorded for curves and
+trajectories. Sample 0 is the start. A `Timeline` says when the samples are taken.
 
-How each case is run: the card's values, with every `auto` resolved.
+`make_plan` makes the `Plan`, with the step and the precision from `accuracy`. What differs
+between a steady flow, a history and a cycle is in the three kinds of `RunKind`. The rules for
+the automatic duration and sampling come last.
 """
 
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -39,20 +43,40 @@ from hpcsim.walkers.kernel_data import (
     coefficients,
 )
 
-# MERGED walkers.timeline
+# In relaxation times. A curve must wait longer, since it does not average over later times.
+BURN_IN, LEAD_IN = 5, 10
+_MAX_STEPS_PER_SAMPLE = 4096
+_PAPER_DURATION = 5e5
+_FOLDED_CYCLES = 200
+_MAX_STEPS = 1e15
+# Up to this γ̇/D, the indirect form of the Brownian stress is worth its sums.
+_INDIRECT_UP_TO = 100
+# Nanoseconds for a walker in double precision, on the machine of driver/forecast.py. A step's is
+# by scheme and by whether the flow is shear along x.
+_STEP_COST = {
+    ("rk4-split", True): 15.0,
+    ("rk4-split", False): 26.0,
+    ("euler-maruyama", True): 5.5,
+    ("euler-maruyama", False): 7.5,
+}
+_SAMPLE_COST, _SLOT_COST, _BINNING_COST = 18.0, 700.0, 350.0
 
 
 class Timeline(ABC):
-    """Records at `times`, which are the samples `recorded`. `lead_in` passes before time 0."""
+    """The times at which an ensemble takes its samples, and which of them it records.
+
+    The records are at `times`, and are the samples `recorded`. `lead_in` passes before time 0.
+    """
 
     def __init__(self, times: Array, recorded: Integers, lead_in: float = 0.0) -> None:
         self.times, self.recorded, self.lead_in = times, recorded, lead_in
 
     def records_after(self, samples: int) -> int:
+        """Return how many records have been taken after so many samples."""
         return int(np.searchsorted(self.recorded, samples, side="right"))
 
     def records(self, samples: Integers) -> Integers:
-        """The record that each sample is, or −1."""
+        """Return the index of the record that each sample is, or −1 if it is none."""
         if not len(self.recorded):
             return np.full_like(samples, -1)
         index = np.searchsorted(self.recorded[:-1], samples)
@@ -64,10 +88,12 @@ class Timeline(ABC):
 
     @abstractmethod
     def time_after(self, samples: int) -> float:
-        """Since the start, lead-in included."""
+        """Return the time since the start after so many samples, with the lead-in."""
 
 
-class EvenTimeline(Timeline):
+class _EvenTimeline(Timeline):
+    """The timeline of a steady flow, in which samples are `interval` apart."""
+
     def __init__(self, interval: float, record_every: int, records: int) -> None:
         index = np.arange(records)
         super().__init__(index.astype(float) * (record_every * interval), index * record_every)
@@ -83,8 +109,14 @@ class Pace:
 
     fastest: float  # where that rate is highest
     at_rest: float
-    lead_in: float  # the time in the steady flow before it, or that of the cycles left out
-    lead_in_step: float
+    lead_in_step: float = 0.0
+    steady_time: float = 0.0  # spent in a steady flow before a history
+    settling_time: float = 0.0  # of the first cycles of an oscillation, which are left out
+
+    @property
+    def lead_in(self) -> float:
+        """The time that passes before the first record."""
+        return self.steady_time + self.settling_time
 
 
 @lru_cache(maxsize=4)
@@ -102,16 +134,17 @@ def step_counts(case: Case, pace: Pace) -> tuple[Array, Array]:
     assert case.protocol is not None
     _, edges, share = _spans(case.protocol, case.times.every)
     wanted = np.diff(edges) * ((1 - share) / pace.at_rest + share / pace.fastest)
-    if pace.lead_in and not case.is_periodic:
-        edges = np.append(-pace.lead_in, edges)
-        wanted = np.append(pace.lead_in / pace.lead_in_step, wanted)
+    if pace.steady_time:
+        edges = np.append(-pace.steady_time, edges)
+        wanted = np.append(pace.steady_time / pace.lead_in_step, wanted)
     return edges, np.maximum(np.ceil(wanted * (1 - 1e-9)), 1)
 
 
 class Schedule(Timeline):
-    """A protocol in segments of a few equal steps. Each counts as a sample, recorded or not.
+    """The timeline of a protocol, which is cut into segments of a few equal steps.
 
-    No step crosses a kink, a jump or an output time. An oscillation's segments repeat.
+    Each segment counts as a sample, recorded or not. No step crosses a kink, a jump or an output
+    time. An oscillation's segments repeat.
     """
 
     def __init__(self, case: Case, pace: Pace) -> None:
@@ -123,24 +156,28 @@ class Schedule(Timeline):
         self.segments, self.steps = int(self._first_segments[-1]), int(self._steps.sum())
         times = _spans(case.protocol, case.times.every)[0]
         recorded = self._first_segments[np.searchsorted(self._edges, times)]
-        if case.is_periodic:
-            recorded += round(pace.lead_in / math.tau) * self.segments
+        recorded += round(pace.settling_time / math.tau) * self.segments
         super().__init__(times, recorded, pace.lead_in)
 
     def slots(self, samples: Integers) -> Integers:
-        """All cycles add to the records of the first, whose start alone is the record at t = 0."""
+        """Return the point of the curve that each sample adds to, or −1.
+
+        All cycles add to the records of the first, whose start alone is the record at t = 0.
+        """
         later_cycles = np.maximum((samples - self.recorded[0] - 1) // self.segments, 0)
         return self.records(samples - later_cycles * self.segments)
 
     def time_after(self, samples: int) -> float:
-        """The time at the end of the last whole span."""
+        """Return the time since the start, at the end of the last span that the samples
+        complete.
+        """
         cycles, segments = divmod(samples, self.segments)
         edges = self._edges - self._edges[0]
         span = np.searchsorted(self._first_segments, segments, side="right") - 1
         return float(cycles * edges[-1] + edges[span])
 
     def after(self, sample: int, count: int) -> Segments:
-        """The next segments."""
+        """Return the `count` segments that follow a sample."""
         # With the one before them, which may have left its last half kick to them.
         samples = sample + np.arange(count + 1)
         segments = (samples - 1) % self.segments
@@ -159,135 +196,12 @@ class Schedule(Timeline):
         return Segments(dt, steps, constant, change, polynomial, is_sampled[1:], at_end, owed)
 
 
-# MERGED walkers.durations
-
-# In relaxation times. A curve must wait longer, since it does not average over later times.
-BURN_IN, LEAD_IN = 5, 10
-_MAX_STEPS_PER_SAMPLE = 4096
-_PAPER_DURATION = 5e5
-_FOLDED_CYCLES = 200
-
-
-def relaxation_of(study: Study, case: Case) -> float:
-    """The time in which the start is forgotten. In an oscillation it may be as long as at rest."""
-    flow = REST if case.is_periodic else case.flow
-    return relaxation_time(case.body, flow, case.peclet, not isinstance(study.initial, tuple))
-
-
-def whole(ratio: float) -> int:
-    """Round up, but not for a rounding error."""
-    return math.ceil(ratio * (1 - 1e-12))
-
-
-def _default_duration(study: Study, case: Case, relaxation: float) -> float:
-    rate = flow_rate(case.flow) or 1.0
-    if math.isinf(case.peclet):
-        return 1e4 / rate
-    duration = min(_PAPER_DURATION / min(rate, 1), 5000 * relaxation)
-    if is_stretching(case.flow):  # the stress of an aligned particle hardly fluctuates
-        duration = min(duration, max(1e4 / rate, 40 * relaxation))
-    duration = float(f"{duration:.2g}")
-    return 100 * duration if study.target_error else duration
-
-
-def _record_span(study: Study, case: Case, relaxation: float) -> float:
-    if case.times.until is not None:
-        return case.times.until
-    longest = math.inf
-    if math.isinf(relaxation) or not study.startup:
-        longest = max(200, 4 * math.pi * case.body.aspect_ratio) / (flow_rate(case.flow) or 1.0)
-    return automatic_until(relaxation, case.times.every, case.times.duration, longest)
-
-
-def planned_duration(study: Study, case: Case, relaxation: float) -> float:
-    if case.times.duration is not None:
-        return case.times.duration
-    duration = _default_duration(study, case, relaxation)
-    if study.is_recorded(case):
-        span = _record_span(study, case, relaxation)
-        only_startup = study.startup and not study.target_error
-        duration = span if only_startup else max(span, duration)
-    burn_in = case.times.burn_in or 0
-    return duration + burn_in if burn_in > duration / 2 else duration
-
-
-def _steps_per_sample(study: Study, case: Case, dt: float, relaxation: float) -> int:
-    """A sample costs as much as a step, and samples close in time are nearly the same."""
-    if study.steps_per_sample is not None:
-        return study.steps_per_sample
-    tumble = 1 / (flow_rate(case.flow) or 1e-300)
-    interval = min(relaxation / 2, max(10 * tumble, min(relaxation / 50, 20 * tumble)))
-    if math.isinf(case.peclet):
-        interval = tumble / 2
-    # Powers of two leave few different values, and only walkers with the same one share a tile.
-    return int(np.clip(2.0 ** math.floor(math.log2(interval / dt)), 2, _MAX_STEPS_PER_SAMPLE))
-
-
-def sampling(study: Study, case: Case, dt: float, relaxation: float) -> tuple[float, int, int, int]:
-    """The step, fitted to the records; steps per sample; samples per record; and records."""
-    steps = _steps_per_sample(study, case, dt, relaxation)
-    if not study.is_recorded(case):
-        return dt, steps, 1, 0
-    span = _record_span(study, case, relaxation)
-    every = case.times.every or automatic_every(span, case.flow)
-    if case.times.dt is None:
-        steps = study.steps_per_sample or min(steps, whole(every / dt))
-        record_every = whole(every / (dt * steps))
-        dt = every / (record_every * steps)
-    else:
-        between = max(1, round(every / dt))
-        steps = study.steps_per_sample or max(n for n in range(1, steps + 1) if between % n == 0)
-        record_every = max(1, round(between / steps))
-    records = math.floor(span / (record_every * steps * dt) * (1 + 1e-9)) + 1
-    if records - 1 > MAX_RECORDED_TIMES:
-        raise InputError(
-            f"every: {case} would be recorded {records:,} times, and the limit is "
-            f"{MAX_RECORDED_TIMES:,}. Raise 'every' or lower 'until'."
-        )
-    return dt, steps, record_every, records
-
-
-def lead_in_time(study: Study, case: Case, relaxation: float) -> float:
-    """The time before a protocol's first record. `relaxation` is 0 if there is no need to wait."""
-    if not case.is_periodic:
-        return LEAD_IN * relaxation if study.initial == "steady" else 0.0
-    time = LEAD_IN * relaxation if case.times.burn_in is None else case.times.burn_in
-    return math.tau * _cycles(time)
-
-
-def _cycles(time: float) -> int:
-    # A typed multiple of 2π has only so many digits.
-    return math.ceil(time / math.tau * (1 - 1e-4)) if time < 1e3 else math.ceil(time / math.tau)
-
-
-def folded_cycles(case: Case, relaxation: float, lead_in: float) -> int:
-    """How many cycles of an oscillation are averaged. Without noise, all are the same."""
-    if case.times.duration is not None:
-        return max(1, _cycles(case.times.duration) - round(lead_in / math.tau))
-    if math.isinf(relaxation):
-        return 1
-    return _cycles(min(5000 * relaxation, max(_FOLDED_CYCLES * math.tau, 20 * relaxation)))
-
-
-# MERGED walkers.plan
-
-MAX_STEPS = 1e15
-# Up to this γ̇/D, the indirect form of the Brownian stress is worth its sums.
-_INDIRECT_UP_TO = 100
-# Nanoseconds for a walker in double precision, on the machine of driver/cost.py. A step's is
-# by scheme and by whether the flow is shear along x.
-_STEP_COST = {
-    ("rk4-split", True): 15.0,
-    ("rk4-split", False): 26.0,
-    ("euler-maruyama", True): 5.5,
-    ("euler-maruyama", False): 7.5,
-}
-_SAMPLE_COST, _SLOT_COST, _BINNING_COST = 18.0, 700.0, 350.0
-
-
 @dataclass(frozen=True)
 class Plan:
-    """Stored with a run, so that a checkpoint goes on as it began under any later rules."""
+    """The step, precision, duration and sampling of one particle's walkers.
+
+    It is stored with a run, so that a checkpoint goes on as it began under any later rules.
+    """
 
     dt: float  # in a protocol, where the flow is fastest
     steps_per_sample: int  # in a protocol, on average
@@ -319,65 +233,57 @@ class Plan:
 
     @property
     def quantities(self) -> int:
+        """The number of quantities in a sample."""
         return MAX_QUANTITIES if self.indirect else QUANTITIES
 
-    @property
-    def pace(self) -> Pace:
-        return Pace(self.dt, self.longest_dt, self.lead_in, self.lead_in_dt)
-
     def timeline(self, case: Case) -> Timeline:
-        if case.protocol:
-            return Schedule(case, self.pace)
-        return EvenTimeline(self.interval, self.record_every, self.records)
+        return run_kind(case).timeline(self)
 
     def settled(self, case: Case) -> int:
-        """Samples in the burn-in of a run that is long enough."""
+        """Return the number of samples in the burn-in, if the run is long enough for all of it."""
         if case.times.burn_in is not None:
             return self.skipped
-        return whole(BURN_IN * self.relaxation_time / self.interval)
+        return _round_up(BURN_IN * self.relaxation_time / self.interval)
 
     def burn_in(self, case: Case) -> float:
         """The time that the finished run will leave out, but for rounding to whole blocks."""
-        if case.protocol:
-            return self.lead_in
-        most = self.samples / 2 if case.times.burn_in is None else self.skipped
-        return min(self.settled(case), most) * self.interval
-
-    def _is_xy_shear(self, case: Case) -> bool:
-        if not case.protocol:
-            return bool(case.flow.xy_shear_rate)
-        has_flow_before = self.lead_in and not case.is_periodic
-        before_fits = not has_flow_before or case.flow.xy_shear_rate
-        return bool(before_fits and accuracy.hardest_flow(case).xy_shear_rate)
+        return run_kind(case).burn_in(self)
 
     def variant(self, study: Study, case: Case) -> Variant:
+        """Return the variant of the kernel that the plan needs, at the default width."""
         precision, changing = "single" if self.single else "double", case.protocol is not None
-        return Variant(study.scheme, precision, self._is_xy_shear(case), self.newton_norm, changing)
+        is_shear = run_kind(case).is_xy_shear(self)
+        return Variant(study.scheme, precision, is_shear, self.newton_norm, changing)
 
     def table(self, study: Study, case: Case) -> Array:
         """The kernel's coefficients. In a protocol they are for a unit step, and a unit rate."""
-        flow, dt = case.flow, self.dt
-        if case.protocol:
-            flow, dt = SHEAR if self._is_xy_shear(case) else REST, 1.0
+        flow, dt = run_kind(case).table_flow_and_step(self)
         diffusivity = accuracy.carried_diffusivity(case, self.defers_spin)
         return coefficients(case.body, flow, diffusivity, dt, study.scheme)
 
     def cost_per_sample(self, study: Study, case: Case) -> float:
-        """Rough nanoseconds for one walker, as benchmarks/flows.py measures them."""
-        step = _STEP_COST[study.scheme, self._is_xy_shear(case)] * (1.1 if case.protocol else 1)
+        """Estimate the nanoseconds that one walker takes for a sample and the steps before it.
+
+        The figures are those that benchmarks/flows.py measures.
+        """
+        kind = run_kind(case)
+        step = _STEP_COST[study.scheme, kind.is_xy_shear(self)] * kind.step_cost_factor
         cost = (self.steps_per_sample * step + _SAMPLE_COST) * (0.55 if self.single else 1)
-        # An oscillation adds most samples to a few hundred sums, which stay in the cache. A curve
-        # has a sum for every record, and each of those costs far more.
-        if case.is_periodic:
-            cost += 2 * _SAMPLE_COST
+        cost += kind.folding_cost
+        # A curve has a sum for every record, and these do not stay in the cache.
         if study.startup or case.protocol:
             sharing = min(max(study.realizations / self.groups, 1), 8)
             cost += (_SAMPLE_COST + _SLOT_COST / sharing) * min(self.records / self.samples, 1)
-        return cost + _BINNING_COST * bool(study.distribution)
+        if study.distribution:
+            cost += _BINNING_COST
+        return cost
 
 
 def make_plan(study: Study, case: Case, earlier: Plan | None = None) -> Plan:
-    """An `earlier` plan changes only in its duration."""
+    """Choose the step, precision, burn-in and sampling for one particle's walkers.
+
+    A resumed run passes its `earlier` plan, of which only the duration may change.
+    """
     if study.initial == "steady" and study.is_recorded(case) and not case.protocol:
         raise InputError(
             "initial: the walkers' startup and trajectories begin from isotropy or from angles. To "
@@ -386,14 +292,7 @@ def make_plan(study: Study, case: Case, earlier: Plan | None = None) -> Plan:
         )
     relaxation = relaxation_of(study, case)
     plan = earlier or _new_plan(study, case, relaxation)
-    if not case.protocol:
-        duration = planned_duration(study, case, relaxation)
-        samples = max(whole(duration / plan.interval), plan.skipped + 1)
-    else:
-        samples = Schedule(case, plan.pace).segments
-    if case.is_periodic:
-        folded = folded_cycles(case, relaxation, plan.lead_in)
-        samples *= round(plan.lead_in / math.tau) + folded
+    samples = run_kind(case).samples(study, plan, relaxation)
     _require_finite_work(case, samples * plan.steps_per_sample, plan.dt)
     if study.distribution and plan.settled(case) >= samples:
         raise InputError(
@@ -404,7 +303,8 @@ def make_plan(study: Study, case: Case, earlier: Plan | None = None) -> Plan:
 
 
 def _require_finite_work(case: Case, steps: float, dt: float) -> None:
-    if steps > MAX_STEPS:
+    """Refuse a case with so many steps that it could never finish."""
+    if steps > _MAX_STEPS:
         key, remedy = "duration", "Shorten the duration or raise dt."
         if case.protocol:
             key, remedy = "protocol", "Use method: solver, whose steps can be far longer."
@@ -413,17 +313,8 @@ def _require_finite_work(case: Case, steps: float, dt: float) -> None:
         )
 
 
-def _wants_indirect(case: Case) -> bool:
-    """Whether there is a Brownian stress whose indirect form holds, and may be the quieter."""
-    flow = case.flow_at(0)
-    if not case.body.is_aligned_by_flow or math.isinf(case.peclet) or not flow.strain.any():
-        return False
-    if case.protocol:
-        return case.is_periodic
-    return bool(flow_rate(flow) * case.peclet * case.body.resistance[1] <= _INDIRECT_UP_TO)
-
-
 def stress_bound(case: Case) -> float:
+    """Return a power of two above every component of a stress that the case can sample."""
     body = case.body
     stresslets = [body.shear_stresslet, 4 * body.normal_stresslet, indirect_stresslet(body)]
     # No strain's norm is above its flow's turning rate.
@@ -431,54 +322,326 @@ def stress_bound(case: Case) -> float:
     return 2.0 ** math.ceil(math.log2(np.abs(stresslets).max() * strain))
 
 
-def _pace(study: Study, case: Case, dt: float, wait: float) -> Pace:
-    def step_in(flow: Flow) -> float:
-        return case.times.dt or accuracy.step_in(study, case, flow)
-
-    assert case.protocol is not None
-    # No step passes an output time, so a longer one would only mislead.
-    spacing = float(np.diff(case.protocol.output_times(case.times.every)).max())
-    dt = case.times.dt or min(dt, spacing)
-    lead_in = lead_in_time(study, case, wait)
-    return Pace(dt, max(dt, step_in(REST)), lead_in, step_in(case.flow) if lead_in else 0.0)
-
-
 def _new_plan(study: Study, case: Case, relaxation: float) -> Plan:
-    dt = case.times.dt or accuracy.automatic_step(study, case)
-    flow = case.flow_at(0) if case.is_periodic else case.flow
-    stationary = not isinstance(study.initial, tuple) and not (
-        case.body.is_aligned_by_flow and flow.strain.any()
-    )
-    wait = 0.0 if stationary or math.isinf(relaxation) else relaxation
-    if case.protocol:
-        dt = (pace := _pace(study, case, dt, wait)).fastest
-        _require_finite_work(case, step_counts(case, pace)[1].sum(), dt)
-        schedule = Schedule(case, pace)
-        steps, record_every, records = (
-            round(schedule.steps / schedule.segments),
-            1,
-            len(schedule.times),
-        )
-        skipped = 0
-    else:
-        dt, steps, record_every, records = sampling(study, case, dt, relaxation)
-        pace, skipped = Pace(dt, 0.0, 0.0, 0.0), whole((case.times.burn_in or 0) / (dt * steps))
+    """Make every choice of a plan but its number of samples."""
+    kind = run_kind(case)
+    is_aligning = case.body.is_aligned_by_flow and kind.aligning_flow.strain.any()
+    starts_steady = not isinstance(study.initial, tuple) and not is_aligning
+    wait = 0.0 if starts_steady or math.isinf(relaxation) else relaxation
+    wanted_dt = case.times.dt or accuracy.automatic_step(study, case)
+    timing = kind.timing(study, wanted_dt, relaxation, wait)
+    pace, dt = timing.pace, timing.pace.fastest
     single = (study.precision or accuracy.automatic_precision(study, case, dt)) == "single"
+    has_brownian_stress = (
+        case.body.is_aligned_by_flow and math.isfinite(case.peclet) and case.flow_at(0).strain.any()
+    )
     return Plan(
         dt=dt,
-        steps_per_sample=steps,
+        steps_per_sample=timing.steps_per_sample,
         single=single,
         newton_norm=single and not case.protocol and accuracy.allows_newton_norm(study, case, dt),
         relaxation_time=wait,
         samples=0,
-        skipped=skipped,
-        record_every=record_every,
-        records=records,
-        indirect=_wants_indirect(case),
-        groups=64 if records <= 5000 else WIDE,
+        skipped=timing.skipped,
+        record_every=timing.record_every,
+        records=timing.records,
+        indirect=bool(has_brownian_stress) and kind.suits_indirect_stress(),
+        groups=64 if timing.records <= 5000 else WIDE,
         stress_bound=stress_bound(case),
         defers_spin=accuracy.should_defer(study, case, max(dt, pace.at_rest, pace.lead_in_step)),
         longest_dt=pace.at_rest,
         lead_in=pace.lead_in,
         lead_in_dt=pace.lead_in_step,
     )
+
+
+class _Timing(NamedTuple):
+    """The steps and the sampling of a new run, with the meanings that they have in `Plan`."""
+
+    pace: Pace
+    steps_per_sample: int
+    records: int
+    record_every: int = 1
+    skipped: int = 0
+
+
+class RunKind(ABC):
+    """What a plan does differently in a steady flow, along a history and round a cycle."""
+
+    step_cost_factor: ClassVar[float] = 1.0  # over the cost of a step in a steady flow
+    folding_cost: ClassVar[float] = 0.0  # nanoseconds to add a sample to those of earlier cycles
+
+    def __init__(self, case: Case) -> None:
+        self.case = case
+
+    @property
+    def aligning_flow(self) -> Flow:
+        """The flow that takes the particles from their start to the state that is waited for."""
+        return self.case.flow
+
+    @property
+    def relaxing_flow(self) -> Flow:
+        """The flow in which the time to forget the start is estimated."""
+        return self.case.flow
+
+    @abstractmethod
+    def timing(self, study: Study, dt: float, relaxation: float, wait: float) -> _Timing:
+        """Fit the step `dt` to the output times. `wait` is `relaxation`, or 0 if there is none."""
+
+    @abstractmethod
+    def samples(self, study: Study, plan: Plan, relaxation: float) -> int:
+        """Return the number of samples in the whole run."""
+
+    @abstractmethod
+    def timeline(self, plan: Plan) -> Timeline: ...
+
+    @abstractmethod
+    def burn_in(self, plan: Plan) -> float: ...
+
+    @abstractmethod
+    def is_xy_shear(self, plan: Plan) -> bool:
+        """Whether the flow is simple shear along x from the first step to the last."""
+
+    @abstractmethod
+    def table_flow_and_step(self, plan: Plan) -> tuple[Flow, float]:
+        """Return the flow and the step for which the kernel's table is made."""
+
+    @abstractmethod
+    def suits_indirect_stress(self) -> bool:
+        """Whether the indirect form of the Brownian stress holds, and may be the quieter."""
+
+
+class SteadyRun(RunKind):
+    """A run in a constant flow, which is sampled evenly and averaged after a burn-in."""
+
+    def timing(self, study: Study, dt: float, relaxation: float, wait: float) -> _Timing:
+        dt, steps, record_every, records = _sampling(study, self.case, dt, relaxation)
+        skipped = _round_up((self.case.times.burn_in or 0) / (dt * steps))
+        return _Timing(Pace(dt, at_rest=0.0), steps, records, record_every, skipped)
+
+    def samples(self, study: Study, plan: Plan, relaxation: float) -> int:
+        duration = _planned_duration(study, self.case, relaxation)
+        return max(_round_up(duration / plan.interval), plan.skipped + 1)
+
+    def timeline(self, plan: Plan) -> Timeline:
+        return _EvenTimeline(plan.interval, plan.record_every, plan.records)
+
+    def burn_in(self, plan: Plan) -> float:
+        most = plan.samples / 2 if self.case.times.burn_in is None else plan.skipped
+        return min(plan.settled(self.case), most) * plan.interval
+
+    def is_xy_shear(self, plan: Plan) -> bool:
+        return bool(self.case.flow.xy_shear_rate)
+
+    def table_flow_and_step(self, plan: Plan) -> tuple[Flow, float]:
+        return self.case.flow, plan.dt
+
+    def suits_indirect_stress(self) -> bool:
+        case = self.case
+        return bool(flow_rate(case.flow) * case.peclet * case.body.resistance[1] <= _INDIRECT_UP_TO)
+
+
+class ProtocolRun(RunKind):
+    """A run in a changing flow, which follows a `Schedule` after a lead-in."""
+
+    step_cost_factor = 1.1
+
+    @abstractmethod
+    def _lead_in(self, study: Study, wait: float) -> float:
+        """Choose the time that passes before the first record."""
+
+    @abstractmethod
+    def _with_lead_in(self, pace: Pace, time: float) -> Pace:
+        """Return the pace with a lead-in of this time, spent as this kind of run spends it."""
+
+    def pace(self, plan: Plan) -> Pace:
+        return self._with_lead_in(Pace(plan.dt, plan.longest_dt, plan.lead_in_dt), plan.lead_in)
+
+    def timing(self, study: Study, dt: float, relaxation: float, wait: float) -> _Timing:
+        case = self.case
+        assert case.protocol is not None
+
+        def step_in(flow: Flow) -> float:
+            return case.times.dt or accuracy.step_in(study, case, flow)
+
+        # No step passes an output time, so a longer one would only mislead.
+        spacing = float(np.diff(case.protocol.output_times(case.times.every)).max())
+        dt = case.times.dt or min(dt, spacing)
+        lead_in = self._lead_in(study, wait)
+        pace = Pace(dt, max(dt, step_in(REST)), step_in(case.flow) if lead_in else 0.0)
+        pace = self._with_lead_in(pace, lead_in)
+        _require_finite_work(case, step_counts(case, pace)[1].sum(), dt)
+        schedule = Schedule(case, pace)
+        return _Timing(pace, round(schedule.steps / schedule.segments), len(schedule.times))
+
+    def timeline(self, plan: Plan) -> Schedule:
+        return Schedule(self.case, self.pace(plan))
+
+    def burn_in(self, plan: Plan) -> float:
+        return plan.lead_in
+
+    def is_xy_shear(self, plan: Plan) -> bool:
+        if self.pace(plan).steady_time and not self.case.flow.xy_shear_rate:
+            return False
+        return bool(accuracy.hardest_flow(self.case).xy_shear_rate)
+
+    def table_flow_and_step(self, plan: Plan) -> tuple[Flow, float]:
+        # The segments bring their own gradient and step, so the table is for a unit of each.
+        return SHEAR if self.is_xy_shear(plan) else REST, 1.0
+
+
+class HistoryRun(ProtocolRun):
+    """A run that follows a history once, from the initial state or from that of a steady flow."""
+
+    def _lead_in(self, study: Study, wait: float) -> float:
+        return LEAD_IN * wait if study.initial == "steady" else 0.0
+
+    def _with_lead_in(self, pace: Pace, time: float) -> Pace:
+        return replace(pace, steady_time=time)
+
+    def samples(self, study: Study, plan: Plan, relaxation: float) -> int:
+        return self.timeline(plan).segments
+
+    def suits_indirect_stress(self) -> bool:
+        return False
+
+
+class CycleRun(ProtocolRun):
+    """A run in an oscillation, which leaves out the first cycles and averages the later ones."""
+
+    # Samples go to a few hundred sums, which stay in the cache.
+    folding_cost = 2 * _SAMPLE_COST
+
+    @property
+    def aligning_flow(self) -> Flow:
+        return self.case.flow_at(0)
+
+    @property
+    def relaxing_flow(self) -> Flow:
+        # An oscillation may take as long to settle as a fluid at rest.
+        return REST
+
+    def _lead_in(self, study: Study, wait: float) -> float:
+        burn_in = self.case.times.burn_in
+        return math.tau * _cycles(LEAD_IN * wait if burn_in is None else burn_in)
+
+    def _with_lead_in(self, pace: Pace, time: float) -> Pace:
+        return replace(pace, settling_time=time)
+
+    def samples(self, study: Study, plan: Plan, relaxation: float) -> int:
+        settling = round(plan.lead_in / math.tau)
+        if self.case.times.duration is not None:
+            folded = max(1, _cycles(self.case.times.duration) - settling)
+        elif math.isinf(relaxation):
+            folded = 1  # without noise all cycles are the same
+        else:
+            time = max(_FOLDED_CYCLES * math.tau, 20 * relaxation)
+            folded = _cycles(min(5000 * relaxation, time))
+        return self.timeline(plan).segments * (settling + folded)
+
+    def suits_indirect_stress(self) -> bool:
+        return True
+
+
+def run_kind(case: Case) -> RunKind:
+    """Decide whether a case is run in a steady flow, along a history or round a cycle."""
+    if case.protocol is None:
+        return SteadyRun(case)
+    return HistoryRun(case) if case.history else CycleRun(case)
+
+
+def relaxation_of(study: Study, case: Case) -> float:
+    """Estimate the time in which the walkers forget their start."""
+    flow = run_kind(case).relaxing_flow
+    return relaxation_time(case.body, flow, case.peclet, not isinstance(study.initial, tuple))
+
+
+def _round_up(ratio: float) -> int:
+    """Round up, but not for a rounding error."""
+    return math.ceil(ratio * (1 - 1e-12))
+
+
+def _default_duration(study: Study, case: Case, relaxation: float) -> float:
+    """Choose a duration for the time averages. With a target error it is only an upper limit."""
+    rate = flow_rate(case.flow) or 1.0
+    if math.isinf(case.peclet):
+        return 1e4 / rate
+    duration = min(_PAPER_DURATION / min(rate, 1), 5000 * relaxation)
+    if is_stretching(case.flow):  # the stress of an aligned particle hardly fluctuates
+        duration = min(duration, max(1e4 / rate, 40 * relaxation))
+    duration = float(f"{duration:.2g}")
+    return 100 * duration if study.target_error else duration
+
+
+def _record_span(study: Study, case: Case, relaxation: float) -> float:
+    """Return the time up to which curves and trajectories are recorded in a steady flow."""
+    if case.times.until is not None:
+        return case.times.until
+    longest = math.inf
+    if math.isinf(relaxation) or not study.startup:
+        longest = max(200, 4 * math.pi * case.body.aspect_ratio) / (flow_rate(case.flow) or 1.0)
+    return automatic_until(relaxation, case.times.every, case.times.duration, longest)
+
+
+def _planned_duration(study: Study, case: Case, relaxation: float) -> float:
+    """Return the card's duration, or one that covers the averages, the records and the burn-in."""
+    if case.times.duration is not None:
+        return case.times.duration
+    duration = _default_duration(study, case, relaxation)
+    if study.is_recorded(case):
+        span = _record_span(study, case, relaxation)
+        only_startup = study.startup and not study.target_error
+        duration = span if only_startup else max(span, duration)
+    burn_in = case.times.burn_in or 0
+    return duration + burn_in if burn_in > duration / 2 else duration
+
+
+def _steps_per_sample(study: Study, case: Case, dt: float, relaxation: float) -> int:
+    """Choose the number of steps between two samples in a steady flow.
+
+    A sample costs as much as a step, and samples close in time are nearly the same.
+    """
+    if study.steps_per_sample is not None:
+        return study.steps_per_sample
+    tumble = 1 / (flow_rate(case.flow) or 1e-300)
+    interval = min(relaxation / 2, max(10 * tumble, min(relaxation / 50, 20 * tumble)))
+    if math.isinf(case.peclet):
+        interval = tumble / 2
+    # Powers of two leave few different values, and only walkers with the same one share a tile.
+    return int(np.clip(2.0 ** math.floor(math.log2(interval / dt)), 2, _MAX_STEPS_PER_SAMPLE))
+
+
+def _sampling(
+    study: Study, case: Case, dt: float, relaxation: float
+) -> tuple[float, int, int, int]:
+    """Fit the step and the sampling of a steady flow to the times that are recorded.
+
+    The result is the step, the steps per sample, the samples per record and the number of
+    records.
+    """
+    steps = _steps_per_sample(study, case, dt, relaxation)
+    if not study.is_recorded(case):
+        return dt, steps, 1, 0
+    span = _record_span(study, case, relaxation)
+    every = case.times.every or automatic_every(span, case.flow)
+    if case.times.dt is None:
+        steps = study.steps_per_sample or min(steps, _round_up(every / dt))
+        record_every = _round_up(every / (dt * steps))
+        dt = every / (record_every * steps)
+    else:
+        between = max(1, round(every / dt))
+        steps = study.steps_per_sample or max(n for n in range(1, steps + 1) if between % n == 0)
+        record_every = max(1, round(between / steps))
+    records = math.floor(span / (record_every * steps * dt) * (1 + 1e-9)) + 1
+    if records - 1 > MAX_RECORDED_TIMES:
+        raise InputError(
+            f"every: {case} would be recorded {records:,} times, and the limit is "
+            f"{MAX_RECORDED_TIMES:,}. Raise 'every' or lower 'until'."
+        )
+    return dt, steps, record_every, records
+
+
+def _cycles(time: float) -> int:
+    """Return the number of whole cycles that cover a time."""
+    # A typed multiple of 2π has only so many digits.
+    return math.ceil(time / math.tau * (1 - 1e-4)) if time < 1e3 else math.ceil(time / math.tau)

@@ -1,13 +1,8 @@
-"""Moves walkers into the lanes of a kernel and back.
+"""Runs the compiled kernel on one rank's walkers, a few milliseconds at a time.
 
-Checks a newly compiled kernel against the numpy formulas.
-
-The loader enters it by a convention that is internal to numba, so another version could make it
-return wrong numbers without any error.
-
-The walkers' kernel as something to compile.
-
-Advances one rank's walkers, a few milliseconds at a time.
+A `Tile` moves walkers into the lanes of a kernel and back. `StepProgram` is the kernel as
+something to compile, and `discrepancy` is the trial that new machine code must pass. A `Runner`
+decides which walkers share a tile, and keeps what they record.
 """
 
 import math
@@ -23,12 +18,10 @@ from hpcsim.compiled.native import Kernel
 from hpcsim.compiled.processor import host
 from hpcsim.model import Array
 from hpcsim.model.flow import SHEAR, Flow
-from hpcsim.model.formulas import add_turn
 from hpcsim.model.jeffery import angular_velocity, matrix_from_quaternion, observe
 from hpcsim.model.shapes import ellipsoid
 from hpcsim.model.study import Case, Study
-from hpcsim.walkers import accuracy
-from hpcsim.walkers import kernel_data as entries
+from hpcsim.walkers import accuracy, kernel_data, langevin_step, quaternion_change
 from hpcsim.walkers.ensemble import POOLS, Ensemble, Key, LocalState, Span, Totals, Walkers, starts
 from hpcsim.walkers.kernel_data import (
     MAX_BLOCKS,
@@ -40,6 +33,7 @@ from hpcsim.walkers.kernel_data import (
     STAGE_GRADIENTS,
     TALLIES,
     WIDE,
+    Arguments,
     Integers,
     Tally,
     Variant,
@@ -47,22 +41,26 @@ from hpcsim.walkers.kernel_data import (
 )
 from hpcsim.walkers.plan import Schedule
 
-# MERGED walkers.tile
-
 MAX_TRACE = 1024  # samples
 _CACHE_LINE = 64
 
 
 def aligned(shape: tuple[int, ...], kind: DTypeLike) -> np.ndarray:
-    """A vector load that straddles two cache lines costs double."""
+    """Return an array of zeros that begins on a cache line.
+
+    A vector load that straddles two cache lines costs double.
+    """
     size = int(np.prod(shape)) * np.dtype(kind).itemsize
     raw = np.zeros(size + _CACHE_LINE, np.uint8)
     offset = -raw.ctypes.data % _CACHE_LINE
     return raw[offset : offset + size].view(kind).reshape(shape)
 
 
-class Tallying:
-    """Where the kernel is to add each of the next samples. It sums into scratch rows first."""
+class _Tallying:
+    """The places in the tallies to which each of the next samples is to be added.
+
+    The kernel sums into rows of scratch memory, which `Tile.collect` then moves to the tallies.
+    """
 
     def __init__(self, units: Array, samples: int) -> None:
         self.scales = 1 / units
@@ -71,7 +69,7 @@ class Tallying:
         self.targets: list[tuple[Tally, Integers, Integers]] = []
 
     def include(self, tally: Tally, slots: Integers) -> None:
-        """`slots` has an entry for each sample, which is negative for those left out."""
+        """Have each sample added to its entry of `slots` in `tally`, unless that is negative."""
         due = slots >= 0
         if due.any():
             used, rows, hits = np.unique(slots[due], return_inverse=True, return_counts=True)
@@ -81,16 +79,18 @@ class Tallying:
 
 
 class Tile:
+    """A loaded kernel with its working memory, which advances `width` walkers side by side."""
+
     def __init__(self, variant: Variant, kernel: Kernel) -> None:
         self.width = width = variant.width
         self._kernel, self._real = kernel, variant.real
         self._table = aligned((ROWS, width), variant.real)
-        self._work = aligned((MAX_QUANTITIES, width), variant.real)
+        self._values = aligned((MAX_QUANTITIES, width), variant.real)
         self._sums = aligned((MAX_QUANTITIES, width), np.float64)
         self._trace = aligned((MAX_TRACE, 4, width), variant.real)
         self._scratch = aligned((TALLIES * MAX_TRACE * MAX_QUANTITIES * width,), np.int64)
         self._gradients = aligned(STAGE_GRADIENTS, np.float64)
-        self._untallied = Tallying(np.ones(MAX_QUANTITIES), MAX_TRACE)
+        self._untallied = _Tallying(np.ones(MAX_QUANTITIES), MAX_TRACE)
 
     def advance(
         self,
@@ -101,7 +101,7 @@ class Tile:
         steps: int | Array,
         samples: int,
         tracing: bool = False,
-        tallying: Tallying | None = None,
+        tallying: _Tallying | None = None,
     ) -> Array:
         """Take `samples` samples, `steps` steps apart, of the walkers at `lanes[tile, lane]`.
 
@@ -116,27 +116,45 @@ class Tile:
         tallying, occupied = tallying or self._untallied, lanes >= 0
         # Empty lanes repeat a walker, so that they hold harmless numbers.
         members, filled = lanes[occupied], np.where(occupied, lanes, lanes.max())
-        orientation, generator = (
-            np.ascontiguousarray(array[filled].swapaxes(1, 2), kind)
-            for array, kind in ((walkers.orientation, self._real), (walkers.generator, np.uint64))
-        )
+        orientation = np.ascontiguousarray(walkers.orientation[filled].swapaxes(1, 2), self._real)
+        generator = np.ascontiguousarray(walkers.generator[filled].swapaxes(1, 2), np.uint64)
         segments, count = (steps, 0) if isinstance(steps, np.ndarray) else (np.zeros(0), steps)
-        arrays = [
-            *(self._table, orientation, generator, self._work, self._sums),
-            *(walkers.samples[filled] - skipped[filled], np.ascontiguousarray(lanes)),
-            *(walkers.open_sums, walkers.block_means, self._trace),
-            *(occupied.astype(float), tallying.scales, tallying.rows, self._scratch),
-            *(np.ascontiguousarray(segments), self._gradients),
-        ]
-        flags = tracing, len(walkers.open_sums) > 0, len(tallying.targets)
-        self._kernel(arrays, *flags, walkers.open_sums.shape[1], len(lanes), count, samples)
+        arguments = Arguments(
+            table=self._table,
+            orientations=orientation,
+            generators=generator,
+            values=self._values,
+            sums=self._sums,
+            counts=walkers.samples[filled] - skipped[filled],
+            rows=np.ascontiguousarray(lanes),
+            open_sums=walkers.open_sums,
+            block_means=walkers.block_means,
+            trace=self._trace,
+            occupied=occupied.astype(float),
+            scales=tallying.scales,
+            slots=tallying.rows,
+            scratch=self._scratch,
+            segments=np.ascontiguousarray(segments),
+            gradients=self._gradients,
+            tracing=tracing,
+            has_blocks=len(walkers.open_sums) > 0,
+            tallies=len(tallying.targets),
+            quantities=walkers.open_sums.shape[1],
+            tiles=len(lanes),
+            steps=count,
+            samples=samples,
+        )
+        arrays = [each for each in arguments if isinstance(each, np.ndarray)]
+        numbers = [each for each in arguments if not isinstance(each, np.ndarray)]
+        self._kernel(arrays, *numbers)
         walkers.orientation[members] = orientation.swapaxes(1, 2)[occupied]
         walkers.generator[members] = generator.swapaxes(1, 2)[occupied]
         walkers.samples[members] += samples
-        trace = self._trace[: len(lanes) * samples * tracing].reshape(len(lanes), -1, 4, self.width)
+        traced = samples if tracing else 0
+        trace = self._trace[: len(lanes) * traced].reshape(len(lanes), traced, 4, self.width)
         return np.moveaxis(trace, 3, 1)[occupied].astype(float)
 
-    def collect(self, tallying: Tallying, realization: int, lanes: Integers) -> None:
+    def collect(self, tallying: _Tallying, realization: int, lanes: Integers) -> None:
         """Move the sums of the last `advance` into their tallies.
 
         `realization` is that of the first lane. In every tile, a lane must be of the same group.
@@ -146,7 +164,8 @@ class Tile:
         piece = math.gcd(self.width, WIDE)
         for tally, slots, hits in tallying.targets:
             shape = len(slots), len(tallying.scales), self.width
-            sums = self._scratch[begin : (begin := begin + int(np.prod(shape)))].reshape(shape)
+            sums = self._scratch[begin : begin + math.prod(shape)].reshape(shape)
+            begin += sums.size
             counts = hits[:, None] * occupants
             for first in range(0, self.width, piece):
                 group = (realization + first) % tally.counts.shape[1]
@@ -155,8 +174,7 @@ class Tile:
             sums[:] = 0
 
 
-# MERGED walkers.trial
-
+# The trial of a new kernel: a triaxial particle, and a flow with no symmetry.
 _BODY, _PECLET = ellipsoid(3, 2), 10
 _SKEW = np.array([[0.3, 0.9, -0.2], [0.1, -0.5, 0.4], [-0.3, 0.2, 0.2]])
 # Steps so short that all methods of order four agree.
@@ -164,21 +182,17 @@ _DT, _STEPS = 0.01, 5
 _UNITS = np.full(QUANTITIES, 2.0**-40)
 
 
-def _gradient(variant: Variant, time: float) -> Array:
+def _trial_gradient(variant: Variant, time: float) -> Array:
     """The trial's gradient, at a time that is counted from its middle."""
-    return (-0.8 * SHEAR.gradient if variant.shear else _SKEW) * (1 + 9 * time * variant.changing)
+    gradient = -0.8 * SHEAR.gradient if variant.shear else _SKEW
+    return gradient * (1 + 9 * time) if variant.changing else gradient
 
 
-def _turn(q: Array, v: Array) -> Array:
-    return np.stack(add_turn((0, 0, 0, 0), tuple(q.T), tuple(v.T)), axis=-1)
+def kernel_noise(generators: np.ndarray, count: int) -> Array:
+    """Return the first `count` random numbers ξ that the kernel draws from these generators.
 
-
-def _unit(q: Array) -> Array:
-    return q / np.linalg.norm(q, axis=1, keepdims=True)
-
-
-def _kicks(generators: np.ndarray, count: int) -> Array:
-    """[kick, walker, axis], of unit amplitude."""
+    They have mean 0 and variance 1, and the shape (kick, walker, axis).
+    """
     words = []
     for state in generators:
         source = np.random.SFC64()
@@ -187,49 +201,72 @@ def _kicks(generators: np.ndarray, count: int) -> Array:
     low, high = np.moveaxis(np.array(words).T.copy()[..., None].view(np.uint32), -1, 0)
     bits = np.stack([low, high, (low << 21) | ((high & 0x7FF) << 10)], axis=-1)
     u = ((bits.view(np.int32) >> 11) + 0.5) / 2**20
-    return u * (1 + entries.CUBIC * u * u)
+    return u * (1 + kernel_data.CUBIC * u * u) / math.sqrt(kernel_data.KICK_VARIANCE)
 
 
-def _expected(variant: Variant, q: Array, generators: np.ndarray, table: Array) -> Array:
+def _trial_steps(variant: Variant, q: Array, generators: np.ndarray, table: Array) -> Array:
+    """Take the trial's steps in numpy, with the classical Runge–Kutta method for `rk4-split`."""
+
+    def flow(time: float) -> Flow:
+        return Flow.from_gradient(_trial_gradient(variant, time))
+
     def drift(q: Array, time: float) -> Array:
-        flow = Flow.from_gradient(_gradient(variant, time))
-        return _turn(q, angular_velocity(_BODY, flow, matrix_from_quaternion(q)) * _DT / 2)
+        omega = angular_velocity(_BODY, flow(time), matrix_from_quaternion(q))
+        return quaternion_change(q, omega * _DT)
 
-    whole, half = (table[first : first + 3] for first in (entries.KICK, entries.HALF_KICK))
-    kicks, middles = _kicks(generators, _STEPS + 1), (np.arange(_STEPS) + (1 - _STEPS) / 2) * _DT
+    def kicked(q: Array, xi: Array, row: int) -> Array:
+        deviations = 2 * table[row : row + 3] * math.sqrt(kernel_data.KICK_VARIANCE)
+        q = q + quaternion_change(q, deviations * xi)
+        return q / np.linalg.norm(q, axis=1, keepdims=True)
+
+    noise = kernel_noise(generators, _STEPS + 1)
+    middles = (np.arange(_STEPS) + (1 - _STEPS) / 2) * _DT
     if variant.scheme == "euler-maruyama":
-        for time, kick in zip(middles, kicks, strict=False):
-            q = _unit(q + drift(q, time) + _turn(q, whole * kick))
+        for step, time in enumerate(middles):
+            q = langevin_step(_BODY, flow(time), _PECLET, q, _DT, noise[step])
         return q
-    kicks *= np.array([half, *[whole] * (_STEPS - 1), half])[:, None]
-    q = _unit(q + _turn(q, kicks[0]))
-    for time, kick in zip(middles, kicks[1:], strict=True):
+    q = kicked(q, noise[0], kernel_data.HALF_KICK)
+    for step, time in enumerate(middles, 1):
         a = drift(q, time - _DT / 2)
         b = drift(q + a / 2, time)
         c = drift(q + b / 2, time)
         q = q + (a + 2 * b + 2 * c + drift(q + c, time + _DT / 2)) / 6
-        q = _unit(q + _turn(q, kick))
+        q = kicked(q, noise[step], kernel_data.KICK if step < _STEPS else kernel_data.HALF_KICK)
     return q
 
 
-def _table(variant: Variant, flow: Flow, dt: float) -> Array:
-    return entries.coefficients(_BODY, flow, _BODY.diffusivity(_PECLET), dt, variant.scheme)
+def _trial_table(variant: Variant, flow: Flow, dt: float) -> Array:
+    return kernel_data.coefficients(_BODY, flow, _BODY.diffusivity(_PECLET), dt, variant.scheme)
 
 
-def _segment(variant: Variant, at_end: Array) -> Array:
-    middle = _gradient(variant, 0)[None]
-    gradient = middle, _gradient(variant, 1) - middle, np.eye(1, entries.DEGREE + 1, 1)
-    ends = np.array([True]), at_end[None], np.zeros(1)
-    segments = entries.Segments(np.array([_DT]), np.array([_STEPS]), *gradient, *ends)
+def _trial_segment(variant: Variant, at_end: Array) -> Array:
+    """Return the trial's changing flow as one segment."""
+    middle = _trial_gradient(variant, 0)[None]
+    segments = kernel_data.Segments(
+        dt=np.array([_DT]),
+        steps=np.array([_STEPS]),
+        constant=middle,
+        change=_trial_gradient(variant, 1) - middle,
+        polynomial=np.eye(1, kernel_data.DEGREE + 1, 1),
+        is_sampled=np.array([True]),
+        gradient_at_end=at_end[None],
+        owed=np.zeros(1),
+    )
     return segments.rows(_BODY.diffusivity(_PECLET), variant.scheme)
 
 
 def discrepancy(variant: Variant, code: bytes) -> float:
-    """The largest error of a few steps and a sample, in units of what rounding may cause."""
-    width, flow = variant.width, Flow.from_gradient(_gradient(variant, _STEPS * _DT / 2))
+    """Try a kernel's machine code on a few steps and a sample, and return its error against
+    numpy.
+
+    The error is in units of what rounding may cause. The trial is needed because the loader
+    enters the code by a convention that is internal to numba, so another version could make it
+    return wrong numbers without any error.
+    """
+    width, flow = variant.width, Flow.from_gradient(_trial_gradient(variant, _STEPS * _DT / 2))
     first, generators = starts(1, Case(3, 2, _PECLET), range(width), None)
-    steady = _table(variant, flow, _DT)
-    q = _expected(variant, first, generators, steady)
+    steady = _trial_table(variant, flow, _DT)
+    q = _trial_steps(variant, first, generators, steady)
     sample = observe(_BODY, flow, matrix_from_quaternion(q))
 
     kept = 0 if variant.changing else width
@@ -237,12 +274,13 @@ def discrepancy(variant: Variant, code: bytes) -> float:
     zeros, lanes = np.zeros(width, np.int64), np.arange(width)[None]
     span = Span((0, 0), 0, width)
     walkers = Walkers(span, first, generators, zeros.copy(), sums, means, np.zeros((0, 0, 4)))
-    tally, tallying = Tally.empty(1, QUANTITIES, width), Tallying(_UNITS, 1)
+    tally, tallying = Tally.empty(1, QUANTITIES, width), _Tallying(_UNITS, 1)
     tallying.include(tally, np.array([0]))
-    unit = _table(variant, SHEAR if variant.shear else flow, 1)
-    table, steps = (
-        (unit, _segment(variant, flow.gradient)) if variant.changing else (steady, _STEPS)
-    )
+    table = steady
+    steps: int | Array = _STEPS
+    if variant.changing:
+        table = _trial_table(variant, SHEAR if variant.shear else flow, 1)
+        steps = _trial_segment(variant, flow.gradient)
     tile = Tile(variant, Kernel(code))
     trace = tile.advance(
         walkers, lanes, np.tile(table, (width, 1)), zeros, steps, 1, True, tallying
@@ -255,39 +293,38 @@ def discrepancy(variant: Variant, code: bytes) -> float:
     return float(worst / (3e-5 if variant.precision == "single" else 3e-8))
 
 
-# MERGED walkers.program
-
-
 @dataclass(frozen=True)
 class StepProgram:
-    """Only the process that compiles calls these methods, so only it imports numba."""
+    """One variant of the walkers' kernel, as a `compiled.Program`.
+
+    Only the process that compiles calls these methods, so only it imports numba.
+    """
 
     variant: Variant
 
+    # `compiled.cache` adds the files that all kernels share, such as model/formulas.py.
     sources: ClassVar[tuple[str, ...]] = ("walkers/kernel.py", "walkers/kernel_data.py")
 
     def build(self) -> Any:
-        from hpcsim.walkers.kernel import build
+        from hpcsim.walkers.kernel import build_kernel
 
-        return build(self.variant)
+        return build_kernel(self.variant)
 
     def discrepancy(self, code: bytes) -> float:
-
         return discrepancy(self.variant, code)
 
-
-# MERGED walkers.runner
 
 _SLICE_NANOSECONDS = 2e7
 _SEEDED_AT_ONCE = 4096
 _FEW_TO_SWEEP = 16 * WIDE
 _SHARED_ARRAYS = ("orientation", "generator", "samples", "open_sums", "block_means")
 
-# Walkers of one kind can follow each other in a tile. The last entry says whether they are tallied.
+# A variant, the steps per sample, the quantities in a sample, and whether samples are tallied.
 Kind = tuple[Variant, int, int, bool]
 
 
 def kind_of(study: Study, ensemble: Ensemble, realization: int) -> Kind:
+    """Return what a walker must have in common with others to share a tile with them."""
     plan, tallied = ensemble.plan, ensemble.has_curve or realization >= ensemble.kept
     steps = 0 if ensemble.case.protocol else plan.steps_per_sample
     return plan.variant(study, ensemble.case), steps, plan.quantities, tallied
@@ -297,21 +334,26 @@ def differ_in_width_at_most(first: StepProgram, second: StepProgram) -> bool:
     return replace(first.variant, width=second.variant.width) == second.variant
 
 
-def _shared(chunks: list[Walkers]) -> Walkers:
-    """One set of arrays for the chunks, whose own become views of it."""
+def _share_arrays(chunks: list[Walkers]) -> Walkers:
+    """Copy the chunks into one set of arrays, and make their own arrays views of it."""
     whole, size = replace(chunks[0]), sum(len(chunk.span) for chunk in chunks)
     for name in _SHARED_ARRAYS:
         example, begin = getattr(whole, name), 0
-        setattr(whole, name, array := np.empty((size, *example.shape[1:]), example.dtype))
+        array = np.empty((size, *example.shape[1:]), example.dtype)
+        setattr(whole, name, array)
         for chunk in chunks:
-            view = array[begin : (begin := begin + len(chunk.span))]
+            view = array[begin : begin + len(chunk.span)]
+            begin += len(view)
             view[:] = getattr(chunk, name)
             setattr(chunk, name, view)
     return whole
 
 
 def _unseeded(chunk: Walkers) -> Iterator[slice]:
-    """They may lie anywhere, since each rank of an earlier job began with its own part."""
+    """Yield the rows of the walkers that have not started, a few thousand at a time.
+
+    They may lie anywhere, since each rank of an earlier job began with its own part.
+    """
     ends = np.flatnonzero(np.diff(chunk.is_seeded, prepend=True, append=True))
     for first, last in ends.reshape(-1, 2).tolist():
         for begin in range(first, last, _SEEDED_AT_ONCE):
@@ -319,12 +361,14 @@ def _unseeded(chunk: Walkers) -> Iterator[slice]:
 
 
 def _record(ensemble: Ensemble, trajectory: Array, places: Any, orientations: Array) -> None:
-    owed = ensemble.plan.defers_spin
-    trajectory[places] = accuracy.turned(orientations, trajectory[places]) if owed else orientations
+    """Write orientations into `trajectory[places]`, with any deferred spin that waits there."""
+    if ensemble.plan.defers_spin:
+        orientations = accuracy.spun_orientations(orientations, trajectory[places])
+    trajectory[places] = orientations
 
 
-def _steps(study: Study, ensemble: Ensemble, done: int, samples: int) -> int | Array:
-    """What `Tile.advance` needs for the next samples."""
+def _next_steps(study: Study, ensemble: Ensemble, done: int, samples: int) -> int | Array:
+    """Return the `steps` of `Tile.advance` for the next samples: a number, or segments."""
     if not isinstance(ensemble.timeline, Schedule):
         return ensemble.plan.steps_per_sample
     diffusivity = accuracy.carried_diffusivity(ensemble.case, ensemble.plan.defers_spin)
@@ -332,7 +376,10 @@ def _steps(study: Study, ensemble: Ensemble, done: int, samples: int) -> int | A
 
 
 class Runner:
-    """Takes the `local` walkers up to `lengths`, the number of samples wanted of each ensemble."""
+    """Takes the `local` walkers up to `lengths`, the number of samples wanted of each ensemble.
+
+    `work_done` counts the work so far, in the nanoseconds of `Plan.cost_per_sample`.
+    """
 
     def __init__(
         self,
@@ -362,9 +409,11 @@ class Runner:
             self._totals[key] = self._totals.get(key, Totals()).filled(ensembles[key])
 
     def _left(self, chunk: Walkers) -> Integers:
+        """Return the number of samples that each walker of the chunk has still to take."""
         return self._lengths[chunk.span.key] - chunk.samples
 
     def _widened(self, kind: Kind, chunks: list[Walkers]) -> Variant:
+        """Return the kind's variant, in the width that suits the work left in these chunks."""
         variant, *_, tallied = kind
         left = [self._left(chunk) for chunk in chunks]
         walkers = sum(part.sum(dtype=float) for part in left) / float(max(map(np.max, left)))
@@ -375,6 +424,7 @@ class Runner:
 
     @property
     def programs(self) -> set[StepProgram]:
+        """The kernels that this work needs."""
         return {StepProgram(variant) for variant, _, _ in self._groups}
 
     def slices(self, code: Mapping[StepProgram, bytes]) -> Iterator[None]:
@@ -423,12 +473,13 @@ class Runner:
                 yield
 
     def _slice_length(self, key: Key, width: int) -> int:
+        """Return the number of samples that one tile takes in a slice of the work."""
         # The costs are those of narrow tiles. A wider one is chosen where it takes little longer.
         return max(1, int(_SLICE_NANOSECONDS / (self._costs[key] * min(width, NARROW))))
 
     def _run_together(self, tile: Tile, chunks: list[Walkers]) -> Iterator[None]:
-        """Walkers with nothing to tally share tiles, whichever ensembles they belong to."""
-        walkers, keys = _shared(chunks), [chunk.span.key for chunk in chunks]
+        """Advance walkers that have nothing to tally, in tiles that mix their ensembles."""
+        walkers, keys = _share_arrays(chunks), [chunk.span.key for chunk in chunks]
         sizes = [len(chunk.span) for chunk in chunks]
         owner, offsets = np.repeat(np.arange(len(chunks)), sizes), np.cumsum([0, *sizes])
         plans = [self._ensembles[key].plan for key in keys]
@@ -466,17 +517,16 @@ class Runner:
         # Stop where others wait, to go on together.
         ahead = int(chunk.samples[~lagging].min(initial=self._lengths[key]))
         samples = min(budget, ahead - done, MAX_TRACE)
-        before, period = (
-            chunk.span.begin % width,
-            max(POOLS * ensemble.has_pool, ensemble.plan.groups),
-        )
+        before, period = chunk.span.begin % width, ensemble.plan.groups
+        if ensemble.has_pool:
+            period = max(POOLS, period)
         lanes = np.where(lagging, np.arange(len(lagging)), -1)
         lanes = np.pad(lanes, (before, -chunk.span.end % width), constant_values=-1)
         lanes, stride = lanes.reshape(-1, width), math.lcm(period, width) // width
         table = np.tile(self._rows[key], (width, 1))
         skipped = np.broadcast_to(ensemble.plan.skipped, len(lagging))
         tallying = self._tallying(chunk, done, samples)
-        steps = _steps(self._study, ensemble, done, samples)
+        steps = _next_steps(self._study, ensemble, done, samples)
         for phase in range(min(stride, len(lanes))):
             # These tiles hold the same groups, so their sums can be added in the kernel.
             alike = lanes[phase::stride]
@@ -493,9 +543,10 @@ class Runner:
                     self._keep(chunk, members, trace)
                 yield
 
-    def _tallying(self, chunk: Walkers, done: int, samples: int) -> Tallying:
+    def _tallying(self, chunk: Walkers, done: int, samples: int) -> _Tallying:
+        """Assign the chunk's next samples to the slots of its ensemble's curve and pool."""
         ensemble, totals = self._ensembles[chunk.span.key], self._totals[chunk.span.key]
-        tallying = Tallying(ensemble.units, samples)
+        tallying = _Tallying(ensemble.units, samples)
         if totals.curve:
             tallying.include(totals.curve, ensemble.timeline.slots(done + 1 + np.arange(samples)))
         if totals.pool and chunk.span.begin >= ensemble.kept:
@@ -521,8 +572,7 @@ class Runner:
             _record(ensemble, chunk.trajectory, (members[:, None], records[due]), trace[:, due])
         grid, histogram = self._grids[chunk.span.key], self._totals[chunk.span.key].histogram
         if grid is not None and histogram is not None:
-            settled = trace[:, max(0, ensemble.plan.settled(ensemble.case) - before) :].reshape(
-                -1, 4
-            )
+            first = max(0, ensemble.plan.settled(ensemble.case) - before)
+            settled = trace[:, first:].reshape(-1, 4)
             # A step that is far too large can overflow; the estimates report that.
             np.add.at(histogram, grid.cells(settled[np.isfinite(settled).all(axis=1)]), 1)

@@ -1,9 +1,7 @@
-"""Time averages of an ensemble, and their statistics.
+"""The time averages of an ensemble, their standard errors, and when a `target_error` is met.
 
-Realizations are independent, so the spread of their time averages, or of those of groups of them,
-gives a standard error that needs no estimate of a correlation time.
-
-The stopping rule of an ensemble with a `target_error`.
+Realizations are independent, so the spread of their time averages, or of those of groups of
+them, gives a standard error that needs no estimate of a correlation time.
 """
 
 import math
@@ -19,8 +17,6 @@ from hpcsim.walkers.brownian import to_moments
 from hpcsim.walkers.ensemble import POOLS, Ensemble, PartialSums, Walkers
 from hpcsim.walkers.kernel_data import MAX_BLOCKS, block_length
 from hpcsim.walkers.plan import BURN_IN
-
-# MERGED walkers.averages
 
 
 def spread(sums: Array, counts: Array) -> tuple[Array, Array]:
@@ -47,9 +43,11 @@ class Blocks:
     realizations: int
 
     def between(self, begin: int, end: int | None = None) -> tuple[Array, Array]:
+        """Return each group's sums and count of samples in the blocks begin … end − 1."""
         return self.sums[:, begin:end].sum(axis=1), self.counts[:, begin:end].sum(axis=1)
 
     def means(self, begin: int, end: int | None = None) -> Array:
+        """Return each group's means over the blocks begin … end − 1."""
         sums, counts = self.between(begin, end)
         return sums / counts[:, None]
 
@@ -76,7 +74,11 @@ def _own_blocks(
 
 
 def blocks_of(ensemble: Ensemble, partial_sums: PartialSums) -> list[Blocks]:
-    """One entry for a finished ensemble. In mid-run, one for each length, with the longest last."""
+    """Gather an ensemble's time blocks, with one entry for each length that walkers have
+    reached.
+
+    The longest is last. A finished ensemble has one entry, and so has one with a pool.
+    """
     plan, kept = ensemble.plan, Walkers.joined(partial_sums.chunks)
     counts = sorted(set((kept.samples[: ensemble.kept] - plan.skipped).tolist()))
     own = [(count, *_own_blocks(ensemble, kept, count)) for count in counts if count > 0]
@@ -94,7 +96,8 @@ def blocks_of(ensemble: Ensemble, partial_sums: PartialSums) -> list[Blocks]:
     if (most := partial_sums.most - plan.skipped) <= 0:
         return []
     totals = partial_sums.totals.filled(ensemble)
-    totals.lengthen_pool(length := block_length(most))
+    length = block_length(most)
+    totals.lengthen_pool(length)
     assert totals.pool is not None
     pooled, pooled_sizes = totals.pool.sums(ensemble.units), totals.pool.counts.T.astype(float)
     for count, rows, sums, sizes in own:
@@ -121,6 +124,8 @@ def is_steady(ensemble: Ensemble, begin: float, end: float) -> bool:
 
 @dataclass(frozen=True)
 class TimeAverages:
+    """An ensemble's moments, averaged over its walkers and over the time after the burn-in."""
+
     moments: Moments
     realizations: int
     # The least among the realizations.
@@ -131,6 +136,7 @@ class TimeAverages:
 
     @classmethod
     def of(cls, ensemble: Ensemble, lengths: list[Blocks]) -> "TimeAverages":
+        """Average the blocks that `blocks_of` has gathered."""
         # In mid-run, realizations that lag far behind would only add their transient and noise.
         lengths = [blocks for blocks in lengths if 2 * blocks.edges[-1] > lengths[-1].edges[-1]]
         empty = np.empty((0, ensemble.plan.quantities))
@@ -164,8 +170,7 @@ class TimeAverages:
         return float((np.linalg.norm(viscosities[:, 1:], axis=1) / abs(viscosities[:, 0])).max())
 
 
-# MERGED walkers.stopping
-
+# The ratio between the lengths at which a run with a target error looks at its error.
 _GROWTH = 2**0.25
 
 

@@ -1,4 +1,8 @@
-"""The walkers' reasons not to trust a number, each with its remedy."""
+"""The walkers' reasons not to trust a number, each with its remedy.
+
+`plan_warnings` needs only the plan, and so serves before a run too. The functions `about_…` look
+at the estimates.
+"""
 
 import math
 import re
@@ -90,14 +94,15 @@ NO_SAMPLES = Caveat("no samples", "Unfinished: no samples yet.")
 UNFINISHED = Caveat("unfinished", "Unfinished: these are the estimates so far.")
 
 
-def _time(value: float) -> str:
-    """Rounded up to two digits, and written as on a card."""
+def _card_time(value: float) -> str:
+    """Round a time up to two digits, and write it as on a card."""
     unit = 10.0 ** (math.floor(math.log10(value)) - 1) if value else 1
     rounded = math.ceil(value / unit - 1e-9) * unit
     return re.sub(r"e\+0?", "e", f"{rounded:.5g}")
 
 
-def _step(study: Study, case: Case, plan: Plan) -> list[Caveat]:
+def _about_step(study: Study, case: Case, plan: Plan) -> list[Caveat]:
+    """Warn of a step that is too long for η, for the normal stresses or for the target error."""
     error = accuracy.step_error(study, case, plan.dt)
     if case.times.dt is not None:
         automatic = accuracy.automatic_step(study, case)
@@ -113,9 +118,10 @@ def _step(study: Study, case: Case, plan: Plan) -> list[Caveat]:
     return []
 
 
-def _memory_of_start(
+def _about_start(
     study: Study, case: Case, plan: Plan, burn_in: float, duration: float
 ) -> list[Caveat]:
+    """Warn if a steady run or its burn-in is too short for the walkers to forget their start."""
     relaxation = plan.relaxation_time
     if not relaxation or duration <= burn_in or case.protocol:
         return []
@@ -126,32 +132,38 @@ def _memory_of_start(
     if duration < 1.6 * BURN_IN * relaxation:
         kind = SHORT_RUN
     elif left > 0.5:
-        kind = SHORT_BURN_IN(burn_in=_time(burn_in), better=_time(wait * relaxation))
+        kind = SHORT_BURN_IN(burn_in=_card_time(burn_in), better=_card_time(wait * relaxation))
     else:
         return []
     kind = MEAN_OVER_STARTUP if study.startup else kind
-    return [kind(relaxation=_time(relaxation), duration=_time(4 * wait * relaxation))]
+    return [kind(relaxation=_card_time(relaxation), duration=_card_time(4 * wait * relaxation))]
 
 
 def plan_warnings(study: Study, case: Case, plan: Plan, length: bool = True) -> list[Caveat]:
-    """What the plan alone shows. `length` includes whether the planned run is long enough."""
-    cautions = _step(study, case, plan)
+    """Return the warnings that follow from the plan alone.
+
+    With `length`, they include whether the planned run is long enough.
+    """
+    caveats = _about_step(study, case, plan)
     if plan.single and accuracy.automatic_precision(study, case, plan.dt) != "single":
-        cautions.append(UNTESTED_PRECISION)
+        caveats.append(UNTESTED_PRECISION)
     if math.isinf(case.peclet) and case.protocol is None:
-        cautions.append(NO_NOISE)
+        caveats.append(NO_NOISE)
     if study.realizations == 1:
-        cautions.append(ONE_REALIZATION)
+        caveats.append(ONE_REALIZATION)
     elif study.realizations < ENOUGH_REALIZATIONS:
-        cautions.append(FEW_REALIZATIONS(count=study.realizations, enough=ENOUGH_REALIZATIONS))
+        caveats.append(FEW_REALIZATIONS(count=study.realizations, enough=ENOUGH_REALIZATIONS))
     if length:
         duration = plan.samples * plan.interval
-        cautions += _memory_of_start(study, case, plan, plan.burn_in(case), duration)
-    return cautions
+        caveats += _about_start(study, case, plan, plan.burn_in(case), duration)
+    return caveats
 
 
 def _is_drifting(averages: TimeAverages) -> bool:
-    """A check on the estimated relaxation time, from the data."""
+    """Whether η differs between the two halves of the averaged time by more than chance allows.
+
+    This checks the estimated relaxation time against the data.
+    """
     trends = averages.trends
     if len(trends) < _TREND_REALIZATIONS:
         return False
@@ -160,11 +172,12 @@ def _is_drifting(averages: TimeAverages) -> bool:
 
 
 def _about_averages(study: Study, ensemble: Ensemble, averages: TimeAverages) -> list[Caveat]:
+    """Warn if the time averages still remember the start, by the estimate or by the data."""
     case, plan, duration = ensemble.case, ensemble.plan, averages.duration
-    cautions = _memory_of_start(study, case, plan, averages.burn_in, duration)
-    if plan.relaxation_time and not cautions and _is_drifting(averages):
-        return [DRIFTING(burn_in=_time(duration), duration=_time(4 * duration))]
-    return cautions
+    caveats = _about_start(study, case, plan, averages.burn_in, duration)
+    if plan.relaxation_time and not caveats and _is_drifting(averages):
+        return [DRIFTING(burn_in=_card_time(duration), duration=_card_time(4 * duration))]
+    return caveats
 
 
 def about_estimates(
@@ -174,19 +187,22 @@ def about_estimates(
     averages: TimeAverages | None,
     finished: bool,
 ) -> list[Caveat]:
-    """`finished` says whether the whole run is. A protocol has no `averages`."""
+    """Warn of a run that blew up, is unfinished or too short, or has missed its target error.
+
+    `finished` says whether the whole run is. A protocol has no `averages`.
+    """
     if not partial_sums.is_finite:
         return [BLOWN_UP]
     if averages and not averages.realizations:
         return [NO_SAMPLES]
-    cautions = _about_averages(study, ensemble, averages) if averages else []
+    caveats = _about_averages(study, ensemble, averages) if averages else []
     target = study.target_error
     if not finished and partial_sums.fewest < ensemble.plan.samples:
-        cautions.append(UNFINISHED)
+        caveats.append(UNFINISHED)
     elif averages and target and (error := averages.relative_error(ensemble)) > target:
         needed = averages.duration * (error / target) ** 2
-        cautions.append(TARGET_MISSED(percent=100 * error, duration=_time(1.3 * needed)))
-    return cautions
+        caveats.append(TARGET_MISSED(percent=100 * error, duration=_card_time(1.3 * needed)))
+    return caveats
 
 
 def about_bias(
@@ -218,7 +234,10 @@ def about_bias(
 
 
 def about_cycle(ensemble: Ensemble, gap: Moments) -> list[Caveat]:
-    """`gap` is the start of the first averaged cycle less the mean of the ends of all."""
+    """Warn if an oscillation has not settled.
+
+    `gap` is the start of the first averaged cycle less the mean of the ends of all.
+    """
     plan, axes = ensemble.plan, slice(SHORT_AXIS.start, None)
     # Without noise every cycle retraces the first.
     if not plan.relaxation_time:
@@ -231,5 +250,5 @@ def about_cycle(ensemble: Ensemble, gap: Moments) -> list[Caveat]:
         wait, reason = 4 * plan.lead_in, "the alignment still drifts from one cycle to the next"
     else:
         return []
-    duration = _time(wait + ensemble.duration)
-    return [UNSETTLED_CYCLE(reason=reason, burn_in=_time(wait), duration=duration)]
+    duration = _card_time(wait + ensemble.duration)
+    return [UNSETTLED_CYCLE(reason=reason, burn_in=_card_time(wait), duration=duration)]

@@ -11,10 +11,10 @@ from hpcsim import HpcsimError
 from hpcsim.compiled import cache, native
 from hpcsim.compiled.compilation import TESTED_VERSIONS, machine_code
 from hpcsim.compiled.processor import Processor, host
-from hpcsim.model.flow import SHEAR
-from hpcsim.model.jeffery import matrix_from_quaternion, observe
+from hpcsim.model.flow import SHEAR, Flow
+from hpcsim.model.jeffery import angular_velocity, matrix_from_quaternion, observe
 from hpcsim.model.study import Case
-from hpcsim.walkers import kernel_data
+from hpcsim.walkers import kernel_data, langevin_step
 from hpcsim.walkers.ensemble import Span, Walkers, starts
 from hpcsim.walkers.kernel_data import (
     CUBIC,
@@ -26,7 +26,7 @@ from hpcsim.walkers.kernel_data import (
     block_length,
     coefficients,
 )
-from hpcsim.walkers.runner import StepProgram, Tile, discrepancy
+from hpcsim.walkers.runner import StepProgram, Tile, discrepancy, kernel_noise
 
 DOUBLE = Variant("rk4-split", "double", shear=True, newton_norm=False)
 SINGLE = Variant("rk4-split", "single", shear=True, newton_norm=True)
@@ -56,6 +56,55 @@ def numpy_generator(state):
     generator = np.random.SFC64()
     generator.state = generator.state | {"state": {"state": np.array(state, np.uint64)}}
     return generator
+
+
+def test_the_plain_step_has_the_papers_mean_and_covariance():
+    case, dt = Case(3, 2, 0.1), 1e-6
+    (q,), _ = starts(1, case, range(1), None)
+    # These six values of the noise have mean 0 and unit covariance exactly.
+    xi = np.sqrt(3) * np.vstack([np.eye(3), -np.eye(3)])
+    changes = langevin_step(case.body, SHEAR, case.peclet, q, dt, xi) - q
+    w, x, y, z = q
+    g = np.array([[-x, w, z, -y], [-y, -z, w, x], [-z, y, -x, w]])
+    omega = angular_velocity(case.body, SHEAR, matrix_from_quaternion(q))
+    d = 1 / (case.peclet * case.body.resistance)
+    mean = g.T @ omega / 2 - d.sum() * q / 4
+    np.testing.assert_allclose(changes.mean(axis=0) / dt, mean, atol=1e-5)
+    np.testing.assert_allclose(changes.T @ changes / 6 / dt, g.T @ np.diag(d) @ g / 2, atol=1e-5)
+
+
+def test_the_kernel_takes_the_plain_step():
+    case, dt, steps = Case(3, 2, 1), 0.05, 40
+    walkers = new_walkers(NARROW, case)
+    q = walkers.orientation.copy()
+    for xi in kernel_noise(walkers.generator, steps):
+        q = langevin_step(case.body, SHEAR, case.peclet, q, dt, xi)
+    advance(EULER, walkers, range(NARROW), 1, dt=dt, steps=steps, case=case)
+    np.testing.assert_allclose(walkers.orientation, q, rtol=0, atol=1e-13)
+
+
+def test_a_short_step_of_the_default_scheme_is_two_plain_half_steps():
+    # The flow moves q by about 5e-6 and a kick by 5e-4. The schemes differ by their product.
+    case, dt = Case(3, 2, 1), 1e-5
+    walkers = new_walkers(NARROW, case)
+    q = walkers.orientation.copy()
+    for xi in kernel_noise(walkers.generator, 2):
+        q = langevin_step(case.body, SHEAR, case.peclet, q, dt / 2, xi)
+    advance(DOUBLE, walkers, range(NARROW), 1, dt=dt, steps=1, case=case)
+    np.testing.assert_allclose(walkers.orientation, q, rtol=0, atol=3e-8)
+
+
+def test_the_kernels_two_forms_of_the_angular_velocity_are_jefferys():
+    body, q = CASE.body, starts(1, CASE, range(20), None)[0]
+    axes = matrix_from_quaternion(q)
+    found = kernel_data.shear_turn(tuple(q.T), kernel_data.shear_coefficients(body))
+    np.testing.assert_allclose(np.transpose(found), angular_velocity(body, SHEAR, axes), atol=1e-14)
+
+    flow = Flow.from_gradient([[0.3, 0.9, -0.2], [0.1, -0.3, 0.4], [-0.3, 0.2, 0]])
+    strain = flow.strain[[0, 1, 1, 2, 0], [0, 1, 2, 0, 1]]
+    c = kernel_data.general_coefficients(body)
+    found = kernel_data.general_turn(tuple(q.T), c, strain, flow.spin)
+    np.testing.assert_allclose(np.transpose(found), angular_velocity(body, flow, axes), atol=1e-14)
 
 
 def test_every_lane_of_the_kernel_follows_numpys_sfc64():
