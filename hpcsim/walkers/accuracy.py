@@ -68,7 +68,7 @@ _HARMLESS_SPIN = 2e-4
 
 @lru_cache(maxsize=16)
 def _hardest_flow(protocol: Protocol) -> Flow:
-    """A steady flow that needs as short a step as any moment of the protocol."""
+    """Return a steady flow that needs as short a step as any moment of the protocol."""
     gradients = protocol.extremes
     kind = SHEAR if np.count_nonzero(gradients) == np.count_nonzero(gradients[:, 0, 1]) else _MIXED
     return Flow.from_gradient(kind.gradient * (turning_rates(gradients).max() / flow_rate(kind)))
@@ -80,7 +80,9 @@ def hardest_flow(case: Case) -> Flow:
 
 
 def _drifting_time(case: Case) -> float:
-    """How long the integrator's drift across orbits adds up: until diffusion or the run ends it."""
+    """Return how long the integrator's drift across orbits adds up: until diffusion or the run
+    ends it.
+    """
     if case.history:
         return min(case.peclet, case.history.end)
     if math.isfinite(case.peclet):
@@ -89,7 +91,9 @@ def _drifting_time(case: Case) -> float:
 
 
 def weakness(case: Case) -> float:
-    """The strain over which errors add up along orbits. A flow without vorticity has none."""
+    """Return the strain over which errors add up along orbits. A flow without vorticity has
+    none.
+    """
     flow = hardest_flow(case)
     return flow_rate(flow) * _drifting_time(case) if flow.spin.any() else 0.0
 
@@ -129,7 +133,7 @@ def error_weights(scheme: str, is_simple_shear: bool) -> dict[str, float]:
 
 
 def step_error(study: Study, case: Case, dt: float) -> float:
-    """An upper estimate of the relative error that the step `dt` causes in η."""
+    """Return an upper estimate of the relative error that the step `dt` causes in η."""
     weights = error_weights(study.scheme, hardest_flow(case).is_simple_shear)
     terms = error_terms(study, case, dt)
     return float(sum(weights[name] * term for name, term in terms.items()))
@@ -151,7 +155,7 @@ def _tidy(step: float) -> float:
 
 
 def automatic_step(study: Study, case: Case, error: float = _STEP_ERROR_AIM) -> float:
-    """The longest step that suits η, and the Brownian and normal stresses too.
+    """Return the longest step that suits η, and the Brownian and normal stresses too.
 
     With a protocol, it is the step where the flow is fastest.
     """
@@ -179,7 +183,9 @@ def automatic_step(study: Study, case: Case, error: float = _STEP_ERROR_AIM) -> 
 
 
 def step_in(study: Study, case: Case, flow: Flow) -> float:
-    """The automatic step of the case's particle in another, steady flow, with nothing recorded."""
+    """Return the automatic step of the case's particle in another, steady flow, with nothing
+    recorded.
+    """
     steady = replace(case, flow=flow, protocol=None)
     plain = replace(study, startup=False, trajectories=0, steps_per_sample=None)
     return automatic_step(plain, steady)
@@ -235,7 +241,9 @@ def _deferred_diffusivity(case: Case) -> float:
 def _fading(
     case: Case, harmonic: NDArray[np.int64] | int, begin: Array | float, end: Array | float
 ) -> Array:
-    """The mean factor between two times by which the deferred spin damps exp(i harmonic ψ)."""
+    """Return the mean factor between two times by which the deferred spin damps exp(i harmonic
+    ψ).
+    """
     rate = _deferred_diffusivity(case) * np.square(harmonic)
     span = np.maximum(rate * np.subtract(end, begin), 1e-300)
     return np.exp(-rate * begin) * -np.expm1(-span) / span

@@ -163,7 +163,7 @@ def _density(study: Study, ensemble: Ensemble, partial_sums: PartialSums) -> Arr
 
 
 def wanted_below(ensemble: Ensemble, series: bool) -> int:
-    """The number of first walkers whose own arrays `answer` needs, beside the sums."""
+    """Return the number of first walkers whose own arrays `answer` needs, beside the sums."""
     return max(ensemble.kept, ensemble.recorded) if series else ensemble.kept
 
 

@@ -65,7 +65,9 @@ def _causes(study: Study, case: Case, plan: Plan, dt: float, longest: float) -> 
 def _protocol_causes(
     study: Study, case: Case, plan: Plan, pace: Pace
 ) -> tuple[dict[str, float], float]:
-    """The larger of each cause in the protocol and in a lead-in, and the step where it is fast."""
+    """Return the larger of each cause in the protocol and in a lead-in, and the step where it is
+    fast.
+    """
     edges, steps = step_counts(case, replace(pace, steady_time=0.0))
     longest = float((np.diff(edges) / steps).max())
     dt = min(plan.dt, longest)
@@ -100,7 +102,8 @@ def _scales(case: Case, plan: Plan, tensors: Array, rates: Array | float) -> tup
 def terms(
     study: Study, case: Case, plan: Plan, mean: Array, times: Array | None = None
 ) -> dict[str, Array]:
-    """What each cause adds to the bound, before its weight: arrays (..., tensor, component).
+    """Return what each cause adds to the bound, before its weight: arrays (..., tensor,
+    component).
 
     `mean` is a time average, or a curve at `times`.
     """
@@ -134,7 +137,9 @@ def terms(
 def with_bias(
     study: Study, case: Case, plan: Plan, moments: Moments, times: Array | None = None
 ) -> Moments:
-    """The moments of a time average, or of a curve at `times`, with the bound on their bias."""
+    """Return the moments of a time average, or of a curve at `times`, with the bound on their
+    bias.
+    """
     bound = np.zeros(moments.mean.shape)
     for name, term in terms(study, case, plan, moments.mean, times).items():
         hydrodynamic, brownian, axes = WEIGHTS[study.scheme][name]

@@ -50,7 +50,7 @@ def _tensor(case: Case, moments: Array) -> Array:
 
 
 def _indirect(tensor: Array, gradient: Array, first_term: Array) -> Array:
-    """The indirect Brownian stress, without its time derivative."""
+    """Return the indirect Brownian stress, without its time derivative."""
     whole, vorticity = unpack(tensor), (gradient - gradient.swapaxes(-1, -2)) / 2
     return first_term + pack(vorticity @ whole - whole @ vorticity)
 
@@ -66,7 +66,7 @@ def _measures(flow: Flow) -> Array:
 
 
 def _quietest_shares(base: Array, change: Array) -> Array:
-    """For each column, the x in [0, 1] that minimises |base + x change|²."""
+    """Find, for each column, the x in [0, 1] that minimises |base + x change|²."""
     size = np.maximum((change * change).sum(axis=0), 1e-300)
     return np.clip(-(base * change).sum(axis=0) / size, 0, 1)
 

@@ -229,7 +229,7 @@ class Walkers:
 def starts(
     seed: int, case: Case, realizations: range, angles: tuple[float, float, float] | None
 ) -> tuple[Array, NDArray[np.uint64]]:
-    """The first orientations and generator states of some walkers.
+    """Return the first orientations and generator states of some walkers.
 
     Both come from one BLAKE2b hash of the seed, the particle, Pe and the realization's index. So
     nothing else on the card can change a walker's noise, and neighbours are unrelated.
@@ -292,7 +292,7 @@ class Totals:
         )
 
     def filled(self, ensemble: Ensemble) -> "Totals":
-        """These totals with every part that the ensemble has, at its size."""
+        """Return these totals with every part that the ensemble has, at its size."""
         curve, pool, histogram = self.curve, self.pool, self.histogram
         if ensemble.has_curve:
             curve = curve or Tally.empty(*ensemble.curve_shape)

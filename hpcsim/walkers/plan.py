@@ -83,7 +83,7 @@ class Timeline(ABC):
         return np.where(self.recorded[index] == samples, index, -1)
 
     def slots(self, samples: Integers) -> Integers:
-        """The point of the curve that each sample adds to, or −1."""
+        """Return the point of the curve that each sample adds to, or −1."""
         return self.records(samples)
 
     @abstractmethod
@@ -121,7 +121,9 @@ class Pace:
 
 @lru_cache(maxsize=4)
 def _spans(protocol: Protocol, every: float | None) -> tuple[Array, Array, Array]:
-    """The output times, all times that steps must end on, and the relative rate between those."""
+    """Return the output times, all times that steps must end on, and the relative rate between
+    those.
+    """
     times = protocol.output_times(every)
     edges, first, last = protocol.smooth_spans(times)
     # The rate is convex in the gradient, and so highest at one of the ends.
@@ -130,7 +132,9 @@ def _spans(protocol: Protocol, every: float | None) -> tuple[Array, Array, Array
 
 
 def step_counts(case: Case, pace: Pace) -> tuple[Array, Array]:
-    """The times that steps must end on, and the steps between them, as floats that may be huge."""
+    """Return the times that steps must end on, and the steps between them, as floats that may be
+    huge.
+    """
     assert case.protocol is not None
     _, edges, share = _spans(case.protocol, case.times.every)
     wanted = np.diff(edges) * ((1 - share) / pace.at_rest + share / pace.fastest)
@@ -246,7 +250,9 @@ class Plan:
         return _round_up(BURN_IN * self.relaxation_time / self.interval)
 
     def burn_in(self, case: Case) -> float:
-        """The time that the finished run will leave out, but for rounding to whole blocks."""
+        """Return the time that the finished run will leave out, but for rounding to whole
+        blocks.
+        """
         return run_kind(case).burn_in(self)
 
     def variant(self, study: Study, case: Case) -> Variant:
@@ -256,7 +262,9 @@ class Plan:
         return Variant(study.scheme, precision, is_shear, self.newton_norm, changing)
 
     def table(self, study: Study, case: Case) -> Array:
-        """The kernel's coefficients. In a protocol they are for a unit step, and a unit rate."""
+        """Return the kernel's coefficients. In a protocol they are for a unit step, and a unit
+        rate.
+        """
         flow, dt = run_kind(case).table_flow_and_step(self)
         diffusivity = accuracy.carried_diffusivity(case, self.defers_spin)
         return coefficients(case.body, flow, diffusivity, dt, study.scheme)

@@ -183,7 +183,7 @@ _UNITS = np.full(QUANTITIES, 2.0**-40)
 
 
 def _trial_gradient(variant: Variant, time: float) -> Array:
-    """The trial's gradient, at a time that is counted from its middle."""
+    """Return the trial's gradient, at a time that is counted from its middle."""
     gradient = -0.8 * SHEAR.gradient if variant.shear else _SKEW
     return gradient * (1 + 9 * time) if variant.changing else gradient
 
@@ -556,7 +556,7 @@ class Runner:
         return tallying
 
     def _traced_until(self, chunk: Walkers) -> int:
-        """The sample up to which the chunk's orientations must be seen."""
+        """Return the sample up to which the chunk's orientations must be seen."""
         ensemble = self._ensembles[chunk.span.key]
         if ensemble.cells:
             return ensemble.plan.samples

@@ -20,7 +20,8 @@ from hpcsim.walkers.plan import BURN_IN
 
 
 def spread(sums: Array, counts: Array) -> tuple[Array, Array]:
-    """The mean of independent groups' `sums[group, ..., quantity]`, and their scaled departures.
+    """Return the mean of independent groups' `sums[group, ..., quantity]`, and their scaled
+    departures.
 
     The root sum of squares of those is the standard error, as the jackknife gives it.
     """
@@ -53,7 +54,9 @@ class Blocks:
 
 
 def _layout(ensemble: Ensemble, count: int) -> tuple[Array, int]:
-    """The edges of the blocks after `count` samples, and the first block after the burn-in."""
+    """Return the edges of the blocks after `count` samples, and the first block after the
+    burn-in.
+    """
     plan, length = ensemble.plan, block_length(count)
     edges = np.minimum(np.arange(-(-count // length) + 1) * length, count)
     # An automatic burn-in is cut here, after the run, so that it can depend on the duration.
@@ -163,7 +166,7 @@ class TimeAverages:
         )
 
     def relative_error(self, ensemble: Ensemble) -> float:
-        """The larger of the relative standard errors of `eta` and `eta_total`."""
+        """Return the larger of the relative standard errors of `eta` and `eta_total`."""
         both = np.concatenate([self.moments.mean[None], self.moments.deviations])
         stresses = np.array([both[:, HYDRODYNAMIC], both[:, HYDRODYNAMIC] + both[:, BROWNIAN]])
         viscosities = ensemble.case.flow.viscosity(unpack(stresses))
@@ -176,10 +179,10 @@ _GROWTH = 2**0.25
 
 @np.errstate(all="ignore")
 def next_stop(ensemble: Ensemble, partial_sums: PartialSums, target_error: float) -> int:
-    """The number of samples at which the error is next looked at.
+    """Return the number of samples at which the error is next looked at.
 
-    Those numbers are a fixed geometric sequence. So where an ensemble ends does not depend on the
-    ranks, on restarts, or on whether the target was tightened on the way.
+    Those numbers are a fixed geometric sequence. So where an ensemble ends does not depend on
+    the ranks, on restarts, or on whether the target was tightened on the way.
     """
     plan = ensemble.plan
     # An error bar from before the start is forgotten could be small and wrong.
