@@ -38,3 +38,13 @@ def test_the_coefficients_as_the_theory_page_writes_them_are_those_in_use():
         assert shape.resistance[i] == pytest.approx(resistance)
         assert shape.shear_stresslet[i] == pytest.approx(4 / (pair * integral([j, k])))
     assert shape.normal_stresslet == pytest.approx(4 * gamma / (3 * gamma @ np.roll(gamma, 1)))
+
+
+def test_the_source_files_and_pages_that_the_manual_and_the_package_name_exist():
+    missing = []
+    for path in [*ROOT.glob("docs/**/*.md"), *ROOT.glob("hpcsim/**/*.py")]:
+        for name in re.findall(r"\b(?:\w+/)+[\w-]+\.(?:py|md)\b", path.read_text(encoding="utf-8")):
+            folders = ROOT, ROOT / "hpcsim", ROOT / "docs", path.parent
+            if not any((folder / name).exists() for folder in folders):
+                missing.append(f"{name} in {path.relative_to(ROOT)}")
+    assert not missing
