@@ -1,4 +1,4 @@
-"""Write docs/fields.md from the table of fields: `python -m tools.fields`."""
+"""Write docs/reference/fields.md from the table of fields: `python -m tools.fields`."""
 
 from pathlib import Path
 
@@ -65,7 +65,7 @@ def _row(field: Field, with_units: bool) -> str:
 
 
 def page() -> str:
-    """Return the text of docs/fields.md, with a table for each section of the fields."""
+    """Return the text of docs/reference/fields.md, with a table for each section of the fields."""
     lines = [_HEAD]
     for title, fields in SECTIONS.items():
         with_units = any(field.unit for field in fields)

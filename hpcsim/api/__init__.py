@@ -1,4 +1,4 @@
-"""The Python interface. docs/api.md has examples.
+"""The Python interface. docs/reference/api.md has examples.
 
 - `calls` has `simulate` and `solve`, whose arguments are generated from the card's keys.
 - `compute` turns such a call into a card and runs it. It also has `load` and `fit`.

@@ -1,9 +1,8 @@
 """The physics of the problem, and what a method is asked and answers.
 
-The model is that of Almondo, Einarsson, Angilella and Mehlig (arXiv:1705.06997), "the paper",
-and the symbols are those of docs/theory.md. A particle with the axes n¹, n², n³ is in a flow
-with the strain rate E and half the vorticity Ω. With (i, j, k) always cyclic, and E_jk =
-nʲ·E·nᵏ:
+The model is that of Almondo, Einarsson, Angilella and Mehlig (arXiv:1705.06997), "the paper", and
+the symbols are those of docs/numerics/theory.md. A particle with the axes n¹, n², n³ is in a flow
+with the strain rate E and half the vorticity Ω. With (i, j, k) always cyclic, and E_jk = nʲ·E·nᵏ:
 
     Quantity                   Here                   In the paper       Where
     Jeffery's rate of turning  ω_i = Ω_i + B_i E_jk   ωᴴ = Ω + K⁻¹·H:E   jeffery.angular_velocity

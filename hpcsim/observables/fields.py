@@ -1,7 +1,7 @@
 """The table of result fields, with the name, unit and meaning of each.
 
-Text, CSV, figures, fits and docs/fields.md all read it. A new field needs an entry here, and its
-formula in `estimates` or `results`. The functions after the table look up a name, and split
+Text, CSV, figures, fits and docs/reference/fields.md all read it. A new field needs an entry here,
+and its formula in `estimates` or `results`. The functions after the table look up a name, and split
 tensors and vectors into named components.
 """
 

@@ -1,4 +1,4 @@
-"""Result files, which are also the checkpoints. docs/file-format.md describes their format.
+"""Result files, which are also the checkpoints. docs/reference/file-format.md describes them.
 
 - `schema` turns a study, a plan and the solver's answers into keys, and back.
 - `datasets` stores arrays and text with checksums.

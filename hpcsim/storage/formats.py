@@ -1,4 +1,4 @@
-"""A reader for each version of the file's format. docs/file-format.md describes them.
+"""A reader for each version of the file's format. docs/reference/file-format.md describes them.
 
 `Format4` reads the current one, and believes nothing that does not match its checksum. Each
 older reader overrides only what differs, and warns of the faults of the release that wrote it. A

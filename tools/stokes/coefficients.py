@@ -13,7 +13,7 @@ Array = NDArray[np.float64]
 
 
 class Coefficients(NamedTuple):
-    """A body's Stokes coefficients, each for the three axes, in the notation of docs/theory.md."""
+    """A body's Stokes coefficients for its three axes, as named in docs/numerics/theory.md."""
 
     resistance: Array
     """K_i."""
