@@ -203,8 +203,8 @@ def _errors(result: ResultData, listing: Listing) -> str:
         return "± is the error of the cells"
     if not any(noisy):
         return "± is the truncation error, left out where five digits hold"
-    of_walkers = "± is the larger of the standard error and a bound on the step's bias"
-    return of_walkers if all(noisy) else f"{of_walkers}, or the solver's truncation error"
+    of_walkers = "± is the standard error, or a bound on step bias if larger"
+    return of_walkers if all(noisy) else f"{of_walkers}; for the solver, the truncation error"
 
 
 def _heading(
