@@ -213,7 +213,7 @@ class Continuation:
         sized = bool(lost.sample or (study.lab and study.lab.semi_axes))
         is_mixture = lost.sample and len(lost.sample.populations) > 1
         rates = "peclet" if lost.rate is None else "shear_rate, viscosity, temperature or particle"
-        if lost.rate is not None and lost.protocol and not lost.is_periodic:
+        if lost.rate is not None and lost.history:
             rates = f"protocol, {rates}"
         if any(
             math.isclose(case.thermal_peclet, lost.thermal_peclet)

@@ -247,8 +247,8 @@ class Format3(Format4):
     def _solved(self, study: Study) -> dict[int, Parts]:
         solved = super()._solved(study)
         for index, parts in solved.items():
-            protocol = study.cases[index].protocol
-            if isinstance(protocol, History) and _comes_near_rest(protocol):
+            history = study.cases[index].history
+            if history and _comes_near_rest(history):
                 solved[index] = [(each, _with_warning(each, answer)) for each, answer in parts]
         return _with_warnings_of_cycles(study, solved)
 
