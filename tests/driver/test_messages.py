@@ -120,9 +120,9 @@ import numpy as np
 from hpcsim.card import study_from_mapping
 from hpcsim.driver import methods, mpi, workload
 from hpcsim.runs import Run
-from hpcsim.walkers import state
+from hpcsim.walkers import ensemble
 
-state.CHUNK_WALKERS = 64
+ensemble.CHUNK_WALKERS = 64
 world = mpi.World.from_launcher()
 card = {"particle": {"lambda": 5}, "peclet": 3, "realizations": 5001, "duration": 100}
 methods.assign(run := Run(study_from_mapping(card)))
@@ -130,7 +130,7 @@ work = workload.Workload(run, world)
 work.add(run.ensembles)
 for chunk in work.local.chunks:
     chunk.orientation[:, 0] = range(chunk.span.begin, chunk.span.end)
-lengths = {key: ensemble.plan.samples for key, ensemble in run.ensembles.items()}
+lengths = {key: each.plan.samples for key, each in run.ensembles.items()}
 assert len(workload._condensed(work.remaining(lengths))) <= 2 < len(work.local.chunks)
 work.balance(lengths, 0.1 if world.rank == 1 else 1.0)
 own = []
