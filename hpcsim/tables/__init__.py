@@ -10,13 +10,13 @@ Any file is first read into tables of named columns:
 
 The rest give the columns their meaning:
 
-- `sizes` and `histograms`: measured particle sizes.
+- `size_columns` and `histograms`: measured particle sizes.
 - `paths`, with `path_columns` and `path_rows`: velocity gradients along the paths of a flow.
 """
 
 from hpcsim.tables.files import read
 from hpcsim.tables.paths import Gradients, Path, gradients
-from hpcsim.tables.sizes import Sizes, sizes
+from hpcsim.tables.size_columns import Sizes, sizes
 from hpcsim.tables.table import Column, Source, Table
 
 __all__ = [
