@@ -195,8 +195,7 @@ def _solved(flow: Flow) -> dict[complex, Array]:
 
 
 def _solve(flow: Flow, log_ratio: float, log_rate: float, poll: Poll) -> Array:
-    """Solve for the spheroid at one node, and return five tensors that vary little between
-    nodes.
+    """Solve for the spheroid at one node, and return five tensors that vary little among nodes.
 
     Three are the mean parts of the strain that `spin_averaged_stresslet` multiplies. The others
     are AD/Bγ̇ for the Brownian stress and A/B, where A = ⟨nn⟩ − I/3 of the symmetry axis n.

@@ -1,7 +1,6 @@
 """The keys that a fit varies, and the coordinates x in which the search moves them.
 
-An ordinary key has x = ln(value/start), so it keeps its sign, and the card's values are at x =
-0.
+An ordinary key has x = ln(value/start), so it keeps its sign. The card's values are at x = 0.
 
 The shares of a mixture add up to 1, so none can move alone. A varied share is a part of the
 volume of all particles. The kinds whose shares are not varied take the rest, in the ratio that
@@ -36,13 +35,11 @@ _REACH = 100  # how far from its start a key is sought, unless it has bounds of 
 
 @dataclass(frozen=True)
 class Variable:
-    """A varied key, with its starting `number` on the card and its bounds in x =
-    ln(value/start).
-    """
+    """A varied key, with its starting `number` on the card and its bounds in x."""
 
     key: str
     number: Number
-    low: float  # bounds on x
+    low: float  # bounds on x = ln(value/start)
     high: float
 
     @property

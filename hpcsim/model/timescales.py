@@ -17,7 +17,7 @@ from hpcsim.model.shapes import volume
 from hpcsim.model.study import Lab
 
 _BOLTZMANN = 1.380649e-23  # J/K
-_RELAXATION_TIMES = 12  # the length of a start-up, if the card leaves it open
+_RELAXATION_TIMES = 12  # how many of them a start-up lasts, if the card leaves it open
 
 
 def peclet_number(lab: Lab, rate: float) -> float:
@@ -104,7 +104,7 @@ def relaxation_time(body: Body, flow: Flow, peclet: float, isotropic: bool) -> f
     if flow.is_simple_shear and body.aspect_ratio > 1:
         rate += rate_added_by_shear(body.aspect_ratio, d[1], flow_rate(flow))
         if not (isotropic and body.symmetry_axis is not None):
-            # Shear does not hasten the relaxation of the roll about the long axis.
+            # Shear hardly hastens the relaxation of the roll about the long axis.
             rolling = max(perrin, 4 * d[2])
             rate = min(rate, 1.4 * rolling if isotropic else rolling)
     elif isotropic and flow.strain.any() and not flow.spin.any() and body.is_aligned_by_flow:

@@ -282,8 +282,9 @@ class Histogram:
 def read(
     table: Table, size: Column, heights: Column, keep: np.ndarray, kind: str | None, by: str | None
 ) -> Histogram:
-    """Read the histogram in the rows to `keep`. `kind` and `by` are the card's `heights` and
-    `by`.
+    """Read the histogram in the rows to `keep`.
+
+    `kind` and `by` are the card's `heights` and `by`.
     """
     sizes, own = as_numbers(size).numbers, heights.numbers[keep]
     if (own < 0).any() or not own.any():

@@ -1,5 +1,4 @@
-"""Finds the columns of a flow's export: times, positions, velocities, path names and the
-gradient.
+"""Finds the columns of a flow's export: times, positions, velocities, names and the gradient.
 
 Columns are recognised by the headers that CFD programs and rheometers write. The order of the
 gradient's indices is never guessed.

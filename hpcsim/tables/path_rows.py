@@ -79,9 +79,7 @@ def _restarts(times: Array, positions: Array | None, starts: np.ndarray) -> np.n
 
 
 def _jumps(times: Array, positions: Array) -> np.ndarray:
-    """Find the rows of a line that are reached by a step far longer and faster than its
-    neighbours.
-    """
+    """Find a line's rows that are reached by a step far longer and faster than those beside it."""
     lengths = _step_lengths(positions)[1:]
     speeds = lengths / np.diff(times)
     is_long = lengths > _JUMP_TO_NEXT_LINE * _longest_beside(lengths)
@@ -312,7 +310,10 @@ def _no_times(table: Table) -> NoColumnError:
 
 
 class PathColumns:
-    """The columns of a table that describe its paths, chosen by the card's keys of these names."""
+    """The columns of a table that describe its paths.
+
+    The arguments after `table` are the card's keys of those names.
+    """
 
     def __init__(
         self,

@@ -5,9 +5,9 @@ checked, and one with a gap or with times out of order is skipped, with its line
 the remedy.
 
 The flow must be incompressible. A trace of the gradient G is an error of interpolation, the hoop
-strain of an axisymmetric flow, or a reason to refuse. A path is judged as a whole, by ∫|tr G| dt
-/ ∫|G| dt. On 32 streamlines through OpenFOAM's pitzDaily tutorial that was at most 1.2 %, while
-single rows at the inlet had over 100 %.
+strain of an axisymmetric flow, or a reason to refuse. A path is judged as a whole, by
+∫|tr G| dt / ∫|G| dt. On 32 streamlines through OpenFOAM's pitzDaily tutorial that was at most
+1.2 %, while single rows at the inlet had over 100 %.
 """
 
 from collections.abc import Callable
