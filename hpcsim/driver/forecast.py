@@ -48,7 +48,7 @@ VECTOR_PROBE, PYTHON_PROBE = 4.6e-4, 8.9e-4
 START, PER_ENSEMBLE, PER_WALKER, PER_BYTE = 1.16, 0.0097, 3.2e-6, 4.7e-9
 # Seconds that each doubling of the ranks adds to a checkpoint and to the rest of a job, and that
 # rank 0 takes to plan for a rank. Most of this is waiting, so it is not carried over by the probes.
-SAVE_PER_DOUBLING, JOB_PER_DOUBLING, PER_RANK = 0.058, 0.096, 5.6e-5
+SAVE_PER_DOUBLING, JOB_PER_DOUBLING, PER_RANK = 0.021, 0.096, 9.9e-5
 # Ranks work between checkpoints for about this many seconds at least, whatever the card asks.
 _LEAST_SAVE_SPACING = 0.1
 
