@@ -514,25 +514,37 @@ class Ratios(Section):
         ),
     ] = None
 
-    def ratios(self) -> list[tuple[float, float]]:
-        """List every pair of λ and κ in the sweep."""
+    def ratios(self, notes: list[Remark]) -> list[tuple[float, float]]:
+        """List every pair of λ and κ in the sweep.
+
+        A sweep over λ skips the pairs with κ > λ, and says so in `notes`.
+        """
         if self.lam is None:
             raise Mistake("the key is missing. Give it, or the particle's sizes.", "lambda")
+        lambdas = self.lam.values()
         ratios: list[tuple[float, float]] = []
-        for lam in self.lam.values():
+        skipped = 0
+        for lam in lambdas:
             with inside("kappa"):
                 kappas = (self.kappa or Listed((1.0,))).values(lam)
-            if (kappa := max(kappas)) > lam:
-                raise Mistake(
-                    f"{kappa:.15g} exceeds lambda = {lam:.15g}, but the axes 1 : kappa : lambda "
-                    f"must ascend. For that shape write lambda: {kappa:.15g} and kappa: "
-                    f"{lam:.15g}; in a sweep, let kappa follow lambda with "
-                    "kappa: {from: 1, to: lambda, points: 5}.",
-                    "kappa",
-                )
-            ratios.extend((lam, kappa) for kappa in kappas)
+            ratios.extend((lam, kappa) for kappa in kappas if kappa <= lam)
+            skipped += sum(kappa > lam for kappa in kappas)
             if len(ratios) > MAX_CASES:
                 raise Mistake(TOO_MANY_CASES)
+        if skipped and (len(lambdas) == 1 or not ratios):
+            kappa = max(kappas)
+            raise Mistake(
+                f"{kappa:.15g} exceeds lambda = {lam:.15g}, but the axes 1 : kappa : lambda "
+                f"must ascend. For that shape write lambda: {kappa:.15g} and kappa: "
+                f"{lam:.15g}; in a sweep, let kappa follow lambda with "
+                "kappa: {from: 1, to: lambda, points: 5}.",
+                "kappa",
+            )
+        if skipped:
+            notes.append(
+                f"The sweep skips {skipped} of its {skipped + len(ratios)} shapes, where kappa "
+                "exceeds lambda: the axes 1 : kappa : lambda must ascend."
+            )
         return ratios
 
 
@@ -574,7 +586,7 @@ def of_particle(keys: ParticleKeys, sources: Sources, notes: list[Remark]) -> Pa
     """Work out what is suspended from the keys under `particle`."""
     sizes, ratios = keys.given("semi_axes", *_SIZES), keys.given("lam", "kappa")
     if not sizes:
-        pairs = keys.ratios()
+        pairs = keys.ratios(notes)
         with inside("shape"):
             for lam, kappa in pairs:
                 _check_ratios(keys.shape_name, lam, kappa)

@@ -186,6 +186,12 @@ def test_sweeps(read, typed, expected):
     assert [case.peclet for case in read(BASE.replace("3000", typed)).cases] == expected
 
 
+def test_a_rectangular_sweep_skips_kappa_above_lambda():
+    study = study_from_mapping({"particle": {"lambda": [2, 5], "kappa": [1, 5, 9]}, "peclet": 1})
+    assert [(case.lam, case.kappa) for case in study.cases] == [(2, 1), (5, 1), (5, 5)]
+    assert "skips 3 of its 6 shapes" in study.notes[0]
+
+
 def test_kappa_follows_lambda(read):
     study = read(BASE, "particle={lambda: [1, 2.5], kappa: {from: 1, to: λ, step: 1}}")
     assert [(c.lam, c.kappa) for c in study.cases] == [(1, 1), (2.5, 1), (2.5, 2), (2.5, 2.5)]
@@ -294,7 +300,8 @@ REFUSALS = [
             "lambda: 0.1": ".lambda: .*disk.*lambda: 10 and kappa: lambda",
             "lambda: 100001": ".lambda: .*too large",
             "lambda: inf": ".lambda: .*up to 100,000.*shear_over_diffusion",
-            "lambda: [2, 9], kappa: 5": ".kappa: .*lambda: 5 and kappa: 2.*to: lambda",
+            "lambda: 2, kappa: [1, 5]": ".kappa: .*lambda: 5 and kappa: 2.*to: lambda",
+            "lambda: [2, 3], kappa: 5": ".kappa: 5 exceeds lambda",
             "kappa: 1": ".lambda: .*missing",
             "lambda: {from: 2, to: 9, points: 1e4}, "
             "kappa: {from: 1, to: λ, points: 1e4}": ": .*10,000 cases",
