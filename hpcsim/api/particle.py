@@ -8,9 +8,13 @@ from dataclasses import dataclass, fields
 from numbers import Real
 from typing import TYPE_CHECKING, Any, Protocol
 
+import numpy as np
+from numpy.typing import ArrayLike
+
 from hpcsim.errors import InputError
-from hpcsim.model import Array
+from hpcsim.model import Array, jeffery
 from hpcsim.model.body import Body
+from hpcsim.model.flow import Flow
 from hpcsim.model.shapes import DEFAULT_SHAPE, body_of
 
 if TYPE_CHECKING:
@@ -165,6 +169,66 @@ class Particle:
     def zero_shear_viscosity(self) -> float:
         """The total intrinsic viscosity as Pe → 0, in closed form."""
         return self._body().zero_shear_viscosity
+
+    def stresslet(self, axes: ArrayLike, gradient: ArrayLike) -> Array:
+        """Compute the hydrodynamic stresslet at each orientation, as lab tensors (n, 3, 3).
+
+        It is in units of μV times those of the gradient, and is 5E for a sphere. In simple shear
+        of unit rate, the mean of its xy component is `eta`. The Brownian stress is not in it.
+
+        Args:
+            axes: Orientations (n, 3, 3), where `axes[n, i]` is the unit vector nⁱ⁺¹ in the lab.
+                Any other leading dimensions are kept too.
+            gradient: The matrix ∂u_i/∂r_j, such as a result's `gradient`.
+        """
+        return jeffery.stresslet(self._body(), _flow(gradient), _orientations(axes))
+
+    def angular_velocity(self, axes: ArrayLike, gradient: ArrayLike) -> Array:
+        """Compute Jeffery's angular velocity at each orientation, as lab vectors (n, 3).
+
+        It is in the units of the gradient, and has no Brownian part.
+
+        Args:
+            axes: Orientations (n, 3, 3), as for `stresslet`.
+            gradient: The matrix ∂u_i/∂r_j, such as a result's `gradient`.
+        """
+        orientations = _orientations(axes)
+        along_axes = jeffery.angular_velocity(self._body(), _flow(gradient), orientations)
+        return np.einsum("...i,...ij->...j", along_axes, orientations)
+
+
+def _real_array(given: ArrayLike) -> Array:
+    """Convert the user's numbers to an array, or to NaN if they are not an array of numbers."""
+    try:
+        return np.asarray(given, dtype=float)
+    except (TypeError, ValueError):
+        return np.array(math.nan)
+
+
+def _orientations(axes: ArrayLike) -> Array:
+    """Check that the axes are orthonormal, and return them as right-handed sets.
+
+    Reversing an axis leaves a particle with three mirror planes as it was.
+    """
+    found = _real_array(axes)
+    if found.shape[-2:] != (3, 3):
+        raise InputError("axes: give an array (n, 3, 3), with a row for each of the three axes.")
+    if not (abs(found @ found.swapaxes(-1, -2) - np.eye(3)) < 1e-3).all():
+        raise InputError("axes: the rows of each orientation must be perpendicular unit vectors.")
+    return found * np.sign(np.linalg.det(found))[..., None, None]
+
+
+def _flow(gradient: ArrayLike) -> Flow:
+    """Check that a gradient is that of an incompressible flow, and return the flow."""
+    found = _real_array(gradient)
+    if found.shape != (3, 3) or not np.isfinite(found).all():
+        raise InputError("gradient: give one 3 × 3 matrix of ∂u_i/∂r_j, such as result.gradient.")
+    if abs(found.trace()) > 1e-6 * abs(found).max():
+        raise InputError(
+            f"gradient: its trace is {found.trace():g}, but the fluid is incompressible. "
+            "Subtract a third of that from the diagonal."
+        )
+    return Flow.from_gradient(found)
 
 
 def _lasting(value: Any) -> Any:

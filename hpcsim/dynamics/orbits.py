@@ -13,7 +13,7 @@ stages.
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from itertools import pairwise
 from numbers import Real
@@ -31,7 +31,14 @@ from hpcsim.errors import InputError
 from hpcsim.model import Array
 from hpcsim.model.body import LAST, NEXT, Body
 from hpcsim.model.flow import SHEAR
-from hpcsim.model.formulas import Components, add_turn, body_axes, jeffery_rate
+from hpcsim.model.formulas import (
+    Components,
+    add_turn,
+    body_axes,
+    jeffery_rate,
+    lab_stresslet,
+    project,
+)
 from hpcsim.model.grid import SECTION_ANGLES
 from hpcsim.model.jeffery import (
     euler_from_quaternion,
@@ -82,6 +89,8 @@ class Sections:
         starts: [orbit, 3] φ, cos θ and ψ at time 0.
         times: [section, orbit, crossing] In units of 1/γ̇.
         lyapunov: [orbit] ln(stretch of a tangent vector) / duration, in units of γ̇.
+        eta: [orbit] The mean of the stresslet's S_xy over the duration, which is the intrinsic
+            viscosity of particles that all stay on the orbit.
         shape: The particle's `name`, `lam` and `kappa`.
     """
 
@@ -92,6 +101,7 @@ class Sections:
     times: Array
     lyapunov: Array
     shape: Geometry | None = None
+    eta: Array = field(kw_only=True)
 
     def __repr__(self) -> str:
         sections, orbits, crossings = self.times.shape
@@ -139,9 +149,9 @@ class Sections:
         return self.lyapunov > self.threshold
 
     def table(self) -> list[dict[str, float | bool]]:
-        """List each orbit's start, its exponent and whether it is chaotic, as a row."""
+        """List each orbit's start, its exponent, whether it is chaotic and its η, as a row."""
         columns = dict(zip(("phi", "cos_theta", "psi"), self.starts.T, strict=True))
-        for name in ("duration", "lyapunov", "threshold", "chaotic"):
+        for name in ("duration", "lyapunov", "threshold", "chaotic", "eta"):
             columns[name] = getattr(self, name)
         return [
             {name: values[orbit].item() for name, values in columns.items()}
@@ -196,7 +206,9 @@ def surfaces_of_section(
         )
 
     records = np.empty((len(phis), len(rows), crossings, 5))
-    growth = np.empty(len(rows))
+    growth, stress = np.empty((2, len(rows)))
+    bretherton = tuple(body.bretherton)
+    stresslet = tuple(body.normal_stresslet), tuple(body.shear_stresslet)
     for orbit, (phi, cos_theta, psi) in enumerate(rows):
         # A start on a section is not a crossing of it.
         ahead = np.pi - (phis - phi + 1e-12) % np.pi + 1e-12
@@ -206,10 +218,14 @@ def surfaces_of_section(
         state = _perturbed(quaternion_from_euler(phi, theta, psi), _FIRST_TANGENT)
         passed = np.empty((crossings * len(phis), 5))
         on_pole = bool(abs(cos_theta) == 1)
-        growth[orbit] = _cross(state, tuple(body.bretherton), targets, on_pole, passed)
+        growth[orbit], stress[orbit] = _cross(
+            state, bretherton, stresslet, targets, on_pole, passed
+        )
         records[order, orbit] = passed.reshape(crossings, len(phis), 5).swapaxes(0, 1)
     times = records[..., 4]
-    return Sections(body, phis, rows, records[..., :4], times, growth / times.max(axis=(0, 2)))
+    duration = times.max(axis=(0, 2))
+    lyapunov, eta = growth / duration, stress / duration
+    return Sections(body, phis, rows, records[..., :4], times, lyapunov, eta=eta)
 
 
 def usual_crossings(body: Body) -> int:
@@ -478,15 +494,42 @@ def _land(
 
 
 @_compiled
-def _cross(
-    state: State, bretherton: Components, targets: Array, on_pole: bool, crossings: Array
-) -> float:
-    """Pass φ = targets[0], targets[1], … cyclically; return the log of the tangent's stretch.
+def _stress_over_step(state: State, stresslet: Components, step: float, rates: State) -> float:
+    """Integrate S_xy over the step from `state` that had these `rates`, by the same scheme.
 
-    Each target lies at most π below the last. A row of `crossings` receives q and the time.
+    `stresslet` has the body's normal and shear coefficients.
+    """
+    total = 0.0
+    for stage in range(_STAGES):
+        weight = _WEIGHTS[_STAGES, stage]
+        if weight == 0:
+            continue
+        w, x, y, z = state[0].real, state[1].real, state[2].real, state[3].real
+        for earlier in range(stage):
+            share = step * _WEIGHTS[stage, earlier]
+            w, x = w + share * rates[earlier, 0].real, x + share * rates[earlier, 1].real
+            y, z = y + share * rates[earlier, 2].real, z + share * rates[earlier, 3].real
+        axes = body_axes((w, x, y, z))
+        total += weight * lab_stresslet(axes, project(_STRAIN, axes), stresslet[0], stresslet[1])[5]
+    return step * total
+
+
+@_compiled
+def _cross(
+    state: State,
+    bretherton: Components,
+    stresslet: Components,
+    targets: Array,
+    on_pole: bool,
+    crossings: Array,
+) -> tuple[float, float]:
+    """Pass φ = targets[0], targets[1], … cyclically, each at most π below the last.
+
+    A row of `crossings` receives q and the time. Returns the log of the tangent's stretch, and
+    the integral of S_xy over time.
     """
     rates, end = np.empty((_STAGES + 1, 4), np.complex128), np.empty(4, np.complex128)
-    step, time, growth = 0.1, 0.0, 0.0
+    step, time, growth, stress = 0.1, 0.0, 0.0, 0.0
     for count in range(len(crossings)):
         target = targets[count % len(targets)]
         arrived = False
@@ -495,6 +538,7 @@ def _cross(
             arrived = _angle_left(end, target) <= 0
             if arrived:
                 taken = _land(state, bretherton, taken, rates, end, target)
+            stress += _stress_over_step(state, stresslet, taken, rates)
             growth += _accept(state, end)
             time += taken
         for i in range(4):
@@ -502,7 +546,7 @@ def _cross(
         crossings[count, 4] = time
         if on_pole:
             _hold_on_pole(state)
-    return growth
+    return growth, stress
 
 
 @_compiled
