@@ -27,7 +27,7 @@ _COMMANDS = {
     "solve": "compute the same cases with the spectral solver",
     "fit": "fit the keys that a card names to measured data",
     "show": "print a result, finished or not",
-    "plot": "draw results as PDF and PNG",
+    "plot": "draw results as PDF and PNG, or as SVG",
     "read": "print the tables, columns and units found in a data file",
     "example": "write a commented card, or list the examples",
     "help": "list the commands, or the options of one",
@@ -98,7 +98,8 @@ def _parser() -> argparse.ArgumentParser:
     add = commands["plot"].add_argument
     add("results", metavar="RESULT.h5", nargs="+")
     add("--kind", help="one kind of figure; by default, the quick ones that suit the data")
-    add("--output", metavar="STEM", help="start of the file names; by default, the first result's")
+    add("--output", metavar="STEM", help="start of the file names, or a .pdf, .png or .svg file")
+    add("--bare", action="store_true", help="leave out titles and footnotes, and print their text")
     add_list("plot", "--label", "TEXT", "a name in the legend for each result")
     add(
         "--against", metavar="FIELD", help="the rate axis: peclet, shear_over_diffusion, shear_rate"

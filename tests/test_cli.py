@@ -78,6 +78,14 @@ def test_plot_writes_pdf_and_png(finished, tmp_path):
     assert (tmp_path / "f-kappa.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.validation
+def test_plot_writes_the_svg_that_is_named_and_prints_a_bare_figures_caption(finished, tmp_path):
+    done = HERE.run("plot", finished[0], "--kind", "eta", "--bare", "--output", tmp_path / "f.svg")
+    assert [path.name for path in tmp_path.iterdir()] == ["f.svg"]
+    drawing = (tmp_path / "f.svg").read_text(encoding="utf-8")
+    assert "<svg" in drawing and "Bars are" not in drawing and "Bars are" in done.stderr
+
+
 def test_check_computes_and_writes_nothing(tmp_path):
     card = write_card(tmp_path, LONG, duration=1e12)
     run = HERE.run("check", "--set", "dt=2", card, ranks=2)

@@ -164,6 +164,7 @@ class Result(ResultData):
         *,
         label: str | None = None,
         against: str | None = None,
+        bare: bool = False,
     ) -> Any:
         """Draw the result, and return the matplotlib figures by name.
 
@@ -173,11 +174,12 @@ class Result(ResultData):
             ax: The matplotlib axes to draw into, or one for each panel.
             label: The name of this result in the legend.
             against: The field on the rate axis, such as "shear_over_diffusion".
+            bare: Whether to leave out the title and the footnote, as for a paper.
         """
         from hpcsim import plotting  # matplotlib is slow to import
 
         labels = None if label is None else [label]
-        return plotting.draw([self], kind, ax=ax, labels=labels, against=against)
+        return plotting.draw([self], kind, ax=ax, labels=labels, against=against, bare=bare)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result to an HDF5 file, which `load`, `show` and `plot` read.

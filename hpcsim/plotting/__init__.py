@@ -4,7 +4,8 @@ touched.
 - `kinds`: `draw`, which chooses the kinds of figure that suit some results.
 - `data`: the cases of several results as one list, and the words that tell them apart.
 - `style`: what all figures share, such as panels, colours, scales and the legend.
-- `curves`: values against a rate, a frequency or a shape, and walkers beside the solver.
+- `curves`: values against a rate, a frequency or a shape, and two results compared.
+- `shape_map`: a field over λ and κ, with contours.
 - `histories`: curves against time, convergence and single trajectories.
 - `distributions`: distributions over projected angles and over sizes.
 - `sections`: the paper's figures of orientation space and of the periodic orbits.
@@ -13,6 +14,6 @@ touched.
 """
 
 from hpcsim.plotting.kinds import KINDS, draw
-from hpcsim.plotting.style import Figures, image, rendered, save
+from hpcsim.plotting.style import Figures, image, rendered, save, svg
 
-__all__ = ["KINDS", "Figures", "draw", "image", "rendered", "save"]
+__all__ = ["KINDS", "Figures", "draw", "image", "rendered", "save", "svg"]

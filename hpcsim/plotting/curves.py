@@ -2,7 +2,7 @@
 
 `Curves` draws such values into a panel. The kinds of figure that follow it show them against the
 rate, the frequency or the strain, case by case, and against the particle's shape. The last,
-`compare`, sets the walkers beside the solver.
+`compare`, sets the walkers beside the solver or beside another run.
 """
 
 import math
@@ -10,7 +10,6 @@ from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
@@ -35,6 +34,7 @@ from hpcsim.plotting.data import (
     label,
     number,
     plain,
+    sources,
     sweep_length,
     symbol,
 )
@@ -51,17 +51,14 @@ from hpcsim.plotting.style import (
     Sheet,
     captions,
     fit_scale,
-    is_geometric,
     key,
-    label_log_axis,
-    use_log_scale,
 )
 
 WALKERS_ERROR = "the larger of the standard error and a bound on the step's bias"
 UNCONVERGED: Look = {"marker": "x", "color": ALARM, "linestyle": "none", "zorder": 5}
 _NOISY: Look = UNCONVERGED | {"marker": "o", "fillstyle": "none", "markersize": 11}
 _ROUNDING = 1e-9
-_WRAP = 60  # degrees between neighbours, beyond which a line would cross angles never taken
+WRAP = 60  # degrees between neighbours, beyond which a line would cross angles never taken
 
 
 def is_noisy(entry: Entry, quantity: Quantity, curve: dict[str, Array] | None = None) -> Array:
@@ -74,7 +71,7 @@ def note_noise(sheet: Sheet) -> None:
     sheet.note(f"What is mostly noise is marked. {NOISE_REMEDY}")
 
 
-def _mark_unreliable(
+def mark_unreliable(
     sheet: Sheet, axes: Axes, x: Array, y: Array, entries: Sequence[Entry], quantity: Quantity
 ) -> None:
     """Cross out the points that did not converge, and ring those that are mostly noise."""
@@ -93,8 +90,17 @@ def _mark_unreliable(
 
 def break_at_wraps(quantity: Quantity, x: Array, *ys: Array) -> list[Array]:
     """Insert a gap into a curve wherever an angle jumps between 90° and −90°."""
-    jumps = np.flatnonzero(find(quantity).is_angle & (abs(np.diff(ys[0])) > _WRAP)) + 1
+    jumps = np.flatnonzero(find(quantity).is_angle & (abs(np.diff(ys[0])) > WRAP)) + 1
     return [np.insert(np.asarray(each, float), jumps, np.nan) for each in (x, *ys)]
+
+
+def rounding(quantity: Quantity, values: Array) -> float:
+    """Return the size below which values of a quantity are zero but for rounding."""
+    largest = float(abs(values).max(initial=0))
+    if find(quantity).unit or quantity.startswith("particle_"):
+        return _ROUNDING * largest
+    # All of a sphere's normal stresses may be rounding.
+    return max(_ROUNDING * largest, 1e-14)
 
 
 def fit_ordinate(axes: Axes, quantity: Quantity, series: Sequence[Array], whole: bool) -> None:
@@ -105,8 +111,8 @@ def fit_ordinate(axes: Axes, quantity: Quantity, series: Sequence[Array], whole:
     if find(quantity).is_always_linear or quantity.startswith("axis_") or not series:
         return
     sure = [abs(values[abs(values) > 2 * np.nan_to_num(errors)]) for values, errors in series]
-    peaks = np.array([sizes.max(initial=0) for sizes in sure])
-    telling = np.concatenate(sure) if whole else peaks[peaks > _ROUNDING * peaks.max()]
+    sizes = np.concatenate(sure) if whole else np.array([each.max(initial=0) for each in sure])
+    telling = sizes[sizes > rounding(quantity, sizes)]
     fit_scale(axes, "y", np.concatenate([values for values, _ in series]), telling)
 
 
@@ -124,7 +130,7 @@ def _draw_values(
         sheet.note(f"Bars are {WALKERS_ERROR}.")
     if walkers and (np.isfinite(values) & np.isnan(errors)).any():
         sheet.note("Points without a bar have no error estimate.")
-    _mark_unreliable(sheet, axes, x, values, entries, quantity)
+    mark_unreliable(sheet, axes, x, values, entries, quantity)
 
 
 def _look(layer: Layer, place: int = 0, count: int = 1) -> Look:
@@ -187,8 +193,7 @@ class Curves:
     def fit_ordinate(self, axes: Axes, *quantities: Quantity) -> None:
         series = group(self.entries, self._palette.series).values()
         pairs = [np.array(columns(members, name)) for members in series for name in quantities]
-        # These rise from zero, and are read near their peaks.
-        fit_ordinate(axes, quantities[0], pairs, whole=quantities[0] not in ("n1", "n2"))
+        fit_ordinate(axes, quantities[0], pairs, whole=True)
 
 
 # One quantity, or two that share the panel.
@@ -328,7 +333,7 @@ def cases(data: Data, quantities: Sequence[Quantity] = ()) -> Drawn:
             look: Look = {"marker": "o", "linestyle": "none", "color": colour, "markersize": 4}
             _draw_values(sheet, axes, np.array([position]), [entry], quantity, look)
         sheet.define(quantity, rows)
-        fit_ordinate(axes, quantity, [np.array(columns(rows, quantity))], quantity != "n1")
+        fit_ordinate(axes, quantity, [np.array(columns(rows, quantity))], whole=True)
         axes.set(ylabel=label(quantity), xlim=(-0.7, len(rows) - 0.3))
     texts = [plain(text) for text in captions(sheet, rows)]
     upright = sum(map(len, texts)) > 50
@@ -351,7 +356,7 @@ def _by_lambda(entries: Sequence[Entry]) -> dict[float, list[Entry]]:
     return {lam: groups[lam] for lam in sorted(groups) if lam > 1}
 
 
-def _most_kappas(entries: Sequence[Entry]) -> int:
+def most_kappas(entries: Sequence[Entry]) -> int:
     return max((len(distinct(each, "kappa")) for each in _by_lambda(entries).values()), default=0)
 
 
@@ -381,7 +386,7 @@ def kappa(data: Data) -> Drawn:
     Above the paper's η there is a row for the total, where that differs.
     """
     entries = data.steady_particles
-    if _most_kappas(entries) < 2:
+    if most_kappas(entries) < 2:
         raise Unsuited("two or more values of `particle.kappa` at one lambda")
     data.require(entries, "eta")
     sheet = Sheet(data)
@@ -403,100 +408,60 @@ def kappa(data: Data) -> Drawn:
     yield "kappa", sheet.finish(curves.entries)
 
 
-def _edges(centres: Array, logarithmic: bool) -> Array:
-    """Return the edges of cells, half-way between their sorted centres."""
-    if logarithmic:
-        return np.exp(_edges(np.log(centres), False))
-    if len(centres) == 1:
-        return centres + np.array([-0.1, 0.1])
-    padded = np.pad(centres, 1, mode="reflect", reflect_type="odd")
-    return (padded[1:] + padded[:-1]) / 2
-
-
-def shape_map(data: Data) -> Drawn:
-    """Draw the viscosity in colour over λ and κ.
-
-    Each case is a cell of one colour, since interpolation would invent values.
-    """
-    maps = group(data.steady_particles, lambda entry: (entry.identity(*SIZES), entry.layer))
-    suited = [
-        members
-        for members in maps.values()
-        if len(distinct(members, "lambda")) > 1 and _most_kappas(members) > 1
-    ]
-    if not suited:
-        raise Unsuited("a sweep over both `particle.lambda` and `particle.kappa` at one Pe")
-    sheet = Sheet(data)
-    suited = sheet.thin(suited, sheet.room(6), "maps")
-    shown = [entry for members in suited for entry in members]
-    quantity = viscosities(shown)[0]
-    data.require(shown, quantity)
-    estimated = [entry for entry in shown if entry.estimated]
-    trusted = columns([entry for entry in estimated if entry.converged] or estimated, quantity)[0]
-    wide = trusted.max() > 5 * trusted.min()
-    norm = (LogNorm if wide else Normalize)(trusted.min(), trusted.max())
-
-    panels = sheet.panels(len(suited), size=(4.0, 3.5))
-    titles = captions(sheet, [members[0] for members in suited], SIZES)
-    for axes, members, title in zip(panels, suited, titles, strict=True):
-        members.sort(key=lambda entry: (entry.case["lambda"], entry.case["kappa"]))
-        lambdas = distinct(members, "lambda")
-        strips = group(members, lambda entry: entry.case["lambda"]).values()
-        log_x = is_geometric(lambdas)
-        log_y = any(is_geometric(distinct(strip, "kappa")) for strip in strips)
-        x_edges = _edges(np.array(lambdas), log_x)
-        for index, strip in enumerate(strips):
-            kappas = columns(strip, "kappa")[0]
-            converged = np.array([entry.converged for entry in strip])
-            eta = np.ma.masked_invalid(np.where(converged, columns(strip, quantity)[0], np.nan))
-            y_edges = _edges(kappas, log_y).clip(1, lambdas[index] if len(strip) > 1 else None)
-            mesh = axes.pcolormesh(
-                x_edges[index : index + 2], y_edges, eta[:, None], norm=norm, cmap="viridis"
-            )
-            _mark_unreliable(sheet, axes, columns(strip, "lambda")[0], kappas, strip, quantity)
-        if log_x:
-            use_log_scale(axes, "x")
-        if log_y:
-            use_log_scale(axes, "y")
-        axes.set(xlabel=label("lambda"), ylabel=label("kappa"))
-        axes.tick_params(which="both", direction="out", top=False, right=False)
-        axes.set_title(plain(title), size=10)
-    bar = panels[0].figure.colorbar(mesh, ax=panels, label=label(quantity))
-    sheet.define(quantity, shown)
-    if wide:
-        label_log_axis(bar.ax.yaxis)
-    yield "shape-map", sheet.finish(shown)
-
-
 _COMPARED = ("eta", "eta_total", "n1", "n2", "axis_xx")
 
 
-def _z_scores(walkers: list[Entry], solver: list[Entry], quantity: Quantity) -> Array:
-    """Return the walkers' differences from the solver, over their combined error.
+def _z_scores(walkers: list[Entry], references: list[Entry], quantity: Quantity) -> Array:
+    """Return the walkers' differences from their references, over their combined error.
 
     A score is NaN without convergence or without sampling noise.
     """
     sampled, sampling_error = columns(walkers, quantity)
-    solved, truncation_error = columns(solver, quantity)
-    usable = np.array([entry.converged for entry in solver]) & (sampling_error > 1e-12)
-    error = np.hypot(sampling_error, np.nan_to_num(truncation_error))
-    return (sampled - solved) / np.where(usable, error, np.nan)
+    expected, other_error = columns(references, quantity)
+    if not references[0].layer.has_noise:  # a closed form has no error
+        other_error = np.nan_to_num(other_error)
+    usable = np.array([entry.converged for entry in references]) & (sampling_error > 1e-12)
+    return (sampled - expected) / np.where(usable, np.hypot(sampling_error, other_error), np.nan)
+
+
+def _with_references(data: Data) -> tuple[list[Entry], list[Entry]]:
+    """Pair entries of the walkers with a reference for the same case.
+
+    That is the solver's answer, or if it shares no case, the first run that has the case.
+    """
+    entries = [e for e in data.entries if e.estimated and not e.is_mean_over_startup]
+    sampled = [entry for entry in entries if entry.layer.has_noise]
+    solved = sorted((e for e in entries if not e.layer.has_noise), key=lambda e: e.converged)
+    for candidates in (solved, sampled[::-1]):
+        known = {entry.key: entry for entry in candidates}  # the last one stays
+        if walkers := [e for e in sampled if known.get(e.key, e).source is not e.source]:
+            return walkers, [known[entry.key] for entry in walkers]
+    raise Unsuited("two results that share a case: a run and a `solve`, or two runs")
+
+
+def _run_name(entries: Sequence[Entry], otherwise: str) -> str:
+    """Name the one run that the entries are from, or return `otherwise` if there are several."""
+    source, *others = sources(entries)
+    if others:
+        return otherwise
+    return plain(source.label or entries[0].layer.remark or source.name)
+
+
+def _share_their_noise(first: Entry, second: Entry) -> bool:
+    """Whether two runs of a case took the same steps with the same random numbers."""
+    one, other = (entry.source.result._study for entry in (first, second))
+    if one is None or other is None or not second.layer.has_noise:
+        return False
+    return one.seed == other.seed and first.case.get("dt") == second.case.get("dt")
 
 
 def compare(data: Data) -> Drawn:
-    """Draw the walkers beside the solver for the cases that they share, with their z-scores."""
-    entries = [
-        entry for entry in data.entries if entry.estimated and not entry.is_mean_over_startup
-    ]
-    solved = {
-        entry.key: entry
-        for entry in sorted(entries, key=lambda entry: entry.converged)
-        if not entry.layer.has_noise
-    }
-    walkers = [entry for entry in entries if entry.layer.has_noise and entry.key in solved]
-    if not walkers:
-        raise Unsuited("two results that share a case: one from a run and one from `solve`")
-    solver = [solved[entry.key] for entry in walkers]
+    """Draw the walkers beside the solver, or beside an earlier run, with their z-scores."""
+    walkers, references = _with_references(data)
+    name, reference, difference = "walkers", "solver", "walkers − solver"
+    if references[0].layer.has_noise:
+        name, reference = _run_name(walkers, "later runs"), _run_name(references, "first run")
+        difference = "later − first run"
 
     sheet = Sheet(data)
     values, corner, scores, counts = sheet.panels(4, 2, (4, 3), width_ratios=[5, 1])
@@ -507,24 +472,29 @@ def compare(data: Data) -> Drawn:
     headline = (
         viscosities(walkers)[0] if np.isfinite(columns(walkers, "eta")[0]).any() else "axis_xx"
     )
-    for members, marker, scale in ((solver, "_", 2.5), (walkers, "o", 1)):
+    # Two sets of error bars stand side by side, while the solver's dash lies behind its point.
+    shift, mark, width = (0.12, "s", 1.0) if references[0].layer.has_noise else (0.0, "_", 2.5)
+    for members, text, marker, scale, places in (
+        (references, reference, mark, width, positions - shift),
+        (walkers, name, "o", 1.0, positions + shift),
+    ):
         look: Look = {
             "marker": marker,
             "markersize": scale * size,
             "color": "black",
             "fillstyle": "none",
         }
-        _draw_values(sheet, values, positions, members, headline, look | {"linestyle": "none"})
-        sheet.explain(key(members[0].layer.method, **look))
+        _draw_values(sheet, values, places, members, headline, look | {"linestyle": "none"})
+        sheet.explain(key(text, **look))
     values.set_ylabel(label(headline))
-    fit_ordinate(values, headline, [np.array(columns(solver, headline))], whole=True)
+    fit_ordinate(values, headline, [np.array(columns(references, headline))], whole=True)
     sheet.define(headline, walkers)
     values.sharex(scores)
     values.tick_params(labelbottom=False)
 
     pooled: list[float] = []
     for index, quantity in enumerate(_COMPARED):
-        z = _z_scores(walkers, solver, quantity)
+        z = _z_scores(walkers, references, quantity)
         if np.isfinite(z).any():
             look = {"marker": MARKERS[index], "color": COLOURS[index], "markersize": 0.8 * size}
             scores.plot(positions + 0.1 * (index - 2), z, linestyle="none", **look)
@@ -533,7 +503,7 @@ def compare(data: Data) -> Drawn:
     reach = max(3.5, 1.1 * max(map(abs, pooled), default=0))
     scores.axhspan(-2, 2, color="0.92", zorder=0)
     scores.axhline(0, color=GREY, linewidth=0.6)
-    scores.set(ylim=(-reach, reach), ylabel="z = (walkers − solver) / error")
+    scores.set(ylim=(-reach, reach), ylabel=f"z = ({difference}) / error")
     scores.set_xlim(0.4, len(walkers) + 0.6)
     texts = [plain(text) for text in captions(sheet, walkers)]
     if len(walkers) <= 32:
@@ -556,4 +526,6 @@ def compare(data: Data) -> Drawn:
         spread = np.sqrt(np.mean(np.square(pooled)))
         sheet.note(f"Root mean square of {len(pooled)} z-scores: {spread:.2f}.")
         sheet.note("Those of one case are correlated.")
-    yield "compare", sheet.finish(walkers + solver)
+    if any(map(_share_their_noise, walkers, references)):
+        sheet.note("Runs with one seed and one step share their noise, so z is too small.")
+    yield "compare", sheet.finish(walkers + references)

@@ -440,12 +440,16 @@ class Data:
     entries: tuple[Entry, ...]
     against: str | None = None  # the field that stands for the rate
     axes: tuple[Axes, ...] = ()  # the user's own, to be drawn into
+    is_bare: bool = False  # whether to leave out the title and the footnote
     drawn: set[Source] = field(default_factory=set)  # those that are in some figure so far
 
     @classmethod
-    def of(cls, sources: Sequence[Source], against: str | None, axes: tuple[Axes, ...]) -> "Data":
+    def of(
+        cls, sources: Sequence[Source], against: str | None, axes: tuple[Axes, ...], is_bare: bool
+    ) -> "Data":
         entries = _in_layers({source: _entries(source, against) for source in sources})
-        return cls(Flow.from_gradient(sources[0].result.gradient), tuple(entries), against, axes)
+        flow = Flow.from_gradient(sources[0].result.gradient)
+        return cls(flow, tuple(entries), against, axes, is_bare)
 
     def only(self, entries: Iterable[Entry]) -> "Data":
         return replace(self, entries=tuple(entries))

@@ -9,6 +9,7 @@ import importlib
 import itertools
 import logging
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -23,7 +24,9 @@ from hpcsim.plotting import curves, distributions, histories, maps
 from hpcsim.plotting.data import (
     COMPONENTS,
     Data,
+    Entry,
     Source,
+    Trait,
     Unsuited,
     absence,
     distinct,
@@ -31,6 +34,7 @@ from hpcsim.plotting.data import (
     sources,
     sweep_length,
 )
+from hpcsim.plotting.shape_map import shape_map
 from hpcsim.plotting.style import COLOURS, Drawn, Figures, Sheet, names
 
 
@@ -45,7 +49,7 @@ def _with_dynamics(name: str) -> Callable[[Data], Drawn]:
 _DRAWERS: dict[str, Callable[[Data], Drawn]] = {
     "kappa": curves.kappa,
     "flow-curve": curves.flow_curve,
-    "shape-map": curves.shape_map,
+    "shape-map": shape_map,
     "convergence": histories.convergence,
     "compare": curves.compare,
     "startup": histories.startup,
@@ -69,6 +73,7 @@ _RATES = (*BARE_RATES, "shear_rate", "angular_frequency", "frequency")
 _NOT_STEADY = "; means over a start-up are not steady, so run it longer or use `solve`"
 # Each costs some seconds.
 _MOST_UNASKED_SECTIONS = 4
+_DISK = Trait("lambda", "κ = λ")
 
 
 def _longest_first(lengths: dict[str, int]) -> list[str]:
@@ -122,6 +127,39 @@ def _draw_quick(data: Data) -> Drawn:
         yield from curves.cases(data)
 
 
+def _as_rods_and_disks(entries: list[Entry]) -> list[Entry]:
+    """Make the disks of a sweep over λ one series, as its rods are, if it has no other shapes."""
+    if any("kappa" not in e.traits or e.asked.kappa not in (1, e.asked.lam) for e in entries):
+        return entries
+    if len(distinct(entries, "lambda")) < 2:
+        return entries
+    disk = {"kappa": _DISK}
+    return [replace(e, traits=e.traits | disk) if e.asked.kappa > 1 else e for e in entries]
+
+
+def _draw_along_sweep(data: Data, entries: list[Entry], field: str) -> Drawn:
+    """Draw one field along the longest sweep, which may be a map over both λ and κ."""
+    entries = _as_rods_and_disks(entries)
+    traits = ("rate", "strain", "kappa", "lambda")
+    lengths = {trait: sweep_length(entries, trait) for trait in traits}
+    lambdas = sweep_length(entries, "lambda", "kappa")
+    if lengths["kappa"] > 1 and sweep_length(entries, "kappa", "lambda") > 2:
+        # Lines along λ would join only those shapes that happen to share a κ.
+        del lengths["lambda"]
+        if lambdas > 2:
+            lengths["shape-map"] = lambdas * lengths["kappa"]
+    elif lambdas > 1 and any(entry.traits.get("kappa") == _DISK for entry in entries):
+        del lengths["kappa"]
+    swept = _longest_first(lengths)
+    if not swept:
+        yield from ((field, figure) for _, figure in curves.cases(data, [field]))
+    elif swept[0] == "shape-map":
+        yield from shape_map(data, [e for e in entries if e.asked.sample is None], field)
+    else:
+        x = curves.rate_field(data, entries) if swept[0] == "rate" else swept[0]
+        yield field, curves.sweep(data, entries, x, swept[:1], [field])
+
+
 def _draw_field(data: Data, field: str) -> Drawn:
     """Draw one field: as a map of many paths, against time, or else along the longest sweep."""
     if not any(entry.has(field) for entry in data.entries):
@@ -142,14 +180,7 @@ def _draw_field(data: Data, field: str) -> Drawn:
                 yield field, histories.against_time(sheet, data, recorded, [[field]])
                 return
     cycling = any(entry.has(field) for entry in data.oscillating)
-    entries = data.oscillating if cycling else data.steady
-    traits = ("rate", "strain", "kappa", "lambda")
-    swept = _longest_first({trait: sweep_length(entries, trait) for trait in traits})
-    if swept:
-        x = curves.rate_field(data, entries) if swept[0] == "rate" else swept[0]
-        yield field, curves.sweep(data, entries, x, swept[:1], [field])
-    else:
-        yield from ((field, figure) for _, figure in curves.cases(data, [field]))
+    yield from _draw_along_sweep(data, data.oscillating if cycling else data.steady, field)
 
 
 def _scalar_fields(results: Iterable[ResultData]) -> list[str]:
@@ -232,6 +263,7 @@ def draw(
     labels: Sequence[str] | None = None,
     files: Sequence[str] | None = None,
     against: str | None = None,
+    bare: bool = False,
 ) -> Figures:
     """Draw figures of the results, and return them by the suffix of their file names.
 
@@ -244,6 +276,7 @@ def draw(
         labels: A name in the legend for each result, in place of what tells it from the others.
         files: Where each result is from, to name it by when nothing else can.
         against: The field on the rate axis. By default the rate in 1/s if known, or else Pe.
+        bare: Whether to leave out titles and footnotes, as for a paper. Their text is logged.
     """
     drawer, against, given = _drawer(kind, results), _rate(against), _axes(ax)
     by_flow: dict[Flow, list[Source]] = {}
@@ -256,7 +289,7 @@ def draw(
     for number, (flow, members) in enumerate(by_flow.items(), start=1):
         name = f"flow{number}" if flow.name == "custom" else flow.name
         suffix = f"-{name}" if len(by_flow) > 1 else ""
-        data = Data.of(members, against, given)
+        data = Data.of(members, against, given, bare)
         most = None
         if given:  # the user's axes take one figure in all
             most = 0 if figures else 1

@@ -242,11 +242,24 @@ class Sheet:
         alarms = [alarm]
         if any(not entry.source.result.complete for entry in shown):
             alarms.append("UNFINISHED RUN")
+        if self._data and self._data.is_bare:
+            self._log_caption(heading)
+            heading, self._notes = [], []  # an alarm stays
         if self.given:
             self._add_to_legend(" ".join(filter(None, [*alarms, *self._notes])))
         else:
             self._frame(";  ".join(filter(None, heading + alarms)), any(alarms))
         return self.figure
+
+    def _log_caption(self, heading: list[str]) -> None:
+        """Log the title and the footnote, which the author's own caption may have to repeat."""
+        if len(self._panels) == 1:  # the titles of several panels tell them apart
+            heading = [self._panels[0].get_title(), *heading]
+            self._panels[0].set_title("")
+        title = "; ".join(filter(None, heading))
+        caption = " ".join([f"{title}.", *self._notes] if title else self._notes)
+        if caption:
+            logging.getLogger(__name__).info("For the caption: %s", caption)
 
     def _note_omissions(self, shown: Sequence[Entry]) -> None:
         """Note the cases that have warnings or no estimate, and what was left out."""
@@ -341,6 +354,12 @@ def rendered(figure: Figure, stem: Path) -> dict[Path, bytes]:
         finally:
             figure.set_layout_engine(engine)
     return {stem.with_name(f"{stem.name}.pdf"): pdf, stem.with_name(f"{stem.name}.png"): png}
+
+
+def svg(figure: Figure) -> bytes:
+    """Return the contents of an SVG file, which are the same each time."""
+    with rc_context({"svg.hashsalt": "hpcsim"}):
+        return image(figure, "svg", dpi=300, metadata={"Date": None})
 
 
 def save(figure: Figure, stem: Path) -> list[Path]:
@@ -522,7 +541,7 @@ def fit_scale(axes: Axes, which: str, values: ArrayLike, telling: ArrayLike | No
     ticks = [sign * 10.0**power for sign in signs for power in range(first, last + 1, stride)]
     axis.set_major_locator(FixedLocator([0, *ticks]))
     axes.autoscale_view()
-    if len(signs) == 1:
+    if len(signs) == 1 and drawn.max() > -sizes[0] / 100:  # unless all are well below zero
         # One error bar across zero would otherwise double the axis.
         beyond = -signs[0] * max(0.3 * 10.0**first, 2 * (-signs[0] * drawn).max())
         set_limits = axes.set_xlim if which == "x" else axes.set_ylim

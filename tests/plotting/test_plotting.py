@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from matplotlib.collections import QuadMesh
 from matplotlib.colors import LogNorm
+from matplotlib.contour import ContourSet
 from matplotlib.text import Text
 from references import SINGLE_PARTICLE, steady_row
 
@@ -142,6 +143,60 @@ def test_compare_scores_only_shared_converged_cases():
     figure = draw([walkers, result(solved, "solver")], "compare")["compare"]
     (scores,) = (axes for axes in figure.axes if axes.get_ylabel().startswith("z"))
     np.testing.assert_allclose(lines(scores, "o")[0].get_ydata(), [2, np.nan])
+
+
+def test_compare_scores_a_second_run_against_the_first():
+    first = result(sweep(kappas=(1, 2), error=0.03))
+    second = result(sweep(kappas=(2, 3), shift=0.1, error=0.04))
+    figure = draw([first, second], "compare", labels=["usual", "halved"])["compare"]
+    (scores,) = (axes for axes in figure.axes if axes.get_ylabel().startswith("z"))
+    np.testing.assert_allclose(lines(scores, "o")[0].get_ydata(), [2])
+    assert "usual" in texts(figure) and "solver" not in texts(figure)
+
+
+def shapes_with(n1, lambdas=(2, 4, 6, 8)):
+    shapes = [(lam, kappa) for lam in lambdas for kappa in np.linspace(1, lam, 4)]
+    cases = [case(*shape, fields={"n1": n1(*shape), "n1_err": 0.0}) for shape in shapes]
+    return result(cases, "solver")
+
+
+def test_a_field_over_both_ratios_is_a_map_whose_contours_have_their_values():
+    axes = draw([shapes_with(lambda lam, kappa: lam - 2 * kappa)], "n1")["n1"].axes[0]
+    assert not axes.containers
+    (contours,) = axes.findobj(ContourSet)
+    assert 0 in contours.levels and len(contours.levels) > 3
+    for level, path in zip(contours.levels, contours.get_paths(), strict=True):
+        np.testing.assert_allclose(path.vertices @ [1, -2], level, atol=1e-9)
+
+
+@pytest.mark.parametrize("constant", [0.0, -2.5])
+def test_a_constant_field_has_no_contours(constant):
+    axes = draw([shapes_with(lambda lam, _: constant + 1e-16 * lam)], "n1")["n1"].axes[0]
+    assert axes.findobj(QuadMesh) and not axes.findobj(ContourSet)
+
+
+def test_rods_and_disks_are_two_lines_against_lambda():
+    cases = [case(lam, kappa) for lam in (2, 4, 8) for kappa in (1, lam)]
+    figure = draw([result(cases, "solver")], "n1")["n1"]
+    rods, disks = (line.get_xydata() for line, _, _ in figure.axes[0].containers)
+    np.testing.assert_allclose(rods, [[lam, made_up_eta(lam, 1, 100) / 10] for lam in (2, 4, 8)])
+    np.testing.assert_allclose(disks, [[lam, made_up_eta(1, 1, 100) / 10] for lam in (2, 4, 8)])
+    assert "κ = λ" in texts(figure)
+
+
+@pytest.mark.parametrize(("size", "scale"), [(1, "log"), (-1, "symlog"), (1e-19, "linear")])
+def test_values_that_span_decades_get_a_logarithmic_axis_unless_they_are_rounding(size, scale):
+    cases = [case(peclet=pe, fields={"n1": size * pe, "n1_err": 0.0}) for pe in (1, 10, 1000)]
+    assert draw([result(cases, "solver")], "n1")["n1"].axes[0].get_yscale() == scale
+
+
+def test_a_bare_figure_keeps_its_legend_and_its_alarm_and_logs_the_rest(caplog):
+    caplog.set_level("INFO", "hpcsim")
+    stopped = result(sweep(kappas=(1, 2)), complete=False)
+    shown = texts(stopped.plot("kappa", bare=True)["kappa"])
+    assert "rod and disk" in shown and "UNFINISHED" in shown
+    for text in ("λ = 10", "Pe = 100", "Bars are"):
+        assert text in caplog.text and text not in shown
 
 
 def test_histories_draw_their_series():
