@@ -79,11 +79,15 @@ def simulate(
             to 30000 kg/m^3).
         solvent_density: The density of the solvent, for a `concentration` in wt% (1 to 30000
             kg/m^3).
-        optics: Refractive indices, for the birefringence.
+        optics: Refractive indices, and the light and polarisers.
 
             - `particle_index`: One refractive index, or three: along the short, middle and long
-                axis (required).
+                axis (default required, unless each kind in a `mixture` has its own).
             - `solvent_index`: The solvent's refractive index (required).
+            - `wavelength`: The light's wavelength in vacuum (1e-08 to 0.001 m).
+            - `path_length`: How far the light passes through the suspension (1e-07 to 1 m).
+            - `polariser`: The angle of the first of two crossed polarisers, measured as
+                `alignment_angle` is, such as `45 deg`; or `circular`.
         view: The direction of the light: `z`, `y` or `x`; or `vorticity`, `gradient` or `flow`
             (default `z`).
         shear_over_diffusion: In place of `peclet`: γ̇/D, with D the tumbling diffusivity (from 0,
@@ -256,11 +260,15 @@ def solve(
             to 30000 kg/m^3).
         solvent_density: The density of the solvent, for a `concentration` in wt% (1 to 30000
             kg/m^3).
-        optics: Refractive indices, for the birefringence.
+        optics: Refractive indices, and the light and polarisers.
 
             - `particle_index`: One refractive index, or three: along the short, middle and long
-                axis (required).
+                axis (default required, unless each kind in a `mixture` has its own).
             - `solvent_index`: The solvent's refractive index (required).
+            - `wavelength`: The light's wavelength in vacuum (1e-08 to 0.001 m).
+            - `path_length`: How far the light passes through the suspension (1e-07 to 1 m).
+            - `polariser`: The angle of the first of two crossed polarisers, measured as
+                `alignment_angle` is, such as `45 deg`; or `circular`.
         view: The direction of the light: `z`, `y` or `x`; or `vorticity`, `gradient` or `flow`
             (default `z`).
         shear_over_diffusion: In place of `peclet`: γ̇/D, with D the tumbling diffusivity (from 0,

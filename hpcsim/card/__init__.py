@@ -28,7 +28,7 @@ import yaml
 from hpcsim.card.flows import STRAIN_RANGE
 from hpcsim.card.particles import MAX_ASPECT_RATIO, MAX_SIGMA, MAX_SPREAD, SHARE_RANGE, Particles
 from hpcsim.card.resolve import particles_of, resolve
-from hpcsim.card.schema import FRACTION_RANGE, INDEX_RANGE, MAX_PECLET, Card
+from hpcsim.card.schema import FRACTION_RANGE, MAX_PECLET, Card
 from hpcsim.card.section import Sources, inside
 from hpcsim.card.tree import (
     MAX_BYTES,
@@ -45,6 +45,7 @@ from hpcsim.card.tree import (
     shown,
 )
 from hpcsim.card.values import (
+    INDEX_RANGE,
     Amount,
     angular_frequency,
     diffusivity,

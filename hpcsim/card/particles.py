@@ -24,6 +24,7 @@ from hpcsim.card.section import (
     TableKeys,
     Value,
     inside,
+    refractive_indices,
     rounded,
     sweep,
     three,
@@ -42,7 +43,7 @@ from hpcsim.card.values import (
 from hpcsim.model import Array, units
 from hpcsim.model.caveat import Caveat, Remark
 from hpcsim.model.quadrature import share_of_spheres
-from hpcsim.model.sample import LogNormal, Measured, Population, Sample, Schulz, Size
+from hpcsim.model.sample import LogNormal, Material, Measured, Population, Sample, Schulz, Size
 from hpcsim.model.shapes import DEFAULT_SHAPE, SHAPES, Shape
 
 if TYPE_CHECKING:
@@ -561,6 +562,18 @@ class PopulationKeys(DimensionKeys):
     share: Annotated[
         float, Key(fraction(*SHARE_RANGE), "Share of the volume of all particles: `0.7` or `70%`")
     ]
+    particle_index: Annotated[
+        Any,
+        Key(
+            refractive_indices,
+            "This kind's refractive index, or three",
+            default="that under `optics`",
+        ),
+    ] = None
+    contrast: Annotated[
+        float | None,
+        Key(values.contrast, "This kind's scattering contrast", default="that under `scattering`"),
+    ] = None
 
     @classmethod
     def unknown(cls, key: str) -> Mistake:
@@ -614,8 +627,10 @@ def of_mixture(
     populations = []
     for index, item in enumerate(items):
         with inside(index):
-            populations.append(item.population(sources, notes, item.share / total))
-            _check(populations[-1], notes)
+            population = item.population(sources, notes, item.share / total)
+            _check(population, notes)
+        material = Material(item.particle_index, item.contrast)
+        populations.append(replace(population, material=material))
     return _of_sample(Sample(tuple(populations)))
 
 
@@ -643,4 +658,5 @@ def _of_sample(sample: Sample) -> Particles:
     sizes = [size for population in sample.populations for size in population.sizes]
     is_single = len(sample.populations) == 1 and all(isinstance(size, float) for size in sizes)
     main = sample.main
+    is_single &= main.material == Material()  # which only a sample can hold
     return Particles(main.shape, [_ratios(main)], sample.reference, None if is_single else sample)

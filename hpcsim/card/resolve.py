@@ -43,6 +43,7 @@ def resolve(card: Card, sources: Sources) -> Study:
     """Make the study that a card asks for. Raises a `Mistake` if its keys do not fit together."""
     notes: list[Remark] = []
     _check_keys(card)
+    _check_indices(card)
     particles = particles_of(card, sources, notes)
     lab = _from_card(Lab, card, volume_fraction=_volume_fraction(card))
     if particles.semi_axes:
@@ -432,6 +433,18 @@ def _check_keys(card: Card) -> None:
         )
 
 
+def _check_indices(card: Card) -> None:
+    """Refuse optics in which some particles have no refractive index."""
+    if card.optics is None or card.optics.particle:
+        return
+    lacking = [str(n) for n, kind in enumerate(card.mixture or ()) if not kind.particle_index]
+    if lacking or not card.mixture:
+        other = f", or to mixture.{lacking[0]}" if lacking else ""
+        raise Mistake(
+            f"the key is missing. Add it under 'optics'{other}.", "optics", "particle_index"
+        )
+
+
 def _check_rest(card: Card, *rate_path: str | int) -> None:
     """Refuse a rate of 0 where something is recorded against time."""
     if recorded := card.given("protocol", "startup", "trajectories"):
@@ -539,10 +552,30 @@ def _on_the_suspension(card: Card, particles: Particles, rates: Rates) -> Iterat
         )
     if card.concentration and card.concentration.basis != "volume":
         yield f"The concentration is a volume fraction of {lab.volume_fraction:.4g}."
-    if card.optics and lab.volume_fraction is None:
+    yield from _on_the_optics(card, particles, lab)
+
+
+def _on_the_optics(card: Card, particles: Particles, lab: Lab) -> Iterator[str]:
+    """Notes on the optical fields that lack a key, and on indices that seem out of order."""
+    optics = card.optics
+    if optics is None:
+        if any(kind.particle_index for kind in card.mixture or ()):
+            yield "particle_index has no effect without optics.solvent_index."
+        return
+    if lab.volume_fraction is None:
         yield "There is no birefringence without a volume_fraction or a concentration."
-    if card.optics:
-        short, middle, long = card.optics.particle
+    lacking = [key for key in ("wavelength", "polariser") if getattr(optics, key) is None]
+    if len(lacking) == 1:
+        yield f"There is no transmission without optics.{lacking[0]}."
+    elif not lacking and optics.path_length is None:
+        yield "There is no retardance or transmission without optics.path_length."
+    kinds = [(particles.ratios[0], optics.particle)]
+    if particles.sample:
+        kinds = [
+            (each.mean_ratios, each.material.particle_index or optics.particle)
+            for each in particles.sample.populations
+        ]
+    for (lam, kappa), (short, middle, long) in kinds:
         if (kappa == 1 and short != middle) or (kappa == lam and middle != long):
             yield (
                 "particle_index differs between two axes of equal length. Its order is short, "

@@ -6,13 +6,13 @@ groups, and resolve.py makes a study of it.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated, Any
 
 from hpcsim.card import flows, values
 from hpcsim.card.flows import Frequencies, ProtocolKeys, read_protocol
 from hpcsim.card.particles import ParticleKeys, PopulationKeys
-from hpcsim.card.section import Key, Section, several, sweep, switch, three
+from hpcsim.card.section import Key, Section, refractive_indices, several, sweep, switch
 from hpcsim.card.tree import Mistake, shown
 from hpcsim.card.values import (
     OFF,
@@ -30,7 +30,6 @@ from hpcsim.model.units import PERCENT, Basis, percentage_basis
 MAX_PECLET = 1e12
 MAX_REALIZATIONS = 10_000_000_000
 FRACTION_RANGE = (1e-15, 0.74)
-INDEX_RANGE = (1.0, 5.0)
 
 
 @dataclass(frozen=True)
@@ -96,14 +95,23 @@ def _needs(key: str) -> Mistake:
     )
 
 
-_index = between(*INDEX_RANGE)
+def _quantity(quantity: values.Quantity, meaning: str) -> Key:
+    """A key that takes a number with a unit."""
+    return Key(quantity, meaning, "Quantity", quantity.limits)
 
 
-def _indices(value: Any) -> tuple[float, ...]:
-    """Read one refractive index or three, as three."""
-    if isinstance(value, list):
-        return three(_index, "one index, or three: along the short, middle and long axis")(value)
-    return (_index(value),) * 3
+def _polariser(value: Any) -> float | str:
+    """Read the word `circular`, or an angle as degrees."""
+    if values.word(value) == "circular":
+        return "circular"
+    amount, unit = number_and_unit(value, "an angle such as '45 deg', or the word circular")
+    if amount and not unit:
+        raise Mistake(f"{shown(value)} may be in degrees or radians. Write it like '45 deg'.")
+    return float(f"{math.degrees(values.angle(value)):.15g}")
+
+
+_wavelength = replace(values.length, low=1e-8, high=1e-3, examples="'633 nm'")
+_path_length = replace(values.length, low=1e-7, examples="'1 mm'")
 
 
 class OpticsKeys(Section):
@@ -111,9 +119,28 @@ class OpticsKeys(Section):
 
     home = "under 'optics'"
     particle_index: Annotated[
-        Any, Key(_indices, "One refractive index, or three: along the short, middle and long axis")
-    ]
-    solvent_index: Annotated[float, Key(_index, "The solvent's refractive index")]
+        Any,
+        Key(
+            refractive_indices,
+            "One refractive index, or three: along the short, middle and long axis",
+            default="required, unless each kind in a `mixture` has its own",
+        ),
+    ] = None
+    solvent_index: Annotated[float, Key(values.refractive_index, "The solvent's refractive index")]
+    wavelength: Annotated[
+        float | None, _quantity(_wavelength, "The light's wavelength in vacuum")
+    ] = None
+    path_length: Annotated[
+        float | None, _quantity(_path_length, "How far the light passes through the suspension")
+    ] = None
+    polariser: Annotated[
+        Any,
+        Key(
+            _polariser,
+            "The angle of the first of two crossed polarisers, measured as `alignment_angle` is, "
+            "such as `45 deg`; or `circular`",
+        ),
+    ] = None
 
 
 def _read_optics(value: Any) -> Optics:
@@ -137,11 +164,6 @@ def _strength(high: float) -> Reader[float]:
 def _time(meaning: str, read: Reader[Any] = values.time_or_auto) -> Key:
     """A key that takes a time, with or without a unit, or `auto`."""
     return Key(read, meaning, "Time", values.TIME_UNIT, "`auto`")
-
-
-def _quantity(quantity: values.Quantity, meaning: str) -> Key:
-    """A key that takes a number with a unit."""
-    return Key(quantity, meaning, "Quantity", quantity.limits)
 
 
 def _section(keys: type[Section], meaning: str, read: Reader[Any] | None = None) -> Key:
@@ -284,7 +306,7 @@ class Suspended(Section):
     ] = None
     optics: Annotated[
         Any,
-        _section(OpticsKeys, "Refractive indices, for the birefringence", _read_optics),
+        _section(OpticsKeys, "Refractive indices, and the light and polarisers", _read_optics),
     ] = None
     view: Annotated[
         str,

@@ -24,6 +24,7 @@ from hpcsim.card.values import (
     choice,
     count,
     file_path,
+    refractive_index,
     text,
     unless,
     word,
@@ -390,3 +391,11 @@ class Sources:
             except InputError as error:
                 raise Mistake(str(error), "table") from None
         return self._read[request]
+
+
+def refractive_indices(value: Any) -> tuple[float, ...]:
+    """Read one refractive index or three, as three."""
+    if isinstance(value, list):
+        wanted = "one index, or three: along the short, middle and long axis"
+        return three(refractive_index, wanted)(value)
+    return (refractive_index(value),) * 3

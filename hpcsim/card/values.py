@@ -324,7 +324,11 @@ frequency = Quantity("frequency", "Hz", 1e-30, 1e15, "'1 Hz'")
 angular_frequency = Quantity("angular frequency", "rad/s", 1e-30, 1e15, "'10 rad/s'")
 seconds = Quantity("time", "s", 0.0, 1e15, "'0.1 s' or '5 ms'")
 density = Quantity("density", "kg/m^3", 1.0, 3e4, "'1.6 g/mL' or '1600 kg/m^3'")
+contrast = Quantity("contrast", "1/m^2", -1e18, 1e18, "'3.3e-6 1/angstrom^2' or '3.3e10 1/cm^2'")
 mass_concentration = Quantity("concentration", "kg/m^3", 1e-12, 3e4, "'2 mg/mL' or '0.5 wt%'")
+
+INDEX_RANGE = (1.0, 5.0)
+refractive_index = between(*INDEX_RANGE)
 
 TIME_RANGE = (1e-12, 1e12)
 MAX_FACTOR = 1e9  # of a protocol's rate over the card's

@@ -19,7 +19,7 @@ from hpcsim.model.body import LAST, Body
 from hpcsim.model.flow import Flow
 from hpcsim.model.jeffery import pack, unpack
 from hpcsim.model.moments import HYDRODYNAMIC, LONG_AXIS, SHORT_AXIS, Answer, Moments, Parts
-from hpcsim.model.quadrature import Fineness, rule_for
+from hpcsim.model.quadrature import Fineness, components_by, rule_for
 from hpcsim.model.shapes import body_of
 from hpcsim.model.study import Case, Component, SolverLimits, Study
 from hpcsim.spectral.closed_forms import after_stop, brownian_viscosity, is_decay, linear_answer
@@ -67,11 +67,7 @@ def _particles(lattice: Lattice, case: Case) -> list[Component]:
     unit = replace(case, peclet=1.0, protocol=None)
     if case.sample is None:
         return [Component(unit)]
-    rule = rule_for(case.sample, lattice.fineness)
-    nodes = zip(
-        rule.shapes, map(tuple, rule.semi_axes.tolist()), rule.weights.tolist(), strict=True
-    )
-    return [Component(unit.component(shape, axes), weight, weight) for shape, axes, weight in nodes]
+    return components_by(rule_for(case.sample, lattice.fineness), unit, discount=0)
 
 
 def _linear_cycles(particles: list[Component], cases: Sequence[Case]) -> Iterator[Parts]:

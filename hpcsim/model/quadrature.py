@@ -20,7 +20,7 @@ from functools import lru_cache
 import numpy as np
 
 from hpcsim.model import Array
-from hpcsim.model.sample import LogNormal, Measured, Population, Sample, Schulz, Size
+from hpcsim.model.sample import LogNormal, Material, Measured, Population, Sample, Schulz, Size
 from hpcsim.model.shapes import SHAPES
 from hpcsim.model.study import Case, Component
 from hpcsim.model.timescales import automatic_every, automatic_until, relaxation_time
@@ -48,6 +48,7 @@ class Rule:
     weights: Array  # shares of the volume
     coarse_weights: Array
     shapes: tuple[str, ...]
+    materials: tuple[Material, ...]
 
 
 @dataclass(frozen=True)
@@ -101,11 +102,12 @@ def components_by(rule: Rule, case: Case, discount: float) -> list[Component]:
         rule.semi_axes.tolist(),
         rule.weights.tolist(),
         coarse_weights.tolist(),
+        rule.materials,
         strict=True,
     )
     return [
-        Component(case.component(shape, (a, b, c)), weight, coarse, (a, b, c))
-        for shape, (a, b, c), weight, coarse in nodes
+        Component(case.component(shape, (a, b, c)), weight, coarse, (a, b, c), material)
+        for shape, (a, b, c), weight, coarse, material in nodes
     ]
 
 
@@ -113,16 +115,18 @@ def components_by(rule: Rule, case: Case, discount: float) -> list[Component]:
 def rule_for(sample: Sample, fineness: Fineness) -> Rule:
     """Choose the particles that stand for a sample. Those that populations share are merged."""
     total = sum(population.share for population in sample.populations)
-    parts, shapes = [], list(dict.fromkeys(each.shape for each in sample.populations))
+    kinds = list(dict.fromkeys((each.shape, each.material) for each in sample.populations))
+    parts = []
     for population in sample.populations:
         axes, weights = _Quadrature(population, fineness).nodes()
-        shape = np.full(len(axes), shapes.index(population.shape))
-        parts.append((np.column_stack([np.sort(axes), shape]), population.share / total * weights))
+        kind = np.full(len(axes), kinds.index((population.shape, population.material)))
+        parts.append((np.column_stack([np.sort(axes), kind]), population.share / total * weights))
     axes, weights = map(np.concatenate, zip(*parts, strict=True))
     axes, node = np.unique(axes, axis=0, return_inverse=True)
     fine, coarse = (np.bincount(node.ravel(), column).astype(float) for column in weights.T)
     axes, fine, coarse = axes[fine > 0], fine[fine > 0], coarse[fine > 0]
-    return Rule(axes[:, :3], fine, coarse, tuple(shapes[int(n)] for n in axes[:, 3]))
+    shapes, materials = zip(*(kinds[int(n)] for n in axes[:, 3]), strict=True)
+    return Rule(axes[:, :3], fine, coarse, shapes, materials)
 
 
 def _responses(axes: Array, among: Array) -> Array:

@@ -58,6 +58,14 @@ Size = float | LogNormal | Schulz | Measured
 
 
 @dataclass(frozen=True)
+class Material:
+    """What one kind of particle in a mixture does to a beam. For None, the card's value holds."""
+
+    particle_index: tuple[float, float, float] | None = None  # along the short, middle, long axis
+    contrast: float | None = None  # of the scattering length density, in 1/m²
+
+
+@dataclass(frozen=True)
 class Population:
     """Particles of one shape, whose `sizes` vary independently unless they come from one table.
 
@@ -68,6 +76,7 @@ class Population:
     axes: tuple[int, int, int]
     share: float = 1.0  # of the sample's volume
     shape: str = DEFAULT_SHAPE
+    material: Material = Material()
 
     @property
     def mean_semi_axes(self) -> tuple[float, float, float]:

@@ -23,7 +23,7 @@ from hpcsim.model.caveat import Caveat
 from hpcsim.model.flow import SHEAR, Flow
 from hpcsim.model.grid import Grid
 from hpcsim.model.protocol import History, Oscillation, Protocol
-from hpcsim.model.sample import Sample
+from hpcsim.model.sample import Material, Sample
 from hpcsim.model.shapes import DEFAULT_SHAPE, SHAPES, body_of
 
 METHODS = ("walkers", "solver", "auto")
@@ -195,6 +195,11 @@ class Component:
     # Its share in a coarser quadrature. The difference between the two sums is an error.
     coarse_weight: float = 1.0
     semi_axes: tuple[float, float, float] | None = None  # in metres, ascending, within a sample
+    material: Material = field(default_factory=Material)
+
+    def alone(self) -> "Component":
+        """The same particle as the only component of its own case."""
+        return Component(self.case, semi_axes=self.semi_axes, material=self.material)
 
     def within(self, case: Case) -> "Component":
         """The same particle in a case that differs only in its times or its units."""
@@ -217,11 +222,18 @@ class Lab:
 
 @dataclass(frozen=True)
 class Optics:
-    """The refractive indices of particle and solvent, which give the birefringence."""
+    """The refractive indices of particle and solvent, and the light that is sent through them."""
 
-    # Along the short, middle and long axis.
-    particle: Annotated[tuple[float, float, float], Resume.FREE]
+    # Along the short, middle and long axis. None if each kind in a mixture has its own.
+    particle: Annotated[tuple[float, float, float] | None, Resume.FREE]
     solvent: Annotated[float, Resume.FREE]
+    wavelength: Annotated[float | None, Resume.FREE] = None  # in vacuum, in metres
+    path_length: Annotated[float | None, Resume.FREE] = None  # through the suspension, in metres
+    # The angle in degrees of the first of two crossed polarisers, or "circular".
+    polariser: Annotated[float | str | None, Resume.FREE] = None
+    # Whether the transmission is taken to the lowest order in the retardance. No card sets it: it
+    # is for fits that do not know the concentration.
+    is_weak: Annotated[bool, Resume.FREE] = False
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,6 @@ from typing import Any
 import numpy as np
 
 from hpcsim.model import Array
-from hpcsim.model.body import Body
 from hpcsim.model.flow import NAMED_GRADIENTS, Flow
 from hpcsim.model.grid import Distribution
 from hpcsim.model.jeffery import pack, unpack
@@ -40,7 +39,8 @@ from hpcsim.model.moments import (
 )
 from hpcsim.model.protocol import Protocol
 from hpcsim.model.sample import Population
-from hpcsim.model.study import Case, Optics, Study
+from hpcsim.model.study import Case, Component, Optics, Study
+from hpcsim.observables import light
 from hpcsim.observables.fields import REPORTING, find
 
 # Two tensors depend on the shape as well as on the moments, so they are formed for each component
@@ -73,14 +73,16 @@ def disks(case: Case, parts: Parts) -> list[bool]:
     return [possible and 1 < each.lam <= each.kappa * (1 + 1e-9) for each in shapes]
 
 
-def _polarisability(body: Body, optics: Optics) -> Array:
+def _polarisability(component: Component, optics: Optics) -> Array:
     """Return what a particle that is thin against the wavelength adds to the permittivity.
 
     The two values are those along its short and its long axis, less that along the middle one.
     """
     solvent = optics.solvent**2
-    contrast = np.square(optics.particle) - solvent
-    by_axis = contrast / (1 + body.depolarisation * contrast / solvent)
+    indices = component.material.particle_index or optics.particle
+    assert indices is not None
+    contrast = np.square(indices) - solvent
+    by_axis = contrast / (1 + component.case.body.depolarisation * contrast / solvent)
     return by_axis[::2] - by_axis[1]
 
 
@@ -106,7 +108,7 @@ def mixed(study: Study, case: Case, parts: Parts, moments: Sequence[Moments]) ->
     total = np.zeros((1 + count + of_quadrature, *shape))
     biases = []
     for (component, answer), each, is_disk in zip(parts, moments, disks(case, parts), strict=True):
-        response = _polarisability(component.case.body, optics) if optics else None
+        response = _polarisability(component, optics) if optics else None
         rows = _extended(np.concatenate([each.mean[None], each.deviations]), is_disk, response)
         # The methods took kT from the diffusivity, which the factor has changed.
         rows[..., BROWNIAN] /= component.case.diffusivity_factor
@@ -310,8 +312,11 @@ def is_orientation(name: str) -> bool:
     return name.startswith("order_parameter") or find(name).is_viewed
 
 
-def orientation(study: Study, moments: Moments) -> Estimates:
-    """Work out the alignment of the particle's own, short and long axis, and the optics."""
+def orientation(study: Study, moments: Moments, path_length: Array | None = None) -> Estimates:
+    """Work out the alignment of the particle's own, short and long axis, and the optics.
+
+    `path_length`, in metres for each of the stacked moments, takes the place of the card's.
+    """
     tensors = _ORIENTING[: 4 if study.optics else 3]
     mean = moments.mean[..., tensors]
     values = alignment_values(mean, study.view)
@@ -334,11 +339,15 @@ def orientation(study: Study, moments: Moments) -> Estimates:
         add(f"anisotropy{suffix}", anisotropy, tensor)
     if study.optics:
         if study.lab and study.lab.volume_fraction:
+            to_index = study.lab.volume_fraction / (2 * study.optics.solvent)
             for each in (values, errors):
-                each[anisotropy, ..., permittivity] *= study.lab.volume_fraction / (
-                    2 * study.optics.solvent
-                )
+                each[anisotropy, ..., permittivity] *= to_index
             add("birefringence", anisotropy, permittivity)
+            depth = study.optics.path_length if path_length is None else path_length
+            if depth is not None:
+                found["retardance"] = depth * found["birefringence"]
+                found["retardance_err"] = depth * found["birefringence_err"]
+                found |= _transmission(study.optics, study.view, moments, depth * to_index)
         add("extinction_angle", angle, permittivity)
     for column, axis in enumerate("xyz", start=_ALIGNMENT.start):
         value, error = moments.mean[..., column], _norm(moments.deviations[..., column])
@@ -347,6 +356,25 @@ def orientation(study: Study, moments: Moments) -> Estimates:
         found[f"order_parameter_{axis}"] = 1.5 * value
         found[f"order_parameter_{axis}_err"] = 1.5 * error + 0 * value
     return found
+
+
+def _transmission(optics: Optics, view: str, moments: Moments, factor: Array | float) -> Estimates:
+    """Work out the transmission, if there are polarisers and a wavelength.
+
+    `factor` turns the anisotropy of the permittivity into a retardance.
+    """
+    if optics.polariser is None or optics.wavelength is None:
+        return {}
+    retardance = factor * _in_plane(moments.mean[..., _PERMITTIVITY], view)
+    deviations = factor * _in_plane(moments.deviations[..., _PERMITTIVITY], view)
+    bias = None
+    if moments.bias is not None:
+        bounds, (first, second, mixed) = moments.bias[..., _PERMITTIVITY], _PLANE_COMPONENTS[view]
+        bias = factor * (bounds[..., first] + bounds[..., second] + 2j * bounds[..., mixed])
+    return {
+        "transmission": light.transmission(optics, retardance),
+        "transmission_err": light.transmission_error(optics, retardance, deviations, bias),
+    }
 
 
 def oscillation(study: Study, case: Case, sums: Moments) -> tuple[Estimates, Estimates]:
@@ -369,7 +397,7 @@ def oscillation(study: Study, case: Case, sums: Moments) -> tuple[Estimates, Est
 
 
 def moduli(study: Study, case: Case, harmonics: Estimates) -> Estimates:
-    """Work out G′ and G″ of solvent and particles together, where there are harmonics and units."""
+    """Work out the moduli of the whole suspension, where there are harmonics and units."""
     lab = study.lab
     if "eta_prime" not in harmonics:
         return {}
@@ -382,7 +410,19 @@ def moduli(study: Study, case: Case, harmonics: Estimates) -> Estimates:
     ):
         found[name] = pascals * (solvent_part + lab.volume_fraction * harmonics[source])
         found[f"{name}_err"] = pascals * lab.volume_fraction * harmonics[f"{source}_err"]
-    return found
+    storage, loss = found["storage_modulus"], found["loss_modulus"]
+    storage_error, loss_error = found["storage_modulus_err"], found["loss_modulus_err"]
+    size = np.hypot(storage, loss)
+    error = np.hypot(storage * storage_error, loss * loss_error) / size
+    phase_error = np.hypot(loss * storage_error, storage * loss_error) / size**2
+    return found | {
+        "complex_modulus": size,
+        "complex_modulus_err": error,
+        "complex_viscosity": size / abs(case.rate),
+        "complex_viscosity_err": error / abs(case.rate),
+        "phase_angle": np.degrees(np.arctan2(loss, storage)),
+        "phase_angle_err": np.degrees(phase_error),
+    }
 
 
 def with_spread(case: Case, found: Estimates, realizations: Array | float) -> Estimates:

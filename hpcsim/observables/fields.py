@@ -195,6 +195,25 @@ _ALIGNMENT = (
         is_viewed=True,
         is_always_linear=True,
     ),
+    Field(
+        "retardance",
+        "Δn d, where d is `optics.path_length`. The phase is δ = 2π Δn d / wavelength.",
+        unit="m",
+        headers=("(?:optical)?retard(?:ance|ation)",),
+        needs="optics with a path_length, and a volume_fraction",
+        is_viewed=True,
+        revision=3,
+    ),
+    Field(
+        "transmission",
+        "The share of the light from the first polariser that passes the crossed one: "
+        "sin²2(χ − α) sin²(δ/2), with χ the `extinction_angle` and α `optics.polariser`. "
+        "Between circular ones it is sin²(δ/2).",
+        headers=("transmi(?:ssion|ttance)|transmitted(?:light|intensity)",),
+        needs="optics with a polariser, a wavelength and a path_length, and a volume_fraction",
+        is_viewed=True,
+        revision=3,
+    ),
 )
 
 _CYCLE = (
@@ -246,6 +265,43 @@ _CYCLE = (
         ),
         needs=_MODULI,
         particles_share="eta_prime",
+    ),
+    Field(
+        "complex_modulus",
+        "The size of G* = G′ + iG″.",
+        unit="Pa",
+        label="$|G^*|$",
+        caption=_WITH_SOLVENT,
+        aliases=("g*",),
+        headers=(
+            "complex(?:shear)?modulus(?:g)?|komplexer(?:schub)?modul|shearmoduluscomplexcomponent",
+        ),
+        needs=_MODULI,
+        particles_share="eta_prime",
+        revision=3,
+    ),
+    Field(
+        "complex_viscosity",
+        "`complex_modulus` over ω.",
+        unit="Pa s",
+        label=r"$|\eta^*|$",
+        caption=_WITH_SOLVENT,
+        aliases=("eta*",),
+        headers=(
+            "complex(?:shear)?viscosity(?:η|eta)?|komplexeviskositat|shearviscositycomplexcomponent",
+        ),
+        needs=_MODULI,
+        particles_share="eta_prime",
+        revision=3,
+    ),
+    Field(
+        "phase_angle",
+        "atan2(G″, G′), by which the stress leads the strain. It is 90° for the solvent alone.",
+        unit="deg",
+        headers=("phase(?:shift)?angle(?:δ|delta)?|phasen(?:verschiebungs)?winkel|lossangle",),
+        needs=_MODULI,
+        is_always_linear=True,
+        revision=3,
     ),
 )
 

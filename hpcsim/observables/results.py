@@ -449,7 +449,7 @@ class _Components(Sequence[CaseResult]):
             position = range(len(self))[index]
             return self[position : position + 1][0]
         chosen = self.parts[index]
-        answered = [(each.case, [(Component(each.case), answer)]) for each, answer in chosen]
+        answered = [(each.case, [(each.alone(), answer)]) for each, answer in chosen]
         pairs = zip(chosen, _estimates(self.study, answered), strict=True)
         return [self._alone(component, answer, found) for (component, answer), found in pairs]
 
@@ -457,7 +457,7 @@ class _Components(Sequence[CaseResult]):
         """Make the result that a component would have as a case of its own."""
         case, lab = component.case, self.study.lab
         lab = lab and replace(lab, semi_axes=component.semi_axes, shape=case.shape)
-        study, parts = replace(self.study, lab=lab, cases=(case,)), [(Component(case), answer)]
+        study, parts = replace(self.study, lab=lab, cases=(case,)), [(component.alone(), answer)]
         fields = _fields(study, case, parts, found)
         fields.update(share=component.weight, semi_axes=np.array(component.semi_axes, float))
         return _completed(study, case, parts, fields, answer.warnings, self.series)

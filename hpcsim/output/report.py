@@ -344,7 +344,8 @@ def _alignment(result: ResultData) -> list[str]:
     """List the fields of alignment that a table shows by default."""
     # Along z in shear the anisotropy says little that the order parameter does not.
     seen = [] if result.cases[0].get("view", "z") == "z" else ["anisotropy"]
-    return ["order_parameter", *seen, "alignment_angle", "birefringence", "extinction_angle"]
+    optical = ("birefringence", "extinction_angle", "retardance", "transmission")
+    return ["order_parameter", *seen, "alignment_angle", *optical]
 
 
 def _usual_groups(result: ResultData, listing: Listing) -> list[Sequence[str]]:
@@ -376,6 +377,8 @@ def _headline(result: ResultData, listing: Listing, keys: int) -> list[str]:
     alignment = [name for name in _alignment(result) if name in known]
     if "extinction_angle" in known:
         alignment.remove("alignment_angle")
+    if "retardance" in known:
+        alignment.remove("birefringence")
     if _follows_paths(result):
         return alignment
     if "shear_rate" in known or _has_history(result):

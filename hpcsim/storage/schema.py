@@ -37,7 +37,7 @@ _NAMES_IN_FILE: dict[type, dict[str, str | None]] = {
     Case: {"grid_lam": None},  # follows from the sample
     Component: {"case": None},  # follows from the `PARTICLE_FIELDS`
     SolverLimits: {"max_work": None},  # no card sets it
-    Optics: {"particle": "particle_index", "solvent": "solvent_index"},
+    Optics: {"particle": "particle_index", "solvent": "solvent_index", "is_weak": None},
     Plan: {"newton_norm": "gentle"},
 }
 # Where a field may hold one of several dataclasses, the file says which: by the name given here,

@@ -11,13 +11,15 @@ from hpcsim.observables.fields import FIELDS
 from tools import fields
 
 LAB = {"viscosity": "1 mPa s", "temperature": "295 K", "volume_fraction": 1e-5}
-LAB |= {"optics": {"particle_index": 1.57, "solvent_index": 1.33}}
+LIGHT = {"wavelength": "633 nm", "path_length": "1 mm", "polariser": "45 deg"}
+LAB |= {"optics": {"particle_index": 1.57, "solvent_index": 1.33} | LIGHT}
 MIXTURE = [
     (Particle(length="90 nm", diameter="30 nm"), 0.6),
     (Particle(length="60 nm", diameter="20 nm"), 0.4),
 ]
 ADDED = {"shape", "view", "x", "y", "z"}
 ADDED |= {f"order_parameter_{axis}{end}" for axis in "xyz" for end in ("", "_err")}
+ADDED |= {f"{name}{end}" for name in ("retardance", "transmission") for end in ("", "_err")}
 
 
 @pytest.fixture(scope="module")
