@@ -24,6 +24,7 @@ def simulate(
     particle_density: Quantity | None = None,
     solvent_density: Quantity | None = None,
     optics: Keys | None = None,
+    scattering: Keys | None = None,
     view: str = "z",
     shear_over_diffusion: Numbers | None = None,
     interaction_coefficient: Numbers | None = None,
@@ -88,7 +89,15 @@ def simulate(
             - `path_length`: How far the light passes through the suspension (1e-07 to 1 m).
             - `polariser`: The angle of the first of two crossed polarisers, measured as
                 `alignment_angle` is, such as `45 deg`; or `circular`.
-        view: The direction of the light: `z`, `y` or `x`; or `vorticity`, `gradient` or `flow`
+        scattering: A pattern of small-angle scattering.
+
+            - `q`: The size of the scattering vector on each ring, as `0.1 1/nm`: a list or a range
+                (0 to 1e+12 1/m; required).
+            - `azimuth`: The angles round each ring, measured as `alignment_angle` is (deg; default
+                0 to 358 in steps of 2).
+            - `contrast`: The particle's scattering length density less the solvent's, as `3.3e-6
+                1/angstrom^2`, for `suspension_intensity` (1/m^2).
+        view: The direction of the beam: `z`, `y` or `x`; or `vorticity`, `gradient` or `flow`
             (default `z`).
         shear_over_diffusion: In place of `peclet`: γ̇/D, with D the tumbling diffusivity (from 0,
             or `inf`).
@@ -205,6 +214,7 @@ def solve(
     particle_density: Quantity | None = None,
     solvent_density: Quantity | None = None,
     optics: Keys | None = None,
+    scattering: Keys | None = None,
     view: str = "z",
     shear_over_diffusion: Numbers | None = None,
     interaction_coefficient: Numbers | None = None,
@@ -269,7 +279,15 @@ def solve(
             - `path_length`: How far the light passes through the suspension (1e-07 to 1 m).
             - `polariser`: The angle of the first of two crossed polarisers, measured as
                 `alignment_angle` is, such as `45 deg`; or `circular`.
-        view: The direction of the light: `z`, `y` or `x`; or `vorticity`, `gradient` or `flow`
+        scattering: A pattern of small-angle scattering.
+
+            - `q`: The size of the scattering vector on each ring, as `0.1 1/nm`: a list or a range
+                (0 to 1e+12 1/m; required).
+            - `azimuth`: The angles round each ring, measured as `alignment_angle` is (deg; default
+                0 to 358 in steps of 2).
+            - `contrast`: The particle's scattering length density less the solvent's, as `3.3e-6
+                1/angstrom^2`, for `suspension_intensity` (1/m^2).
+        view: The direction of the beam: `z`, `y` or `x`; or `vorticity`, `gradient` or `flow`
             (default `z`).
         shear_over_diffusion: In place of `peclet`: γ̇/D, with D the tumbling diffusivity (from 0,
             or `inf`).

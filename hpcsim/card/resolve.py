@@ -15,6 +15,7 @@ from typing import Any
 from hpcsim.card import schema
 from hpcsim.card.flows import ROWS, Clock, Programme, Table, programme, view_axis
 from hpcsim.card.particles import Particles, of_mixture, of_particle
+from hpcsim.card.scattering import check_scattering, on_the_scattering
 from hpcsim.card.schema import MAX_PECLET, Card
 from hpcsim.card.section import MAX_CASES, TOO_MANY_CASES, Sources, inside, rounded
 from hpcsim.card.tree import KeyPath, Mistake
@@ -45,6 +46,8 @@ def resolve(card: Card, sources: Sources) -> Study:
     _check_keys(card)
     _check_indices(card)
     particles = particles_of(card, sources, notes)
+    if card.scattering:
+        check_scattering(card.scattering, particles)
     lab = _from_card(Lab, card, volume_fraction=_volume_fraction(card))
     if particles.semi_axes:
         lab = replace(lab, semi_axes=particles.semi_axes, shape=particles.shape)
@@ -553,6 +556,7 @@ def _on_the_suspension(card: Card, particles: Particles, rates: Rates) -> Iterat
     if card.concentration and card.concentration.basis != "volume":
         yield f"The concentration is a volume fraction of {lab.volume_fraction:.4g}."
     yield from _on_the_optics(card, particles, lab)
+    yield from on_the_scattering(card.scattering, particles, lab)
 
 
 def _on_the_optics(card: Card, particles: Particles, lab: Lab) -> Iterator[str]:

@@ -12,6 +12,7 @@ from typing import Annotated, Any
 from hpcsim.card import flows, values
 from hpcsim.card.flows import Frequencies, ProtocolKeys, read_protocol
 from hpcsim.card.particles import ParticleKeys, PopulationKeys
+from hpcsim.card.scattering import ScatteringKeys, read_scattering
 from hpcsim.card.section import Key, Section, refractive_indices, several, sweep, switch
 from hpcsim.card.tree import Mistake, shown
 from hpcsim.card.values import (
@@ -308,11 +309,15 @@ class Suspended(Section):
         Any,
         _section(OpticsKeys, "Refractive indices, and the light and polarisers", _read_optics),
     ] = None
+    scattering: Annotated[
+        Any,
+        _section(ScatteringKeys, "A pattern of small-angle scattering", read_scattering),
+    ] = None
     view: Annotated[
         str,
         Key(
             choice(flows.VIEWS),
-            "The direction of the light: `z`, `y` or `x`; or `vorticity`, `gradient` or `flow`",
+            "The direction of the beam: `z`, `y` or `x`; or `vorticity`, `gradient` or `flow`",
             "str",
         ),
     ] = Study.view

@@ -237,6 +237,16 @@ class Optics:
 
 
 @dataclass(frozen=True)
+class Scattering:
+    """The points of a detector at which a pattern of small-angle scattering is wanted."""
+
+    q: Annotated[tuple[float, ...], Resume.FREE]  # in 1/m
+    # In degrees, measured as the alignment's angle is.
+    azimuth: Annotated[tuple[float, ...], Resume.FREE] = tuple(map(float, range(0, 360, 2)))
+    contrast: Annotated[float | None, Resume.FREE] = None  # in 1/m²
+
+
+@dataclass(frozen=True)
 class Bins:
     """The numbers of cells in each Euler angle, for the distribution of orientations."""
 
@@ -278,6 +288,7 @@ class Study:
     solver: SolverLimits = SolverLimits()
     lab: Annotated[Lab | None, Resume.BY_FIELD, CardKey("")] = None
     optics: Annotated[Optics | None, Resume.BY_FIELD] = None
+    scattering: Scattering | None = None
     view: Annotated[str, Resume.FREE] = "z"  # the lab axis along which the light passes
     # Whether the times of curves were typed with units.
     in_seconds: Annotated[bool, Resume.FREE] = False

@@ -23,7 +23,7 @@ PLACES = {
     f"under '{name}'": [f"{name}: {{%s}}"]
     for name in (
         *("particle", "optics", "flow", "initial", "protocol", "solver"),
-        *("startup", "trajectories", "distribution", "checkpoint"),
+        *("startup", "trajectories", "distribution", "checkpoint", "scattering"),
     )
 }
 OF_FITS = ("in an item of 'fit.data'", "under 'fit'")
