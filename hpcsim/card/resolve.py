@@ -408,7 +408,6 @@ def _times_of(card: Card, clock: Clock, protocols: list[Protocol]) -> Times:
 
 _NOT_WITH_A_PROTOCOL = {
     "startup": "a protocol gives its own curves, at the times of protocol.every",
-    "distribution": "the distribution is that of a steady state, which a protocol does not have",
     "target_error": "this aims at a steady viscosity; for a protocol, raise realizations instead",
 }
 _NOT_WITH_A_HISTORY = _NOT_WITH_A_PROTOCOL | {

@@ -17,6 +17,8 @@ from hpcsim.model.jeffery import euler_from_quaternion
 SECTION_ANGLES = np.pi / 2 + np.arange(4) * np.pi / 4
 UNIFORM_DENSITY = 1 / (8 * np.pi**2)
 _TWINS = 4
+# A coarse cell is so many cells long in φ, cos θ and ψ.
+COARSENESS = 2, 2, 4
 
 
 def _centres(edges: Array) -> Array:
@@ -79,6 +81,24 @@ class Grid:
     @property
     def shape(self) -> tuple[int, int, int]:
         return len(self.phi), len(self.cos_theta), len(self.psi)
+
+    @property
+    def coarse_shape(self) -> tuple[int, ...]:
+        """The shape of the coarser grid, on which groups of walkers are counted apart."""
+        return tuple(-(-count // step) for count, step in zip(self.shape, COARSENESS, strict=True))
+
+    @staticmethod
+    def coarse_index(*index: NDArray[np.intp]) -> tuple[NDArray[np.intp], ...]:
+        """Convert the three indices of cells to those of the coarse cells that hold them."""
+        return tuple(each // step for each, step in zip(index, COARSENESS, strict=True))
+
+    def normalised(self, density: Array | None) -> Array:
+        """Make cell averages a probability density. It is NaN if there are none."""
+        if density is None:
+            return np.full(self.shape, np.nan)
+        # Where the density is nearly zero, the ripples of a cut-off series can take it below.
+        density = np.maximum(density, 0)
+        return density / (density * self.weights).sum()
 
     @property
     def weights(self) -> Array:

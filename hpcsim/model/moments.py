@@ -14,6 +14,7 @@ import numpy as np
 
 from hpcsim.model import Array
 from hpcsim.model.caveat import Caveat
+from hpcsim.model.orientations import Orientations
 from hpcsim.model.study import Component
 
 # An array of moments has four symmetric tensors on its last axis, each as xx, yy, zz, yz, zx, xy:
@@ -140,6 +141,10 @@ class Answer:
     trajectories: Mapping[str, Array] | None = None  # "time", and "axes"[realization, time, i]
     # Errors by field name that an earlier format recorded. They take the place of derived ones.
     stated_errors: Mapping[str, Array] = field(default_factory=dict)
+    # In the steady state or at the end of a protocol, if `Study.keeps_orientations`.
+    orientations: Orientations | None = None
+    # The time averages (realization, 24) of the walkers that keep their own.
+    by_realization: Array | None = None
 
 
 # A case's answer: one entry for each of its components.

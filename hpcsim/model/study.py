@@ -308,6 +308,11 @@ class Study:
         """Whether anything is kept against time, so that the phase along an orbit matters."""
         return bool(self.startup or self.trajectories or case.protocol)
 
+    @property
+    def keeps_orientations(self) -> bool:
+        """Whether the answers are to hold the distribution of orientations."""
+        return self.distribution is not None or self.scattering is not None
+
     def grid(self, case: Case) -> Grid | None:
         """The cells of a case's distribution of orientations, or None if none is asked for."""
         if (bins := self.distribution) is None:

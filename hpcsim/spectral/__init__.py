@@ -24,5 +24,6 @@ changes are reported as their errors.
 - `frames` chooses the lab and body axes that leave the fewest unknowns.
 - `basis` has the angular-momentum algebra.
 - `operators` builds the system for any body, and `sphere` builds it for a symmetry axis.
+- `harmonics` keeps a solution as the distribution of orientations, and makes nodes of it.
 - `steady` finds steady states, and `transient` finds curves in time.
 """

@@ -20,11 +20,11 @@ import numpy as np
 
 from hpcsim.model import Array
 from hpcsim.model.body import NEXT, Body
-from hpcsim.model.grid import Grid
 from hpcsim.model.jeffery import pack
 from hpcsim.model.moments import BROWNIAN, HYDRODYNAMIC, MOMENT_COUNT, Answer, Curve, Moments
 from hpcsim.model.protocol import Oscillation
 from hpcsim.model.study import Case, Study
+from hpcsim.spectral.frames import BodyFrame
 
 _LINEAR_DEGREE = 2  # the highest in the density
 # After so many relaxation times, the squares of what is left would lose their digits.
@@ -58,22 +58,30 @@ def linear_answer(case: Case, hydrodynamic: float, brownian: complex) -> Answer:
     return Answer("solver", None, {"transient": Curve(time, cycle)}, details)
 
 
-def solve_linear(case: Case, grid: Grid | None) -> Answer:
-    """Find one particle's linear response. Its density on a `grid` is uniform."""
+def solve_linear(study: Study, case: Case) -> Answer:
+    """Find one particle's linear response. Its orientations are isotropic."""
     brownian = complex(brownian_viscosity(case.body, case.peclet))
     found = linear_answer(case, case.body.isotropic_viscosity, brownian)
-    if grid is None:
+    if not study.keeps_orientations:
         return found
-    density = np.ones(grid.shape)
-    density /= (density * grid.weights).sum()
-    details = {**found.details, "distribution_converged": True}
-    return replace(found, details=details, density=density)
+    from hpcsim.spectral.harmonics import Series
+
+    grid = study.grid(case)
+    return replace(
+        found,
+        details={**found.details, "distribution_converged": True},
+        density=None if grid is None else grid.normalised(np.ones(grid.shape)),
+        orientations=Series.isotropic(BodyFrame(case.body).polar_axis),
+    )
 
 
 def is_decay(study: Study, case: Case) -> bool:
-    """Tell whether the case starts from a steady state and has no flow after that."""
+    """Tell whether the case starts from a steady state and has no flow after that.
+
+    The closed form gives only the moments, and so does not serve if the orientations are wanted.
+    """
     history = case.history
-    if study.initial != "steady" or history is None:
+    if study.initial != "steady" or history is None or study.keeps_orientations:
         return False
     last_at_start = np.count_nonzero(history.times == 0) - 1
     return not history.gradients[last_at_start:].any()

@@ -129,18 +129,18 @@ def _solve(study: Study, problem: Problem | None, case: Case, budget: Budget) ->
     """Solve for one particle."""
     if case.is_linear:
         budget.let_interrupt()
-        return solve_linear(case, study.grid(case))
+        return solve_linear(study, case)
     if problem is not None and is_decay(study, case):
         found = solve_steady(replace(case, protocol=None), budget)
         found = after_stop(found, case, problem.times)
         return replace(found, warnings=found.warnings + _omissions(study, case))
     found = Answer("solver", None)
     if case.protocol is None:
-        found = solve_steady(case, budget, study.grid(case))
+        found = solve_steady(case, budget, study.grid(case), study.keeps_orientations)
     if problem is not None:
         from hpcsim.spectral.transient.routes import add_curve
 
-        found = add_curve(found, case, problem, budget)
+        found = add_curve(found, study, case, problem, budget)
     return replace(found, warnings=found.warnings + _omissions(study, case))
 
 
@@ -181,7 +181,7 @@ def _size(study: Study, case: Case) -> Size:
     times = _recorded_times(study, case)
     particles = _particles(case, study.solver, in_time=times > 0)
     density = 0
-    if study.distribution and case.protocol is None:
+    if study.distribution:
         density = 8 * _cells(case.lam, study.distribution)
     in_file, in_memory = _bytes_per_time(study, case) if times else (0, 0)
     # A file has the times once for each particle. In memory the particles share them.

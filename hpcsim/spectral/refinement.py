@@ -15,13 +15,14 @@ import time
 from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from hpcsim.model import Array
 from hpcsim.model.caveat import Caveat
-from hpcsim.model.moments import tensor_sizes
+from hpcsim.model.grid import Grid
+from hpcsim.model.moments import Answer, tensor_sizes
 from hpcsim.model.study import SolverLimits
 
 T = TypeVar("T")
@@ -114,6 +115,33 @@ def not_converged(subject: str) -> Caveat:
         f"{subject} not converged",
         f"Not converged: the {subject} falls short of solver.tolerance "
         "{cause}. {reached}. {remedy} solver.tolerance, or use the walkers.",
+    )
+
+
+_DISTRIBUTION = not_converged("distribution")
+# A distribution converges more slowly than the viscosity, and may be off by this many tolerances.
+_DENSITY_SLACK = 100
+
+
+def density_tolerance(limits: SolverLimits) -> float:
+    """Return the error that a distribution may have."""
+    return max(_DENSITY_SLACK * limits.tolerance, 1e-10)
+
+
+def with_distribution(
+    found: Answer, series: Refinement[Any], cells: Refinement[Array], grid: Grid | None
+) -> Answer:
+    """Add to an answer its distribution of orientations, as harmonics and on any grid.
+
+    If either has not converged, the answer says so.
+    """
+    judged = series if grid is None or cells.converged else cells
+    return replace(
+        found,
+        details={**found.details, "distribution_converged": judged.converged},
+        warnings=found.warnings + judged.warnings(_DISTRIBUTION),
+        density=None if grid is None else grid.normalised(cells.value),
+        orientations=series.value,
     )
 
 

@@ -20,6 +20,7 @@ from hpcsim.model import Array
 from hpcsim.model.caveat import Caveat
 from hpcsim.model.flow import Flow
 from hpcsim.model.moments import Answer, Curve, Moments, PackedCurve
+from hpcsim.model.orientations import Orientations
 from hpcsim.model.protocol import History, Oscillation, Protocol
 from hpcsim.model.sample import Measured, Sample
 from hpcsim.model.study import PARTICLE_FIELDS, Case, Component, Optics, SolverLimits, Study
@@ -43,6 +44,7 @@ _NAMES_IN_FILE: dict[type, dict[str, str | None]] = {
 # Where a field may hold one of several dataclasses, the file says which: by the name given here,
 # or else by the class's own in lower case.
 _TAGS: dict[type, str] = {Measured: "table"}
+_SERIES_ARRAYS = "stretch", "coefficients"
 _PACKED_ARRAYS = ("time", "values", "changes", "basis", "floors")
 _PLAIN = (NoneType, bool, int, float, str)
 
@@ -238,13 +240,20 @@ def answer_keys(answer: Answer, values: Values) -> Json:
             return {name: values.put(getattr(found, name)) for name in _PACKED_ARRAYS}
         return {"time": values.put(found.time)} | moments(found.moments)
 
-    return {
+    def series(found: Any) -> Json:
+        arrays = {name: values.put(getattr(found, name)) for name in _SERIES_ARRAYS}
+        return {"pole": found.pole, "columns": found.columns} | arrays
+
+    keys = {
         "steady": moments(answer.steady) if answer.steady else None,
         "curves": {name: curve(each) for name, each in answer.curves.items()},
         "details": {name: np.asarray(value).item() for name, value in answer.details.items()},
         "warnings": [_caveat_keys(each) for each in answer.warnings],
         "stated_errors": {name: values.put(error) for name, error in answer.stated_errors.items()},
     }
+    if answer.orientations is not None:
+        keys["orientations"] = series(answer.orientations)
+    return keys
 
 
 def answer_from(keys: Json, values: Values, density: Array | None) -> Answer:
@@ -258,6 +267,12 @@ def answer_from(keys: Json, values: Values, density: Array | None) -> Answer:
             return PackedCurve(**{name: values.get(keys[name]) for name in _PACKED_ARRAYS})
         return Curve(values.get(keys["time"]), moments(keys))
 
+    def series(keys: Json) -> Orientations:
+        from hpcsim.spectral.harmonics import Series  # which loads scipy
+
+        arrays = {name: values.get(keys[name]) for name in _SERIES_ARRAYS}
+        return Series(pole=keys["pole"], columns=tuple(keys["columns"]), **arrays)
+
     return Answer(
         "solver",
         moments(keys["steady"]) if keys["steady"] else None,
@@ -266,4 +281,5 @@ def answer_from(keys: Json, values: Values, density: Array | None) -> Answer:
         tuple(map(_caveat, keys["warnings"])),
         density,
         stated_errors={name: values.get(error) for name, error in keys["stated_errors"].items()},
+        orientations=series(keys["orientations"]) if "orientations" in keys else None,
     )

@@ -12,17 +12,24 @@ scipy.
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from hpcsim.model import Array
 from hpcsim.model.grid import Grid
 from hpcsim.model.moments import Answer, Moments
 from hpcsim.model.study import Case, SolverLimits
 from hpcsim.spectral.frames import BodyFrame, LabFrame
-from hpcsim.spectral.refinement import Budget, Refinement, not_converged, refine
+from hpcsim.spectral.refinement import (
+    Budget,
+    Refinement,
+    density_tolerance,
+    not_converged,
+    refine,
+    with_distribution,
+)
 
-_STEADY_STATE, _DISTRIBUTION = not_converged("steady state"), not_converged("distribution")
+_STEADY_STATE = not_converged("steady state")
 
 _DENSITY_SHARE = 0.2  # of the budget
 # Below this the response is linear to the last digit, and D might overflow.
@@ -35,14 +42,16 @@ _SECONDS_PER_CELL = 2e-6
 _UNKNOWNS_IN_A_SECOND = 1.2e4
 
 
-def solve_steady(case: Case, budget: Budget, grid: Grid | None = None) -> Answer:
+def solve_steady(
+    case: Case, budget: Budget, grid: Grid | None = None, orientations: bool = False
+) -> Answer:
     """Find the steady state, raising the degree until the tolerance is met or the budget ends.
 
-    With a `grid`, the density in its cells is found too. The numbers are NaN if not even their
-    leading digits were found.
+    With `orientations` their distribution is found too, and with a `grid` also the density in its
+    cells. The numbers are NaN if not even their leading digits were found.
     """
     from hpcsim.spectral.steady.spheroid import Spheroid, suits_spheroid
-    from hpcsim.spectral.steady.wigner import Expansion, density_tolerance
+    from hpcsim.spectral.steady.wigner import Expansion
 
     if not 0 < case.peclet < math.inf:
         raise ValueError("A steady state needs a finite, positive Péclet number.")
@@ -51,36 +60,29 @@ def solve_steady(case: Case, budget: Budget, grid: Grid | None = None) -> Answer
     if case.peclet < _LEAST_PECLET:
         case = replace(case, peclet=_LEAST_PECLET)
     limits = budget.limits
-    budget.reserve = _DENSITY_SHARE if grid else 0.0
+    orientations = orientations or grid is not None
+    budget.reserve = _DENSITY_SHARE if orientations else 0.0
     route: Spheroid | Expansion
     if suits_spheroid(case.body):
         route = Spheroid(case, budget)
     else:
-        route = Expansion(case, budget, keep=grid is not None)
+        route = Expansion(case, budget, keep=orientations)
     state, moments = refine(route.moments(), limits.tolerance), Moments.unknown()
     if state.value is not None:
         moments = Moments(scale * state.value.mean, scale * state.value.deviations)
     details = {"degree": state.degree, "converged": state.converged}
     warnings = state.warnings(_STEADY_STATE)
-    if grid is None:
-        return Answer("solver", moments, {}, details, warnings)
+    found = Answer("solver", moments, {}, details, warnings)
+    if not orientations:
+        return found
 
     budget.reserve = 0.0
-    cells = Refinement[Array](density_tolerance(limits), limit=state.limit)
+    cells = series = Refinement[Any](density_tolerance(limits), limit=state.limit)
     if state.value is not None:
-        cells = refine(route.densities(grid), cells.tolerance)
-    details["distribution_converged"] = cells.converged
-    warnings += cells.warnings(_DISTRIBUTION)
-    return Answer("solver", moments, {}, details, warnings, _normalised(cells.value, grid))
-
-
-def _normalised(density: Array | None, grid: Grid) -> Array:
-    """Make the cell averages a probability density. They are NaN if none were found."""
-    if density is None:
-        return np.full(grid.shape, np.nan)
-    # Where the density is nearly zero, the ripples of the cut-off can take it below.
-    density = np.maximum(density, 0)
-    return density / (density * grid.weights).sum()
+        if grid is not None:
+            cells = refine(route.densities(grid), cells.tolerance)
+        series = refine(route.orientations(), series.tolerance)
+    return with_distribution(found, series, cells, grid)
 
 
 def strength(case: Case) -> float:

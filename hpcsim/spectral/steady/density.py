@@ -10,6 +10,7 @@ cells.
 """
 
 import math
+from collections.abc import Iterable, Iterator
 from itertools import pairwise
 
 import numpy as np
@@ -17,10 +18,13 @@ import numpy as np
 from hpcsim.model import Array
 from hpcsim.model.grid import Grid
 from hpcsim.spectral.basis import Complex, Integers, Poll
+from hpcsim.spectral.refinement import Budget, Estimate, windows
 from hpcsim.spectral.sphere import Harmonics, legendre_table
+from hpcsim.spectral.steady.wigner import density_error
 
 _GAUSS = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)  # the two-point rule on [0, 1]
 _VALUES_AT_ONCE = 2**15
+_FIRST_FINENESS = 128
 # Over a smaller range of azimuths, a difference of integrals is mostly rounding.
 _LEAST_SWEEP = 1e-8
 # The cells' edges are traced so many times more finely than the even bands are spaced.
@@ -135,6 +139,34 @@ class AxisDensity:
                 within = self._within(colatitudes, phi, np.hypot(x, y), z)
                 masses[:, 1:][:, part] += np.diff(within, axis=0) * widths[part] / 2
         return np.cumsum(masses, axis=1, out=masses)
+
+
+def axis_densities(
+    states: Iterable[tuple[Harmonics, Array]],
+    stretch: Array,
+    is_rod: bool,
+    grid: Grid,
+    budget: Budget,
+) -> Iterator[Estimate[Array]]:
+    """Yield the cell averages of each state of m, by a quadrature twice as fine as the last."""
+
+    def levels() -> Iterator[Array]:
+        fineness = _FIRST_FINENESS
+        for basis, state in states:
+            budget.require(memory=cells_memory(grid, fineness, is_rod))
+            budget.spend(*cells_work(grid, fineness, is_rod, int(basis.degrees[len(state) - 1])))
+            axis = AxisDensity(basis, state, stretch, budget.poll)
+            cell_averages = rod_cells if is_rod else disk_cells
+            yield cell_averages(axis, grid, fineness)
+            fineness *= 2
+
+    for earlier, cells in windows(levels(), compared=1):
+        if is_rod:
+            yield Estimate(cells, density_error([earlier, cells], grid.weights))
+        else:
+            # A disk's density is a sheet or a thread, so a single cell is ill-conditioned.
+            # The misplaced probability falls fourfold with each level.
+            yield Estimate(cells, float((abs(cells - earlier) * grid.weights).sum()) / 2)
 
 
 def cells_memory(grid: Grid, fineness: int, is_rod: bool) -> float:

@@ -26,7 +26,8 @@ from hpcsim.model.jeffery import pack, unpack
 from hpcsim.model.moments import ISOTROPIC, Moments
 from hpcsim.model.study import Case
 from hpcsim.spectral.frames import BodyFrame, LabFrame
-from hpcsim.spectral.refinement import Budget, BudgetExceeded, Estimate, windows
+from hpcsim.spectral.harmonics import Series
+from hpcsim.spectral.refinement import Budget, BudgetExceeded, Estimate, density_tolerance, windows
 from hpcsim.spectral.sphere import (
     Harmonics,
     Stretch,
@@ -36,15 +37,9 @@ from hpcsim.spectral.sphere import (
     weights,
 )
 from hpcsim.spectral.steady import expected_degree
-from hpcsim.spectral.steady.density import (
-    AxisDensity,
-    cells_memory,
-    cells_work,
-    disk_cells,
-    rod_cells,
-)
+from hpcsim.spectral.steady.density import axis_densities
 from hpcsim.spectral.steady.elimination import inverse
-from hpcsim.spectral.steady.wigner import ErrorModel, Expansion, density_error, density_tolerance
+from hpcsim.spectral.steady.wigner import ErrorModel, Expansion
 
 _DEGREE_STEP = 4
 # Operators are built up to the first degree, and then to twice the last.
@@ -150,7 +145,6 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(64)
 _GAUSSIAN_REACH = 6.5
 # Below this exponent the closed form would lose the digits of a weak alignment.
 _LEAST_EXPONENT = 0.03
-_FIRST_FINENESS = 128  # of the quadratures in `density`
 # At the first of these degrees other stretches are tried, and are compared at the second.
 _RETRY_DEGREE, _TRIAL_DEGREE = 96, 64
 _HIGHEST = f"degree {_HIGHEST_DEGREE}, the highest for a spheroid"
@@ -210,6 +204,7 @@ class Spheroid:
         self._axes, self._gradient, self._planar, self._is_strain = _frame(case.flow)
         self._drift = case.body.drift(self._gradient, self._axis)
         self._diffusivity = 1 / (case.peclet * case.body.resistance[1])
+        self._degree = 0  # the last at which the moments were solved for
 
     @cached_property
     def _stretch(self) -> Stretch:
@@ -296,6 +291,7 @@ class Spheroid:
         errors = self._errors(stretch.stiffness)
         for levels in windows(self._levels(stretch, highest)):
             degree, _, bias = levels[-1]
+            self._degree = degree
             # Thin layers at the equator of S can leave an error that falls only as 1/L.
             tail = degree / _DEGREE_STEP
             yield errors.estimate([moments for _, moments, _ in levels], degree, bias, tail)
@@ -304,27 +300,29 @@ class Spheroid:
         """Yield the density's cell averages and their errors, at ever finer resolution."""
         if self._axis == 0 and expected_degree(self._case) < BROAD_DEGREE:
             yield from Expansion(self._case, self._budget, keep=True).densities(grid)
-        for earlier, cells in windows(self._cells(grid), compared=1):
-            if self._axis == 2:
-                yield Estimate(cells, density_error([earlier, cells], grid.weights))
-            else:
-                # A disk's density is a sheet or a thread, so a single cell is ill-conditioned.
-                # The misplaced probability falls fourfold with each level.
-                yield Estimate(cells, float((abs(cells - earlier) * grid.weights).sum()) / 2)
+        system, target = self._system(self._stretch), density_tolerance(self._budget.limits) / 4
+        states = ((system.basis, state) for state in _finer_states(system, target))
+        yield from axis_densities(states, self._lab_stretch, self._axis == 2, grid, self._budget)
         raise BudgetExceeded(_HIGHEST)
 
-    def _cells(self, grid: Grid) -> Iterator[Array]:
-        """Yield the cell averages, each by a quadrature twice as fine as the last."""
-        budget, is_rod = self._budget, self._axis == 2
-        stretch = self._axes @ self._stretch.axes * self._stretch.factors
-        system, fineness = self._system(self._stretch), _FIRST_FINENESS
-        for state in _finer_states(system, density_tolerance(budget.limits) / 4):
-            budget.require(memory=cells_memory(grid, fineness, is_rod))
-            budget.spend(*cells_work(grid, fineness, is_rod, system.degree))
-            axis = AxisDensity(system.basis, state, stretch, budget.poll)
-            cell_averages = rod_cells if is_rod else disk_cells
-            yield cell_averages(axis, grid, fineness)
-            fineness *= 2
+    @property
+    def _lab_stretch(self) -> Array:
+        """The matrix S that takes m to n in the user's axes."""
+        return self._axes @ self._stretch.axes * self._stretch.factors
+
+    def orientations(self) -> Iterator[Estimate[Series]]:
+        """Yield the distribution at rising degrees, from that which the moments needed."""
+        system = self._system(self._stretch)
+
+        def levels() -> Iterator[Series]:
+            first = max(self._degree - 2 * _DEGREE_STEP, _DEGREE_STEP)
+            for degree in range(first, _HIGHEST_DEGREE + 1, 2 * _DEGREE_STEP):
+                system.reach(degree)
+                yield Series.of_axis(self._axis, self._lab_stretch, system.basis, system.state())
+            raise BudgetExceeded(_HIGHEST)
+
+        for earlier, last in windows(levels(), compared=1):
+            yield last.compared_with(earlier)
 
 
 def _finer_states(system: _BlockTridiagonal, target: float) -> Iterator[Array]:

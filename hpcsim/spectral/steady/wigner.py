@@ -19,12 +19,11 @@ from functools import lru_cache
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from hpcsim.model import Array
 from hpcsim.model.flow import Flow
 from hpcsim.model.grid import UNIFORM_DENSITY, Grid
-from hpcsim.model.jeffery import euler_from_quaternion, pack, unpack
+from hpcsim.model.jeffery import pack, unpack
 from hpcsim.model.moments import (
     BROWNIAN,
     HYDRODYNAMIC,
@@ -33,9 +32,10 @@ from hpcsim.model.moments import (
     SHORT_AXIS,
     Moments,
 )
-from hpcsim.model.study import Case, SolverLimits
-from hpcsim.spectral.basis import Complex, Integers, Poll, real_product, rotate, x_eigenvectors
+from hpcsim.model.study import Case
+from hpcsim.spectral.basis import Complex, Integers, real_product, rotate, x_eigenvectors
 from hpcsim.spectral.frames import UNIT_GRADIENTS, BodyFrame, LabFrame
+from hpcsim.spectral.harmonics import Series, euler_angles
 from hpcsim.spectral.operators import STRESS_DEGREE, Operators, Pattern
 from hpcsim.spectral.refinement import (
     COMPARED,
@@ -61,8 +61,8 @@ _plans: WeakKeyDictionary[Pattern, Elimination] = WeakKeyDictionary()
 class Expansion:
     """The route that solves for any body's steady state at ever higher degrees.
 
-    With `keep`, the last degrees' whole states are kept for `densities`, while they fit in
-    memory.
+    With `keep`, the last degrees' whole states are kept for `densities` and `orientations`, while
+    they fit in memory.
     """
 
     def __init__(self, case: Case, budget: Budget, keep: bool) -> None:
@@ -73,6 +73,7 @@ class Expansion:
         self._exponent = {3: 5.5, 2: 2.5, 1: 1.0}[dimensions]
         self._expected = expected_degree(case)
         self._states: deque[tuple[int, Array]] = deque(maxlen=COMPARED + 1)
+        self._last_two: deque[tuple[int, Array]] = deque(maxlen=2)  # `densities` empties the other
         self._degree = 0
 
     def moments(self) -> Iterator[Estimate[Moments]]:
@@ -100,14 +101,26 @@ class Expansion:
                     self._solve_next()
                     continue
                 degree, state = self._states.popleft()
-                self._budget.require(memory=_density_memory(degree, grid))
-                operators = self._operators(degree)
-                self._budget.spend("series term", _density_terms(operators, grid))
-                yield _cell_densities(operators, state, grid, self._budget.poll)
+                yield cell_densities(self._operators(degree), state, grid, self._budget)
             raise BudgetExceeded(MAX_MEMORY)
 
         for results in windows(levels()):
             yield Estimate(results[-1], density_error(results, grid.weights))
+
+    def orientations(self) -> Iterator[Estimate[Series]]:
+        """Yield the distribution at the last degree that was solved, and then at higher ones."""
+
+        def levels() -> Iterator[Series]:
+            for degree, state in list(self._last_two):
+                yield Series.of_state(self._operators(degree), state)
+            while self._keep:
+                self._solve_next()
+                if self._keep:
+                    yield Series.of_state(self._operators(self._degree), self._last_two[-1][1])
+            raise BudgetExceeded(MAX_MEMORY)
+
+        for earlier, last in windows(levels(), compared=1):
+            yield last.compared_with(earlier)
 
     def _following(self, degree: int) -> int:
         """Return the degree that follows this one.
@@ -147,6 +160,7 @@ class Expansion:
         self._degree = operators.degree
         if self._keep:
             self._states.append((self._degree, state))
+            self._last_two.append((self._degree, state))
         return state
 
     def _is_hopeless(self, error: float) -> bool:
@@ -174,13 +188,6 @@ def _plan(operators: Operators, budget: Budget) -> Elimination:
 _WAVES_AT_ONCE = 32
 
 
-def _euler_angles(rotation: Array) -> tuple[float, float, float]:
-    x, y, z, w = Rotation.from_matrix(rotation).as_quat()
-    phi, _, psi = euler_from_quaternion(np.array([w, x, y, z]))
-    # The arccosine would lose half the digits of a small tilt.
-    return float(phi), 2 * np.arctan2(np.hypot(x, y), np.hypot(w, z)), float(psi)
-
-
 def _mean_waves(orders: Integers, edges: Array) -> Complex:
     """Average exp(−i order x) over each cell. The result has the shape (order, cell)."""
     phases = np.outer(orders, edges[1:] + edges[:-1]) / 2
@@ -195,7 +202,7 @@ def _mean_polar_waves(orders: Integers, cos_edges: Array) -> Complex:
 
 
 def _density_memory(degree: int, grid: Grid) -> float:
-    """Estimate the bytes that `_cell_densities` needs, with the results it is compared with."""
+    """Estimate the bytes that `cell_densities` needs, with the results it is compared with."""
     phi, cos_theta, psi = grid.shape
     return (
         16.0 * phi * psi * (degree + _WAVES_AT_ONCE + 4 * cos_theta) + 24.0 * (2 * degree + 1) ** 2
@@ -203,23 +210,25 @@ def _density_memory(degree: int, grid: Grid) -> float:
 
 
 def _density_terms(operators: Operators, grid: Grid) -> float:
-    """Count the products that `_cell_densities` sums."""
+    """Count the products that `cell_densities` sums."""
     phi, _, psi = grid.shape
     columns = operators.layout.body.counts
     degrees = np.arange(len(columns))
     return float((degrees * columns * (2 * degrees * (phi + psi) + phi * psi)).sum())
 
 
-def _cell_densities(operators: Operators, solution: Array, grid: Grid, poll: Poll) -> Array:
+def cell_densities(operators: Operators, solution: Array, grid: Grid, budget: Budget) -> Array:
     """Average the density over each cell of a grid in the user's frames.
 
     Dˡ_mn = Σ_k V_mk V_nk exp(−i (mφ + kθ + nψ)), so the density is a Fourier series in all three
     angles. It is real, so the terms with k ≥ 0 suffice.
     """
-    top = operators.degree
+    top, poll = operators.degree, budget.poll
+    budget.require(memory=_density_memory(top, grid))
+    budget.spend("series term", _density_terms(operators, grid))
     orders = np.arange(-top, top + 1)
     phi_waves, psi_waves = _mean_waves(orders, grid.phi_edges), _mean_waves(orders, grid.psi_edges)
-    lab_angles, body_angles = _euler_angles(operators.lab.axes), _euler_angles(operators.frame.axes)
+    lab_angles, body_angles = euler_angles(operators.lab.axes), euler_angles(operators.frame.axes)
     series = np.zeros((top + 1, grid.shape[0], grid.shape[2]), complex)
     for degree in np.unique(operators.layout.lattice[0]).tolist():
         factors = operators.layout.moments(solution, degree)
@@ -254,7 +263,6 @@ _SENSITIVITY = np.repeat([0.2, 3, 1, 1], 6)
 # What converges more slowly than the viscosity may be off by these multiples of the tolerance.
 _MOMENT_SLACK = 10
 _NORMAL_STRESS_SLACK = 100
-_DENSITY_SLACK = 100
 
 _EPSILON = float(np.finfo(float).eps)
 _DIRECTIONS = pack(UNIT_GRADIENTS[3:])
@@ -359,11 +367,6 @@ class ErrorModel:
         margin = 1 + min(largest / _BARELY_RESOLVED, 2)
         least = largest * _SENSITIVITY * results[-1]
         return margin * np.concatenate([changes(results, weights), least[None]])
-
-
-def density_tolerance(limits: SolverLimits) -> float:
-    """Return the error that a distribution may have."""
-    return max(_DENSITY_SLACK * limits.tolerance, 1e-10)
 
 
 def density_error(results: Sequence[Array], cells: Array) -> float:

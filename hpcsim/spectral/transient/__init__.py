@@ -9,6 +9,7 @@ forecasts.
 
 - `routes` chooses among the routes, and refines their passes. Start there.
 - `system` has what the routes share: a pass, and the equations at one degree.
+- `end_state` turns the last state of a pass into the distribution of orientations.
 - `axis` is the compiled route, for a body with a symmetry axis. `kernel` is its integrator, and
   `kernel_data` lays out the memory that the two share.
 - `sparse` has the routes for any body, through a history or round a cycle.

@@ -31,6 +31,7 @@ from hpcsim.spectral.frames import UNIT_GRADIENTS, LabFrame, amounts
 from hpcsim.spectral.operators import Operators
 from hpcsim.spectral.refinement import Budget
 from hpcsim.spectral.transient import Problem, amounts_in, kernel_data, unit_gradients
+from hpcsim.spectral.transient.end_state import PlainState
 from hpcsim.spectral.transient.kernel_data import (
     AMOUNTS,
     MOST_TERMS,
@@ -96,7 +97,9 @@ def axis_passes(
         )
         _follow(integrator, lab, number, budget, most_unknowns * 2**number)
         degree = 2 * int(integrator.run["highest"])
-        yield Pass(moments_from(case, problem, integrator.lows), degree, floor)
+        last = Operators(case.body, lab, 2 * int(integrator.run["top"]))
+        end = PlainState(last, integrator.state[: last.size])
+        yield Pass(moments_from(case, problem, integrator.lows), degree, floor, end)
 
 
 def _follow(

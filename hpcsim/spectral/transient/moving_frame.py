@@ -37,6 +37,7 @@ from hpcsim.spectral.frames import UNIT_GRADIENTS, BodyFrame, amounts
 from hpcsim.spectral.refinement import Budget, BudgetExceeded, relative_error
 from hpcsim.spectral.sphere import NOISE_FACTOR, harmonics, spheroid_tensors, stretch_for, weights
 from hpcsim.spectral.transient import Problem
+from hpcsim.spectral.transient.end_state import StretchedState
 from hpcsim.spectral.transient.system import (
     PRECISION,
     Pass,
@@ -186,6 +187,14 @@ class _MovingBasis:
                 turned[:, part] = (waves @ modes.T).real
         return turned
 
+    def end_state(self, state: Array, pole: int, axes: Array) -> StretchedState:
+        """Restate a state with a symmetric S, so that passes can be compared term by term."""
+        left, factors, right = np.linalg.svd(state[:_STRETCH_ENTRIES].reshape(3, 3))
+        turn = left @ right * np.sign(np.linalg.det(left @ right))
+        (unknowns,) = self._turned(state[None, _STRETCH_ENTRIES:], turn[None])
+        stretch = axes @ (left * factors) @ left.T
+        return StretchedState(pole, stretch, self._wider, unknowns[: self._wider.size(self.degree)])
+
     def alignment(self, states: Array, slopes: Array) -> Array:
         """Compute ⟨nn⟩ and its rate of change, with the shape (2, time, 3, 3)."""
         left, factors, right = np.linalg.svd(states[:, :_STRETCH_ENTRIES].reshape(-1, 3, 3))
@@ -232,14 +241,16 @@ class MovingFrame:
             basis = _basis_for(degree, self._planar)
             tolerance = time_tolerance(limits.tolerance, number)
             if isinstance(protocol, History):
-                moments = self._history(basis, tolerance)
-                yield Pass(moments, degree, tolerance, _MARGIN, _LASTING_SHARE * tolerance)
+                moments, state = self._history(basis, tolerance)
+                end = basis.end_state(state, self._axis, self._axes)
+                yield Pass(moments, degree, tolerance, end, _MARGIN, _LASTING_SHARE * tolerance)
             elif isinstance(protocol, Oscillation):
                 state = self._first_state(basis, None) if state is None else state
                 state = np.pad(state, (0, _STRETCH_ENTRIES + len(basis.degrees) - len(state)))
                 state, moments, mismatch = self._cycle(basis, protocol, state, tolerance)
                 floor = max(mismatch, tolerance)
-                yield Pass(moments, degree, floor, _MARGIN, floor_of_peak=floor)
+                end = basis.end_state(state, self._axis, self._axes)
+                yield Pass(moments, degree, floor, end, _MARGIN, floor_of_peak=floor)
         raise BudgetExceeded(f"degree {degree}, the highest in the moving frame")
 
     def _drift(self, gradients: Array) -> Array:
@@ -322,8 +333,8 @@ class MovingFrame:
         tensors = spheroid_tensors(self._case, self._axis, strains, aligned, fourth)
         return pack(tensors).reshape(len(times), -1)
 
-    def _history(self, basis: _MovingBasis, tolerance: float) -> Array:
-        """Follow a history, restarting at each jump, and return the moments at its outputs."""
+    def _history(self, basis: _MovingBasis, tolerance: float) -> tuple[Array, Array]:
+        """Follow a history, restarting at each jump. Return its moments and its last state."""
         ends, gradients = self._problem.intervals
         drifts, outputs, starts = self._drift(gradients), self._problem.times, ends[:, 0].tolist()
         slopes = (drifts[:, 1] - drifts[:, 0]) / np.diff(ends)[..., None]
@@ -349,7 +360,7 @@ class MovingFrame:
             state, kept = states[-1], is_output[later]
             if kept.any():
                 moments.append(self._moments(basis, states[kept], times[later][kept]))
-        return np.concatenate(moments)
+        return np.concatenate(moments), state
 
     def _cycle(
         self, basis: _MovingBasis, oscillation: Oscillation, state: Array, tolerance: float

@@ -5,26 +5,31 @@ starts with the cheapest route that suits it, and moves on when its density grow
 that. The moving frame comes last, as its cost hardly depends on Pe.
 """
 
+import itertools
 import math
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from hpcsim.model import Array
 from hpcsim.model.body import Body
+from hpcsim.model.grid import Grid
 from hpcsim.model.moments import MOMENT_COUNT, Answer, Curve, Moments, PackedCurve
-from hpcsim.model.study import Case
+from hpcsim.model.study import Case, Study
 from hpcsim.spectral.refinement import (
     Budget,
     Estimate,
+    Refinement,
+    density_tolerance,
     not_converged,
     refine,
     relative_error,
     windows,
+    with_distribution,
 )
 from hpcsim.spectral.transient import CycleProblem, Problem, highest_degree
 from hpcsim.spectral.transient.axis import axis_passes
@@ -33,6 +38,7 @@ from hpcsim.spectral.transient.system import Pass, TooSharp
 NOT_CONVERGED = not_converged("curve")
 # After so many passes that bring no gain, rounding has taken over.
 _PATIENCE = 3
+_DISTRIBUTION_SHARE = 0.1  # of the budget, which is kept for averaging over the cells
 # The unknowns of a symmetry axis from which the next route is the quicker; see
 # `python -m benchmarks routes`. In a few long steps, the matrix exponential soon wins.
 _MOST_UNKNOWNS, _MOST_IN_A_CYCLE, _MOST_COMPILED_IN_STEPS = 10_000, 3500, 700
@@ -65,40 +71,81 @@ class Route(NamedTuple):
         return Stages(case, problem, budget, self.most_unknowns).passes()
 
 
-def add_curve(found: Answer, case: Case, problem: Problem, budget: Budget) -> Answer:
+def add_curve(found: Answer, study: Study, case: Case, problem: Problem, budget: Budget) -> Answer:
     """Solve a problem to the tolerance, and add its curve to the answer `found` so far.
 
     The curve's numbers are NaN if not even their leading digits were found.
     """
-    refined = refine(_estimates(case, problem, budget), budget.limits.tolerance, _PATIENCE)
+    has_end = study.keeps_orientations and case.protocol is not None
+    if has_end:
+        budget.reserve = _DISTRIBUTION_SHARE
+    estimates = _estimates(case, problem, budget)
+    refined = refine(estimates, budget.limits.tolerance, _PATIENCE)
     curve: Curve | PackedCurve
     if refined.value is None:
         curve = Curve(problem.times, Moments.unknown(len(problem.times)))
     else:
-        curve = _packed(case, problem, *refined.value)
+        curve = _packed(case, problem, refined.value.last, refined.value.change)
     details = {
         **found.details,
         "degree": max(refined.degree, found.details.get("degree", 0)),
         "converged": refined.converged and found.details.get("converged", True),
     }
-    return replace(
+    found = replace(
         found,
         curves={"transient" if case.protocol else "startup": curve},
         details=details,
         warnings=found.warnings + refined.warnings(NOT_CONVERGED),
     )
+    return _with_end(found, refined, estimates, study.grid(case), budget) if has_end else found
 
 
-def _estimates(
-    case: Case, problem: Problem, budget: Budget
-) -> Iterator[Estimate[tuple[Pass, Array]]]:
+class _Comparison(NamedTuple):
+    """Two passes in a row, and the change in the moments that is taken for their error."""
+
+    earlier: Pass
+    last: Pass
+    change: Array
+
+
+def _with_end(
+    found: Answer,
+    curve: Refinement[_Comparison],
+    further: Iterator[Estimate[_Comparison]],
+    grid: Grid | None,
+    budget: Budget,
+) -> Answer:
+    """Add the distribution of orientations at the end of a protocol.
+
+    It may need `further` passes than the curve did.
+    """
+    cells = series = Refinement[Any](density_tolerance(budget.limits), limit=curve.limit)
+    if curve.value is None:
+        return with_distribution(found, series, cells, grid)
+    end = curve.value.last.end
+
+    def levels(first: _Comparison) -> Iterator[Estimate[Any]]:
+        nonlocal end
+        for earlier, last, _ in itertools.chain([first], (each.value for each in further)):
+            end = last.end
+            yield end.series().compared_with(earlier.end.series())
+
+    series = refine(levels(curve.value), series.tolerance, _PATIENCE)
+    series.limit = series.limit or curve.limit
+    budget.reserve = 0.0
+    if grid is not None and series.value is not None:
+        cells = refine(end.densities(grid, budget), series.tolerance)
+    return with_distribution(found, series, cells, grid)
+
+
+def _estimates(case: Case, problem: Problem, budget: Budget) -> Iterator[Estimate[_Comparison]]:
     """Yield each pass with its change from the one before, through the routes in turn."""
     for route in choose_routes(case, problem):
         with suppress(TooSharp):
             for earlier, last in windows(route.passes(case, problem, budget), compared=1):
                 change = last.margin * (last.moments - earlier.moments)
                 error = max(relative_error(last.moments, change), last.floor)
-                yield Estimate((last, change), error, last.degree)
+                yield Estimate(_Comparison(earlier, last, change), error, last.degree)
 
 
 def choose_routes(case: Case, problem: Problem) -> list[Route]:

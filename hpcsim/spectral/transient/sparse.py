@@ -28,6 +28,7 @@ from hpcsim.model.study import Case
 from hpcsim.spectral.refinement import Budget, BudgetExceeded
 from hpcsim.spectral.transient import Problem
 from hpcsim.spectral.transient.axis import follow_wave
+from hpcsim.spectral.transient.end_state import PlainState
 from hpcsim.spectral.transient.system import (
     PRECISION,
     Levels,
@@ -80,11 +81,14 @@ class Stages:
         plan: list[int] = []
         for number in itertools.count():
             self._steppers.clear()
-            lows = self._pass(plan, number)
-            yield self._levels.result(lows, max(plan) + number, number)
+            lows, end = self._pass(plan, number)
+            yield self._levels.result(lows, end, max(plan) + number, number)
 
-    def _pass(self, plan: list[int], number: int) -> Array:
-        """Find the low unknowns at all times. The first pass fills `plan` with the levels."""
+    def _pass(self, plan: list[int], number: int) -> tuple[Array, PlainState]:
+        """Find the low unknowns at all times, and the last state.
+
+        The first pass fills `plan` with the levels.
+        """
         before = self._levels.system(0, number)
         state, lows = before.operators.isotropic(), []
         # None stands for the time before the protocol.
@@ -104,7 +108,7 @@ class Stages:
                     plan[index] += 1
             lows += found
             before = system
-        return np.concatenate(lows)
+        return np.concatenate(lows), PlainState(before.operators, state)
 
     def _first_level(
         self, stage: range | None, system: System, state: Array, plan: list[int]
@@ -475,7 +479,7 @@ def cycle_passes(
         except Unresolved:
             level += 1
             continue
-        result = levels.result(lows, level, number)
+        result = levels.result(lows, PlainState(system.operators, state), level, number)
         floor = max(result.floor, mismatch)
         yield replace(result, floor=floor, floor_of_peak=floor)
         level, number = level + 1, number + 1

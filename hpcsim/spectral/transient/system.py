@@ -5,7 +5,7 @@ the forms that the integrators need, and `Levels` supplies systems of rising deg
 that keep one degree for a while.
 
 The routes record only the unknowns up to degree 4, called the low ones or `lows`, since the
-moments need no others.
+moments need no others. Only the last state is kept whole.
 """
 
 import bisect
@@ -25,6 +25,7 @@ from hpcsim.spectral.frames import LabFrame
 from hpcsim.spectral.operators import STRESS_DEGREE, Operators
 from hpcsim.spectral.refinement import Budget, BudgetExceeded
 from hpcsim.spectral.transient import Problem, expected_degree, seconds_at, unit_gradients
+from hpcsim.spectral.transient.end_state import PlainState, StretchedState
 
 # The limit that a warning names when rounding has stopped a route.
 PRECISION = "the precision of the arithmetic"
@@ -49,6 +50,7 @@ class Pass:
     degree: int  # the highest that it used
     # A relative error that the next pass may share, so that their difference would not show it.
     floor: float
+    end: PlainState | StretchedState
     # The error over the change from the pass before, at worst.
     margin: float = 1.0
     # As `floor`, but as a share of the curve's peak, for an error that outlasts the alignment.
@@ -315,7 +317,7 @@ class Levels:
         sharpness = 1 + (system.degree / 20) ** 2
         return max(time_tolerance(self._tolerance, system.number) / sharpness, 1e-13)
 
-    def result(self, lows: Array, level: int, number: int) -> Pass:
+    def result(self, lows: Array, end: PlainState, level: int, number: int) -> Pass:
         """Make a `Pass` from the low unknowns at all times."""
         moments = moments_from(self._case, self._problem, lows)
-        return Pass(moments, _DEGREES[level], time_tolerance(self._tolerance, number))
+        return Pass(moments, _DEGREES[level], time_tolerance(self._tolerance, number), end)

@@ -1,0 +1,126 @@
+"""The distribution of orientations in a method's answer, and the means that follow from it.
+
+A method keeps the distribution in the form in which it found it: the solver as harmonics
+(`spectral.harmonics`), and the walkers as a `Histogram`. Either gives `Nodes`, which are weighted
+orientations. The mean of any quantity is its weighted sum over them.
+
+Half a turn about any of its axes leaves a particle unchanged, so a node stands for its three twins
+too. The nodes suit every quantity that does not depend on the signs of the axes.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcsim.model import Array
+from hpcsim.model.grid import Distribution
+from hpcsim.model.jeffery import matrix_from_euler
+
+
+class Nodes(NamedTuple):
+    """Weighted orientations that stand for a distribution.
+
+    Attributes:
+        axes: (node, 3, 3), where `axes[n, i]` is nⁱ⁺¹ in the lab.
+        weights: (node,). They sum to 1. The ripples of a cut-off series may take some below 0.
+        deviations: (count, node), the ways in which the weights may be off. As in `Moments`, the
+            error of a mean is the root sum of its squares over them.
+    """
+
+    axes: Array
+    weights: Array
+    deviations: Array
+
+
+class Orientations(ABC):
+    """One particle's distribution of orientations, when steady or at the end of a protocol."""
+
+    # The index of a body axis about which all turns are equally likely, if one is known.
+    spin_axis: int | None
+
+    @abstractmethod
+    def nodes(self, degree: int, spin: bool = True) -> Nodes:
+        """Make nodes for the mean of a polynomial of up to this degree in the axes.
+
+        Without `spin`, there is only one node for each direction of any `spin_axis`. That is
+        enough for a quantity which depends on that axis alone.
+        """
+
+
+@dataclass(frozen=True, eq=False)
+class Histogram(Orientations):
+    """A distribution that is known only by the probability of each cell of a grid.
+
+    Its nodes are the centres of the cells that are not empty, whatever the degree.
+
+    Attributes:
+        cells: The density on the grid.
+        groups: The samples of independent groups of walkers, (group, *grid.coarse_shape). Without
+            them the errors are unknown.
+    """
+
+    cells: Distribution
+    groups: Array | None = None
+    spin_axis: int | None = None
+
+    def nodes(self, degree: int, spin: bool = True) -> Nodes:
+        grid = self.cells.grid
+        masses, relative = self.cells.density * grid.weights, self._relative_deviations()
+        index = np.nonzero(masses)
+        layer, row, column = index
+        axes = matrix_from_euler(grid.phi[layer], np.arccos(grid.cos_theta[row]), grid.psi[column])
+        weights = masses[index]
+        deviations = np.vstack(
+            [weights * relative[:, *grid.coarse_index(*index)], _smearing(masses)[index]]
+        )
+        # Probability is only moved, which the empty cells that were left out may have spoilt.
+        deviations -= deviations.sum(axis=1, keepdims=True) * weights
+        nodes = Nodes(axes, weights, deviations)
+        return nodes if spin or self.spin_axis is None else _by_direction(nodes, self.spin_axis)
+
+    def _relative_deviations(self) -> Array:
+        """Return each group's scaled departure from the mean, as a share of each coarse cell."""
+        if self.groups is None or len(groups := self.groups[self.groups.any(axis=(1, 2, 3))]) < 2:
+            return np.full((1, *self.cells.grid.coarse_shape), math.nan)
+        total, sizes = groups.sum(axis=0), groups.sum(axis=(1, 2, 3), keepdims=True)
+        departures = groups / np.where(total > 0, total, 1) - sizes / sizes.sum()
+        return math.sqrt(len(groups) / (len(groups) - 1)) * departures
+
+
+def _smearing(masses: Array) -> Array:
+    """Estimate how far the weights are off because each cell is taken at its centre.
+
+    That broadens a smooth distribution by a 24th of its second difference (Sheppard).
+    """
+    padded = np.pad(masses, 1, mode="edge")
+    neighbours = sum(np.roll(padded, step, axis) for step in (-1, 1) for axis in range(3))
+    return (neighbours - 6 * padded)[1:-1, 1:-1, 1:-1] / 24
+
+
+# Directions are merged within squares of this side, on the faces of a cube round the unit sphere.
+_PATCH = 1 / 48
+
+
+def _by_direction(nodes: Nodes, axis: int) -> Nodes:
+    """Merge the nodes in which one axis has nearly the same direction."""
+    rows = np.arange(len(nodes.weights))
+    directions = nodes.axes[:, axis]
+    face = abs(directions).argmax(axis=1)
+    on_cube = directions / directions[rows, face, None]
+    if axis == 2:
+        # The cells of one φ and θ have the very same n³, and need no rounding.
+        is_first = np.append(True, abs(np.diff(directions, axis=0)).max(axis=1) > 1e-12)
+        patch = np.cumsum(is_first) - 1
+    else:
+        side = round(2 / _PATCH) + 1
+        places = np.floor((on_cube + 1) / _PATCH).astype(np.intp)
+        patch = np.unique(np.ravel_multi_index(places.T, (side,) * 3), return_inverse=True)[1]
+    weights, *deviations = (np.bincount(patch, each) for each in (nodes.weights, *nodes.deviations))
+    sums = np.column_stack([np.bincount(patch, nodes.weights * each) for each in on_cube.T])
+    along = sums / np.linalg.norm(sums, axis=1, keepdims=True)
+    phi, theta = np.arctan2(along[:, 0], -along[:, 1]), np.arccos(along[:, 2].clip(-1, 1))
+    axes = np.roll(matrix_from_euler(phi, theta, 0.0), axis + 1, axis=1)
+    return Nodes(axes, weights, np.array(deviations))
