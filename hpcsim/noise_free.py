@@ -6,7 +6,7 @@ and ψ the roll about it. For other flows, `simulate` takes `peclet="inf"` and `
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -17,6 +17,7 @@ from hpcsim.dynamics.orbits import Geometry, Sections, usual_crossings
 from hpcsim.dynamics.weak_noise import WeakNoiseLimit
 from hpcsim.errors import InputError
 from hpcsim.model import Array
+from hpcsim.model.body import Body
 from hpcsim.model.grid import SECTION_ANGLES
 from hpcsim.model.shapes import body_of
 
@@ -51,19 +52,39 @@ class PeriodicOrbits:
     stability: NDArray[np.str_]
 
 
-def _geometry(particle: Particle, largest: float = dynamics.MOST_SLENDER) -> Geometry:
-    """Return the shape and ratios of one particle, and refuse it if λ is above `largest`."""
+def _tumbling_body(particle: Particle) -> Body:
+    """Return the body of one particle, and refuse one that does not tumble."""
     if not isinstance(particle, Particle):
         raise InputError("the first argument must be a Particle, like Particle(10, 2).")
-    particle._body()  # refuses a Particle that stands for several
-    particles = particle._read()
-    geometry = Geometry(particles.shape, *particles.ratios[0])
-    if geometry.lam > largest * (1 + 1e-9):
+    body = particle._body()
+    if not body.tumbles:
         raise InputError(
-            f"lam: orbits are followed up to {largest:g}, not {geometry.lam:g}. Take a shorter "
-            "particle; for a rod or a disk, weak_noise_limit has no such limit."
+            "coefficients.bretherton: this tool needs a body that tumbles, with every |B| below 1, "
+            f"and this one has {abs(body.bretherton).max():g}. To see where it comes to rest, "
+            "simulate with peclet='inf' and trajectories."
         )
-    return geometry
+    return body
+
+
+def _geometry(particle: Particle) -> Geometry | None:
+    """Return the shape and ratios of one particle, or None if it is given by its coefficients."""
+    particles = particle._read()
+    if isinstance(particles.shape, str):
+        return Geometry(particles.shape, *particles.ratios[0])
+    return None
+
+
+def _body_to_follow(particle: Particle) -> Body:
+    """Return the body of one particle, and refuse it if its orbits cannot be followed."""
+    body, geometry = _tumbling_body(particle), _geometry(particle)
+    ratio = geometry.lam if geometry else body.aspect_ratio
+    if ratio > dynamics.MOST_SLENDER * (1 + 1e-9):
+        name = "lam" if geometry else "the equivalent aspect ratio"
+        raise InputError(
+            f"{name}: orbits are followed up to {dynamics.MOST_SLENDER:g}, not {ratio:g}. Take a "
+            "shorter particle; for a rod or a disk, weak_noise_limit has no such limit."
+        )
+    return body
 
 
 def sections(
@@ -87,10 +108,10 @@ def sections(
         crossings: How often each orbit passes each section, which is once in half a turn. By
             default 1000, or down to 100 where λ/κ exceeds 20.
     """
-    geometry = _geometry(particle)
-    body = body_of(*geometry)
+    body = _body_to_follow(particle)
     crossings = usual_crossings(body) if crossings is None else crossings
-    return replace(dynamics.surfaces_of_section(body, angles, starts, crossings), shape=geometry)
+    found = dynamics.surfaces_of_section(body, angles, starts, crossings)
+    return replace(found, shape=_geometry(particle))
 
 
 def lyapunov_exponents(
@@ -119,7 +140,7 @@ def periodic_orbits(particle: Particle) -> PeriodicOrbits:
     Args:
         particle: One particle of any shape, with λ up to 1000.
     """
-    orbits = dynamics.periodic_orbits(body_of(*_geometry(particle)))
+    orbits = dynamics.periodic_orbits(_body_to_follow(particle))
     names = PeriodicOrbits.__dataclass_fields__
     return PeriodicOrbits(*(np.array([getattr(orbit, name) for orbit in orbits]) for name in names))
 
@@ -134,11 +155,23 @@ def weak_noise_limit(particle: Particle) -> WeakNoiseLimit:
     Args:
         particle: One rod or disk, round or square. No such limit is known for a triaxial particle.
     """
-    name, lam, kappa = _geometry(particle, largest=math.inf)
-    for symmetric in 1, lam:
-        if math.isclose(kappa, symmetric, rel_tol=1e-9):
-            return dynamics.weak_noise_limit(body_of(name, lam, symmetric))
+    body = _tumbling_body(particle)
+    if geometry := _geometry(particle):
+        name, lam, kappa = geometry
+        for symmetric in 1, lam:
+            if math.isclose(kappa, symmetric, rel_tol=1e-9):
+                return dynamics.weak_noise_limit(body_of(name, lam, symmetric))
+        raise InputError(
+            f"kappa: the weak-noise limit is known only for a rod (1) or a disk ({lam:g}), not "
+            f"for {kappa:g}. For a triaxial particle, simulate at rising Péclet numbers."
+        )
+    # Renaming the axes in turn makes n² the third, where a symmetry about it is recognised.
+    renamed = Body(*(np.roll(values, 1, axis=0) for values in astuple(body)))
+    for each in body, renamed:
+        if each.symmetry_axis is not None:
+            return dynamics.weak_noise_limit(each)
     raise InputError(
-        f"kappa: the weak-noise limit is known only for a rod (1) or a disk ({lam:g}), not "
-        f"for {kappa:g}. For a triaxial particle, simulate at rising Péclet numbers."
+        "coefficients: the weak-noise limit is known only for a body with an axis of symmetry. "
+        "Its B is 0, and the other two axes have opposite B and equal resistance. For any other "
+        "body, simulate at rising Péclet numbers."
     )

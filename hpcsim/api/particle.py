@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from hpcsim.errors import InputError
 from hpcsim.model import Array, jeffery
-from hpcsim.model.body import Body
+from hpcsim.model.body import Body, Coefficients
 from hpcsim.model.flow import Flow
 from hpcsim.model.shapes import DEFAULT_SHAPE, body_of
 
@@ -40,6 +40,7 @@ Quantities = Quantity | Iterable[Quantity] | Keys
 
 
 _RATIOS = ("lam", "kappa")
+_OF_THE_BODY = ("shape", "coefficients", "volume")
 
 
 class _Derived(float):
@@ -50,6 +51,22 @@ class _Unstated(str):
     """A default that the user did not choose."""
 
 
+class _DerivedCoefficients(dict[str, list[float]]):
+    """Coefficients that follow from a shape. They give way to one, as in `dataclasses.replace`."""
+
+
+class _CoefficientsField:
+    """The field `coefficients` of a `Particle`, which reads as those of its body, given or not."""
+
+    def __get__(self, particle: Particle | None, owner: type | None = None) -> Any:
+        if particle is None:
+            return None  # the default of the argument
+        return particle._coefficients()
+
+    def __set__(self, particle: Particle, value: Keys | None) -> None:
+        vars(particle)["coefficients"] = value
+
+
 @dataclass(frozen=True, repr=False)
 class Particle:
     """A particle of some `shape`, given by its sizes or by their ratios 1 : kappa : lam.
@@ -58,9 +75,13 @@ class Particle:
     `"8 nm"`, a pint quantity or a distribution. Given sizes, `lam` and `kappa` are filled in; for a
     distribution they are those of the mean sizes.
 
+    Any other body with three mirror planes is given by its `coefficients`. The attribute of that
+    name has them for every particle, as a dict of lists, or is None if it stands for several.
+
     Examples:
         >>> Particle(shape="cylinder", length="400 nm", diameter="8 nm").lam
         50.0
+        >>> same = Particle(coefficients=Particle(10, 2).coefficients, volume="2e4 nm^3")
         >>> measured = Particle(length={"table": [310, 420, 380], "unit": "nm"}, diameter="8 nm")
 
     Args:
@@ -105,44 +126,70 @@ class Particle:
     width: Size | None = None
     thickness: Size | None = None
     shape: str = _Unstated(DEFAULT_SHAPE)
+    coefficients: Any = _CoefficientsField()
+    volume: Quantity | None = None
 
     def __post_init__(self) -> None:
+        given = self._given()
+        has_shape = bool(given.keys() - {"coefficients", "volume"})
+        if has_shape and isinstance(given.get("coefficients"), _DerivedCoefficients):
+            object.__setattr__(self, "coefficients", None)
         for name, value in self._given().items():
             object.__setattr__(self, name, _lasting(value))
         particles = self._read()
+        if isinstance(particles.shape, Coefficients):
+            # Kept as they were read, so that later changes to the user's lists do no harm.
+            object.__setattr__(self, "coefficients", _as_lists(particles.shape))
+            object.__setattr__(self, "shape", _Unstated(particles.shape))
+            return
+        if isinstance(self.shape, _Unstated):
+            object.__setattr__(self, "shape", _Unstated(DEFAULT_SHAPE))
         if not self._sizes():
             return
         for name, ratio in zip(_RATIOS, particles.ratios[0], strict=True):
-            given = getattr(self, name)
-            agrees = isinstance(given, Real) and math.isclose(given, ratio, rel_tol=1e-11)
-            if not (given is None or isinstance(given, _Derived) or agrees):
+            typed = getattr(self, name)
+            agrees = isinstance(typed, Real) and math.isclose(typed, ratio, rel_tol=1e-11)
+            if not (typed is None or isinstance(typed, _Derived) or agrees):
                 raise InputError(
                     f"{name} cannot be mixed with sizes, which give {name} = {ratio:g}. "
                     "Give either ratios or sizes."
                 )
             object.__setattr__(self, name, _Derived(ratio))
 
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Particle):
+            return NotImplemented
+        return self._arguments() == other._arguments()
+
+    def __hash__(self) -> int:
+        return hash(tuple((self._arguments() | {"coefficients": None}).values()))
+
     def __repr__(self) -> str:
         always = {name: getattr(self, name) for name in (*_RATIOS, "semi_axes")}
+        if "coefficients" in self._given():
+            always = {}
         parts = [f"{name}={value!r}" for name, value in (always | self._given()).items()]
         return f"{type(self).__qualname__}({', '.join(parts)})"
 
+    def _arguments(self) -> dict[str, Any]:
+        """All arguments by name, with `coefficients` only if they were given."""
+        return {field.name: vars(self)[field.name] for field in fields(Particle)}
+
     def _given(self) -> dict[str, Any]:
         """The arguments that have a value, by name."""
-        found = {field.name: getattr(self, field.name) for field in fields(Particle)}
+        found = self._arguments()
         unstated = type(None), _Unstated
         return {name: value for name, value in found.items() if not isinstance(value, unstated)}
 
     def _sizes(self) -> dict[str, Any]:
         """The arguments that are sizes, by name."""
-        return {
-            name: value for name, value in self._given().items() if name not in (*_RATIOS, "shape")
-        }
+        others = (*_RATIOS, *_OF_THE_BODY)
+        return {name: value for name, value in self._given().items() if name not in others}
 
     def _keys(self) -> dict[str, Any]:
         """The keys that `particle` would have on a card."""
-        shape = {"shape": self.shape} if "shape" in self._given() else {}
-        return shape | (self._sizes() or {"lambda": self.lam, "kappa": self.kappa})
+        body = {name: value for name, value in self._given().items() if name in _OF_THE_BODY}
+        return body | (self._sizes() or {"lambda": self.lam, "kappa": self.kappa})
 
     def _read(self) -> Particles:
         """Validate the arguments as a card's `particle`, and return what they describe."""
@@ -156,6 +203,15 @@ class Particle:
         if particles.sample or len(set(particles.ratios)) > 1:
             raise InputError("this Particle describes several shapes. Make one for each.")
         return body_of(particles.shape, *particles.ratios[0])
+
+    def _coefficients(self) -> dict[str, list[float]] | None:
+        """The keys that `particle.coefficients` has on a card, or None for several shapes."""
+        particles = self._read()
+        if particles.sample or len(set(particles.ratios)) > 1:
+            return None
+        if isinstance(particles.shape, Coefficients):
+            return _as_lists(particles.shape)
+        return _DerivedCoefficients(_as_lists(self._body()))
 
     @property
     def resistance(self) -> Array:
@@ -195,6 +251,12 @@ class Particle:
         orientations = _orientations(axes)
         along_axes = jeffery.angular_velocity(self._body(), _flow(gradient), orientations)
         return np.einsum("...i,...ij->...j", along_axes, orientations)
+
+
+def _as_lists(body: Body | Coefficients) -> dict[str, list[float]]:
+    """Return a body's coefficients by the names of their keys, without those that it lacks."""
+    found = {field.name: getattr(body, field.name) for field in fields(Coefficients)}
+    return {name: list(map(float, values)) for name, values in found.items() if values is not None}
 
 
 def _real_array(given: ArrayLike) -> Array:

@@ -91,7 +91,7 @@ class Sections:
         lyapunov: [orbit] ln(stretch of a tangent vector) / duration, in units of γ̇.
         eta: [orbit] The mean of the stresslet's S_xy over the duration, which is the intrinsic
             viscosity of particles that all stay on the orbit.
-        shape: The particle's `name`, `lam` and `kappa`.
+        shape: The particle's `name`, `lam` and `kappa`; None if it is given by coefficients.
     """
 
     body: Body

@@ -101,11 +101,11 @@ def _steady_states(
     """Interpolate the steady state of each case.
 
     The answer is None at rest, where a node has no solution, or if a particle has no symmetry
-    axis.
+    axis or does not tumble.
     """
     found: list[Parts | None] = [None] * len(cases)
     bodies = [each.case.body for each in particles]
-    if any(body.symmetry_axis is None for body in bodies):
+    if any(body.symmetry_axis is None or not body.tumbles for body in bodies):
         return found
     log_ratios, coefficients = map(np.array, zip(*map(_coefficients, bodies), strict=True))
     # γ̇/D for each unit of the case's own Pe.

@@ -8,6 +8,7 @@ unless it is `by_volume`. `quadrature` chooses the few particles that stand for 
 from dataclasses import dataclass
 from functools import cached_property
 
+from hpcsim.model.body import Coefficients
 from hpcsim.model.shapes import DEFAULT_SHAPE
 
 
@@ -75,7 +76,7 @@ class Population:
     sizes: tuple[Size, ...]
     axes: tuple[int, int, int]
     share: float = 1.0  # of the sample's volume
-    shape: str = DEFAULT_SHAPE
+    shape: str | Coefficients = DEFAULT_SHAPE  # with `Coefficients`, the sizes are only nominal
     material: Material = Material()
 
     @property

@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 
 from hpcsim.model import Array
-from hpcsim.model.body import LAST, NEXT, Body
+from hpcsim.model.body import LAST, NEXT, Body, Coefficients
 
 DEFAULT_SHAPE = "ellipsoid"
 LARGEST_RATIO = 1e5  # the aspect ratio at which the tables end
@@ -216,11 +216,21 @@ SHAPES = {
 }
 
 
+def family(shape: str | Coefficients) -> Shape:
+    """Return the named shape, or one that has the given coefficients whatever its sizes.
+
+    The sizes of the second are nominal: those of an ellipsoid with the particle's volume.
+    """
+    if isinstance(shape, str):
+        return SHAPES[shape]
+    return Shape(lambda lam, kappa: shape.body, SHAPES["ellipsoid"].filling)
+
+
 @lru_cache(maxsize=4096)
-def body_of(shape: str, lam: float, kappa: float) -> Body:
-    """Return the coefficients of the named shape, with sizes in the ratio 1 : κ : λ."""
-    return SHAPES[shape].body(lam, kappa)
+def body_of(shape: str | Coefficients, lam: float, kappa: float) -> Body:
+    """Return the coefficients of a shape, with sizes in the ratio 1 : κ : λ."""
+    return family(shape).body(lam, kappa)
 
 
-def volume(shape: str, semi_axes: tuple[float, float, float]) -> float:
-    return 8 * SHAPES[shape].filling(max(semi_axes) / min(semi_axes)) * math.prod(semi_axes)
+def volume(shape: str | Coefficients, semi_axes: tuple[float, float, float]) -> float:
+    return 8 * family(shape).filling(max(semi_axes) / min(semi_axes)) * math.prod(semi_axes)

@@ -18,13 +18,13 @@ from enum import Enum, auto
 from functools import cached_property
 from typing import Annotated, Any, Literal, NamedTuple
 
-from hpcsim.model.body import Body
+from hpcsim.model.body import Body, Coefficients
 from hpcsim.model.caveat import Caveat
 from hpcsim.model.flow import SHEAR, Flow
 from hpcsim.model.grid import Grid
 from hpcsim.model.protocol import History, Oscillation, Protocol
 from hpcsim.model.sample import Material, Sample
-from hpcsim.model.shapes import DEFAULT_SHAPE, SHAPES, body_of
+from hpcsim.model.shapes import DEFAULT_SHAPE, body_of, family
 
 METHODS = ("walkers", "solver", "auto")
 SCHEMES = ("rk4-split", "euler-maruyama")
@@ -84,7 +84,7 @@ class Identity(NamedTuple):
     identity count as one, so whatever a card can sweep must be here.
     """
 
-    shape: str
+    shape: str | Coefficients
     lam: float
     kappa: float
     rate: float
@@ -113,7 +113,8 @@ class Case:
     sample: Annotated[Sample | None, CardKey("particle")] = None
     # A sample's components share the distribution grid of its reference particle.
     grid_lam: float | None = None
-    shape: str = DEFAULT_SHAPE
+    # With `Coefficients` in place of a name, λ and κ are only nominal.
+    shape: str | Coefficients = DEFAULT_SHAPE
     # The diffusivities over their Stokes–Einstein values. `peclet` includes it, and so sets the
     # motion; `thermal_peclet` sets the Brownian stress.
     diffusivity_factor: Annotated[float, Resume.FREE] = 1.0
@@ -121,6 +122,16 @@ class Case:
     @cached_property
     def body(self) -> Body:
         return body_of(self.shape, self.lam, self.kappa)
+
+    @property
+    def has_geometry(self) -> bool:
+        """Whether the particle has a shape with sizes, and not only coefficients."""
+        return isinstance(self.shape, str)
+
+    @property
+    def reported_ratios(self) -> tuple[float, float]:
+        """The λ and κ that results report, which are NaN for a body given by its coefficients."""
+        return (self.lam, self.kappa) if self.has_geometry else (math.nan, math.nan)
 
     @property
     def thermal_peclet(self) -> float:
@@ -159,14 +170,14 @@ class Case:
         """The flow at a time. At a jump, it is the flow just before it."""
         return Flow.from_gradient(self.protocol.gradient(time)) if self.protocol else self.flow
 
-    def component(self, shape: str, semi_axes: tuple[float, float, float]) -> "Case":
+    def component(self, shape: str | Coefficients, semi_axes: tuple[float, float, float]) -> "Case":
         """The case of one of the sample's particles, with its semi-axes in any order."""
         assert self.sample is not None
         short, middle, long = sorted(semi_axes)
         lam, kappa = long / short, middle / short
         if self.sample.is_thermal:
             peclet = self.peclet * math.prod(semi_axes) / math.prod(self.sample.reference)
-            peclet *= SHAPES[shape].filling(lam) / SHAPES[self.shape].filling(self.lam)
+            peclet *= family(shape).filling(lam) / family(self.shape).filling(self.lam)
         else:
             resistance = body_of(shape, lam, kappa).resistance[1]
             peclet = self.peclet * float(self.body.resistance[1] / resistance)
@@ -178,7 +189,8 @@ class Case:
 
     def __str__(self) -> str:
         sign = "-" if self.rate and self.rate < 0 else ""
-        name = f"lambda={self.lam:g} kappa={self.kappa:g} peclet={sign}{self.thermal_peclet:g}"
+        name = f"lambda={self.lam:g} kappa={self.kappa:g}" if self.has_geometry else "shape=custom"
+        name += f" peclet={sign}{self.thermal_peclet:g}"
         if self.strain is not None:
             name += f" strain={self.strain:g}" if self.strain else " strain=linear"
         if self.path is not None:
@@ -217,7 +229,8 @@ class Lab:
     viscosity: Annotated[float | None, Resume.FREE] = None
     temperature: Annotated[float | None, Resume.FREE] = None
     volume_fraction: Annotated[float | None, Resume.FREE] = None
-    shape: Annotated[str, Resume.FREE] = DEFAULT_SHAPE  # of the particle with those semi-axes
+    # That of the particle with those semi-axes. With `Coefficients`, only their volume counts.
+    shape: Annotated[str | Coefficients, Resume.FREE] = DEFAULT_SHAPE
 
 
 @dataclass(frozen=True)

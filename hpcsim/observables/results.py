@@ -122,7 +122,7 @@ def _zero_shear_viscosity(case: Case, parts: Parts) -> float:
 
 def _shape(case: Case) -> str:
     shapes = {each.shape for each in case.sample.populations} if case.sample else {case.shape}
-    return " and ".join(sorted(shapes))
+    return " and ".join(sorted(set(map(str, shapes))))
 
 
 def _description(study: Study, case: Case, parts: Parts) -> dict[str, Any]:
@@ -411,7 +411,7 @@ def _fields(study: Study, case: Case, parts: Parts, found: _Found) -> dict[str, 
     """Put all the fields of a case together, in the order of JSON and CSV."""
     method, details = _method(study, case, parts), estimates.details(parts)
     reporting = REPORTING[study.method]
-    fields: dict[str, Any] = {"lambda": case.lam, "kappa": case.kappa}
+    fields: dict[str, Any] = dict(zip(("lambda", "kappa"), case.reported_ratios, strict=True))
     fields["peclet"] = case.thermal_peclet
     fields |= {name: details.get(name, math.nan) for name in _OF_WALKERS}
     if reporting.leads_with_convergence:
@@ -459,7 +459,8 @@ class _Components(Sequence[CaseResult]):
         lab = lab and replace(lab, semi_axes=component.semi_axes, shape=case.shape)
         study, parts = replace(self.study, lab=lab, cases=(case,)), [(component.alone(), answer)]
         fields = _fields(study, case, parts, found)
-        fields.update(share=component.weight, semi_axes=np.array(component.semi_axes, float))
+        semi_axes = component.semi_axes if case.has_geometry else [math.nan] * 3
+        fields.update(share=component.weight, semi_axes=np.array(semi_axes, float))
         return _completed(study, case, parts, fields, answer.warnings, self.series)
 
     def __repr__(self) -> str:

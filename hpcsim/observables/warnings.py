@@ -13,7 +13,7 @@ from hpcsim.errors import counted
 from hpcsim.model.caveat import Caveat
 from hpcsim.model.moments import Parts
 from hpcsim.model.quadrature import components_of
-from hpcsim.model.shapes import SHAPES
+from hpcsim.model.shapes import family
 from hpcsim.model.study import Case, Component, Study
 from hpcsim.observables import estimates
 from hpcsim.observables.case_result import CaseResult
@@ -57,7 +57,13 @@ _IN_SOME_COMPONENTS = (
 
 def _swept_volume(case: Case) -> float:
     """Return the volume of the sphere that a particle sweeps, over the particle's own."""
-    return math.pi / 6 * case.lam**2 / case.kappa / SHAPES[case.shape].filling(case.lam)
+    swept = math.pi / 6 * case.lam**2 / case.kappa / family(case.shape).filling(case.lam)
+    if case.has_geometry:
+        return swept
+    # The sphere resists turning more than any body within it, which gives the lower bound. The
+    # upper one is that of the most slender rod.
+    resistance = float(case.body.resistance.max())
+    return min(max(swept, resistance / 6), 6 * resistance)
 
 
 def dilute_limit(case: Case, components: Sequence[Component] = ()) -> float:

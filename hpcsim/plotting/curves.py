@@ -16,7 +16,7 @@ from matplotlib.ticker import MaxNLocator
 from hpcsim.errors import InputError
 from hpcsim.model import Array
 from hpcsim.model.body import Body
-from hpcsim.model.shapes import SHAPES, body_of
+from hpcsim.model.shapes import SHAPES, body_of, family
 from hpcsim.observables.fields import find
 from hpcsim.observables.warnings import NOISE_REMEDY, is_mostly_noise
 from hpcsim.output.export import BARE_RATES
@@ -179,7 +179,7 @@ class Curves:
                 if not layer.has_noise:
                     # A line alone would hide a value that has no converged neighbour.
                     look["markersize"] = 1.5 if self._has_points else 3
-                if x == "kappa" and "triaxial" not in SHAPES[members[0].asked.shape].forms:
+                if x == "kappa" and "triaxial" not in family(members[0].asked.shape).forms:
                     look["linestyle"] = "none"  # there is nothing between its rod and its disk
                 positions = np.array([entry.position(x) for entry in members])
                 look |= self._palette.look(members[0])
@@ -372,7 +372,7 @@ def _draw_limits(sheet: Sheet, axes: Axes, curves: Curves, entries: Sequence[Ent
     """Mark the viscosities of the rod and the disk as Pe → ∞."""
     from hpcsim.dynamics.weak_noise import weak_noise_limit  # scipy is slow to import
 
-    by_shape = group(entries, lambda entry: entry.asked.shape)
+    by_shape = group(entries, lambda entry: str(entry.asked.shape))
     for shape, (first, *_) in by_shape.items():
         bodies = rod_and_disk(shape, first.asked.lam)
         look = _LIMIT | {"color": curves.colour(first)} if len(by_shape) > 1 else _LIMIT

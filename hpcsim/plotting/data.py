@@ -17,9 +17,11 @@ from matplotlib.axes import Axes
 
 from hpcsim.errors import InputError
 from hpcsim.model import Array
+from hpcsim.model.body import Coefficients, Triple
 from hpcsim.model.flow import Flow
 from hpcsim.model.grid import Distribution
 from hpcsim.model.sample import LogNormal, Measured, Population, Sample, Size
+from hpcsim.model.shapes import volume
 from hpcsim.model.study import Case, Study
 from hpcsim.observables.case_result import CaseResult
 from hpcsim.observables.fields import REPORTING, find
@@ -139,8 +141,19 @@ def _sizes(sizes: Sequence[Size], longest: float) -> str:
     return f"{' × '.join(_size(size, unit) for size in sizes)} {name}"
 
 
+def _own_body(coefficients: Coefficients, semi_axes: Triple | None) -> str:
+    """Describe a body that has no sizes, by its Bretherton parameters and any volume."""
+    text = f"B = ({', '.join(f'{value:.4g}' for value in coefficients.bretherton)})"
+    if semi_axes is None:
+        return text
+    unit, name = length_unit(2 * semi_axes[0])
+    return f"{text}, V = {volume(coefficients, semi_axes) / unit**3:.4g} {name}³"
+
+
 def _population(population: Population) -> str:
     """Describe the sizes of one kind of particle in a sample."""
+    if isinstance(population.shape, Coefficients):
+        return _own_body(population.shape, population.mean_semi_axes)
     # A size that varies is named once, or it would seem to vary along each axis by itself.
     sizes: list[Size] = []
     for index, size in enumerate(population.sizes):
@@ -186,6 +199,9 @@ def _case_traits(case: CaseResult, asked: Case, study: Study | None, measure: st
     if asked.sample:
         # Hashed once: a measured table may be long.
         traits["size"] = Trait(hash(asked.sample), _sample(asked.sample))
+    elif isinstance(asked.shape, Coefficients):
+        axes = study.lab.semi_axes if study and study.lab else None
+        traits["size"] = Trait((hash(asked.shape), axes), _own_body(asked.shape, axes))
     elif study and study.lab and (axes := study.lab.semi_axes):
         traits["size"] = Trait(axes, _sizes([2 * axis for axis in axes[::-1]], 2 * axes[2]))
     else:
@@ -465,11 +481,12 @@ class Data:
 
     @property
     def steady_particles(self) -> list[Entry]:
-        """The steady entries that are single particles.
+        """The steady entries that are single particles with a shape.
 
         A sample's λ and κ are only those of its reference particle.
         """
-        return [entry for entry in self.steady if entry.asked.sample is None]
+        single = [entry for entry in self.steady if entry.asked.sample is None]
+        return [entry for entry in single if entry.asked.has_geometry]
 
     @property
     def oscillating(self) -> list[Entry]:

@@ -64,6 +64,8 @@ _ROD_RESISTANCE = 81
 _MIXED = Flow.from_gradient(((0, 1, 0), (0.25, 0, 0), (0, 0, 0)))
 # A step may as well carry all the spin if D₃ δt is this small.
 _HARMLESS_SPIN = 2e-4
+# Without noise, a body that does not tumble would linger for ever. No shape comes near this.
+_LONGEST_LINGERING = 1e9
 
 
 @lru_cache(maxsize=16)
@@ -75,8 +77,13 @@ def _hardest_flow(protocol: Protocol) -> Flow:
 
 
 def hardest_flow(case: Case) -> Flow:
-    """Return the case's steady flow, or one that needs as short a step as its protocol does."""
-    return _hardest_flow(case.protocol) if case.protocol else case.flow
+    """Return the case's steady flow, or one that needs as short a step as its protocol does.
+
+    A body with |B| > 1 turns faster than the fluid, and so counts as being in a faster flow.
+    """
+    flow = _hardest_flow(case.protocol) if case.protocol else case.flow
+    factor = case.body.turning_factor
+    return flow if factor == 1 else Flow.from_gradient(factor * flow.gradient)
 
 
 def _drifting_time(case: Case) -> float:
@@ -110,6 +117,7 @@ def error_terms(study: Study, case: Case, dt: float) -> dict[str, float]:
     turn = rate * dt
     # How long a particle stays aligned, and how far it is beyond the rod of λ = 10.
     lingering = min(body.aspect_ratio, (rate / d[1]) ** (1 / 3)) if d.any() else body.aspect_ratio
+    lingering = min(lingering, _LONGEST_LINGERING)
     slenderness = max(0, 1 - 10 / body.aspect_ratio)
     if study.scheme == "euler-maruyama":
         return {
@@ -172,7 +180,8 @@ def automatic_step(study: Study, case: Case, error: float = _STEP_ERROR_AIM) -> 
         if (study.steps_per_sample or math.inf) <= _FEW_STEPS_PER_SAMPLE:
             turn = min(turn, QUIET_TURN)
         # Here the phase along an orbit matters too, or an aligned particle's error bar is tiny.
-        if study.is_recorded(case) or math.isinf(case.peclet) or is_stretching(flow):
+        stays_aligned = is_stretching(flow) or not case.body.tumbles
+        if study.is_recorded(case) or math.isinf(case.peclet) or stays_aligned:
             turn = _FINE_TURN
         steps.append(turn / rate)
     shortest = min(steps, default=math.inf)
@@ -210,7 +219,10 @@ def automatic_precision(study: Study, case: Case, dt: float) -> str:
 
 def allows_newton_norm(study: Study, case: Case, dt: float) -> bool:
     """Whether one Newton step normalises q well enough to bias η by less than about 10⁻⁵."""
-    turn, kick = flow_rate(case.flow) * dt, _diffusivity(study, case, dt).sum() * dt / 2
+    turn, kick = (
+        flow_rate(case.flow) * case.body.turning_factor * dt,
+        _diffusivity(study, case, dt).sum() * dt / 2,
+    )
     longest = _LONGEST_TURN if study.scheme == "rk4-split" else _FINE_TURN
     return bool(kick < 1e-3 and turn <= longest)
 
