@@ -1,0 +1,191 @@
+"""The even spherical harmonics, and their means over the orientations along a detector's rings.
+
+In the body, with θ from its polar axis, they are
+
+    Y_ln = √ε_n N_l^n(cos θ) cos nψ,        ε_0 = 1, and ε_n = 2 otherwise,
+
+where N_l^n is an associated Legendre function whose mean square is 1. A particle's mirror planes
+leave only even l and n. For q̂ at the azimuth χ on the detector, the mean of one over the
+orientations R is a Fourier series,
+
+    ⟨Y_ln(Rᵀq̂)⟩ = Re Σ_k T_lnk exp(2ikχ),        k ≤ l/2.
+
+`ring_harmonics` finds the T_lnk, which depend neither on |q| nor on the form factor. Arrays are
+indexed by l/2, n/2 and k.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpcsim.model import Array
+from hpcsim.model.orientations import Orientations
+
+Complex = NDArray[np.complex128]
+
+# The lab axes from which and towards which the azimuth runs, and that of the beam.
+DETECTOR_AXES = {"z": (0, 1, 2), "y": (0, 2, 1), "x": (1, 2, 0)}
+
+# The degrees that are tried in turn. The work grows as the fourth power of the degree with a
+# symmetry axis, and as the sixth without, so the latter end sooner.
+_DEGREES = (24, 40, 64, 104, 168, 272, 440, 712)
+_TRIAXIAL_DEGREES = (16, 24, 36, 52, 76, 112)
+_TOLERANCE = 1e-4
+_NODES_AT_ONCE = 2048
+
+
+class Frame(NamedTuple):
+    """How a form factor is expanded in the body."""
+
+    polar_axis: int  # 0 for a disk, and otherwise 2
+    is_spun: bool  # whether only n = 0 matters, since the shape or its motion is axisymmetric
+
+    @property
+    def axes(self) -> tuple[int, int, int]:
+        """The body axes at ψ = 0, at ψ = 90° and at the pole."""
+        return (1, 2, 0) if self.polar_axis == 0 else (0, 1, 2)
+
+
+def bandwidth(phase: Any) -> Any:
+    """Return the degree beyond which a plane wave of this phase across a body has no harmonics."""
+    return phase + 4 * np.cbrt(phase) + 4
+
+
+def midpoints(count: int) -> Array:
+    """Return the middles of so many equal parts of a right angle."""
+    return (np.arange(count) + 0.5) * (math.pi / 2 / count)
+
+
+def legendre(degree: int, theta: Array, orders: int) -> Iterator[Array]:
+    """Yield N_l^n(cos θ) for l = 0, 2, … `degree`, as (n/2, θ) for the first so many even n."""
+    n = 2.0 * np.arange(orders)[:, None]
+    cosine, sine = np.cos(theta), np.sin(theta)
+    before, now = np.zeros((2, orders, len(theta)))
+    diagonal, factor = np.ones(len(theta)), np.ones_like(n)
+    for ell in range(degree + 1):
+        if ell:
+            previous = factor
+            factor = np.sqrt((4 * ell**2 - 1) / np.maximum(ell**2 - n**2, 1))
+            before, now = now, factor * (cosine * now - before / previous)
+            diagonal = diagonal * sine * math.sqrt(1 + 0.5 / ell)
+        if ell % 2 == 0:
+            if ell // 2 < orders:
+                now[ell // 2] = diagonal
+            yield now
+
+
+def _powers(x: Array, y: Array, count: int) -> Complex:
+    """Return exp(2ikα) for k below `count`, as (k, point), where α is the angle of (x, y)."""
+    powers = np.ones((count, len(x)), complex)
+    square = np.exp(2j * np.arctan2(y, x))
+    for k in range(1, count):
+        np.multiply(powers[k - 1], square, out=powers[k])
+    return powers
+
+
+def _waves(directions: Array, weights: Array, count: int, with_sines: bool) -> Array:
+    """Sum cos 2pθ cos 2kφ over weighted directions (3, node), with p and k below `count`.
+
+    The result is (row of `weights`, p, k). With sines, those of 2kφ follow along the last axis.
+    """
+    sums = np.zeros((len(weights), count, 2 * count if with_sines else count))
+    for first in range(0, weights.shape[1], _NODES_AT_ONCE):
+        chunk = slice(first, first + _NODES_AT_ONCE)
+        x, y, z = directions[:, chunk]
+        polar, turning = _powers(z, np.hypot(x, y), count).real.copy(), _powers(x, y, count)
+        around = np.vstack([turning.real, turning.imag]) if with_sines else turning.real.copy()
+        for total, row in zip(sums, weights[:, chunk], strict=True):
+            total += (polar * row) @ around.T
+    return sums
+
+
+def _legendre_means(waves: Any, degree: int) -> Any:
+    """Turn sums of cos 2pθ, as (..., p, n/2), into those of N_l^n(cos θ), as (..., l/2, n/2).
+
+    N_l^n is a series of these cosines, which is fixed by its values at as many angles.
+    """
+    count = degree // 2 + 1
+    theta = midpoints(count)
+    cosines = 2 * np.cos(2 * np.outer(theta, np.arange(count))) / count
+    cosines[:, 0] /= 2
+    on_grid = cosines @ waves
+    rows = [np.einsum("...tn,nt->...n", on_grid, each) for each in legendre(degree, theta, count)]
+    return np.stack(rows, axis=-2)
+
+
+def _of_axis(directions: Array, weights: Array, degree: int) -> Complex:
+    """Find T_l0k from the polar axis's directions (3, node), by the addition theorem."""
+    count = degree // 2 + 1
+    cosines, sines = np.split(_waves(directions, weights, count, True), 2, axis=-1)
+    means = _legendre_means(cosines - 1j * sines, degree)
+    equator = np.array([each[:, 0] for each in legendre(degree, np.array([math.pi / 2]), count)])
+    equator[:, 1:] *= 2
+    return (means * equator / np.sqrt(4 * np.arange(count) + 1)[:, None])[:, :, None]
+
+
+def _of_frames(axes: Array, weights: Array, degree: int) -> Complex:
+    """Find T_lnk from frames (body axis, lab axis, node), by the means at enough azimuths."""
+    count = degree // 2 + 1
+    azimuths = np.arange(degree + 1) * (math.pi / (degree + 1))
+    in_body = (axes[:, 0] * math.cos(chi) + axes[:, 1] * math.sin(chi) for chi in azimuths)
+    waves = np.array([_waves(each, weights, count, False) for each in in_body])
+    series = np.fft.rfft(_legendre_means(waves, degree), axis=0, norm="forward")
+    series[1:] *= 2
+    series[..., 1:] *= math.sqrt(2)
+    return np.moveaxis(series, 0, -1)
+
+
+_KNOWN: WeakKeyDictionary[Orientations, dict[Any, Complex]] = WeakKeyDictionary()
+
+
+def _up_to(
+    orientations: Orientations, view: str, frame: Frame, with_errors: bool, degree: int
+) -> Complex:
+    """Find the T_lnk up to a degree. They are kept, since a fit asks for the same ones again."""
+    known, key = _KNOWN.setdefault(orientations, {}), (view, frame, with_errors, degree)
+    if key not in known:
+        needs_spin = not (frame.is_spun and orientations.spin_axis == frame.polar_axis)
+        nodes = orientations.nodes(degree, spin=needs_spin)
+        weights = nodes.weights[None]
+        if with_errors:
+            weights = np.vstack([weights, nodes.deviations])
+        axes = nodes.axes.transpose(1, 2, 0)[np.ix_(frame.axes, DETECTOR_AXES[view])]
+        if frame.is_spun:
+            known[key] = _of_axis(axes[2], weights, degree)
+        else:
+            known[key] = _of_frames(axes, weights, degree)
+    return known[key]
+
+
+def last_degrees(count: int) -> slice:
+    """Select the highest of so many even degrees, whose terms show what a series leaves out."""
+    return slice(count - max(count // 8, 2), count)
+
+
+def _has_died_out(series: Complex) -> bool:
+    """Whether the last degrees are negligible, or no larger than their own errors."""
+    sizes = np.sqrt((abs(series) ** 2).sum(axis=(2, 3)))
+    # A thin disk at high q sees the density itself, to which a degree adds at most this.
+    sizes *= np.sqrt(4 * np.arange(sizes.shape[1]) + 1)
+    tail = np.linalg.norm(sizes[:, last_degrees(sizes.shape[1])], axis=1)
+    return not tail[0] > max(_TOLERANCE * sizes[0].sum(), 1.5 * np.linalg.norm(tail[1:]))
+
+
+def ring_harmonics(
+    orientations: Orientations, view: str, frame: Frame, phase: float, with_errors: bool
+) -> Complex:
+    """Find the T_lnk as far as they matter, as (the mean and then each deviation, l/2, n/2, k).
+
+    The series ends where the distribution's harmonics do, or those of a form factor whose `phase`
+    is q times the particle's greatest diameter. So a long rod at high q needs no more degrees
+    than its distribution has.
+    """
+    for degree in _DEGREES if frame.is_spun else _TRIAXIAL_DEGREES:
+        series = _up_to(orientations, view, frame, with_errors, degree)
+        if 2 * last_degrees(degree // 2 + 1).start >= bandwidth(phase) or _has_died_out(series):
+            break
+    return series
