@@ -15,7 +15,7 @@ from hpcsim.dynamics.weak_noise import weak_noise_limit
 from hpcsim.model.body import Body
 from hpcsim.model.grid import SECTION_ANGLES, Distribution
 from hpcsim.model.jeffery import matrix_from_euler
-from hpcsim.model.shapes import ellipsoid
+from hpcsim.model.shapes import body_of, ellipsoid
 from hpcsim.observables.warnings import is_mean_over_startup
 from hpcsim.plotting.data import density_converged
 
@@ -201,8 +201,9 @@ def chaos(binned: Binned) -> Iterator[Row]:
 
 def report(cases: Cases) -> None:
     """Print each statement of the paper with its table."""
+    # `body_of` gives the very bodies of the figures, whose orbits are remembered.
     binned = [
-        (case, ellipsoid(case["lambda"], case["kappa"]), case.distribution)
+        (case, body_of(case["shape"], case["lambda"], case["kappa"]), case.distribution)
         for case in cases
         if case.distribution is not None
         and np.isfinite(case.distribution.density).all()

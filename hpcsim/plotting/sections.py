@@ -113,6 +113,9 @@ def _draw_field(sheet: Sheet, axes: Axes, values: Array, colours: str) -> None:
         sheet.explain(key("not resolved: no positive density", marker="s", color=_EMPTY))
     clipped = ((values > 0) & (values < (norm.vmin or 0))).any()
     bar = axes.figure.colorbar(image, ax=axes, pad=0.02, extend="min" if clipped else "neither")
+    if bar.solids is not None:
+        # A PDF makes each rasterized part on a canvas of the whole page, which is slow.
+        bar.solids.set(rasterized=False, edgecolor="face")
     bar.ax.tick_params(labelsize=8)
     bar.ax.yaxis.get_offset_text().set_fontsize(8)
     if isinstance(norm, LogNorm):

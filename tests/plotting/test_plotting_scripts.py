@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 
 import hpcsim
 from hpcsim import plotting
+from hpcsim.dynamics.orbits import standard_sections
 from hpcsim.dynamics.weak_noise import viscosity_by_layer
 from hpcsim.model.shapes import ellipsoid
 from hpcsim.plotting.data import density_converged
@@ -72,6 +73,16 @@ def test_statements_quote_the_results(files):
     assert f"{100 * (eta[2, 10] / eta[1, 10] - 1):+.2f} ±" in done.stdout
     assert f"{100 * (eta[3, 10] / eta[3, 5] - 1):+.2f} ±" in done.stdout
     assert "no case that bears" not in done.stdout
+
+
+@pytest.mark.validation
+def test_statements_do_not_follow_the_orbits_of_the_figures_again(files, monkeypatch):
+    monkeypatch.syspath_prepend(SCRIPTS)
+    result = hpcsim.load(files[1])
+    result.plot("torus")
+    followed = standard_sections.cache_info().misses
+    importlib.import_module("statements").print_statements([result])
+    assert standard_sections.cache_info().misses == followed
 
 
 @pytest.mark.validation
