@@ -25,7 +25,7 @@ from hpcsim.fitting.outcome import Parameter
 from hpcsim.model import Array
 from hpcsim.model.caveat import Caveat, Remark
 from hpcsim.model.study import Study
-from hpcsim.observables.fields import unit_of
+from hpcsim.observables.fields import find, unit_of
 from hpcsim.tables.table import listed
 
 _GROSS = 0.15
@@ -60,7 +60,7 @@ def misfits(minimum: Minimum) -> list[Caveat]:
     share = minimum.freedom / len(minimum.point.residuals)
     for data, series, residuals in minimum.by_series():
         size = math.sqrt(np.mean(residuals**2) / share) if share else 0.0
-        cause = _likely_cause(data, series)
+        cause = _opposite_sign(series, residuals) or _likely_cause(data, series)
         if size > 0.3 and chance_of_trend(series, residuals) < UNLIKELY:
             how = "its residuals follow a trend"
         elif minimum.chance < UNLIKELY and size > _FAR:
@@ -98,6 +98,26 @@ def _bare_error(series: Series, size: float) -> str:
     return (
         f"The likely cause is `error`, which has no unit and so is taken in {unit}, like its "
         f"column. If you meant it {meant}, multiply it by {1 / scale:g}."
+    )
+
+
+def _opposite_sign(series: Series, residuals: Array) -> str:
+    """Blame the sense in which a direction was measured, if data and model lean opposite ways."""
+    if not (series.is_angle and find(series.field).is_viewed):
+        return ""
+    measured = series.y - (series.offset or 0.0)
+    fitted = measured - residuals * series.errors
+    if series.offset is None:
+        # With the zero unknown, only the way in which the angle turns can tell.
+        leanings = (measured - measured.mean()) * (fitted - fitted.mean())
+    else:
+        leanings = np.sin(np.radians(2 * measured)) * np.sin(np.radians(2 * fitted))
+    if leanings.sum() >= -0.5 * abs(leanings).sum():
+        return ""
+    return (
+        "The measured angles have the opposite sign to the model's, which run from the flow "
+        "towards the gradient. If yours run the other way, as they do when seen from the other "
+        "side, change their sign in the file. If they are 90° off, they are of the other axis."
     )
 
 

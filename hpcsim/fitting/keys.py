@@ -19,7 +19,7 @@ CONDITIONS = (
     *("protocol", "flow", "initial", "startup", "shear_rate", "peclet", "shear_over_diffusion"),
     *("viscosity", "temperature", "rotational_diffusivity", "interaction_coefficient"),
     *("volume_fraction", "concentration", "particle_density", "solvent_density"),
-    *("particle", "mixture", "optics", "view", "diffusivity_factor"),
+    *("particle", "mixture", "optics", "view", "cell", "diffusivity_factor"),
 )
 
 Ends = tuple[str | None, str | None]
@@ -85,7 +85,7 @@ def _offset(value: Any) -> str | None:
 
 
 def _power(value: Any) -> float:
-    power = values.real(value, "a number, such as 2 for a transmitted intensity")
+    power = values.real(value, "a number, such as 2")
     values.within(power, 0.1, 10, value)
     return power
 
@@ -142,7 +142,8 @@ class DataKeys(TableKeys):
         Key(_scale, "A number, or `free`. The data are scale × field^power + offset"),
     ] = 1.0
     power: Annotated[
-        float, Key(_power, "2 for a transmitted intensity. Angles have no power and no scale")
+        float,
+        Key(_power, "The power of the field that was recorded. Angles have no power and no scale"),
     ] = 1.0
     offset: Annotated[
         Any,

@@ -34,7 +34,7 @@ from hpcsim.model import Array
 from hpcsim.model.caveat import Caveat
 from hpcsim.model.quadrature import log_density
 from hpcsim.model.sample import LogNormal, Schulz
-from hpcsim.model.study import Case, SolverLimits, Study
+from hpcsim.model.study import Case, Optics, SolverLimits, Study
 from hpcsim.observables.fields import flat_fields, unknown_field
 from hpcsim.observables.results import plain_fields
 from hpcsim.spectral.basis import carry_on
@@ -210,6 +210,8 @@ class Model:
         if data.nominal_fraction:
             changes["volume_fraction"] = data.nominal_fraction
         card = self._cards[data.index].model_copy(update=changes)
+        if data.nominal_fraction and card.optics:
+            card = card.model_copy(update={"optics": _weak(card.optics)})
         return _with_other_family(card, tree) if self.is_other_family else card
 
     def study(self, x: Array, data: DataSet) -> Study:
@@ -264,6 +266,16 @@ class Model:
         """
         varies_flow = any("flow" in each.number.path for each in self.variables)
         return self if varies_flow else replace(self, lattice=lattice)
+
+
+def _weak(optics: Optics) -> Optics:
+    """Take the limit of a small retardance, in which a free scale absorbs all that is not given."""
+    return replace(
+        optics,
+        is_weak=True,
+        path_length=optics.path_length or 1.0,
+        wavelength=optics.wavelength or (None if optics.polariser is None else 1.0),
+    )
 
 
 def _cases(study: Study, data: DataSet) -> list[Case]:

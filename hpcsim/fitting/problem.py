@@ -36,6 +36,17 @@ _VIEW_UNUSED = Caveat(
     "alignment_angle, birefringence or extinction_angle. Name one with `columns`, or remove "
     "`view`.",
 )
+_SQUARED = Caveat(
+    "power for polarisers",
+    "{name}: `power: 2` describes the light between crossed polarisers only while the retardance "
+    "is small and the extinction angle does not turn against them. Otherwise give "
+    "optics.polariser, and fit `transmission` with no power.",
+)
+_WEAK = (
+    "{name}: with no concentration the retardance is taken as small, and the scale includes the "
+    "square of the volume fraction. That is 2 % off at a phase of 0.5 rad. For more, give the "
+    "concentration, optics.wavelength and optics.path_length."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +97,7 @@ def problem_of(document: Document) -> Problem:
                 found = _read(model, index, own, notes)
                 studies.append(study := model.study(np.zeros(len(model.variables)), found))
                 data.append(_where_defined(_rough(model, study), found, notes))
+                notes += _on_the_power(found, study)
                 if found.nominal_fraction:
                     notes += _without_concentration(_rough(model, study), data[-1])
         _check_count(data, len(model.variables))
@@ -106,7 +118,7 @@ def _read(model: Model, index: int, keys: DataKeys, notes: list[Remark]) -> Data
     has_rate = any(key in tree for key in ("shear_rate", "viscosity", "rotational_diffusivity"))
     try:
         found, remarks = read_data_set(
-            index, keys, source, protocol_kind(tree), has_rate, "view" in tree
+            index, keys, source, protocol_kind(tree), has_rate, "view" in tree or "cell" in tree
         )
     except InputError as error:
         raise Mistake(str(error)) from None
@@ -135,6 +147,15 @@ def _read(model: Model, index: int, keys: DataKeys, notes: list[Remark]) -> Data
     return found
 
 
+def _on_the_power(data: DataSet, study: Study) -> Iterator[Remark]:
+    """Remark on a squared alignment, which is a warning where the extinction angle surely turns."""
+    sizes = ("birefringence", "retardance", "anisotropy", "order_parameter")
+    if data.power == 2 and any(series.field in sizes for series in data.series):
+        is_turning = data.axis != "time" and study.flow.xy_shear_rate and study.view == "z"
+        caveat = _SQUARED(name=data.name)
+        yield caveat if is_turning else str(caveat)
+
+
 def _first_rows(data: DataSet) -> tuple[DataSet, list[np.ndarray]]:
     """Cut the data to their two slowest rates, which are quick to predict.
 
@@ -148,8 +169,15 @@ def _first_rows(data: DataSet) -> tuple[DataSet, list[np.ndarray]]:
 def _without_concentration(model: Model, data: DataSet) -> Iterator[Remark]:
     """Check that a free scale can stand for the missing volume fraction, and note that it does.
 
-    It can only in a field that is proportional to the volume fraction.
+    It can only in a field that is proportional to the volume fraction, or in a weak transmission,
+    which is proportional to its square.
     """
+    fields = [series.field for series in data.series if not series.is_angle]
+    if "transmission" in fields:
+        if len(fields) > 1:
+            raise Mistake(f"one scale cannot serve {listed(fields)}. Make each a data set.")
+        yield _WEAK.format(name=data.name)
+        return
     trial, x = _first_rows(data)[0], np.zeros(len(model.variables))
     whole, half = (
         model.on(COARSE).predict(x, replace(trial, nominal_fraction=fraction)).values
