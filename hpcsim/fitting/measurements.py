@@ -20,7 +20,7 @@ from hpcsim.fitting.keys import DataKeys
 from hpcsim.model import Array
 from hpcsim.model.caveat import Caveat, Remark
 from hpcsim.model.units import factor, split
-from hpcsim.observables.fields import FIELDS, canonical, find, unit_of
+from hpcsim.observables.fields import FIELDS, MEASURED, canonical, find, unit_of
 from hpcsim.tables import Source, selection
 from hpcsim.tables.selection import NoColumnError
 from hpcsim.tables.table import Column, Table, TableError, listed, plain, quoted, scale_to, visible
@@ -35,11 +35,6 @@ AXES = {
     "shear_over_diffusion": "",
 }
 VISCOSITY, SHEAR_STRESS = "suspension_viscosity", "suspension_stress_xy"
-# The fields that are found by their headers, in the order of a fit's result.
-_MEASURED = (
-    *(VISCOSITY, SHEAR_STRESS, "storage_modulus", "loss_modulus", "order_parameter"),
-    *("anisotropy", "alignment_angle", "birefringence", "extinction_angle"),
-)
 _ORDER_SYMBOL = "s2?|p2"
 _MEASURES_OF_ORDER = (
     "order_parameter, which is about the direction of alignment; order_parameter_x, _y or _z, "
@@ -89,7 +84,7 @@ def _axis(table: Table, names: tuple[str, ...]) -> tuple[str, Column] | None:
 
 def _fields(table: Table, axis: str, has_view: bool) -> dict[str, Column]:
     """Find the columns of the fields that can be fitted against this axis, by their headers."""
-    names = [name for name in _MEASURED if find(name).needs_oscillation == ("frequency" in axis)]
+    names = [name for name in MEASURED if find(name).needs_oscillation == ("frequency" in axis)]
     found = {name: column for name in names if (column := _usual_column(table, name))}
     # Viscosity and stress are one measurement, and only the stress is defined at rest.
     if VISCOSITY in found and SHEAR_STRESS in found:
