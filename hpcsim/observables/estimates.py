@@ -408,7 +408,10 @@ _TINY = 1e-300
 
 
 def _in_plane(tensor: Array, view: str) -> Array:
-    """Return the anisotropy seen along a lab axis, as a complex number of twice its angle."""
+    """Return the anisotropy seen along a lab axis, as a complex number.
+
+    Its modulus is the anisotropy, and its phase is twice the angle of alignment.
+    """
     first, second, mixed = _PLANE_COMPONENTS[view]
     return tensor[..., first] - tensor[..., second] + 2j * tensor[..., mixed]
 
@@ -429,7 +432,10 @@ def _cardano(tensor: Array) -> tuple[Array, Array]:
 
 
 def alignment_values(tensor: Array, view: str) -> Array:
-    """Return the order parameter, the anisotropy and its angle in degrees, with shape (3, ...)."""
+    """Return the order parameter, the anisotropy and its angle in degrees, with shape (3, ...).
+
+    The tensors (..., 6) are traceless, such as A − I/3.
+    """
     size, plane = np.ascontiguousarray(abs(tensor.T)).max(axis=0).T, _in_plane(tensor, view)
     # Single-precision walkers leave a trace, which Cardano's formula here does not allow for.
     third = (tensor[..., 0] + tensor[..., 1] + tensor[..., 2]) / 3

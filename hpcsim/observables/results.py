@@ -82,9 +82,9 @@ def _shear_over_diffusion(case: Case) -> float:
 
 
 def _brownian_time(study: Study, case: Case) -> float:
-    """Return μV/kT in seconds, which is Pe over the rate.
+    """Return the Brownian time in seconds: μV/kT, divided by any diffusivity factor.
 
-    At rest it has to come from another rate, or from the sizes.
+    It is `Case.peclet` over the rate. At rest it has to come from another rate, or from the sizes.
     """
     particle = case.shape, case.lam, case.kappa
     for other in itertools.chain([case], study.cases):

@@ -1,5 +1,4 @@
-"""Export a result for other programs: as JSON and CSV in full precision, or to pandas and
-xarray.
+"""Export a result as JSON and CSV in full precision, or to pandas and xarray.
 
 A `Listing` is a result as flat columns, with a row for each case, time, component or projected
 angle. The exports here and the tables of `report` are made from listings. pandas and xarray are

@@ -1,5 +1,6 @@
-"""Draw figures of results. They are made without pyplot: no backend or global setting is
-touched.
+"""Draw figures of results.
+
+They are made without pyplot, so no backend or global setting is touched.
 
 - `kinds`: `draw`, which chooses the kinds of figure that suit some results.
 - `data`: the cases of several results as one list, and the words that tell them apart.

@@ -50,9 +50,7 @@ def angles(data: Data) -> Drawn:
 
 
 def sample(data: Data) -> Drawn:
-    """Draw which sizes of a sample carry the volume and the stress, and how well each is
-    aligned.
-    """
+    """Draw which sizes of a sample carry the volume and the stress, and how each aligns."""
     entries = [entry for entry in data.steady if entry.case.components and entry.estimated]
     if not entries:
         raise Unsuited("a size distribution or a `mixture`, in steady flow")

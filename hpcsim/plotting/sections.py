@@ -244,8 +244,9 @@ def _torus_figure(data: Data, entry: Entry) -> Figure:
 
 
 def torus(data: Data) -> Drawn:
-    """Draw the ring for each particle that has a distribution, or for every one if there are
-    few.
+    """Draw the ring for each particle that has a distribution.
+
+    If none has one, every particle is drawn, provided that there are few.
     """
     known = [entry for entry in data.entries if _has_known_orbits(entry)]
     if not known:

@@ -304,9 +304,10 @@ def spheroid_tensors(
 ) -> Array:
     """Compute the moments of a body with a symmetry axis n from the averages of that axis.
 
-    `strain` is E, `aligned` is ⟨nn⟩ − I/3 and `fourth` is ⟨nnnn⟩:E, each with the shape (count,
-    3, 3). The result has the shape (count, 4, 3, 3). With a `mass` of 0 in place of ⟨1⟩, it
-    holds the changes that the other two averages cause.
+    `strain` is E, `aligned` is ⟨nn⟩ − I/3 and `fourth` is ⟨nnnn⟩:E, each (count, 3, 3). The
+    result has the shape (count, 4, 3, 3): the hydrodynamic and the Brownian stress, and the
+    alignments of the short and the long axis. With a `mass` of 0 in place of ⟨1⟩, it holds the
+    changes that the other two averages cause.
 
     The spin about n must be uniform, as it is in a steady state, in isotropy and in all that
     follows from them. A square rod's stress is then that of a body of revolution.

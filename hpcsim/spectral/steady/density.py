@@ -182,11 +182,11 @@ def disk_cells(axis: AxisDensity, grid: Grid, fineness: int) -> Array:
 
 
 def _pieces(low: float, high: float, grid: Grid, fineness: int) -> tuple[Integers, Array, Array]:
-    """Cut a band of colatitudes times a turn γ about n¹ into pieces within one cell of (cos θ,
-    ψ).
+    """Cut a band of colatitudes times a turn γ about n¹ into pieces that each lie in one cell.
 
-    Returns their flat cells, ascending; their shares of the band; and the ends of an even spread
-    with their mean and variance of α, which is the azimuth of n¹ less φ.
+    The cells are those of (cos θ, ψ). Returns the pieces' flat cells, ascending; their shares of
+    the band; and the ends of an even spread with their mean and variance of α, which is the
+    azimuth of n¹ less φ.
     """
     count = math.ceil((high - low) * fineness * _LATITUDES_PER_BAND * 2 / np.pi) + 1
     colatitude = low + (high - low) * (np.arange(count)[:, None] + 0.5) / count

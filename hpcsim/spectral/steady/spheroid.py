@@ -328,8 +328,10 @@ class Spheroid:
 
 
 def _finer_states(system: _BlockTridiagonal, target: float) -> Iterator[Array]:
-    """Yield states at rising degrees until the change is within the target, then repeat the
-    last.
+    """Yield the states for successive quadratures of the density.
+
+    Each of the first three is at a higher degree than the one before, raised until its change is
+    within the target or a ceiling is reached. The third is repeated if it has met the target.
     """
     state = system.state()
     for ceiling in _RETRY_DEGREE, (_RETRY_DEGREE + _HIGHEST_DEGREE) // 2, _HIGHEST_DEGREE:

@@ -58,8 +58,7 @@ _LASTING_SHARE = 0.01
 
 
 def _noise(drift: Array, diffusivity: float) -> Array:
-    """Choose the dumbbell's noise ν. It is stronger than the particle's, so that S stretches
-    less.
+    """Choose the dumbbell's noise ν, stronger than the particle's so that S stretches less.
 
     Shear leaves a thin sheet of particles near the axis of vorticity, which a full stretch would
     squeeze into a cusp. More noise along that axis shares the stretch between sheet and peak.

@@ -417,8 +417,7 @@ _TO_POWERS = np.transpose(
 class _Smoothed:
     """One polynomial in place of many rows of a table, so that a step need not stop at each.
 
-    It is the least-squares fit to `values` (row, 2, unit) that are linear between `ends` (row,
-    2).
+    It is the least-squares fit to `values` (row, 2, unit) that are linear between `ends` (row, 2).
     """
 
     def __init__(self, ends: Array, values: Array) -> None:
