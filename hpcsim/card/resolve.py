@@ -115,7 +115,7 @@ def _programme(card: Card, sources: Sources, notes: list[Remark]) -> Programme:
 
 
 def _check_reference_rate(card: Card, programme: Programme, rates: Rates) -> None:
-    """Refuse a protocol in seconds with a rate too few for its start, or with needless ones."""
+    """Refuse a protocol in seconds whose steady start lacks a rate, or a sweep that it ignores."""
     has_start = rates.clocks[0].bare == "inverse rates" or programme.has_own_start(rates.clocks[0])
     if card.initial == "steady" and not has_start:
         message = "the steady state needs a rate. Give shear_rate, for the flow before time 0."

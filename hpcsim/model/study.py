@@ -45,9 +45,9 @@ class Resume(Enum):
     # It may not. A field without a mark has this rule. A section may neither come nor go, and
     # each of its own fields has its own rule.
     SAME = auto()
-    # It may not, once the file holds walkers. The solver's answers do not depend on it.
+    # It may not, once the file holds walkers. The solver's steady states do not depend on it.
     SAME_FOR_WALKERS = auto()
-    # It may, since nothing that is stored depends on it.
+    # It may. The stored numbers stay right, and at most are refined, as for a tighter tolerance.
     FREE = auto()
     # The section may come or go, and a missing one counts as its defaults. Its fields decide.
     BY_FIELD = auto()

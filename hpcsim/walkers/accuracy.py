@@ -80,9 +80,7 @@ def hardest_flow(case: Case) -> Flow:
 
 
 def _drifting_time(case: Case) -> float:
-    """Return how long the integrator's drift across orbits adds up: until diffusion or the run
-    ends it.
-    """
+    """Return how long the drift across orbits adds up, until diffusion or the run ends it."""
     if case.history:
         return min(case.peclet, case.history.end)
     if math.isfinite(case.peclet):
@@ -91,9 +89,7 @@ def _drifting_time(case: Case) -> float:
 
 
 def weakness(case: Case) -> float:
-    """Return the strain over which errors add up along orbits. A flow without vorticity has
-    none.
-    """
+    """Return the strain over which errors add up along orbits, which is 0 without vorticity."""
     flow = hardest_flow(case)
     return flow_rate(flow) * _drifting_time(case) if flow.spin.any() else 0.0
 
@@ -183,8 +179,9 @@ def automatic_step(study: Study, case: Case, error: float = _STEP_ERROR_AIM) -> 
 
 
 def step_in(study: Study, case: Case, flow: Flow) -> float:
-    """Return the automatic step of the case's particle in another, steady flow, with nothing
-    recorded.
+    """Return the automatic step of the case's particle in another, steady flow.
+
+    It is the step of a run that records nothing.
     """
     steady = replace(case, flow=flow, protocol=None)
     plain = replace(study, startup=False, trajectories=0, steps_per_sample=None)
@@ -241,8 +238,9 @@ def _deferred_diffusivity(case: Case) -> float:
 def _fading(
     case: Case, harmonic: NDArray[np.int64] | int, begin: Array | float, end: Array | float
 ) -> Array:
-    """Return the mean factor between two times by which the deferred spin damps exp(i harmonic
-    ψ).
+    """Return the factor by which the deferred spin damps exp(i n ψ), for n = `harmonic`.
+
+    It is the mean over the times from `begin` to `end`.
     """
     rate = _deferred_diffusivity(case) * np.square(harmonic)
     span = np.maximum(rate * np.subtract(end, begin), 1e-300)

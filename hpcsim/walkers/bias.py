@@ -65,8 +65,9 @@ def _causes(study: Study, case: Case, plan: Plan, dt: float, longest: float) -> 
 def _protocol_causes(
     study: Study, case: Case, plan: Plan, pace: Pace
 ) -> tuple[dict[str, float], float]:
-    """Return the larger of each cause in the protocol and in a lead-in, and the step where it is
-    fast.
+    """Return the size of each cause of bias in a protocol, and the step where it is fastest.
+
+    A cause takes its size in a steady lead-in, if that is larger.
     """
     edges, steps = step_counts(case, replace(pace, steady_time=0.0))
     longest = float((np.diff(edges) / steps).max())
@@ -102,10 +103,10 @@ def _scales(case: Case, plan: Plan, tensors: Array, rates: Array | float) -> tup
 def terms(
     study: Study, case: Case, plan: Plan, mean: Array, times: Array | None = None
 ) -> dict[str, Array]:
-    """Return what each cause adds to the bound, before its weight: arrays (..., tensor,
-    component).
+    """Return what each cause adds to the bound, before its weight.
 
-    `mean` is a time average, or a curve at `times`.
+    `mean` is a time average, or a curve at `times`. Each term has the shape
+    (..., tensor, component).
     """
     tensors, rate = mean.reshape(*mean.shape[:-1], 4, 6), flow_rate(accuracy.hardest_flow(case))
     causes, dt, rates = _causes(study, case, plan, plan.dt, plan.dt), plan.dt, np.array(rate)
@@ -137,9 +138,7 @@ def terms(
 def with_bias(
     study: Study, case: Case, plan: Plan, moments: Moments, times: Array | None = None
 ) -> Moments:
-    """Return the moments of a time average, or of a curve at `times`, with the bound on their
-    bias.
-    """
+    """Add the bound on their bias to the moments of a time average, or of a curve at `times`."""
     bound = np.zeros(moments.mean.shape)
     for name, term in terms(study, case, plan, moments.mean, times).items():
         hydrodynamic, brownian, axes = WEIGHTS[study.scheme][name]

@@ -205,9 +205,7 @@ class Walkers:
         return cls(span, *arrays)
 
     def part(self, span: Span) -> "Walkers":
-        """Return a copy of the walkers in `span`, or these very walkers if it is their whole
-        span.
-        """
+        """Return a copy of the walkers in `span`, or these very ones if it spans them all."""
         if span == self.span:
             return self
         rows = slice(span.begin - self.span.begin, span.end - self.span.begin)

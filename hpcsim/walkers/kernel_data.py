@@ -188,8 +188,7 @@ KICK_VARIANCE = 1 / 3 + 2 * CUBIC / 5 + CUBIC**2 / 7
 
 
 def _kick(diffusivity: Array, dt: Array | float, scheme: str) -> Array:
-    """Return the amplitudes of a kick, the random rotation that stands for diffusion during
-    `dt`.
+    """Return the amplitudes of a kick, the random rotation that stands for diffusion in `dt`.
 
     The rotation is the quaternion (1, v)/√(1 + v²). To first order ⟨v_i²⟩ = d_i = D_i δt/2. With
     ⟨v_i²⟩ = d_i + 2d_i² + d_j d_k every axis decorrelates at Perrin's rate up to O(δt³), which,

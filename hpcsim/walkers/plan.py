@@ -121,8 +121,10 @@ class Pace:
 
 @lru_cache(maxsize=4)
 def _spans(protocol: Protocol, every: float | None) -> tuple[Array, Array, Array]:
-    """Return the output times, all times that steps must end on, and the relative rate between
-    those.
+    """Cut a protocol into spans that no step may cross.
+
+    The result is the output times, the edges of the spans, and the rate in each span over the
+    highest of all.
     """
     times = protocol.output_times(every)
     edges, first, last = protocol.smooth_spans(times)
@@ -132,8 +134,9 @@ def _spans(protocol: Protocol, every: float | None) -> tuple[Array, Array, Array
 
 
 def step_counts(case: Case, pace: Pace) -> tuple[Array, Array]:
-    """Return the times that steps must end on, and the steps between them, as floats that may be
-    huge.
+    """Return the times that steps must end on, and the number of steps between each two.
+
+    The numbers are floats, since they may be huge.
     """
     assert case.protocol is not None
     _, edges, share = _spans(case.protocol, case.times.every)
@@ -172,9 +175,7 @@ class Schedule(Timeline):
         return self.records(samples - later_cycles * self.segments)
 
     def time_after(self, samples: int) -> float:
-        """Return the time since the start, at the end of the last span that the samples
-        complete.
-        """
+        """Return the time since the start, to the end of the last span that is complete."""
         cycles, segments = divmod(samples, self.segments)
         edges = self._edges - self._edges[0]
         span = np.searchsorted(self._first_segments, segments, side="right") - 1
@@ -250,9 +251,7 @@ class Plan:
         return _round_up(BURN_IN * self.relaxation_time / self.interval)
 
     def burn_in(self, case: Case) -> float:
-        """Return the time that the finished run will leave out, but for rounding to whole
-        blocks.
-        """
+        """Return the time that the finished run leaves out, before rounding to whole blocks."""
         return run_kind(case).burn_in(self)
 
     def variant(self, study: Study, case: Case) -> Variant:
@@ -262,9 +261,7 @@ class Plan:
         return Variant(study.scheme, precision, is_shear, self.newton_norm, changing)
 
     def table(self, study: Study, case: Case) -> Array:
-        """Return the kernel's coefficients. In a protocol they are for a unit step, and a unit
-        rate.
-        """
+        """Return the kernel's coefficients, which in a protocol are for a unit step and rate."""
         flow, dt = run_kind(case).table_flow_and_step(self)
         diffusivity = accuracy.carried_diffusivity(case, self.defers_spin)
         return coefficients(case.body, flow, diffusivity, dt, study.scheme)
@@ -394,7 +391,10 @@ class RunKind(ABC):
 
     @abstractmethod
     def timing(self, study: Study, dt: float, relaxation: float, wait: float) -> _Timing:
-        """Fit the step `dt` to the output times. `wait` is `relaxation`, or 0 if there is none."""
+        """Fit the step `dt` to the output times, and choose the sampling and any lead-in.
+
+        `wait` is `relaxation`, or 0 if the walkers start steady or never settle.
+        """
 
     @abstractmethod
     def samples(self, study: Study, plan: Plan, relaxation: float) -> int:

@@ -256,12 +256,11 @@ def _trial_segment(variant: Variant, at_end: Array) -> Array:
 
 
 def discrepancy(variant: Variant, code: bytes) -> float:
-    """Try a kernel's machine code on a few steps and a sample, and return its error against
-    numpy.
+    """Try a kernel's machine code on a few steps and a sample, and return its largest error.
 
-    The error is in units of what rounding may cause. The trial is needed because the loader
-    enters the code by a convention that is internal to numba, so another version could make it
-    return wrong numbers without any error.
+    The error is against numpy, in units of what rounding may cause. The trial is needed because
+    the loader enters the code by a convention that is internal to numba, so another version
+    could make it return wrong numbers without any error.
     """
     width, flow = variant.width, Flow.from_gradient(_trial_gradient(variant, _STEPS * _DT / 2))
     first, generators = starts(1, Case(3, 2, _PECLET), range(width), None)

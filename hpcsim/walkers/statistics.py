@@ -20,10 +20,10 @@ from hpcsim.walkers.plan import BURN_IN
 
 
 def spread(sums: Array, counts: Array) -> tuple[Array, Array]:
-    """Return the mean of independent groups' `sums[group, ..., quantity]`, and their scaled
-    departures.
+    """Return the mean of independent groups, and their scaled departures from it.
 
-    The root sum of squares of those is the standard error, as the jackknife gives it.
+    `sums` has the shape (group, ..., quantity). The root sum of squares of the departures is the
+    standard error, as the jackknife gives it.
     """
     if not len(sums):
         sums, counts = np.zeros((1, *sums.shape[1:])), np.zeros((1, *counts.shape[1:]))
@@ -54,9 +54,7 @@ class Blocks:
 
 
 def _layout(ensemble: Ensemble, count: int) -> tuple[Array, int]:
-    """Return the edges of the blocks after `count` samples, and the first block after the
-    burn-in.
-    """
+    """Return the blocks' edges after `count` samples, and the first block after the burn-in."""
     plan, length = ensemble.plan, block_length(count)
     edges = np.minimum(np.arange(-(-count // length) + 1) * length, count)
     # An automatic burn-in is cut here, after the run, so that it can depend on the duration.
@@ -77,8 +75,7 @@ def _own_blocks(
 
 
 def blocks_of(ensemble: Ensemble, partial_sums: PartialSums) -> list[Blocks]:
-    """Gather an ensemble's time blocks, with one entry for each length that walkers have
-    reached.
+    """Gather an ensemble's time blocks, with an entry for each length that walkers have now.
 
     The longest is last. A finished ensemble has one entry, and so has one with a pool.
     """
