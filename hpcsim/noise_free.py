@@ -10,15 +10,17 @@ from dataclasses import astuple, dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from scipy.spatial.transform import Rotation
 
 from hpcsim import dynamics
-from hpcsim.api import Particle
+from hpcsim.api.particle import Particle, _orientations
 from hpcsim.dynamics.orbits import Geometry, Sections, usual_crossings
 from hpcsim.dynamics.weak_noise import WeakNoiseLimit
 from hpcsim.errors import InputError
 from hpcsim.model import Array
 from hpcsim.model.body import Body
 from hpcsim.model.grid import SECTION_ANGLES
+from hpcsim.model.jeffery import euler_from_quaternion
 from hpcsim.model.shapes import body_of
 
 __all__ = [
@@ -87,6 +89,15 @@ def _body_to_follow(particle: Particle) -> Body:
     return body
 
 
+def _as_angles(starts: ArrayLike | None) -> ArrayLike | None:
+    """Convert starts that are sets of axes to rows (φ, cos θ, ψ), and leave any others."""
+    if not (isinstance(starts, np.ndarray) and starts.ndim == 3 and starts.size):
+        return starts
+    rotations = Rotation.from_matrix(_orientations(starts).swapaxes(1, 2))
+    scalar_first = np.roll(rotations.as_quat(), 1, axis=1)
+    return np.column_stack(euler_from_quaternion(scalar_first))
+
+
 def sections(
     particle: Particle,
     starts: ArrayLike | None = None,
@@ -103,14 +114,15 @@ def sections(
 
     Args:
         particle: One particle of any shape, with λ up to 1000.
-        starts: A row (φ, cos θ, ψ) for each orbit. By default, the 28 of the figures.
+        starts: A row (φ, cos θ, ψ) for each orbit, or an array (orbit, 3, 3) of the particle's
+            axes. By default, the 28 of the figures.
         angles: φ of each section. By default the paper's: π/2, 3π/4, π and 5π/4.
         crossings: How often each orbit passes each section, which is once in half a turn. By
             default 1000, or down to 100 where λ/κ exceeds 20.
     """
     body = _body_to_follow(particle)
     crossings = usual_crossings(body) if crossings is None else crossings
-    found = dynamics.surfaces_of_section(body, angles, starts, crossings)
+    found = dynamics.surfaces_of_section(body, angles, _as_angles(starts), crossings)
     return replace(found, shape=_geometry(particle))
 
 
@@ -124,7 +136,8 @@ def lyapunov_exponents(
 
     Args:
         particle: One particle of any shape, with λ up to 1000.
-        starts: A row (φ, cos θ, ψ) for each orbit. By default, the 28 of the figures.
+        starts: A row (φ, cos θ, ψ) for each orbit, or an array (orbit, 3, 3) of the particle's
+            axes. By default, the 28 of the figures.
         crossings: The number of half turns to follow, by default as in `sections`.
     """
     return sections(particle, starts, angles=SECTION_ANGLES[:1], crossings=crossings).lyapunov

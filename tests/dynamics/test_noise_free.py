@@ -23,6 +23,13 @@ def test_a_whole_turn_lands_on_the_points_of_the_papers_co_author(row):
     assert found.times[0, 0, 1] == pytest.approx(row["time"], rel=1e-6)
 
 
+def test_an_orbit_goes_on_from_its_axes_as_it_would_have():
+    particle, starts = Particle(10, 5), [(1, 0.3, 0.2), (4, -0.8, 1.3)]
+    whole = noise_free.sections(particle, starts, angles=[0.5, 0.2], crossings=1)
+    rest = noise_free.sections(particle, whole.axes[0, :, 0], angles=0.2, crossings=1)
+    np.testing.assert_allclose(rest.axes[0], whole.axes[1], atol=1e-9)
+
+
 def test_the_long_axis_lies_in_each_section():
     found = noise_free.sections(Particle(10, 5), [(1, 0.3, 0.2)], crossings=3.0)
     normals = np.column_stack([np.cos(found.angles), np.sin(found.angles), np.zeros(4)])
