@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 import hpcsim
 from hpcsim import plotting
-from hpcsim.dynamics.orbits import standard_sections
+from hpcsim.dynamics import orbits
 from hpcsim.dynamics.weak_noise import viscosity_by_layer
 from hpcsim.model.shapes import ellipsoid
 from hpcsim.plotting.data import density_converged
@@ -78,11 +78,14 @@ def test_statements_quote_the_results(files):
 @pytest.mark.validation
 def test_statements_do_not_follow_the_orbits_of_the_figures_again(files, monkeypatch):
     monkeypatch.syspath_prepend(SCRIPTS)
+    monkeypatch.setattr(orbits, "usual_crossings", lambda _: 10)
     result = hpcsim.load(files[1])
     result.plot("torus")
-    followed = standard_sections.cache_info().misses
+    followed = orbits.standard_sections.cache_info().misses
     importlib.import_module("statements").print_statements([result])
-    assert standard_sections.cache_info().misses == followed
+    again = orbits.standard_sections.cache_info().misses - followed
+    orbits.standard_sections.cache_clear()  # no other test may meet these short orbits
+    assert not again
 
 
 @pytest.mark.validation
