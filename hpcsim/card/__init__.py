@@ -57,6 +57,7 @@ from hpcsim.card.values import (
     seconds,
     temperature,
     viscosity,
+    volume,
 )
 from hpcsim.model import units
 from hpcsim.model.study import Study
@@ -328,6 +329,7 @@ _QUANTITIES = (
     frequency,
     angular_frequency,
     mass_concentration,
+    volume,
 )
 _DIMENSIONLESS_RANGES = {
     "lambda": (1, MAX_ASPECT_RATIO),
@@ -378,7 +380,14 @@ def number_at(tree: Mapping[str, Any], dotted: str) -> Number:
     if units.percentage_basis(unit) == "mass per volume":
         return Number(path, 10 * float(amount), "kg/m^3", 0, 1e3, unit, 10)
     if not unit or "%" in unit or unit in units.PERCENT:
-        either_sign = name in ("rate", "flow", "gradient", "initial")
+        either_sign = name in (
+            "rate",
+            "flow",
+            "gradient",
+            "initial",
+            "bretherton",
+            "normal_stresslet",
+        )
         default = (-MAX_PECLET, MAX_PECLET) if either_sign else (0, MAX_PECLET)
         scale = 0.01 if unit else 1.0
         low, high = _DIMENSIONLESS_RANGES.get(name, default)

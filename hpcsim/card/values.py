@@ -316,6 +316,7 @@ class Quantity:
 
 
 length = Quantity("length", "m", 1e-11, 1.0, "'120 nm' or '5 um'")
+volume = Quantity("volume", "m^3", 1e-33, 1.0, "'2e4 nm^3' or '0.5 um^3'")
 viscosity = Quantity("viscosity", "Pa s", 1e-6, 1e5, "'1.0 mPa s' or '1 cP'")
 temperature = Quantity("temperature", "K", 50.0, 5000.0, "'25 degC' or '298 K'")
 rate = Quantity("rate", "1/s", -1e15, 1e15, "'100 1/s'")

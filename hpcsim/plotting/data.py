@@ -172,7 +172,7 @@ def _sample(sample: Sample) -> str:
     is_mixed = len({each.shape for each in populations}) > 1
     texts = []
     for each in populations:
-        shape = f"{each.shape}s " if is_mixed else ""
+        shape = f"{each.shape}s " if is_mixed and isinstance(each.shape, str) else ""
         texts.append(f"{100 * each.share:.3g} % of {shape}{_population(each)}")
     return " + ".join(texts)
 

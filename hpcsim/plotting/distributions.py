@@ -52,8 +52,9 @@ def angles(data: Data) -> Drawn:
 def sample(data: Data) -> Drawn:
     """Draw which sizes of a sample carry the volume and the stress, and how each aligns."""
     entries = [entry for entry in data.steady if entry.case.components and entry.estimated]
+    entries = [entry for entry in entries if "custom" not in entry.case["shape"]]
     if not entries:
-        raise Unsuited("a size distribution or a `mixture`, in steady flow")
+        raise Unsuited("a size distribution or a `mixture` of particles with sizes, in steady flow")
     sheet = Sheet(data)
     traces = Traces(sheet, data, sheet.thin(entries, 7, "cases"))
     names = ("share", "eta_total", "order_parameter")

@@ -177,6 +177,8 @@ def _sections_figure(data: Data, entry: Entry, distribution: Distribution) -> Fi
 def _particle_suffix(entry: Entry) -> str:
     """Return the particle's part of a file name. An ellipsoid's has no shape, as scripts expect."""
     shape = entry.case.get("shape", DEFAULT_SHAPE).replace(" ", "-")
+    if not entry.asked.has_geometry:
+        return shape
     sizes = f"lambda{entry.asked.lam:.10g}-kappa{entry.asked.kappa:.10g}"
     return sizes if shape == DEFAULT_SHAPE else f"{shape}-{sizes}"
 
@@ -243,6 +245,8 @@ def _torus_figure(data: Data, entry: Entry) -> Figure:
     axes.text(0, y.min() + 0.15, "motion", ha="center", color=GREY)
     sheet.note("Once round the ring is half a turn in φ. ψ grows outwards and cos θ upwards.")
     asked = entry.asked
+    if not asked.has_geometry:
+        return sheet.finish(title=entry.traits["size"].text)
     return sheet.finish(title=f"{asked.shape}, λ = {number(asked.lam)}, κ = {number(asked.kappa)}")
 
 
@@ -253,7 +257,9 @@ def torus(data: Data) -> Drawn:
     """
     known = [entry for entry in data.entries if _has_known_orbits(entry)]
     if not known:
-        raise Unsuited(f"`flow: shear` and one particle, with lambda up to {MOST_SLENDER}")
+        raise Unsuited(
+            f"`flow: shear` and one particle that tumbles, with lambda up to {MOST_SLENDER}"
+        )
     chosen = [entry for entry in known if entry.case.distribution is not None]
     particles = group(chosen or known, _particle_suffix)
     if not chosen and len(particles) > _MOST_PARTICLES:
@@ -307,7 +313,10 @@ def orbits(data: Data) -> Drawn:
     known = [entry for entry in data.steady_particles if 1 < entry.asked.lam <= MOST_SLENDER]
     if not data.is_shear or not known:
         raise Unsuited(f"steady `flow: shear` and a `particle.lambda` in (1, {MOST_SLENDER}]")
-    sheet, groups = Sheet(data), group(known, lambda entry: (entry.asked.shape, entry.asked.lam))
+    sheet, groups = (
+        Sheet(data),
+        group(known, lambda entry: (str(entry.asked.shape), entry.asked.lam)),
+    )
     families = sheet.thin(sorted(groups), sheet.room(6), "values of λ")
     panels = sheet.panels(len(families), size=(5.2 if len(families) == 1 else 4.0, 3.8))
     for axes, (shape, lam) in zip(panels, families, strict=True):
