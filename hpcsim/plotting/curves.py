@@ -206,6 +206,7 @@ _ALIGNMENT = (
     "anisotropy",
     "birefringence",
     "extinction_angle",
+    "transmission",
 )
 _HARMONICS = (
     ("storage_modulus", "loss_modulus"),

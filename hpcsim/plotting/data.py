@@ -22,7 +22,7 @@ from hpcsim.model.flow import Flow
 from hpcsim.model.grid import Distribution
 from hpcsim.model.sample import LogNormal, Measured, Population, Sample, Size
 from hpcsim.model.shapes import volume
-from hpcsim.model.study import Case, Study
+from hpcsim.model.study import Case, Optics, Study
 from hpcsim.observables.case_result import CaseResult
 from hpcsim.observables.fields import REPORTING, find
 from hpcsim.observables.results import ResultData
@@ -230,11 +230,12 @@ def _experiment_traits(study: Study | None, first: CaseResult) -> Traits:
     if lab and lab.volume_fraction:
         traits["volume_fraction"] = _valued("φ", 100 * lab.volume_fraction, "%")
     if optics := study.optics:
-        indices = "/".join(dict.fromkeys(map(number, optics.particle)))
-        traits["optics"] = Trait(optics, f"index {indices} in {number(optics.solvent)}")
+        traits |= _optical_traits(optics, study.cases[0].sample)
     if (factor := study.cases[0].diffusivity_factor) != 1:
         traits["diffusivity_factor"] = _valued("diffusivity factor", factor)
-    if study.view != Study.view:
+    if "cell" in first:
+        traits["cell"] = Trait(first["cell"], "slit (rate and stress at the wall)")
+    elif study.view != Study.view:
         traits["view"] = Trait(study.view, f"view along {study.view}")
     if protocol := study.cases[0].protocol:
         # All oscillations are one experiment, in which the strain is a trait of each case.
@@ -242,6 +243,24 @@ def _experiment_traits(study: Study | None, first: CaseResult) -> Traits:
     if study.initial and (study.startup or protocol):
         start = "steady state" if study.initial == "steady" else "one orientation"
         traits["initial"] = Trait(study.initial, f"from {start}")
+    return traits
+
+
+def _optical_traits(optics: Optics, sample: Sample | None) -> Traits:
+    """Return the refractive indices, and what is known of the light and the polarisers."""
+    own = [each.material.particle_index for each in sample.populations] if sample else [None]
+    kinds = [each or optics.particle or () for each in own]
+    indices = " and ".join(dict.fromkeys("/".join(dict.fromkeys(map(number, n))) for n in kinds))
+    solvent = optics.solvent
+    traits = {"optics": Trait((*kinds, solvent), f"index {indices} in {number(solvent)}")}
+    if optics.path_length:
+        traits["path_length"] = _valued("d", 1e3 * optics.path_length, "mm")
+    if optics.wavelength:
+        traits["wavelength"] = Trait(optics.wavelength, f"{number(1e9 * optics.wavelength)} nm")
+    if isinstance(angle := optics.polariser, float):
+        traits["polariser"] = Trait(angle, f"polariser at {number(angle)}°")
+    elif angle:
+        traits["polariser"] = Trait(angle, f"{angle} polarisers")
     return traits
 
 

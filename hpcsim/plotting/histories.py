@@ -225,8 +225,8 @@ def _stresses(curves: Recorded) -> list[Quantity]:
 
 
 def _alignment(curves: Recorded) -> list[Quantity]:
-    optical = any(entry.has("birefringence") for entry in curves)
-    return ["order_parameter", "alignment_angle", "birefringence" if optical else "anisotropy"]
+    optical = [n for n in ("transmission", "birefringence") if any(e.has(n) for e in curves)]
+    return ["order_parameter", "alignment_angle", optical[0] if optical else "anisotropy"]
 
 
 def _flow(entry: Entry, series: Series, time: Array, in_seconds: bool) -> tuple[Array, Array]:

@@ -199,6 +199,8 @@ class Sheet:
         if quantity.startswith("axis_") or find(quantity).is_of_own_axis:
             axes = {entry.case.get("alignment_axis", "long") for entry in entries}
             self.note(f"Alignment is that of {_AXES.get(' '.join(axes), _AXES['both'])}.")
+            if any("cell" in entry.case for entry in entries):
+                self.note("In a slit it is the mean across the gap.")
         if find(quantity).is_viewed:
             for entry in entries:
                 self.note(about_view(entry.case.get("view", "z")) + ".")
