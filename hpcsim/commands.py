@@ -217,7 +217,7 @@ def show(arguments: Namespace) -> None:
     elif is_whole:
         export.write_json(result, sys.stdout)
     else:
-        listing = listings[asked[0]](result) if asked else export.list_cases(result)
+        listing = listings[asked[0]](result) if asked else export.usual_listing(result)
         if arguments.json:
             export.write_listing_as_json(result, listing, sys.stdout, arguments.columns)
         elif arguments.csv:

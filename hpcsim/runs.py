@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, field
 
+from hpcsim.model.maps import Map
 from hpcsim.model.moments import Parts
 from hpcsim.model.protocol import History
 from hpcsim.model.study import Study
@@ -20,6 +21,8 @@ class Run:
     ensembles: dict[Key, Ensemble] = field(default_factory=dict)
     # The solver's answers by case. Only the root has them.
     solved: dict[int, Parts] = field(default_factory=dict)
+    # On a mesh, the answers so far by case. Only the root has them.
+    maps: dict[int, Map] = field(default_factory=dict)
     # The cases that the walkers took because the clock stopped the solver. Only the root has them.
     cut_short: set[int] = field(default_factory=set)
     # How many walkers of an ensemble keep their own time blocks. Format 1 may have kept more.
@@ -36,13 +39,15 @@ class Run:
     def open_cases(self) -> list[int]:
         """The indices of the cases that have neither walkers nor an answer of the solver."""
         taken = self.cases_with_walkers | self.solved.keys()
+        taken |= {index for index, found in self.maps.items() if found.is_finished}
         return [index for index in range(len(self.study.cases)) if index not in taken]
 
     @property
     def card_bytes(self) -> int:
         """The rough size of a file with no numbers yet. Most of it may be the card's tables."""
         tables = {case.protocol for case in self.study.cases if isinstance(case.protocol, History)}
-        return 50_000 + sum(each.times.nbytes + each.gradients.nbytes for each in tables)
+        points = self.study.mesh.points.nbytes if self.study.mesh else 0
+        return 50_000 + points + sum(each.times.nbytes + each.gradients.nbytes for each in tables)
 
     @property
     def bytes(self) -> int:
@@ -56,6 +61,7 @@ class Run:
             for _, answer in parts
             for curve in answer.curves.values()
         )
+        answers += sum(found.sites.nbytes for found in self.maps.values())
         walkers = sum(ensemble.bytes for ensemble in self.ensembles.values())
         return self.card_bytes + 4000 * len(study.cases) + answers + (walkers or densities)
 

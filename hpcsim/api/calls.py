@@ -38,6 +38,7 @@ def simulate(
     flow: str | ArrayLike | Keys = "shear",
     initial: Numbers | Quantities = "isotropic",
     protocol: Keys | None = None,
+    mesh: Keys | None = None,
     method: str = "walkers",
     realizations: int = 200,
     duration: Time = "auto",
@@ -149,6 +150,19 @@ def simulate(
                 hoop strain (default detected).
             - `max_trace`: A path is skipped if the gradient's trace along it is above this share of
                 its norm (default 5%).
+        mesh: A steady flow on a mesh, in place of a rate.
+
+            - `file`: A VTK or EnSight file, an OpenFOAM case's folder, or a table on a regular grid
+                (required).
+            - `velocity`: The velocity's array, or a list with one for each axis (default detected).
+            - `length_unit`: The unit of the positions, as `mm` or `6.5 um` (default from the file).
+            - `velocity_unit`: The unit of the velocities, as `m/s` (default from the file).
+            - `points`: Where results are wanted: `nodes`, a list of `[x, y, z]`, or a grid
+                (`length_unit`, unless a unit is given; default `nodes`).
+            - `points.x`: One position, a list or a range.
+            - `points.y`: Likewise.
+            - `points.z`: Likewise. An axis that is ignored may be left out.
+            - `beam`: Whether to give the mean through the fluid along `view` (default `false`).
         method: `walkers`, `solver`, or `auto` for the solver wherever it converges (default
             `walkers`).
         realizations: Walkers in each case (1 to 1e+10; default 200).
@@ -166,7 +180,8 @@ def simulate(
             to 50%).
         solver: The solver's tolerance, time and memory.
 
-            - `tolerance`: Relative error to aim for (1e-14 to 50%; default 1e-05).
+            - `tolerance`: Relative error to aim for. On a mesh, that of ⟨nn⟩, by default 0.001
+                (1e-14 to 50%; default 1e-05).
             - `max_time`: Wall time for each case (s; default 120).
             - `max_memory`: Memory for each case, from 1 MB (bytes; default 2e+09).
         startup: Stress and alignment against time (default `false`).
@@ -228,6 +243,7 @@ def solve(
     flow: str | ArrayLike | Keys = "shear",
     initial: Numbers | Quantities = "isotropic",
     protocol: Keys | None = None,
+    mesh: Keys | None = None,
     method: str = "solver",
     realizations: int = 200,
     duration: Time = "auto",
@@ -339,6 +355,19 @@ def solve(
                 hoop strain (default detected).
             - `max_trace`: A path is skipped if the gradient's trace along it is above this share of
                 its norm (default 5%).
+        mesh: A steady flow on a mesh, in place of a rate.
+
+            - `file`: A VTK or EnSight file, an OpenFOAM case's folder, or a table on a regular grid
+                (required).
+            - `velocity`: The velocity's array, or a list with one for each axis (default detected).
+            - `length_unit`: The unit of the positions, as `mm` or `6.5 um` (default from the file).
+            - `velocity_unit`: The unit of the velocities, as `m/s` (default from the file).
+            - `points`: Where results are wanted: `nodes`, a list of `[x, y, z]`, or a grid
+                (`length_unit`, unless a unit is given; default `nodes`).
+            - `points.x`: One position, a list or a range.
+            - `points.y`: Likewise.
+            - `points.z`: Likewise. An axis that is ignored may be left out.
+            - `beam`: Whether to give the mean through the fluid along `view` (default `false`).
         method: `walkers`, `solver`, or `auto` for the solver wherever it converges (default
             `solver`).
         realizations: Walkers in each case (1 to 1e+10; default 200).
@@ -356,7 +385,8 @@ def solve(
             to 50%).
         solver: The solver's tolerance, time and memory.
 
-            - `tolerance`: Relative error to aim for (1e-14 to 50%; default 1e-05).
+            - `tolerance`: Relative error to aim for. On a mesh, that of ⟨nn⟩, by default 0.001
+                (1e-14 to 50%; default 1e-05).
             - `max_time`: Wall time for each case (s; default 120).
             - `max_memory`: Memory for each case, from 1 MB (bytes; default 2e+09).
         startup: Stress and alignment against time (default `false`).

@@ -14,6 +14,7 @@ from typing import Any
 
 from hpcsim.card import schema
 from hpcsim.card.flows import ROWS, Clock, Programme, Table, programme, view_axis
+from hpcsim.card.mesh import DEFAULT_TOLERANCE, MeshProgramme, mesh_programme
 from hpcsim.card.particles import Particles, of_mixture, of_particle
 from hpcsim.card.scattering import check_scattering, on_the_scattering
 from hpcsim.card.schema import MAX_PECLET, Card
@@ -22,7 +23,7 @@ from hpcsim.card.tree import KeyPath, Mistake
 from hpcsim.card.values import Scalable, T
 from hpcsim.model.body import Body
 from hpcsim.model.caveat import Caveat, Remark
-from hpcsim.model.flow import Flow
+from hpcsim.model.flow import REST, Flow
 from hpcsim.model.protocol import Protocol
 from hpcsim.model.shapes import DEFAULT_SHAPE, SHAPES, body_of
 from hpcsim.model.study import (
@@ -43,6 +44,8 @@ MAX_BINS = 2**24
 def resolve(card: Card, sources: Sources) -> Study:
     """Make the study that a card asks for. Raises a `Mistake` if its keys do not fit together."""
     notes: list[Remark] = []
+    if card.mesh:
+        card = _on_a_mesh(card)
     _check_keys(card)
     _check_indices(card)
     particles = particles_of(card, sources, notes)
@@ -75,6 +78,7 @@ def resolve(card: Card, sources: Sources) -> Study:
         in_seconds=programme.in_seconds or has_frequency or _curves_have_units(card),
         checkpoint_every=card.checkpoint.every if card.checkpoint else Study.checkpoint_every,
         stop_after=card.checkpoint.stop_after if card.checkpoint else None,
+        mesh=programme.mesh if isinstance(programme, MeshProgramme) else None,
         typed_order=tuple(places[case.identity] for case in typed),
         notes=tuple(each for each in said if isinstance(each, str)),
         warnings=tuple(each for each in said if isinstance(each, Caveat)),
@@ -111,6 +115,10 @@ def _volume_fraction(card: Card) -> float | None:
 
 def _programme(card: Card, sources: Sources, notes: list[Remark]) -> Programme:
     """The card's protocol, before it is scaled to the rate of any case."""
+    if card.mesh:
+        view = view_axis(card.view, card.flow)
+        with inside("mesh"):
+            return mesh_programme(card.mesh, view, sources, notes)
     if card.protocol is None:
         return Programme()
     has_rate = bool(card.given("shear_rate", *_DIMENSIONLESS))
@@ -286,7 +294,7 @@ def _rates_of(card: Card, lab: Lab, own_clock: Clock | None) -> Rates:
     typed, path = _typed_rates(card)
     clocks = [Clock(rate) for rate in typed]
     if not typed and own_clock:
-        clocks, path = [own_clock], ("protocol",)
+        clocks, path = [own_clock], ("mesh" if card.mesh else "protocol",)
     if key not in _DIMENSIONLESS:
         _check_lab_form(card, lab, bool(clocks), path)
         return Rates(key, [card.rotational_diffusivity or math.nan], clocks, lab, path, factor)
@@ -414,6 +422,38 @@ _NOT_WITH_A_HISTORY = _NOT_WITH_A_PROTOCOL | {
     "burn_in": "steps and tables leave nothing out; for a flow before them, write initial: steady",
     "duration": "steps and tables set their own length",
 }
+
+
+_NOT_WITH_A_MESH = {
+    **dict.fromkeys(
+        ("flow", "protocol", "cell", "shear_rate", *_FREQUENCIES), "the mesh gives the whole flow"
+    ),
+    **dict.fromkeys(
+        _DIMENSIONLESS,
+        "a mesh is in lab units, and takes sizes, viscosity and temperature, or "
+        "rotational_diffusivity",
+    ),
+    "initial": "on a mesh the particles enter in the steady state of the inlet's flow",
+    **dict.fromkeys(
+        ("startup", "trajectories", "distribution"), "a mesh gives only means at its points"
+    ),
+    "target_error": "on a mesh, solver.tolerance sets the accuracy",
+}
+
+
+def _on_a_mesh(card: Card) -> Card:
+    """Refuse the keys that have no meaning on a mesh, and fill in a mesh's own defaults."""
+    typed = card.model_fields_set
+    for key, reason in _NOT_WITH_A_MESH.items():
+        if key in typed and getattr(card, key) not in (None, "steady"):
+            raise Mistake(f"{reason}. Remove this key.", key)
+    if "method" in typed and card.method == "walkers":
+        raise Mistake("only the solver works on a mesh. Use solve, or remove this key.", "method")
+    solver = card.solver or schema.Solver.read({})
+    if "tolerance" not in solver.model_fields_set:
+        solver = solver.model_copy(update={"tolerance": DEFAULT_TOLERANCE})
+    own = {"flow": REST, "initial": None, "method": "solver", "solver": solver}
+    return card.model_copy(update=own)
 
 
 def _check_keys(card: Card) -> None:
@@ -570,7 +610,7 @@ def _on_the_optics(card: Card, particles: Particles, lab: Lab) -> Iterator[str]:
     lacking = [key for key in ("wavelength", "polariser") if getattr(optics, key) is None]
     if len(lacking) == 1:
         yield f"There is no transmission without optics.{lacking[0]}."
-    elif not lacking and optics.path_length is None:
+    elif not lacking and optics.path_length is None and not (card.mesh and card.mesh.beam):
         yield "There is no retardance or transmission without optics.path_length."
     kinds = [(particles.ratios[0], optics.particle)]
     if particles.sample:
@@ -589,7 +629,8 @@ def _on_the_optics(card: Card, particles: Particles, lab: Lab) -> Iterator[str]:
 def _on_the_protocol(card: Card, programme: Programme, clock: Clock) -> Iterator[str]:
     """A note on which rate a protocol in seconds refers to."""
     if clock.bare != "inverse rates":
-        yield f"Pe and dimensionless stresses refer to the protocol's rate of {clock.rate:g} 1/s."
+        whose = "mesh's largest" if card.mesh else "protocol's"
+        yield f"Pe and dimensionless stresses refer to the {whose} rate of {clock.rate:g} 1/s."
     elif programme.is_absolute and card.initial != "steady":
         yield "The protocol is in s and 1/s, so the card's own rate does not scale it."
 

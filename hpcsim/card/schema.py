@@ -11,6 +11,7 @@ from typing import Annotated, Any
 
 from hpcsim.card import flows, values
 from hpcsim.card.flows import Frequencies, ProtocolKeys, read_protocol
+from hpcsim.card.mesh import DEFAULT_TOLERANCE, MeshKeys
 from hpcsim.card.particles import ParticleKeys, PopulationKeys
 from hpcsim.card.scattering import ScatteringKeys, read_scattering
 from hpcsim.card.section import Key, Section, refractive_indices, several, sweep, switch
@@ -250,7 +251,12 @@ class Solver(Section):
 
     home = "under 'solver'"
     tolerance: Annotated[
-        float, Key(_relative_error, "Relative error to aim for", unit="1e-14 to 50%")
+        float,
+        Key(
+            _relative_error,
+            f"Relative error to aim for. On a mesh, that of ⟨nn⟩, by default {DEFAULT_TOLERANCE}",
+            unit="1e-14 to 50%",
+        ),
     ] = SolverLimits.tolerance
     max_time: Annotated[float, Key(values.wall_time, "Wall time for each case", unit="s")] = (
         SolverLimits.max_time
@@ -417,6 +423,7 @@ class Motion(Section):
     protocol: Annotated[
         Any, _section(ProtocolKeys, "A flow that changes in time", read_protocol)
     ] = None
+    mesh: Annotated[Any, _section(MeshKeys, "A steady flow on a mesh, in place of a rate")] = None
 
 
 _method = choice(METHODS, {"simulate": "walkers", "solve": "solver", "spectral": "solver"})

@@ -151,6 +151,15 @@ class Cost:
         """Return the cost of tasks that each take one rank, from their reference seconds."""
         return cls(_python_seconds(sum(seconds)), _python_seconds(max(seconds, default=0.0)))
 
+    @classmethod
+    def of_maps(cls, run: Run, waiting: list[int]) -> "Cost":
+        """Estimate the cost of the cases that are waiting on a mesh, by a trial on this machine."""
+        from hpcsim.driver.maps import expected_seconds
+
+        costs = [expected_seconds(run, index, len(waiting)) for index in waiting]
+        longest = max((seconds / blocks for seconds, blocks in costs), default=0.0)
+        return cls(sum(seconds for seconds, _ in costs), longest)
+
     def __add__(self, other: "Cost") -> "Cost":
         return Cost(
             self.shared + other.shared,
@@ -226,6 +235,8 @@ class Forecast:
     def of(cls, run: Run, waiting: list[int], share_left: float = 1.0) -> "Forecast":
         """Estimate the cases that are `waiting` for the solver, and the walkers' work ahead."""
         study, seconds, fallbacks = run.study, [], dict[Key, Ensemble]()
+        if study.mesh:
+            return cls(run, Cost.of_maps(run, waiting), fallbacks)
         for index in waiting:
             case = study.cases[index]
             expected, allowed = expected_and_allowed(study, case)
@@ -306,6 +317,10 @@ class Forecast:
 def answers_size(run: Run, waiting: list[int]) -> Size:
     """Estimate the size of the solver's answers, once those that are `waiting` are in too."""
     study = run.study
+    if study.mesh:
+        from hpcsim.driver.maps import maps_size
+
+        return maps_size(run)
     return size_of(for_solver(study), (study.cases[index] for index in (*run.solved, *waiting)))
 
 
@@ -410,6 +425,8 @@ def table_of_cases(forecast: Forecast) -> str:
     # Steps and tables bring their own flows.
     has_one_flow = all(case.history is None for case in study.cases)
     flow = study.flow.name if has_one_flow else "as in the protocol"
+    if mesh := study.mesh:
+        flow = f"a mesh, at {counted(len(mesh.points), 'beam' if mesh.beam else 'point')}"
     heading = f"{counted(len(rows), 'case')}; flow: {flow}"
     if forecast.run.ensembles or forecast.fallbacks:
         heading += f"; realizations: {study.realizations}; scheme: {study.scheme}"

@@ -114,7 +114,7 @@ class _Job:
 
                 with Source(path) as source:
                     continuation = Continuation(self._study, source.run, self._checkpoints.path)
-                    shared = replace(source.run, solved={})
+                    shared = replace(source.run, solved={}, maps={})
                     earlier = Earlier(path, source.status, shared, continuation.former)
                 run, self._curveless = continuation.run, continuation.curveless
             waiting = methods.assign(run)

@@ -185,7 +185,7 @@ def _refusal(memory: str | None, disk: str | None) -> str | None:
         return None
     return (
         f"the solver's result is too large: {'; '.join(filter(None, [memory, disk]))}. "
-        f"Use fewer cases, recorded times ('every') or cells of a distribution, "
+        f"Use fewer cases, recorded times ('every'), points of a mesh or cells of a distribution, "
         f"or {' and '.join(remedies)}."
     )
 
@@ -204,7 +204,7 @@ def require_room_for_answers(
     All ranks call this. `waiting` is the number of cases that are still to be solved.
     """
     # Only so many ranks can be at work at once.
-    own = size if world.rank < waiting else replace(size, working=0.0)
+    own = size if world.rank < waiting or run.study.mesh else replace(size, working=0.0)
     claims = world.gather((solver_bytes(own, world.is_root, in_python), _limits()))
 
     def judge() -> None:

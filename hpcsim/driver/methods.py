@@ -88,7 +88,10 @@ class Method(ABC):
 
 
 class SolverMethod(Method):
-    """The spectral solver of the Fokker–Planck equation. Each case is solved on one rank."""
+    """The spectral solver of the Fokker–Planck equation.
+
+    Each case is solved on one rank, but all ranks share the points of a mesh.
+    """
 
     def obstacle(self, study: Study, case: Case) -> str | None:
         return solver.obstacle(study, case)
@@ -110,7 +113,8 @@ class SolverMethod(Method):
     def _load_kernel(self, work: Work) -> bool:
         """Give every rank the compiled integrator if a case needs it. False means a stop."""
         study = work.run.study
-        if any(solver.needs_kernel(study, study.cases[index]) for index in work.waiting):
+        cases = (study.cases[index] for index in work.waiting)
+        if study.mesh or any(solver.needs_kernel(study, case) for case in cases):
             from hpcsim.spectral.transient import axis
 
             code = Kernels[axis.AxisProgram](work.world, work.control).fetch([axis.AxisProgram()])
@@ -122,6 +126,12 @@ class SolverMethod(Method):
     def _solve(self, work: Work) -> bool:
         """Share the waiting cases among the ranks, and say whether all were solved."""
         study, world, waiting = work.run.study, work.world, work.waiting
+        if study.mesh:
+            from hpcsim.driver.maps import solve_maps
+
+            is_finished, share = solve_maps(work.run, waiting, world, work.control, work.save)
+            work.share_done += share
+            return is_finished
         pool = Pool(world, work.control)
 
         def solve(index: int) -> Parts:

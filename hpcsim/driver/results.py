@@ -9,9 +9,11 @@ from pathlib import Path
 from hpcsim.driver.methods import CHOSEN_BY_THE_CLOCK
 from hpcsim.driver.mpi import World, merged
 from hpcsim.driver.workload import Workload
+from hpcsim.errors import InputError, option
 from hpcsim.model.caveat import Caveat
 from hpcsim.model.moments import Answer
 from hpcsim.observables.case_result import CaseResult
+from hpcsim.observables.maps import map_result, on_a_mesh
 from hpcsim.observables.results import ResultData, case_result, case_results, result_of
 from hpcsim.runs import Run
 from hpcsim.storage import read_newest
@@ -48,13 +50,18 @@ def _with_warning(case: CaseResult, caveat: Caveat) -> CaseResult:
 def _result(run: Run, sampled: dict[int, CaseResult], series: bool) -> ResultData:
     """Join the walkers' results, which are `sampled`, with those of all other cases."""
     study = run.study
+    mapped = {
+        index: map_result(study, study.cases[index], each) for index, each in run.maps.items()
+    }
+    sampled = sampled | mapped
     rest = [index for index in range(len(study.cases)) if index not in sampled]
     answered = [(study.cases[index], run.solved.get(index, [])) for index in rest]
     found = sampled | dict(zip(rest, case_results(study, answered, series), strict=True))
     for index in run.cut_short:
         found[index] = _with_warning(found[index], CHOSEN_BY_THE_CLOCK)
     cases = [found[index] for index in range(len(study.cases))]
-    return result_of(study, study.method, run.complete, cases)
+    result = result_of(study, study.method, run.complete, cases)
+    return on_a_mesh(result) if study.mesh else result
 
 
 def reduced(workload: Workload, world: World, series: bool) -> ResultData | None:
@@ -78,6 +85,11 @@ def _read(path: Path, series: bool, view: str | None) -> ResultData:
 
     with Source(path) as source:
         stored = source.run
+        if (mesh := stored.study.mesh) and mesh.beam and view not in (None, mesh.beam):
+            raise InputError(
+                f"{option('view')}: these are means along {mesh.beam}. For another direction, run "
+                "the card again with that view."
+            )
         ensembles = {
             key: Ensemble.of(stored.study, ensemble.component, ensemble.plan, stored.kept)
             for key, ensemble in stored.ensembles.items()

@@ -17,10 +17,11 @@ import numpy as np
 from hpcsim.driver.methods import SOLVER, WALKERS, choice_of, falls_back, for_solver, is_converged
 from hpcsim.errors import InputError, option
 from hpcsim.model.flow import Flow
+from hpcsim.model.maps import NOT_CONVERGED, WAITING, Map
 from hpcsim.model.moments import Parts
 from hpcsim.model.protocol import Protocol
 from hpcsim.model.sample import Sample
-from hpcsim.model.study import CardKey, Case, Identity, Resume, Study
+from hpcsim.model.study import CardKey, Case, Identity, Mesh, Resume, Study
 from hpcsim.runs import Run
 from hpcsim.walkers.ensemble import Ensemble, Key
 from hpcsim.walkers.plan import make_plan
@@ -107,6 +108,8 @@ def _shown(value: Any, absent: str) -> str:
     """A value as a message gives it. `absent` is the word for None."""
     if value is None:
         return absent
+    if isinstance(value, Mesh):
+        return value.file
     if isinstance(value, Flow):
         return str(value.rows) if value.name == "custom" else value.name
     if isinstance(value, np.ndarray):
@@ -150,6 +153,8 @@ class Continuation:
         self.run.cut_short = {places[index] for index in earlier.cut_short}
         for index, parts in earlier.solved.items():
             self._keep(places[index], self._old.cases[index], parts)
+        for index, found in earlier.maps.items():
+            self._keep_map(places[index], found)
 
     def _refuse(self, key: str, problem: str) -> NoReturn:
         _refuse(key, problem, self._path)
@@ -332,6 +337,17 @@ class Continuation:
         elif self._old.startup:
             parts = [(component, replace(answer, curves={})) for component, answer in parts]
         self.run.solved[index] = parts
+
+    def _keep_map(self, index: int, found: Map) -> None:
+        """Keep the sites of a mesh that new limits could not improve."""
+        limits, before = self._study.solver, self._old.solver
+        if limits != before:
+            found.sites.state[found.sites.state == NOT_CONVERGED] = WAITING
+        # The tolerance chooses a sample's components, so one map cannot have two.
+        is_good_enough = found.is_finished and limits.tolerance > before.tolerance
+        if limits.tolerance == before.tolerance or is_good_enough:
+            components = tuple(each.within(self._study.cases[index]) for each in found.components)
+            self.run.maps[index] = replace(found, components=components)
 
 
 def require_no_less(run: Run, reached: dict[Key, int], path: Path | None) -> None:

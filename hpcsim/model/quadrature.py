@@ -58,6 +58,8 @@ class Fineness:
     accuracy: float  # relative, of the coarse rule. The full rule's is some 30 times smaller.
     negligible: float  # the share of any result that far tails and corners may have
     growth: float = 1.0  # a factor on the orders, for a response that is rougher than expected
+    # If not, only the alignment is summed, and the rare long particles need no nodes of their own.
+    for_stress: bool = True
 
 
 # The rule of `components_of`, and its `discount` in `components_by`.
@@ -129,7 +131,7 @@ def rule_for(sample: Sample, fineness: Fineness) -> Rule:
     return Rule(axes[:, :3], fine, coarse, shapes, materials)
 
 
-def _responses(axes: Array, among: Array) -> Array:
+def _responses(axes: Array, among: Array, fineness: Fineness) -> Array:
     """Mimic how the results depend on a particle's sizes, as an array (particle, response).
 
     The responses are a constant, a viscosity that thins, its plateau, an alignment and a normal
@@ -147,29 +149,33 @@ def _responses(axes: Array, among: Array) -> Array:
     thinning = (1 + rate**2) ** (-1 / 6)
     plateau = long / middle * (1 + tumbling**-2) ** (1 / 6)
     alignment = (1 - short / long + 1e-3) * rate * thinning**3
+    if not fineness.for_stress:
+        return np.hstack([short**0, alignment])
     return np.hstack([short**0, drag * thinning, plateau, alignment, drag * rate * thinning**4])
 
 
-def _scales(responses: Array, weights: Array) -> Array:
+def _scales(responses: Array, weights: Array, fineness: Fineness) -> Array:
     """Return the scale against which an error in the sum of each response is measured."""
+    if not fineness.for_stress:
+        return np.ones(responses.shape[1])
     scales = weights @ responses
     scales[-_RATES:] /= _NORMAL_STRESS_SHARE
     return scales
 
 
-def _importance(axes: Array, weights: Array) -> Array:
+def _importance(axes: Array, weights: Array, fineness: Fineness) -> Array:
     """Estimate the largest share that each particle has in any result, at any rate."""
-    responses = _responses(axes, axes)
-    return weights * (responses / _scales(responses, weights)).max(axis=1)
+    responses = _responses(axes, axes, fineness)
+    return weights * (responses / _scales(responses, weights, fineness)).max(axis=1)
 
 
-def _tilt(axes: Array) -> Array:
+def _tilt(axes: Array, fineness: Fineness) -> Array:
     """Return a factor that grows with size as a typical response does.
 
     It is midway between the responses, and the rules are built to integrate it exactly.
     """
     short, middle, long = np.sort(axes, axis=1).T
-    return long**2 / np.sqrt(short * middle)
+    return long**2 / np.sqrt(short * middle) if fineness.for_stress else np.ones_like(long)
 
 
 def log_density(size: LogNormal | Schulz, x: Array) -> Array:
@@ -252,7 +258,7 @@ class _Quadrature:
                 weights[:, 0] = (weights[:, 1] + anti) / 2
             sizes, weights = sizes[weights[:, 0] > 0], weights[weights[:, 0] > 0]
         axes = self._possible(sizes[:, self._axes]) / 2
-        importance = _importance(axes, weights[:, 0])
+        importance = _importance(axes, weights[:, 0], self._fineness)
         rising = np.argsort(importance, kind="stable")
         kept = rising[np.cumsum(importance[rising]) > self._fineness.negligible]
         return axes[kept], weights[kept] / weights[kept].sum(axis=0)
@@ -271,15 +277,15 @@ class _Quadrature:
             points, weights = self._rows(group, outer)
         weights = weights / weights.sum()
         axes = points[:, self._axes]
-        scales = _scales(_responses(axes, axes), weights)
+        scales = _scales(_responses(axes, axes, self._fineness), weights, self._fineness)
         # One number for each order of the sizes, with the ranks as its digits in base 3.
         ranking = np.argsort(points, axis=1, kind="stable") @ 3 ** np.arange(len(outer))
         pieces = []
         for rank in np.unique(ranking):
             within = ranking == rank
             piece = points[within], weights[within]
-            margins = [_Margin(*piece, index, self._axes) for index in group]
-            orders = [margin.order(axes, scales, self._fineness) for margin in margins]
+            margins = [_Margin(*piece, index, self._axes, self._fineness) for index in group]
+            orders = [margin.order(axes, scales) for margin in margins]
             if len(group) > 1:
                 pieces.append(self._subset(*piece, group, orders))
             else:
@@ -301,7 +307,7 @@ class _Quadrature:
             return points, np.column_stack([weights, weights])
 
         def thinned(points: Array, weights: Array, degrees: Array) -> Array:
-            tilt = _tilt(points[:, self._axes])
+            tilt = _tilt(points[:, self._axes], self._fineness)
             values = _polynomials(np.log(points[:, group]), _exponents(degrees.tolist()))
             return _recombine(np.column_stack([values, tilt.min() / tilt]), weights * tilt) / tilt
 
@@ -339,7 +345,7 @@ class _Quadrature:
         reach = min(spread * (10 + 20 * spread), _REACH)
         x = np.linspace(-reach, reach, 801)
         points, weights = at(x)
-        importance = _importance(points[:, self._axes], weights)
+        importance = _importance(points[:, self._axes], weights, self._fineness)
         least = self._fineness.negligible / 2
         below, above = np.cumsum(importance), np.cumsum(importance[::-1])[::-1]
         low, high = np.interp(least, below, x), np.interp(-least, -above, x)
@@ -356,12 +362,14 @@ class _Quadrature:
 class _Margin:
     """The distribution of one size among weighted particles, with the others at their means."""
 
-    def __init__(self, points: Array, weights: Array, index: int, axes: list[int]) -> None:
-        self._index, self._axes = index, axes
+    def __init__(
+        self, points: Array, weights: Array, index: int, axes: list[int], fineness: Fineness
+    ) -> None:
+        self._index, self._axes, self._fineness = index, axes, fineness
         self._others = points[0] + np.average(points - points[0], axis=0, weights=weights)
         self._values, value = np.unique(points[:, index], return_inverse=True)
         self._weights = np.bincount(value, weights).astype(float)
-        tilt = _tilt(self._particles(self._values)[:, axes])
+        tilt = _tilt(self._particles(self._values)[:, axes], fineness)
         # The rules are in the logarithm of the distance from where sizes cross, since a strong flow
         # aligns all but the roundest particles, and since the other side obeys another law.
         others = np.delete(self._others, index)
@@ -379,21 +387,21 @@ class _Margin:
     def _untilted(self, x: Array, weights: Array) -> tuple[Array, Array]:
         """Turn a Gauss rule in x back into rows of sizes, and take the tilt out of its weights."""
         points = self._particles((self._low + np.exp(x)) / (1 + np.exp(x) / self._high))
-        return points, weights / _tilt(points[:, self._axes])
+        return points, weights / _tilt(points[:, self._axes], self._fineness)
 
-    def order(self, among: Array, scales: Array, fineness: Fineness) -> int:
+    def order(self, among: Array, scales: Array) -> int:
         """Find the least order whose Gauss rule is accurate enough, as a part of the whole."""
 
         def integral(points: Array, weights: Array) -> Array:
-            return weights @ _responses(points[:, self._axes], among) / scales
+            return weights @ _responses(points[:, self._axes], among, self._fineness) / scales
 
         exact, order = integral(self._particles(self._values), self._weights), 1
         while order < min(len(self._values) // 2, _MOST_ORDER):
             errors = integral(*self._untilted(*self._rules.gauss(order))) - exact
-            if abs(errors).max() <= fineness.accuracy:
+            if abs(errors).max() <= self._fineness.accuracy:
                 break
             order += 1
-        return min(math.ceil(order * fineness.growth), _MOST_ORDER)
+        return min(math.ceil(order * self._fineness.growth), _MOST_ORDER)
 
     def nodes(self, order: int) -> tuple[Array, Array]:
         """Return the nodes of the Gauss and anti-Gauss rules, with fine and coarse weights."""

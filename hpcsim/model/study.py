@@ -13,11 +13,14 @@ Where a card may say `auto`, the field is None.
 """
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from enum import Enum, auto
 from functools import cached_property
 from typing import Annotated, Any, Literal, NamedTuple
 
+import numpy as np
+
+from hpcsim.model import Array
 from hpcsim.model.body import Body, Coefficients
 from hpcsim.model.caveat import Caveat
 from hpcsim.model.flow import SHEAR, Flow
@@ -280,6 +283,65 @@ class SolverLimits:
     max_work: Annotated[float, Resume.FREE] = math.inf
 
 
+@dataclass(frozen=True, eq=False)
+class Mesh:
+    """A steady flow in a file, and the points at which results are wanted.
+
+    The study's cases then have no flow of their own, and their rate is the mesh's largest.
+    """
+
+    file: Annotated[str, Resume.FREE]  # it may move, since the `digest` tells its content
+    velocity: Annotated[tuple[str, ...], Resume.FREE]  # as on the card
+    digest: Annotated[str, CardKey("mesh.file (a hash of its content)")]
+    length_unit: Annotated[str, Resume.FREE]
+    metres: Annotated[float, CardKey("mesh.length_unit")]  # the size of that unit
+    metres_a_second: Annotated[float, CardKey("mesh.velocity_unit")]
+    points: Array  # (point, 3), in `length_unit`
+    # The counts along x, y and z, if the points are a grid. Then x changes fastest.
+    grid: Annotated[tuple[int, ...] | None, Resume.FREE] = None
+    is_at_nodes: Annotated[bool, Resume.FREE] = False
+    flat_axis: str | None = None  # along which a flow in two dimensions does not change
+    # The axis along which the results are means.
+    beam: Annotated[str | None, CardKey("mesh.beam or view")] = None
+
+    @property
+    def unit_rate(self) -> float:
+        """The file's unit of velocity over that of length, in 1/s."""
+        return self.metres_a_second / self.metres
+
+    @property
+    def beam_has_depth(self) -> bool:
+        """Whether results are means over a depth along which the flow changes."""
+        return self.beam not in (None, self.flat_axis)
+
+    @cached_property
+    def _distinct(self) -> tuple[Array, np.ndarray]:
+        is_ignored = [axis in (self.flat_axis, self.beam) for axis in "xyz"]
+        if not any(is_ignored):
+            return self.points, np.arange(len(self.points))
+        sites, index = np.unique(np.where(is_ignored, 0, self.points), axis=0, return_inverse=True)
+        return sites, index.ravel()
+
+    @property
+    def sites(self) -> Array:
+        """The places that are solved. Points that differ only along an ignored axis share one."""
+        return self._distinct[0]
+
+    @property
+    def site_of_point(self) -> np.ndarray:
+        return self._distinct[1]
+
+    def _key(self) -> tuple[Any, ...]:
+        others = (getattr(self, each.name) for each in fields(self) if each.name != "points")
+        return *others, self.points.tobytes()
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Mesh) and self._key() == other._key()
+
+    def __hash__(self) -> int:
+        return hash(self.digest)
+
+
 @dataclass(frozen=True)
 class Study:
     """The cases of a card, with the settings that they share."""
@@ -308,6 +370,7 @@ class Study:
     output: Annotated[str | None, Resume.FREE] = None
     checkpoint_every: Annotated[float, Resume.FREE] = 600.0  # seconds
     stop_after: Annotated[float | None, Resume.FREE] = None  # seconds
+    mesh: Mesh | None = None
     # Indices into `cases`, in the order in which they were typed. Empty if that is not known.
     typed_order: tuple[int, ...] = field(default=(), compare=False)
     # What was assumed or mended in reading the card and its tables, to be told to the user.

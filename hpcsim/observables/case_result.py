@@ -46,7 +46,8 @@ class NamedArrays(Series):
 
     def __repr__(self) -> str:
         listed = ", ".join(name for name in self if not name.endswith("_err"))
-        return f"<Arrays at {len(self['time'])} times: {listed}>"
+        rows = f"{len(self['time'])} times" if "time" in self else f"{len(self['x'])} points"
+        return f"<Arrays at {rows}: {listed}>"
 
 
 # Works out a curve, with at least the wanted fields, or with all of them for None.
@@ -90,6 +91,8 @@ class CaseResult(Mapping[str, Any]):
         transient: The curve along a protocol. For an oscillation, one settled cycle.
         components: A `CaseResult` for each particle that stands for a part of a sample, with
             its `share` of the volume and its `semi_axes` in metres.
+        map: On a mesh, arrays like a curve's with a row for each point: "x", "y" and "z" in the
+            mesh's unit, and each estimate. The case itself then has no estimates.
     """
 
     fields: dict[str, Any]
@@ -101,6 +104,7 @@ class CaseResult(Mapping[str, Any]):
     transient: _LazyCurve = _LazyCurve()
     components: "Sequence[CaseResult] | None" = None
     caveats: tuple[Caveat, ...] = ()  # the values behind the sentences of "warnings"
+    map: _LazyCurve = _LazyCurve()
 
     def __getitem__(self, name: str) -> Any:
         if name not in self.fields:
@@ -141,8 +145,8 @@ class CaseResult(Mapping[str, Any]):
 
     @property
     def _curve_name(self) -> str | None:
-        """The name of the curve from the start of the flow, if the case has one."""
-        return next(filter(self._has, ("transient", "startup")), None)
+        """The name of the curve from the start of the flow, or of the map, if the case has one."""
+        return next(filter(self._has, ("transient", "startup", "map")), None)
 
     def _has(self, curve: str) -> bool:
         """Whether it has the named curve, without working that out."""
@@ -196,11 +200,11 @@ def identity(case: CaseResult) -> dict[str, Any]:
 
 
 def curve_of(case: CaseResult, wanted: Collection[str] | None = None) -> Series | None:
-    """Return a case's transient or start-up curve, with at least the wanted fields.
+    """Return a case's transient, start-up curve or map, with at least the wanted fields.
 
     Unlike the case's attributes, this does not keep a curve that it had to work out.
     """
-    curve = vars(case)["transient"] or vars(case)["startup"]
+    curve = vars(case)["transient"] or vars(case)["startup"] or vars(case)["map"]
     return curve(wanted) if callable(curve) else curve
 
 

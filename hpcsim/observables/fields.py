@@ -147,6 +147,13 @@ _ALIGNMENT = (
         for i in "xyz"
     ),
     Field(
+        "path_length",
+        "The depth of the fluid that a beam passes through.",
+        unit="m",
+        needs="a mesh in three dimensions with beam: true",
+        revision=3,
+    ),
+    Field(
         "anisotropy",
         "The alignment seen along the view. Along z it is √((A_xx − A_yy)² + 4 A_xy²).",
         headers=("anisotropy",),
@@ -459,9 +466,9 @@ _CURVE = (
     *(
         Field(
             i,
-            f"The position along {i}, in the table's unit.",
+            f"The position along {i}, in the table's unit or the mesh's `length_unit`.",
             label=f"${i}$",
-            needs="a table with positions",
+            needs="a table with positions, or a mesh",
             digits=6,
             revision=2,
         )

@@ -23,11 +23,13 @@ from hpcsim.model import Array
 from hpcsim.observables import fields
 from hpcsim.observables.case_result import PLANES, CaseResult, curve_of, identity
 from hpcsim.observables.fields import for_export
+from hpcsim.observables.maps import NAMES_ONLY
 from hpcsim.observables.results import ResultData
 
 BARE_RATES = ("peclet", "shear_over_diffusion")  # the dimensionless measures of the rate
 _LAB_RATES = ("shear_rate", "angular_frequency")
 RATES = (*_LAB_RATES, *BARE_RATES)
+POSITION = ("x", "y", "z")
 
 
 @dataclass(frozen=True)
@@ -117,8 +119,37 @@ def has_curves(result: ResultData) -> bool:
     return bool(study and (study.startup or any(case.protocol for case in study.cases)))
 
 
+def has_maps(result: ResultData) -> bool:
+    """Whether the run is on a mesh, so that its estimates are those at points."""
+    return bool(result._study and result._study.mesh)
+
+
+def list_points(result: ResultData) -> Listing:
+    """List a result on a mesh, with a row for each point of each case."""
+    mapped = [case for case in result if case._has("map")]
+    if not mapped:
+        raise InputError("the run has no points yet. Let it go on first.")
+
+    def rows_of(case: CaseResult, wanted: Collection[str] | None = None) -> Rows:
+        found = curve_of(case, wanted)
+        assert found
+        return Rows(case, identity(case) | fields.flat_fields(found, rows=1), len(found["x"]))
+
+    assert result._study and result._study.mesh
+    units = dict.fromkeys("xyz", result._study.mesh.length_unit)
+    known = _names(rows_of(case, NAMES_ONLY).columns for case in _examples(mapped))
+    return Listing(known, lambda wanted: (rows_of(c, wanted) for c in mapped), POSITION, units)
+
+
+def usual_listing(result: ResultData) -> Listing:
+    """List the cases or, on a mesh, the points."""
+    return list_points(result) if has_maps(result) else list_cases(result)
+
+
 def list_series(result: ResultData) -> Listing:
-    """List a result with a row for each time of each case's curve."""
+    """List a result with a row for each time of each case's curve, or for each point of a mesh."""
+    if has_maps(result):
+        return list_points(result)
     recorded = [case for case in result if case._curve_name]
     if not recorded and has_curves(result):
         raise InputError("the run has no curves yet. Let it go on first.")
@@ -325,7 +356,7 @@ def _column(parts: Sequence[Rows], name: str) -> Any:
 
 def to_pandas(result: ResultData, series: bool) -> Any:
     """Make a DataFrame with a row for each case, or with `series` for each time."""
-    listing = list_series(result) if series else list_cases(result)
+    listing = list_series(result) if series else usual_listing(result)
     pandas, parts = _library("pandas"), list(listing.rows(listing.names))
     frame = pandas.DataFrame({name: _column(parts, name) for name in listing.names})
     units = {name: unit for name in listing.names if (unit := listing.unit(name))}
@@ -368,7 +399,7 @@ def _stacked(name: str, sources: Sequence[Mapping[str, Any]]) -> Any:
 
 def to_xarray(result: ResultData, series: bool) -> Any:
     """Make a Dataset with a dimension for each swept parameter, and with `series` for time."""
-    xarray = _library("xarray")
+    xarray, series = _library("xarray"), series or has_maps(result)
     listing = list_series(result) if series else list_cases(result)
     axes = _sweep(result)
     cases = list(result)
@@ -385,7 +416,11 @@ def to_xarray(result: ResultData, series: bool) -> Any:
             inner = [(), ("axis",), ("i", "j")][stack.ndim - 1 - len(along)]
             shape = (*map(len, axes.values()), *stack.shape[1:])
             dataset[name] = ((*axes, *along, *inner), stack.reshape(shape))
-    if series:
+    if series and has_maps(result):
+        first = curves[0]
+        dataset = dataset.drop_vars(POSITION).rename(step="point")
+        dataset = dataset.assign_coords({axis: ("point", first[axis]) for axis in POSITION})
+    elif series:
         times = dataset["time"].values.reshape(len(cases), -1)
         if (times == times[0]).all():
             dataset = dataset.assign(time=("step", times[0])).swap_dims(step="time")

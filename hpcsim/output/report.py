@@ -168,15 +168,17 @@ def _cell_rows(columns: Sequence[Column]) -> list[list[str]]:
 
 
 def _has_history(result: ResultData) -> bool:
-    """Whether the flow changes in time, other than by oscillating."""
+    """Whether the flow that a particle feels changes in time, other than by oscillating."""
     case = result._study and result._study.cases[0]
-    return bool(case and case.history)
+    return bool(case and case.history) or export.has_maps(result)
 
 
 def _follows_paths(result: ResultData) -> bool:
     """Whether the flow is that along streamlines, as opposed to that in a rheometer."""
     case = result._study and result._study.cases[0]
     protocol = case and case.protocol
+    if export.has_maps(result):
+        return True
     return "path" in result.cases[0] or bool(protocol and protocol.positions is not None)
 
 
@@ -201,6 +203,8 @@ def _errors(result: ResultData, listing: Listing) -> str:
         if any(noisy):
             return "± is the error of the cells, and an upper estimate of the noise"
         return "± is the error of the cells"
+    if export.has_maps(result):
+        return "± is the solver's error, and leaves out the mesh's own"
     if not any(noisy):
         return "± is the truncation error, left out where five digits hold"
     of_walkers = "± is the standard error, or a bound on step bias if larger"
@@ -220,7 +224,10 @@ def _heading(
     """
     first, names = result.cases[0], [each.name for each in shown]
     flow = result.flow
-    if _has_history(result):
+    mesh = result._study.mesh if result._study else None
+    if mesh:
+        flow = "on a mesh"
+    elif _has_history(result):
         flow = "changes in time"
     elif "strain" in first:
         flow += ", oscillating"
@@ -239,7 +246,10 @@ def _heading(
         sentences += [each.brief for each in FIELDS.values() if each.brief and each.name in names]
     elif any(name.startswith("eta") for name in names):
         sentences.append(result.viscosity_definition)
-    if "time" in listing.within:
+    if mesh:
+        if mesh.beam_has_depth:
+            sentences.append(f"Values are means through the fluid along {mesh.beam}")
+    elif "time" in listing.within:
         if not listing.unit("time"):
             sentences.append("Time is in units of the inverse rate")
     elif _has_history(result) and any(each.cells for each in shown):
@@ -290,6 +300,7 @@ def _range_table(result: ResultData, listing: Listing, names: Sequence[str]) -> 
     varying = [name for name in keys if result._varies(name)]
     blocks: dict[str, list[list[float] | Array]] = {n: [] for n in names if n in listing.names}
     owners, counts = [], []
+    mesh = result._study.mesh if result._study else None
     for rows in listing.rows(tuple(blocks)):
         owners.append(rows.case)
         counts.append(rows.count)
@@ -302,6 +313,11 @@ def _range_table(result: ResultData, listing: Listing, names: Sequence[str]) -> 
         if values.dtype.kind in "fi" and not np.isnan(values).all():
             case = owners[np.searchsorted(np.cumsum(counts), np.nanargmax(values), "right")]
             place = ", ".join(f"{key} {cell(key, case[key])}" for key in varying)
+            if mesh:
+                point = mesh.points[np.nanargmax(values) % len(mesh.points)]
+                place = (
+                    f"{place} ({', '.join(f'{x:.4g}' for x in point)}) {mesh.length_unit}".strip()
+                )
             is_constant = np.nanmin(values) == np.nanmax(values)
             heading = f"{name} [{unit}]" if unit else name
             lines.append([heading, *_spread(values), "" if is_constant else place])
@@ -313,7 +329,12 @@ def _range_table(result: ResultData, listing: Listing, names: Sequence[str]) -> 
     ]
     heading = _heading(result, listing, constants, shown, is_brief=True)
     extent = f"Over {counted(len(result), 'case')}"
-    if "time" in listing.within:
+    if listing.within == export.POSITION:
+        extent = f"Over {counted(sum(counts), 'point')}"
+        if missing := np.isnan(np.concatenate(blocks.get("order_parameter", [[]]))).sum():
+            why = "outside the fluid" if result.complete else "outside the fluid or not solved"
+            extent += f", of which {missing:,} are {why}"
+    elif "time" in listing.within:
         extent += ", at all times"
     elif _has_history(result):
         extent += ", each at its end (--series has the values along the way)"
@@ -425,12 +446,18 @@ class _Table:
         return "\n".join([heading, tables, *legend])
 
 
+def _row_groups(result: ResultData) -> int:
+    """Count the cases or, on a mesh, the points of all cases."""
+    mesh = result._study.mesh if result._study else None
+    return len(result) * (len(mesh.points) if mesh else 1)
+
+
 def table(result: ResultData, listing: Listing | None = None, names: Sequence[str] = ()) -> str:
     """Make the table of the cases, or of another listing, with the named or the usual columns."""
-    listing = listing or export.list_cases(result)
+    listing = listing or export.usual_listing(result)
     groups = [listing.pick(names)] if names else _usual_groups(result, listing)
     wanted = [name for group in groups for name in group]
-    if len(result) > _SHOWN_CASES and (listing.within or not names):
+    if _row_groups(result) > _SHOWN_CASES and (listing.within or not names):
         return f"{_range_table(result, listing, wanted)}\n--csv prints every row."
     extras = () if names or listing.within else _IF_THERE_IS_ROOM
     found = _Table(result, listing, [*wanted, *extras])
@@ -487,13 +514,13 @@ def _narrowest(found: _Table, values: list[Column]) -> list[Column]:
 
 def first_screen(result: ResultData) -> str:
     """Make the one short table that ends a run. The rest is left to `show`."""
-    listing = export.list_cases(result)
+    listing = export.usual_listing(result)
     has_curves = all(case._curve_name for case in result)
     if has_curves and result._study and leads_with_curves(result._study):
         listing = _at_a_few_times(export.list_series(result))
     varying = [name for name in listing.keys if name in listing.within or result._varies(name)]
     names = _headline(result, listing, len(varying))
-    if len(result) <= _SHOWN_CASES:
+    if _row_groups(result) <= (_FIRST_SCREEN_ROWS if export.has_maps(result) else _SHOWN_CASES):
         found = _Table(result, listing, names)
         if varying:
             found.constants += [key for key in found.keys if key.name not in varying]

@@ -7,7 +7,7 @@ field that was merely added since needs nothing here, as it takes its default.
 
 import math
 from collections import Counter
-from dataclasses import replace
+from dataclasses import fields, replace
 from functools import cached_property
 
 import h5py
@@ -17,6 +17,7 @@ from hpcsim.model import Array
 from hpcsim.model.caveat import Caveat
 from hpcsim.model.flow import Flow
 from hpcsim.model.jeffery import matrix_from_quaternion, observe, pack
+from hpcsim.model.maps import Map, Sites
 from hpcsim.model.moments import (
     BROWNIAN,
     HYDRODYNAMIC,
@@ -66,6 +67,8 @@ class Format4:
         study = self._study()
         run = Run(study, solved=self._solved(study), complete=bool(file.attrs["complete"]))
         run.kept, run.writers = self._kept(study), get_json(file, "versions")
+        if "map" in file:
+            run.maps = self._maps(study)
         if "cases/cut_short" in file:
             run.cut_short = set(np.flatnonzero(get(file, "cases/cut_short")).tolist())
         root = "components/" if "components" in file else ""
@@ -142,6 +145,18 @@ class Format4:
                 answer = schema.answer_from(keys, values, density)
                 solved[int(name)].append((self._component(keys, case), answer))
         return solved
+
+    def _maps(self, study: Study) -> dict[int, Map]:
+        """The answers at the sites of a mesh, by the index of their case."""
+        maps = {}
+        for name, keys in get_json(self._file, "map/index").items():
+            case = study.cases[int(name)]
+            components = tuple(self._component(each, case) for each in keys["components"])
+            arrays = {
+                each.name: get(self._file, f"map/{name}/{each.name}") for each in fields(Sites)
+            }
+            maps[int(name)] = Map(components, tuple(keys["tolerances"]), Sites(**arrays))
+        return maps
 
     @cached_property
     def _places(self) -> Places:

@@ -77,6 +77,17 @@ def _put_solved(file: h5py.File, run: Run, encoder: Encoder) -> None:
     values.write(file, "solver/values")
 
 
+def _put_maps(file: h5py.File, run: Run, encoder: Encoder) -> None:
+    """Write the answers so far at the sites of a mesh."""
+    index = {}
+    for case, found in sorted(run.maps.items()):
+        components = [encoder.component(each) for each in found.components]
+        index[case] = {"components": components, "tolerances": found.tolerances}
+        for name, array in found.sites.arrays.items():
+            put(file, f"map/{case}/{name}", array)
+    put_json(file, "map/index", index)
+
+
 def _put_estimates(file: h5py.File, result: ResultData) -> None:
     """Write every field, with a row for each case. Where a case lacks one, it is NaN or empty."""
     # A walkers' run reports no `converged`, but a script should find the same names in any file.
@@ -122,6 +133,8 @@ def lay_out(path: Path, run: Run, result: ResultData | None) -> None:
             _lay_out_ensembles(file, run, encoder)
         if run.solved:
             _put_solved(file, run, encoder)
+        if run.maps:
+            _put_maps(file, run, encoder)
         values.write(file, "card/values")
         if result is not None:
             _put_estimates(file, result)

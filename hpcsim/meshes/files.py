@@ -1,0 +1,443 @@
+"""Reads a mesh and its velocities: VTK's formats, an OpenFOAM case, EnSight, or a regular table.
+
+Whatever the file, `read_mesh` gives one unstructured grid of the fluid's cells, with the velocity
+at its nodes. Units are left as the file has them.
+"""
+
+import hashlib
+import importlib
+import math
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpcsim.errors import InputError
+from hpcsim.model import Array
+from hpcsim.model.caveat import Caveat, Remark
+
+_XML = (".vtu", ".vtp", ".vts", ".vtr", ".vti", ".vtm", ".pvtu", ".pvtp", ".pvts", ".pvtr", ".pvti")
+# Vectors that CFD programs save beside the velocity.
+_NO_VELOCITY = re.compile(r"vortic|normal|grad|force|stress|coord|displac|cent(er|re)|^C$", re.I)
+_UNIT_IN_A_NAME = re.compile(r"[\[(]([^\])]+/[^\])]+)[\])]\s*$")
+_POSITION = r"(?:points?|pos(?:ition)?|coord(?:inate)?s?)?{axis}(?:pos(?:ition)?|coord(?:inate)?)?"
+_VELOCITY = r"{letter}|(?:u|v|vel|velocity)(?:{axis}|{index}|{letter})|{axis}vel(?:ocity)?"
+# Of a grid's spacing. Tables print their positions to a few digits.
+_SAME_LINE = 0.02
+
+VELOCITY_ON_CELLS = Caveat(
+    "velocity on cells",
+    "The mesh has its velocities on cells, and no values on its boundary. They were averaged to "
+    "the nodes, so within two cells of a wall the shear rate is too low. If the program can save "
+    "velocities on the nodes, use those.",
+)
+
+
+class MeshError(InputError):
+    """A fault in a mesh, or a question about it. `key` is the key under `mesh` to blame."""
+
+    def __init__(self, message: str, key: str = "file") -> None:
+        super().__init__(message)
+        self.key = key
+
+
+def vtk(module: str) -> Any:
+    """Import one of VTK's modules, such as "CommonCore", or say how to install them."""
+    name = "util.numpy_support" if module == "numpy" else f"vtk{module}"
+    try:
+        return importlib.import_module(f"vtkmodules.{name}")
+    except ImportError:
+        raise MeshError("a mesh needs the package vtk. Run `pip install vtk`.") from None
+
+
+def as_numpy(array: Any) -> np.ndarray:
+    """View one of VTK's arrays."""
+    return vtk("numpy").vtk_to_numpy(array)
+
+
+def as_vtk(values: np.ndarray, name: str = "") -> Any:
+    """Copy values into one of VTK's arrays."""
+    array = vtk("numpy").numpy_to_vtk(np.ascontiguousarray(values), deep=True)
+    array.SetName(name)
+    return array
+
+
+def with_points(dataset: Any, positions: Array) -> Any:
+    """Give a dataset these positions (n, 3) as its points, and return it."""
+    points = vtk("CommonCore").vtkPoints()
+    points.SetData(as_vtk(positions))
+    dataset.SetPoints(points)
+    return dataset
+
+
+def filtered(algorithm: Any, dataset: Any) -> Any:
+    """Run one of VTK's filters on a dataset, and return its output."""
+    algorithm.SetInputData(dataset)
+    algorithm.Update()
+    return algorithm.GetOutput()
+
+
+def rectilinear(lines: list[Array]) -> Any:
+    """Make the unstructured grid whose nodes have these x, y and z, with x changing fastest."""
+    grid = vtk("CommonDataModel").vtkStructuredGrid()
+    grid.SetDimensions(*map(len, lines))
+    z, y, x = np.meshgrid(*lines[::-1], indexing="ij")
+    with_points(grid, np.column_stack([x.ravel(), y.ravel(), z.ravel()]))
+    return filtered(vtk("FiltersCore").vtkAppendFilter(), grid)
+
+
+@dataclass(frozen=True, eq=False)
+class MeshFile:
+    """The fluid's cells and the velocities at their nodes, in the file's own units."""
+
+    grid: Any  # a vtkUnstructuredGrid without arrays
+    velocities: Array  # (node, 3)
+    velocity_name: str
+    length_unit: str | None = None  # if the file states them
+    velocity_unit: str | None = None
+    remarks: tuple[Remark, ...] = ()
+
+    @cached_property
+    def nodes(self) -> Array:
+        return as_numpy(self.grid.GetPoints().GetData()).astype(float)
+
+    @cached_property
+    def digest(self) -> str:
+        """A hash of the nodes and their velocities, by which a changed file is noticed."""
+        return hashlib.sha256(self.nodes.tobytes() + self.velocities.tobytes()).hexdigest()[:16]
+
+    def empty_copy(self) -> Any:
+        """Return a grid with the same cells, to which arrays may be added."""
+        grid = vtk("CommonDataModel").vtkUnstructuredGrid()
+        grid.CopyStructure(self.grid)
+        return grid
+
+
+def read_mesh(path: str, velocity: tuple[str, ...] = ()) -> MeshFile:
+    """Read a mesh. `velocity` names its array, or one array or column for each component."""
+    file = Path(path)
+    if file.suffix.lower() in (".foam", ".openfoam") and file.is_file():
+        file = file.parent
+    try:
+        # A case's folder does not change when its solver writes into a folder within.
+        watched = [file, *file.glob("*/U*")] if file.is_dir() else [file]
+        stamp = tuple((each.stat().st_mtime_ns, each.stat().st_size) for each in watched)
+        return _read(file, velocity, stamp)
+    except OSError as error:
+        raise MeshError(f"cannot read {path}: {error.strerror}.") from None
+    except MeshError as error:
+        raise MeshError(f"{path}: {error}", error.key) from None
+
+
+@lru_cache(maxsize=1)
+def _read(file: Path, velocity: tuple[str, ...], stamp: object) -> MeshFile:
+    """Read a file, once for each `stamp` of its last change."""
+    remarks: list[Remark] = []
+    reader = _reader(file)
+    if reader is None:
+        return _from_table(file, velocity)
+    with _complaints_refused():
+        loaded = _last_time(reader, file, remarks)
+    grid = _joined(loaded)
+    names = velocity or (_only_candidate(grid),)
+    grid = _with_velocity(grid, names, remarks)
+    if file.is_dir():
+        return _fluid(grid, names, ("m", "m/s"), remarks)
+    unit = _UNIT_IN_A_NAME.search(names[0])
+    return _fluid(grid, names, (None, unit[1] if unit else None), remarks)
+
+
+@contextmanager
+def _complaints_refused() -> Iterator[None]:
+    """Turn the errors that VTK would print during a block into one `MeshError`."""
+    core = vtk("CommonCore")
+    window, before = core.vtkStringOutputWindow(), core.vtkOutputWindow.GetInstance()
+    core.vtkOutputWindow.SetInstance(window)
+    core.vtkLogger.SetStderrVerbosity(core.vtkLogger.VERBOSITY_OFF)
+    try:
+        yield
+    finally:
+        core.vtkOutputWindow.SetInstance(before)
+        core.vtkLogger.SetStderrVerbosity(core.vtkLogger.VERBOSITY_INFO)
+    if error := re.search(r"ERROR: .*\n(?:.*?\): )?(.*)", window.GetOutput()):
+        raise MeshError(f"VTK cannot read it ({error[1].strip()[:150]}). Save it again.")
+
+
+def _reader(file: Path) -> Any:
+    """Choose VTK's reader for a file or a case's folder. A table has none."""
+    suffix = file.suffix.lower()
+    if file.is_dir():
+        if not (control := file / "system" / "controlDict").is_file():
+            raise MeshError("this folder has no system/controlDict, so it is no OpenFOAM case.")
+        reader = vtk("IOGeometry").vtkOpenFOAMReader()
+        reader.SetFileName(str(control))
+        reader.CreateCellToPointOn()  # this takes the boundary conditions into account
+        return reader
+    if suffix in (".case", ".encas"):
+        reader = vtk("IOEnSight").vtkGenericEnSightReader()
+        reader.SetCaseFileName(str(file))
+        return reader
+    if suffix in _XML:
+        reader = vtk("IOXML").vtkXMLGenericDataObjectReader()
+    elif suffix == ".vtkhdf":
+        reader = vtk("IOHDF").vtkHDFReader()
+    elif suffix == ".vtk":
+        reader = vtk("IOLegacy").vtkDataSetReader()
+        for kind in ("Scalars", "Vectors", "Fields"):  # by default only the first of each is read
+            getattr(reader, f"SetReadAll{kind}")(True)
+    elif suffix == ".pvd":
+        raise MeshError("this lists the files of a series. Name the one that has the steady flow.")
+    else:
+        return None
+    reader.SetFileName(str(file))
+    return reader
+
+
+def _last_time(reader: Any, file: Path, remarks: list[Remark]) -> Any:
+    """Load a reader's data, at the last of its times if it has several."""
+    reader.UpdateInformation()
+    key = vtk("CommonExecutionModel").vtkStreamingDemandDrivenPipeline.TIME_STEPS()
+    information = reader.GetOutputInformation(0)
+    times = information.Get(key) if information.Has(key) else ()
+    if file.is_dir() and not any(times):
+        remedy = "Run reconstructPar" if (file / "processor0").exists() else "Run its solver"
+        raise MeshError(f"the case has no solution after time 0. {remedy} first.")
+    if len(times) > 1:
+        remarks.append(f"The mesh's last time, {times[-1]:g}, is taken as a steady flow.")
+    if times:
+        reader.UpdateTimeStep(times[-1])
+    else:
+        reader.Update()
+    return reader.GetOutputDataObject(0)
+
+
+def _pieces(loaded: Any) -> Iterator[Any]:
+    """Yield the datasets that have cells, from one dataset or from a tree of them."""
+    if loaded is None:
+        return
+    if loaded.IsA("vtkCompositeDataSet"):
+        walk = loaded.NewIterator()
+        walk.InitTraversal()
+        while not walk.IsDoneWithTraversal():
+            yield from _pieces(walk.GetCurrentDataObject())
+            walk.GoToNextItem()
+    elif loaded.IsA("vtkDataSet") and loaded.GetNumberOfCells():
+        yield loaded
+
+
+def _cell_dimensions(grid: Any) -> np.ndarray:
+    """Return the dimension of each cell of an unstructured grid."""
+    types = np.fromiter(map(grid.GetCellType, range(grid.GetNumberOfCells())), int)
+    _, first, kind = np.unique(types, return_index=True, return_inverse=True)
+    return np.array([grid.GetCell(int(cell)).GetCellDimension() for cell in first])[kind]
+
+
+def _cells_where(grid: Any, is_kept: np.ndarray) -> Any:
+    """Return a grid with only some of its cells, and the nodes that they use."""
+    grid.GetCellData().AddArray(as_vtk(is_kept.astype(float), "kept"))
+    threshold = vtk("FiltersCore").vtkThreshold()
+    threshold.SetInputArrayToProcess(0, 0, 0, 1, "kept")  # the 1 stands for cells
+    threshold.SetLowerThreshold(0.5)
+    return filtered(threshold, grid)
+
+
+def _joined(loaded: Any) -> Any:
+    """Join the cells of the highest dimension into one grid. Those of lower ones are boundaries."""
+    core = vtk("FiltersCore")
+    grids = [filtered(core.vtkAppendFilter(), piece) for piece in _pieces(loaded)]
+    dimensions = list(map(_cell_dimensions, grids))
+    highest = max((each.max() for each in dimensions), default=0)
+    if highest < 2:
+        raise MeshError(
+            "it has no cells with an area or a volume. Save the whole mesh or, for streamlines "
+            "with their gradients, use protocol.table."
+        )
+    kept = [
+        grid if each.min() == highest else _cells_where(grid, each == highest)
+        for grid, each in zip(grids, dimensions, strict=True)
+        if each.max() == highest
+    ]
+    append = core.vtkAppendFilter()
+    # Without shared nodes, the gradient would be one-sided wherever two pieces meet.
+    append.MergePointsOn()
+    for grid in kept:
+        append.AddInputData(grid)
+    append.Update()
+    if len(kept) == 1 and append.GetOutput().GetNumberOfPoints() > kept[0].GetNumberOfPoints() / 2:
+        return kept[0]  # its few double nodes are the two sides of a thin wall
+    return append.GetOutput()
+
+
+def _arrays(data: Any) -> dict[str, Any]:
+    """Return the numerical arrays of a grid's points or cells, by name."""
+    arrays = map(data.GetArray, range(data.GetNumberOfArrays()))
+    return {array.GetName(): array for array in arrays if array is not None}
+
+
+def _only_candidate(grid: Any) -> str:
+    """Name the one array that may be the velocity, or ask which it is."""
+    arrays = _arrays(grid.GetCellData()) | _arrays(grid.GetPointData())
+    vectors = [name for name, array in arrays.items() if array.GetNumberOfComponents() in (2, 3)]
+    candidates = [name for name in vectors if not _NO_VELOCITY.search(name)]
+    if len(candidates) == 1:
+        return candidates[0]
+    if candidates:
+        message = f"the velocity may be any of {', '.join(candidates)}. Name it with this key."
+        raise MeshError(message, "velocity")
+    raise MeshError(
+        f"no array looks like a velocity. It has {', '.join(arrays) or 'none at all'}. Name the "
+        "vector with this key, or list the arrays of its components, as in [u, v, w].",
+        "velocity",
+    )
+
+
+def _with_velocity(grid: Any, names: tuple[str, ...], remarks: list[Remark]) -> Any:
+    """Return a grid whose nodes have the named velocity, as the array "velocity"."""
+    on_nodes, on_cells = _arrays(grid.GetPointData()), _arrays(grid.GetCellData())
+    is_on_nodes = on_nodes.keys() >= set(names)
+    arrays = on_nodes if is_on_nodes else on_cells
+    if missing := [name for name in names if name not in arrays]:
+        known = ", ".join(on_nodes | on_cells) or "none"
+        raise MeshError(f"it has no array {missing[0]}. Its arrays are {known}.", "velocity")
+    values = np.column_stack([as_numpy(arrays[name]) for name in names]).astype(float)
+    if values.shape[1] not in (2, 3):
+        message = f"a velocity has 2 or 3 components, and {', '.join(names)} has {values.shape[1]}."
+        raise MeshError(message, "velocity")
+    velocities = np.zeros((len(values), 3))
+    extent = np.ptp(np.reshape(grid.GetBounds(), (3, 2)), axis=1)
+    # Two components are those along the mesh's own plane.
+    normal = 2 - np.argmin(extent[::-1]) if values.shape[1] == 2 else 3
+    velocities[:, np.arange(3) != normal] = values
+    bare = vtk("CommonDataModel").vtkUnstructuredGrid()
+    bare.CopyStructure(grid)
+    if is_on_nodes:
+        bare.GetPointData().AddArray(as_vtk(velocities, "velocity"))
+        return bare
+    remarks.append(VELOCITY_ON_CELLS)
+    bare.GetCellData().AddArray(as_vtk(velocities, "velocity"))
+    if not (is_known := np.isfinite(velocities).all(axis=1)).all():
+        bare = _cells_where(bare, is_known)
+    return filtered(vtk("FiltersCore").vtkCellDataToPointData(), bare)
+
+
+def _fluid(
+    grid: Any, names: tuple[str, ...], units: tuple[str | None, str | None], remarks: list[Remark]
+) -> MeshFile:
+    """Keep the cells that have a velocity at every node. The others count as solid."""
+
+    def velocities() -> Array:
+        return as_numpy(grid.GetPointData().GetArray("velocity")).copy()
+
+    if missing := np.count_nonzero(~np.isfinite(velocities()).all(axis=1)):
+        means = filtered(vtk("FiltersCore").vtkPointDataToCellData(), grid).GetCellData()
+        grid = _cells_where(grid, np.isfinite(as_numpy(means.GetArray("velocity"))).all(axis=1))
+        remarks.append(
+            f"The mesh has no velocity at {missing:,} of its nodes. Their cells count as outside "
+            "the fluid, and a path that comes from one starts there."
+        )
+    if not grid.GetNumberOfCells():
+        raise MeshError("no cell has a velocity at all of its nodes.")
+    found = velocities()
+    grid.GetPointData().Initialize()
+    grid.GetCellData().Initialize()
+    return MeshFile(grid, found, ", ".join(names), *units, tuple(remarks))
+
+
+def _from_table(file: Path, velocity: tuple[str, ...]) -> MeshFile:
+    """Read positions and velocities on a regular grid, such as PIV gives, in any order of rows."""
+    from hpcsim import tables
+
+    source = tables.Source(file)
+    try:
+        table, *others = tables.read(source)
+    except InputError as error:
+        raise MeshError(str(error).removeprefix(f"{source.name}: ")) from None
+    if others:
+        raise MeshError(f"it has {len(others) + 1} tables. Keep only that of the steady flow.")
+    positions, components = _columns(list(table.columns), velocity)
+    is_placed = np.isfinite([column.numbers for column in positions.values()]).all(axis=0)
+    lines, node, stride = [np.zeros(1)] * 3, np.zeros(is_placed.sum(), int), 1
+    for axis, column in positions.items():
+        lines[axis], index = _grid_lines(column.numbers[is_placed])
+        node += stride * index
+        stride *= len(lines[axis])
+    counts = [len(each) for each in lines if len(each) > 1]
+    if len(counts) < 2 or stride > 20 * len(node) or len(np.unique(node)) < len(node):
+        raise MeshError(
+            "its positions are not a regular grid in two or three dimensions, with one row for "
+            "each node. Save the mesh with its cells, for example as .vtu."
+        )
+    velocities = np.full((math.prod(counts), 3), np.nan)
+    velocities[node] = 0
+    for axis, column in components.items():
+        velocities[node, axis] = column.numbers[is_placed]
+    grid = rectilinear(lines)
+    grid.GetPointData().AddArray(as_vtk(velocities, "velocity"))
+    names = tuple(column.name for column in components.values())
+    units = _common_unit(positions), _common_unit(components)
+    return _fluid(grid, names, units, list(source.signed(table.all_remarks)))
+
+
+def _columns(
+    columns: list[Any], velocity: tuple[str, ...]
+) -> tuple[dict[int, Any], dict[int, Any]]:
+    """Find a table's columns of positions and of velocities, each by the index of its axis."""
+    headers = ", ".join(column.label for column in columns)
+
+    def matching(pattern: str, key: str) -> dict[int, Any]:
+        found = {}
+        for index, (axis, letter) in enumerate(zip("xyz", "uvw", strict=True)):
+            wanted = pattern.format(axis=axis, letter=letter, index=index)
+            fits = [c for c in columns if re.fullmatch(wanted, re.sub(r"[\W_]", "", c.name), re.I)]
+            if len(fits) > 1:
+                names = " and ".join(column.label for column in fits)
+                raise MeshError(f"both {names} may be the one along {axis}. Name or keep one.", key)
+            if fits:
+                found[index] = fits[0]
+        return found
+
+    positions = matching(_POSITION + "|points{index}", "file")
+    if len(positions) < 2:
+        raise MeshError(f"it has no columns x and y. Its headers are {headers}.")
+    if velocity:
+        by_name = {name: column for column in columns for name in (column.name, column.header)}
+        axes = range(3) if len(velocity) == 3 else positions
+        pairs = zip(axes, velocity, strict=False)
+        components = {axis: by_name[name] for axis, name in pairs if name in by_name}
+    else:
+        components = matching(_VELOCITY, "velocity")
+    if len(components) == 2 == len(positions):  # u and v are along the plane, whichever that is
+        components = dict(zip(positions, components.values(), strict=True))
+    if len(components) < max(len(velocity), 2):
+        raise MeshError(
+            f"the columns of the velocity were not found among {headers}. List them with this "
+            "key, as in [u, v].",
+            "velocity",
+        )
+    return positions, components
+
+
+def _grid_lines(values: Array) -> tuple[Array, np.ndarray]:
+    """Find the grid's lines along one axis, and the line of each value."""
+    distinct, place = np.unique(values, return_inverse=True)
+    gaps = np.diff(distinct)
+    # Rounding leaves gaps that are far smaller than all the true ones, even on a graded grid.
+    ordered = np.sort(gaps)
+    leaps = np.flatnonzero(ordered[:-1] < _SAME_LINE * ordered[1:])
+    is_rounding = len(leaps) and ordered[leaps[-1]] < 1e-3 * np.ptp(distinct) / len(distinct)
+    is_new = np.append(True, gaps > (ordered[leaps[-1]] if is_rounding else 0))
+    return distinct[is_new[: len(distinct)]], (np.cumsum(is_new) - 1)[place]
+
+
+def _common_unit(columns: dict[int, Any]) -> str | None:
+    """Return the unit that the columns' headers give, if any."""
+    units = {column.unit for column in columns.values()} - {None}
+    if len(units) > 1:
+        names = ", ".join(column.label for column in columns.values())
+        raise MeshError(f"the columns {names} have different units. Convert them to one.")
+    return units.pop() if units else None

@@ -1,0 +1,249 @@
+"""Solves a case at the sites of a mesh, a block at a time.
+
+A block is the unit of work of a rank. Its sites are spread evenly over the mesh, so that all
+blocks cost about the same. They depend on the card alone, and so do the bits of the answer.
+"""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcsim.errors import InputError
+from hpcsim.meshes.files import MeshFile, read_mesh
+from hpcsim.meshes.flow import MeshFlow, Path, flow_of
+from hpcsim.model import Array
+from hpcsim.model.maps import CONVERGED, LAYERS, NOT_CONVERGED, OUTSIDE, Map, Sites
+from hpcsim.model.moments import SHORT_AXIS
+from hpcsim.model.quadrature import Fineness, components_by, rule_for
+from hpcsim.model.study import Case, Component, Mesh, SolverLimits, Study
+from hpcsim.spectral.alignment import alignment_error, frame_for, solve_end
+from hpcsim.spectral.frames import LabFrame
+from hpcsim.spectral.refinement import Budget
+from hpcsim.spectral.transient import axis as compiled
+from hpcsim.spectral.transient.system import slowest_decay
+
+Poll = Callable[[], None]
+
+_POINTS_IN_A_BLOCK, _BEAMS_IN_A_BLOCK = 128, 8
+_FEWEST_BLOCKS = 16  # so that a few costly points are shared too
+_POLL_EVERY = 0.02  # seconds
+
+# The coarse sum over sizes may be off by so many tolerances, and this share of its difference
+# from the full sum counts as the error of that.
+_COARSE_SIZES, _DISCOUNT = 30, 0.1
+_LOOSEST = 0.05  # the tolerance of a rare component
+
+# A stretch of a beam is cut into so many parts at first, and at most. Each sum has the points of
+# the one before, and is far better than it, so only this share of their difference is its error.
+_FEWEST_PARTS, _MOST_PARTS, _BEAM_DISCOUNT = 16, 256, 0.25
+
+
+def file_of(mesh: Mesh) -> MeshFile:
+    """Read a study's mesh, and refuse it if it has changed since the card was read."""
+    file = read_mesh(mesh.file, mesh.velocity)
+    if file.digest != mesh.digest:
+        raise InputError(
+            f"mesh.file: the nodes or the velocities in {mesh.file} have changed since the run "
+            "began. Put the file back, or run the card afresh."
+        )
+    return file
+
+
+def blocks(mesh: Mesh) -> list[slice]:
+    """Divide a mesh's sites into blocks."""
+    sites = len(mesh.sites)
+    size = _BEAMS_IN_A_BLOCK if mesh.beam_has_depth else _POINTS_IN_A_BLOCK
+    count = max(math.ceil(sites / size), min(sites, _FEWEST_BLOCKS))
+    # A stride that shares a factor with a grid's rows would give a block only a few of its lines.
+    while mesh.grid and count < sites and math.gcd(count, math.prod(mesh.grid)) > 1:
+        count += 1
+    return [slice(first, None, count) for first in range(count)]
+
+
+def components_for(case: Case, tolerance: float) -> tuple[list[Component], list[float]]:
+    """Choose the particles that stand for a case's alignment, and the tolerance of each."""
+    if case.sample is None:
+        return [Component(case)], [tolerance]
+    fineness = Fineness(min(_COARSE_SIZES * tolerance, 0.1), tolerance / 10, for_stress=False)
+    components = components_by(rule_for(case.sample, fineness), case, _DISCOUNT)
+    loosened = [tolerance / (len(components) * each.weight) for each in components]
+    return components, [max(tolerance, min(each, _LOOSEST)) for each in loosened]
+
+
+def blank_map(study: Study, case: Case, sites: int | None = None) -> Map:
+    """Make a case's map with every site waiting, or with only so many sites."""
+    assert study.mesh is not None
+    components, tolerances = components_for(case, study.solver.tolerance)
+    count = len(study.mesh.sites) if sites is None else sites
+    waiting = Sites.waiting(count, len(components), study.mesh.beam_has_depth)
+    return Map(tuple(components), tuple(tolerances), waiting)
+
+
+def solve_map(study: Study, case: Case, poll: Poll = lambda: None) -> Map:
+    """Solve a case at all the sites of the study's mesh, in this process."""
+    assert study.mesh is not None
+    found, solver = blank_map(study, case), SiteSolver(study, case, poll)
+    for block in blocks(study.mesh):
+        found.sites[block] = solver.solve(study.mesh.sites[block])
+    return found
+
+
+class SiteSolver:
+    """Solves one case at any sites. `poll` is called many times a second, and may raise."""
+
+    def __init__(self, study: Study, case: Case, poll: Poll) -> None:
+        assert study.mesh is not None
+        self._mesh, self._tolerance = study.mesh, study.solver.tolerance
+        self._flow: MeshFlow = flow_of(file_of(study.mesh), study.mesh.unit_rate)
+        self._lab: LabFrame = frame_for(self._flow.plane_axis)
+        self._components, tolerances = components_for(case, self._tolerance)
+        self._limits = [replace(study.solver, tolerance=each) for each in tolerances]
+        # The age at which a component's start has faded to its tolerance.
+        self._memories = [
+            -math.log(tolerance) / slowest_decay(component.case)
+            for component, tolerance in zip(self._components, tolerances, strict=True)
+        ]
+        self._outer_poll, self._next_poll = poll, 0.0
+
+    def prepare(self) -> None:
+        """Load the compiled integrator now, if it is needed, and not with the first site."""
+        if any(each.case.body.symmetry_axis is not None for each in self._components):
+            compiled.kernel()
+
+    def _poll(self) -> None:
+        """Call the caller's `poll`, but not for every path, since the ranks' vote takes time."""
+        if (now := time.monotonic()) > self._next_poll:
+            self._next_poll = now + _POLL_EVERY
+            self._outer_poll()
+
+    def solve(self, positions: Array) -> Sites:
+        """Solve at the positions (n, 3), or along the beams through them."""
+        if self._mesh.beam_has_depth:
+            return self._along_beams(positions)
+        return self._at_points(positions)
+
+    def _at_points(self, positions: Array) -> Sites:
+        found = Sites.waiting(len(positions), len(self._components))
+        found.state[:] = OUTSIDE
+        for row, path in enumerate(self._flow.paths(positions, max(self._memories), self._poll)):
+            if path is None:
+                continue
+            found.state[row], found.gradient[row] = CONVERGED, path.gradients[0]
+            for index, each in enumerate(self._components):
+                moments, change, degree, is_converged = self._follow(
+                    each.case, path, self._memories[index], self._limits[index]
+                )
+                found.moments[row, index], found.changes[row, index] = moments, change
+                found.degree[row] = max(found.degree[row], degree)
+                if not is_converged:
+                    found.state[row] = NOT_CONVERGED
+        return found
+
+    def _follow(
+        self, case: Case, path: Path, memory: float, limits: SolverLimits
+    ) -> tuple[Array, Array, int, bool]:
+        """Solve for one particle along the last stretch of a path, whose age is `memory`."""
+        end = solve_end(case, self._lab, *path.since(memory), Budget(limits, self._poll))
+        if not (path.is_cut_short and path.ages[-1] < memory):
+            return end
+        # In an eddy, a slow particle may remember more turns than were traced. A later start
+        # shows how much the start still matters.
+        half = path.since(path.ages[-1] / 2)
+        later = solve_end(case, self._lab, *half, Budget(limits, self._poll))
+        change = _larger(end.change, end.moments - later.moments)
+        return end.moments, change, end.degree, bool(alignment_error(change) <= limits.tolerance)
+
+    def _along_beams(self, positions: Array) -> Sites:
+        """Average through the fluid along each beam, which may cross several stretches of it."""
+        assert self._mesh.beam is not None
+        axis = "xyz".index(self._mesh.beam)
+        found = Sites.waiting(len(positions), len(self._components), are_beams=True)
+        found.state[:] = OUTSIDE
+        for row, chords in enumerate(self._flow.chords(positions, axis)):
+            lengths = chords[:, 1] - chords[:, 0]
+            if not (depth := lengths.sum()):
+                continue
+            sums = [self._along_chord(positions[row], axis, chord) for chord in chords]
+            points = Sites.joined([each.points for each in sums])
+            weights = np.concatenate(
+                [x * each.weights for x, each in zip(lengths / depth, sums, strict=True)]
+            )
+            change = sum(x * each.change for x, each in zip(lengths / depth, sums, strict=True))
+            if (is_inside := points.state != OUTSIDE).any():
+                found[row : row + 1] = _beam(points[is_inside], weights[is_inside], change)
+                found.depth[row] = depth * self._mesh.metres
+                if not all(each.is_settled for each in sums):
+                    found.state[row] = NOT_CONVERGED
+        return found
+
+    def _along_chord(self, position: Array, axis: int, chord: Array) -> "_ChordSum":
+        """Solve along one stretch of a beam, at twice the points until their mean has settled."""
+
+        def solved(shares: Array) -> Sites:
+            places = np.tile(position, (len(shares), 1))
+            places[:, axis] = chord[0] + shares * (chord[1] - chord[0])
+            return self._at_points(places)
+
+        volumes = np.array([each.weight for each in self._components])
+        parts = _FEWEST_PARTS
+        points = solved(_fejer_rule(parts)[0])
+        while True:
+            weights = _fejer_rule(parts)[1]
+            coarse = _mean(points[1::2], _fejer_rule(parts // 2)[1])
+            change = _BEAM_DISCOUNT * (_mean(points, weights) - coarse)
+            # More points would not help a mean that is NaN.
+            is_settled = not alignment_error(volumes @ change) > self._tolerance
+            if is_settled or parts == _MOST_PARTS:
+                return _ChordSum(points, weights, change, is_settled)
+            parts *= 2
+            finer = Sites.waiting(parts - 1, len(volumes))
+            finer[1::2], finer[::2] = points, solved(_fejer_rule(parts)[0][::2])
+            points = finer
+
+
+class _ChordSum(NamedTuple):
+    """The points along one stretch of a beam, with their weights and the error of their sum."""
+
+    points: Sites
+    weights: Array
+    change: Array  # (component, 24)
+    is_settled: bool
+
+
+def _larger(first: Array, second: Array) -> Array:
+    """Return whichever of two changes is further from zero, entry by entry."""
+    return np.where(abs(first) > abs(second), first, second)
+
+
+def _fejer_rule(parts: int) -> tuple[Array, Array]:
+    """Return the `parts` − 1 points between 0 and 1 of Fejér's second rule, and their weights.
+
+    The points crowd towards the walls, where the alignment changes fastest, and avoid them.
+    """
+    angles = np.arange(1, parts) * (np.pi / parts)
+    odd = np.arange(1, parts, 2)
+    weights = 2 / parts * np.sin(angles) * (np.sin(np.outer(angles, odd)) / odd).sum(axis=1)
+    return (1 - np.cos(angles)) / 2, weights
+
+
+def _mean(points: Sites, weights: Array) -> Array:
+    """Return the weighted mean of the moments at those points that are in the fluid."""
+    is_inside = points.state != OUTSIDE
+    shares = weights[is_inside] / weights[is_inside].sum()
+    return np.einsum("p,pcm->cm", shares, points.moments[is_inside])
+
+
+def _beam(points: Sites, weights: Array, change: Array) -> Sites:
+    """Make the one site of a beam from its points in the fluid, and the error of their sum."""
+    found, shares = Sites.waiting(1, len(change), are_beams=True), weights / weights.sum()
+    found.state[0], found.degree[0] = points.state.max(), points.degree.max()
+    found.moments[0] = _mean(points, weights)
+    found.changes[0] = _larger(np.einsum("p,pcm->cm", shares, points.changes), change)
+    layer = (LAYERS * (np.cumsum(shares) - shares / 2)).astype(int)
+    alignments = points.moments[..., SHORT_AXIS.start :]
+    np.add.at(found.layers[0], layer, shares[:, None, None] * alignments)
+    return found
