@@ -34,7 +34,7 @@ _POLL_EVERY = 0.02  # seconds
 
 # The coarse sum over sizes may be off by so many tolerances, and this share of its difference
 # from the full sum counts as the error of that.
-_COARSE_SIZES, _DISCOUNT = 30, 0.1
+_COARSE_SIZES, _DISCOUNT = 100, 0.1
 _LOOSEST = 0.05  # the tolerance of a rare component
 
 # A stretch of a beam is cut into so many parts at first, and at most. Each sum has the points of
@@ -70,7 +70,8 @@ def components_for(case: Case, tolerance: float) -> tuple[list[Component], list[
         return [Component(case)], [tolerance]
     fineness = Fineness(min(_COARSE_SIZES * tolerance, 0.1), tolerance / 10, for_stress=False)
     components = components_by(rule_for(case.sample, fineness), case, _DISCOUNT)
-    loosened = [tolerance / (len(components) * each.weight) for each in components]
+    # Each stays well within its tolerance, and their errors are independent.
+    loosened = [tolerance / (math.sqrt(len(components)) * each.weight) for each in components]
     return components, [max(tolerance, min(each, _LOOSEST)) for each in loosened]
 
 

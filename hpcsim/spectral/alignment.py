@@ -25,7 +25,7 @@ from hpcsim.spectral.transient import amounts_in, axis
 from hpcsim.spectral.transient.system import TooSharp, moments_from
 
 _MOST_PASSES, _MOST_UNKNOWNS = 4, 10_000
-_LOOSEST_CUT_OFF = 4e-3
+_LOOSEST_CUT_OFF = 1e-2
 # Spin about z, and the two strains within the plane xy.
 _PLANE_UNITS = (2, 5, 6)
 
