@@ -138,6 +138,11 @@ def simulate(
             - `where`: Rows to keep: a header with a value, a list, or `min` and `max`.
             - `decimal`: The decimal mark: `point` or `comma` (default detected).
             - `encoding`: The text's encoding, such as `cp1252` (default detected).
+            - `columns`: The header or number of any of `time`, `path`, `x`, `y`, `z`, `u`, `v`, `w`
+                and `dudx` … `dwdz`, or the name that the columns of `position`, `velocity` or
+                `gradient` share (default detected).
+            - `units`: The unit of any of these that has none, as `{position: mm, velocity: m/s}`
+                (default from the file).
             - `order`: `dui/dxj` (`paraview`), or its transpose `duj/dxi` (`openfoam`) (default
                 detected).
             - `path`: The column that names each row's path (default detected).
@@ -146,6 +151,8 @@ def simulate(
                 shear rates (default detected).
             - `time_unit`: The unit of the times, such as `ms` (default from the file).
             - `gradient_unit`: The unit of the gradients, such as `1/s` (default from the file).
+            - `direction`: Whether rising times follow the flow `forward`, or count `backward` from
+                the seed (default detected).
             - `geometry`: Whether a table in two dimensions is `planar`, or `axisymmetric` with a
                 hoop strain (default detected).
             - `max_trace`: A path is skipped if the gradient's trace along it is above this share of
@@ -343,6 +350,11 @@ def solve(
             - `where`: Rows to keep: a header with a value, a list, or `min` and `max`.
             - `decimal`: The decimal mark: `point` or `comma` (default detected).
             - `encoding`: The text's encoding, such as `cp1252` (default detected).
+            - `columns`: The header or number of any of `time`, `path`, `x`, `y`, `z`, `u`, `v`, `w`
+                and `dudx` … `dwdz`, or the name that the columns of `position`, `velocity` or
+                `gradient` share (default detected).
+            - `units`: The unit of any of these that has none, as `{position: mm, velocity: m/s}`
+                (default from the file).
             - `order`: `dui/dxj` (`paraview`), or its transpose `duj/dxi` (`openfoam`) (default
                 detected).
             - `path`: The column that names each row's path (default detected).
@@ -351,6 +363,8 @@ def solve(
                 shear rates (default detected).
             - `time_unit`: The unit of the times, such as `ms` (default from the file).
             - `gradient_unit`: The unit of the gradients, such as `1/s` (default from the file).
+            - `direction`: Whether rising times follow the flow `forward`, or count `backward` from
+                the seed (default detected).
             - `geometry`: Whether a table in two dimensions is `planar`, or `axisymmetric` with a
                 hoop strain (default detected).
             - `max_trace`: A path is skipped if the gradient's trace along it is above this share of

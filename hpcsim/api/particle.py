@@ -116,6 +116,8 @@ class Particle:
             - `weights`: The header of a histogram's heights, or `none` (default detected).
             - `heights`: What the heights are: `share`, `density` or `cumulative` (default
                 detected).
+            - `edge`: Where a histogram's sizes lie in their bins: `lower`, `middle` or `upper`
+                (default detected).
     """
 
     lam: Any = None

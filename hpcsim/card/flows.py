@@ -11,7 +11,17 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import numpy as np
 
 from hpcsim.card import values
-from hpcsim.card.section import Key, Section, Sources, TableKeys, rounded, several, sweep, three
+from hpcsim.card.section import (
+    Key,
+    Section,
+    Sources,
+    TableKeys,
+    rounded,
+    several,
+    sweep,
+    three,
+    under,
+)
 from hpcsim.card.tree import Mistake, shown
 from hpcsim.card.values import (
     MAX_FACTOR,
@@ -301,9 +311,43 @@ class Kinds(Section):
     ] = None
 
 
+_DERIVATIVES = tuple(f"d{velocity}d{axis}" for velocity in "uvw" for axis in "xyz")
+_QUANTITIES = ("time", "gradient", "position", "velocity", *"xyzuvw", *_DERIVATIVES)
+
+
+def _by_quantity(names: tuple[str, ...], example: str) -> values.Reader[dict[str, str]]:
+    """Make a reader of {quantity: text} for the quantities of a table of gradients."""
+    quantity = choice(names, {"t": "time", "shear_rate": "dudy"})
+
+    def read(value: Any) -> dict[str, str]:
+        if not isinstance(value, dict):
+            raise Mistake(f"{shown(value)} cannot be used here. Write it like {example}.")
+        return {under(key, quantity, key): under(key, text, item) for key, item in value.items()}
+
+    return read
+
+
 class GradientColumns(Section):
     """The keys that say which columns of a table hold the gradient, and what they mean."""
 
+    columns: Annotated[
+        Any,
+        Key(
+            _by_quantity(("path", *_QUANTITIES), "{time: Age, dudy: G12}"),
+            "The header or number of any of `time`, `path`, `x`, `y`, `z`, `u`, `v`, `w` and "
+            "`dudx` … `dwdz`, or the name that the columns of `position`, `velocity` or `gradient` "
+            "share",
+            default="detected",
+        ),
+    ] = None
+    units: Annotated[
+        Any,
+        Key(
+            _by_quantity(_QUANTITIES, "{position: mm, velocity: m/s}"),
+            "The unit of any of these that has none, as `{position: mm, velocity: m/s}`",
+            default="from the file",
+        ),
+    ] = None
     order: Annotated[
         str | None, _column("`dui/dxj` (`paraview`), or its transpose `duj/dxi` (`openfoam`)")
     ] = None
@@ -320,6 +364,14 @@ class GradientColumns(Section):
     ] = None
     gradient_unit: Annotated[
         str | None, _column("The unit of the gradients, such as `1/s`", "from the file")
+    ] = None
+    direction: Annotated[
+        str | None,
+        Key(
+            choice(("forward", "backward"), {"forwards": "forward", "backwards": "backward"}),
+            "Whether rising times follow the flow `forward`, or count `backward` from the seed",
+            default="detected",
+        ),
     ] = None
     geometry: Annotated[
         str | None,
@@ -351,6 +403,10 @@ def read_protocol(value: Any) -> ProtocolKeys:
     if keys.one_of("steps", "oscillation", "table") is None:
         raise Mistake("a protocol needs one of steps, oscillation and table. Add it.")
     keys.check_has_table(*GradientColumns.key_names())
+    for key in keys.given("time", "path", "gradient", "time_unit", "gradient_unit"):
+        section = "units" if key.endswith("_unit") else "columns"
+        if key.removesuffix("_unit") in (getattr(keys, section) or {}):
+            raise Mistake(f"this is given under '{section}' too. Remove one of them.", key)
     if keys.every == ROWS and keys.table is None:
         raise Mistake("only a table has rows. Give a time, or remove this key.", "every")
     return keys

@@ -224,6 +224,14 @@ class SizeColumns(Section):
             _heights, "What the heights are: `share`, `density` or `cumulative`", default="detected"
         ),
     ] = None
+    edge: Annotated[
+        str | None,
+        Key(
+            choice(("lower", "middle", "upper"), {"centre": "middle", "center": "middle"}),
+            "Where a histogram's sizes lie in their bins: `lower`, `middle` or `upper`",
+            default="detected",
+        ),
+    ] = None
 
 
 class SizeKeys(SizeColumns, TableKeys, Families):

@@ -132,7 +132,7 @@ def factor(unit: str, target: str) -> float | None:
         own, size = size_of(unit), size_of(target)
         if own or size:
             return own / size if own and size else None
-    for base in ("m", "s", "1/s", "Pa", "Pa s"):
+    for base in ("m", "s", "1/s", "m/s", "Pa", "Pa s"):
         if (size := convert(1.0, target, base)) is not None:
             own = convert(1.0, unit, base)
             return None if own is None else float(own / size)

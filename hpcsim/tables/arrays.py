@@ -124,7 +124,6 @@ _VTK_XML = re.compile(
     rb"(?:\xef\xbb\xbf)?\s*(?:<\?xml[^>]*>\s*)?(?:<!--.*?-->\s*)*<VTKFile\b", re.S
 )
 _VTK_LEGACY = b"# vtk DataFile"
-_EXPORT_LINES = "Save the output of a stream tracer as .vtp, after Extract Surface if need be."
 
 
 def is_vtk(start: bytes) -> bool:
@@ -165,11 +164,13 @@ def in_vtk_file(path: str) -> list[Table]:
 
 
 def _polydata(path: str) -> Any:
-    """Load a VTK file's vtkPolyData, and refuse one that is damaged or has no lines."""
+    """Load a VTK file of any type as vtkPolyData. Refuse it if it is damaged or has no lines."""
     try:
         from vtkmodules.vtkCommonCore import vtkObject
-        from vtkmodules.vtkIOLegacy import vtkPolyDataReader
-        from vtkmodules.vtkIOXML import vtkXMLPolyDataReader
+        from vtkmodules.vtkFiltersCore import vtkStripper
+        from vtkmodules.vtkFiltersGeometry import vtkCompositeDataGeometryFilter, vtkGeometryFilter
+        from vtkmodules.vtkIOLegacy import vtkDataSetReader
+        from vtkmodules.vtkIOXML import vtkXMLGenericDataObjectReader
     except ImportError:
         raise TableError(
             "reading a VTK file needs the package vtk. Run `pip install vtk`, or save the lines "
@@ -177,13 +178,9 @@ def _polydata(path: str) -> Any:
         ) from None
 
     with open(path, "rb") as file:
-        start = file.read(4096)
-    kind = re.search(rb'<VTKFile[^>]*?\stype=["\'](\w+)|\nDATASET\s+(\w+)', start)
-    name = (kind[1] or kind[2]).decode() if kind else "unknown"
-    if name.lower() != "polydata":
-        raise TableError(f"this VTK file is of the type {quoted(name)}. {_EXPORT_LINES}")
-    reader: Any = vtkPolyDataReader() if start.startswith(_VTK_LEGACY) else vtkXMLPolyDataReader()
-    if start.startswith(_VTK_LEGACY):  # by default, only the first array of each kind is read
+        is_legacy = file.read(len(_VTK_LEGACY)) == _VTK_LEGACY
+    reader: Any = vtkDataSetReader() if is_legacy else vtkXMLGenericDataObjectReader()
+    if is_legacy:  # by default, only the first array of each kind is read
         for each in ("Scalars", "Vectors", "Tensors", "Normals", "Fields"):
             getattr(reader, f"SetReadAll{each}")(True)
     errors = []
@@ -196,12 +193,31 @@ def _polydata(path: str) -> Any:
         reader.Update()
     finally:
         vtkObject.SetGlobalWarningDisplay(was_shown)
-    data = reader.GetOutput()
-    if errors or reader.GetErrorCode() or not data.GetNumberOfPoints():
+    data = reader.GetOutputDataObject(0)
+    if errors or reader.GetErrorCode() or not data or not data.GetNumberOfPoints():
         raise TableError("this VTK file is empty, damaged or cut short. Save it again.")
+    if not data.IsA("vtkPolyData"):
+        is_whole = data.IsA("vtkDataSet")
+        data = _through(vtkGeometryFilter() if is_whole else vtkCompositeDataGeometryFilter(), data)
     if not data.GetNumberOfLines():
-        raise TableError(f"this VTK file has no lines. {_EXPORT_LINES}")
+        raise TableError(
+            "this VTK file has no lines. Save the output of a stream tracer or, if it is a mesh "
+            "of velocities, give it as `mesh: {file: …}`."
+        )
+    if data.GetLines().GetMaxCellSize() == 2 and not data.GetCellData().HasArray("SeedIds"):
+        stripper = vtkStripper()  # each step is a cell of its own, so they are chained
+        stripper.SetMaximumLength(stripper.GetMaximumLengthMaxValue())
+        stripper.JoinContiguousSegmentsOn()
+        chained = _through(stripper, data)
+        if chained.GetNumberOfLines() < data.GetNumberOfLines():
+            return chained
     return data
+
+
+def _through(vtk_filter: Any, data: Any) -> Any:
+    vtk_filter.SetInputDataObject(data)
+    vtk_filter.Update()
+    return vtk_filter.GetOutput()
 
 
 def _vtk_arrays(fields: Any, count: int) -> dict[str, np.ndarray]:

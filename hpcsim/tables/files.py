@@ -147,10 +147,10 @@ def _only_needed(tables: list[Table], needs: Needs | None) -> list[Table]:
         if needs is None or len(table.lines) < _LONG_TABLE:
             return table
         try:
-            kept = set(needs(table))
+            kept = {column.position for column in needs(table)}
         except TableError:  # the caller meets it again, and may want another table
             return table
-        columns = (c if c in kept else c.emptied(len(table.lines)) for c in table.columns)
+        columns = (c if c.position in kept else c.emptied(len(table.lines)) for c in table.columns)
         return replace(table, columns=tuple(columns))
 
     return [*map(reduced, tables)]

@@ -7,7 +7,7 @@ assumption is a warning.
 """
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from itertools import permutations
 
@@ -15,6 +15,7 @@ import numpy as np
 
 from hpcsim.model import Array
 from hpcsim.model.caveat import Caveat, Remark
+from hpcsim.tables.selection import between
 from hpcsim.tables.table import Column, Table, TableError, plain, quoted, words
 
 LOWER_EDGE = "(?:bin)?(?:start|from|lower|left)(?:edge|limit|bound)?"
@@ -109,6 +110,9 @@ def are_edges(lower: Column, upper: Column) -> bool:
     order = np.argsort(lower.numbers)
     low, high = lower.numbers[order], upper.numbers[order]
     return len(low) > 2 and np.array_equal(low[1:], high[:-1]) and bool((low < high).all())
+
+
+_BINS_BY_EDGE = {"lower": _Bins.above, "middle": _Bins.around, "upper": _Bins.below}
 
 
 def _stated_bins(table: Table, size: Column) -> _Bins | None:
@@ -246,8 +250,17 @@ _ASSUMED_WIDTHS = Caveat(
 )
 _ASSUMED_MIDDLES = Caveat(
     "histogram's bins assumed",
-    "{size} is taken as the middles of the bins, but may give their edges, since {reason}. Call "
-    "it 'bin centre', 'lower edge' or 'upper edge'.",
+    "{size} is taken as the middles of the bins. If it gives their edges, as sizers often do, the "
+    "sizes are off by {shift:.2g} %. Give `edge`: lower, middle or upper.",
+)
+_OTHER_EDGE = Caveat(
+    "histogram's bins contradicted",
+    "{size} seems to give {found}, but is taken as {taken}, as the card says. Check `edge`.",
+)
+_STACKED = Caveat(
+    "histograms are stacked",
+    "{size} starts again on {row_word} {line}, as if a second histogram began there. Pick the rows "
+    "of one with `where`, by a column or as `where: {{{row_word}: {{max: {last}}}}}`.",
 )
 _OPEN_END = Caveat(
     "histogram is open-ended",
@@ -264,8 +277,9 @@ _ROUNDING = 0.01  # of a sum of shares, or of the end of a cumulative sum
 _INTEGRATION = 0.04  # of the integral of a density, whose bins' widths are estimated
 _JITTER = 0.001  # of a cumulative sum that was added up from rounded shares
 _GAP = 3  # a step between sizes this many times the one before or after may skip bins
-_EDGE_WORDS = re.compile(r"[<>≤≥]|\b(?:edges?|limits?|min|max|m..imum|sieve|mesh|\w*grenze)\b")
+_SIZE_TOLERANCE = 0.01  # a relaxation time then differs by 3 %
 _LEAST_TREND = 4  # rows; fewer often rise by chance
+_LEAST_RUN = 6  # the mean number of rows in each of several stacked histograms
 _OPEN_SHARE = 0.05  # of the bin at an end of a cumulative sum, whose width is not given
 
 
@@ -280,11 +294,17 @@ class Histogram:
 
 
 def read(
-    table: Table, size: Column, heights: Column, keep: np.ndarray, kind: str | None, by: str | None
+    table: Table,
+    size: Column,
+    heights: Column,
+    keep: np.ndarray,
+    kind: str | None,
+    by: str | None,
+    edge: str | None,
 ) -> Histogram:
     """Read the histogram in the rows to `keep`.
 
-    `kind` and `by` are the card's `heights` and `by`.
+    `kind`, `by` and `edge` are the card's `heights`, `by` and `edge`.
     """
     sizes, own = as_numbers(size).numbers, heights.numbers[keep]
     if (own < 0).any() or not own.any():
@@ -292,15 +312,24 @@ def read(
         raise TableError(f"{place}: {heights.label} must not be negative, nor all zero.")
     order = np.argsort(sizes[keep], kind="stable")
     rising = np.flatnonzero(keep)[order]
-    reader = _Reader(table.take(rising), size.take(rising), heights.take(rising))
-    basis = reader.basis(by)
-    kind = reader.kind(kind, is_sorted(as_numbers(size).take(keep)))
+    reader = _Reader(table.take(rising), size.take(rising), heights.take(rising), edge)
+    basis, starts = reader.basis(by), restarts(sizes[keep])
+    is_added, kind = kind == "share", reader.kind(kind, starts == [])
+    if starts and _overlap(*np.split(sizes[keep], starts[:1])) and not is_added:
+        line = table.lines[keep][starts[0]]
+        stacked = _STACKED(size=size.label, row_word=table.row_word, line=line, last=line - 1)
+        if kind != "share":
+            raise TableError(f"{heights.label} is {_KINDS[kind]}, but {stacked}")
+        added = " To add up their shares, give `heights: share`."
+        reader.doubts.append(replace(stacked, template=stacked.template + added))
     bins, shares = reader.shares(kind)
     if not shares.any():
         raise TableError(f"{heights.label} leaves no bin with particles. Check {size.label}.")
-    is_assumed = kind != "cumulative" and not reader.stated_bins
-    if is_assumed and (reason := next(_signs_of_edges(table, size, heights), None)):
-        reader.doubts.append(_ASSUMED_MIDDLES(size=size.label, reason=reason))
+    # Sizes in no order are those of particles, each with a weight.
+    if kind != "cumulative" and not reader.stated_bins and starts is not None and len(own) > 1:
+        shift, mean = shares @ bins.widths / 2, shares @ bins.middles
+        if shift > _SIZE_TOLERANCE * mean > 0:
+            reader.doubts.append(_ASSUMED_MIDDLES(size=size.label, shift=100 * shift / mean))
     remark = (
         f"read as a histogram by {basis or 'number'}: {size.label} gives {bins.description}, and "
         f"{heights.label} is {_KINDS[kind]}."
@@ -309,24 +338,6 @@ def read(
     by_volume = None if basis is None else basis == "volume"
     remarks: list[Remark] = [remark, *reader.doubts, *_unread_bins(table, size, heights)]
     return Histogram(bins.middles[rows], shares[rows], by_volume, remarks)
-
-
-def _signs_of_edges(table: Table, size: Column, heights: Column) -> Iterator[str]:
-    """Yield the reasons to think that the sizes are the bins' edges, and not their middles."""
-    for column in table.columns:
-        if height_header(column).says("cumulative"):
-            yield f"{column.label} is a cumulative sum"
-    spare = np.flatnonzero(np.isnan(heights.numbers) & ~np.isnan(size.numbers)).tolist()
-    if spare in ([0], [len(size.numbers) - 1]):
-        yield "it has one size more than heights"
-    if not is_sorted(size):  # in a list of particles, 'Max length' is a property of each
-        return
-    if _EDGE_WORDS.search(" ".join([*words(size.name), size.name])):
-        yield "its header suggests that"
-    if (plain(size.name), plain(heights.name)) == ("bin", "frequency"):
-        yield "a spreadsheet's histogram lists upper edges under these headers"
-    if np.nanmin(size.numbers) == 0:
-        yield "it starts at 0"
 
 
 def _unread_bins(table: Table, size: Column, heights: Column) -> list[Caveat]:
@@ -342,10 +353,21 @@ def _unread_bins(table: Table, size: Column, heights: Column) -> list[Caveat]:
     return [_OPEN_END(share=share, heights=heights.label, where=where)]
 
 
-def is_sorted(size: Column) -> bool:
-    """Whether a column's numbers strictly rise or strictly fall."""
-    steps = np.diff(size.numbers[~np.isnan(size.numbers)])
-    return bool((steps > 0).all() or (steps < 0).all())
+def restarts(sizes: Array) -> list[int] | None:
+    """List the rows at which ordered sizes start again, or give None if they are in no order."""
+    steps = np.diff(sizes)
+    against = min(np.flatnonzero(steps <= 0), np.flatnonzero(steps >= 0), key=len)
+    starts = (against + 1).tolist()
+    # A few particles may fall into short runs by chance, but hardly with the same sizes in each.
+    is_repeated = len(starts) > 0 and np.array_equal(sizes[starts[0] :], sizes[: -starts[0]])
+    is_long = len(sizes) >= _LEAST_RUN * (len(starts) + 1)
+    return starts if not starts or is_long or (is_repeated and starts[0] > 2) else None
+
+
+def _overlap(first: Array, second: Array) -> bool:
+    """Whether each set of sizes has several within the other's range, unlike a misplaced row."""
+    pairs = (first, second), (second, first)
+    return all(between(own, other.min(), other.max()).sum() > 2 for own, other in pairs)
 
 
 def _is_whole(total: float, tolerance: float) -> bool:
@@ -362,13 +384,16 @@ def _rises(heights: Array) -> bool:
 class _Reader:
     """Interprets a histogram whose rows are in the rising order of their sizes."""
 
-    def __init__(self, table: Table, size: Column, heights: Column) -> None:
+    def __init__(self, table: Table, size: Column, heights: Column, edge: str | None) -> None:
         self._header, self._heights = height_header(heights), heights.numbers
         self._label, self._sizes = heights.label, as_numbers(size).numbers
         self.stated_bins = _stated_bins(table, size)
         if not self.stated_bins and self._header.says("retained") and len(self._sizes) > 1:
             # A sieve retains what is larger than its mesh.
             self.stated_bins = _Bins.above(self._sizes)
+        self.doubts: list[Caveat] = []
+        if edge and not (self.stated_bins and self.stated_bins.edges == 2):
+            self._take_edge(size, edge)
         self._bins = self.stated_bins or _Bins.around(self._sizes)
         self._rises, self._falls = _rises(self._heights), _rises(self._heights[::-1])
         self._whole = 1 if self._heights.max() <= 1 + _ROUNDING else 100
@@ -376,7 +401,18 @@ class _Reader:
         is_more = self._heights.sum() > self._whole * (1 + _INTEGRATION)
         self._exceeds_whole = is_more and not self._adds_up
         self._are_counts = not (heights.unit or (self._heights % 1).any())
-        self.doubts: list[Caveat] = []
+
+    def _take_edge(self, size: Column, edge: str) -> None:
+        """Place the bins as the card's `edge` says, and warn if the table says otherwise."""
+        if edge != "middle" and not (len(self._sizes) > 1 and np.diff(self._sizes).all()):
+            raise TableError(
+                f"`edge: {edge}` needs two or more bins, and each size of {size.label} only once. "
+                "Pick the rows of one histogram with `where`."
+            )
+        found, self.stated_bins = self.stated_bins, _BINS_BY_EDGE[edge](self._sizes)
+        taken = self.stated_bins.description
+        if found and found.description != taken:
+            self.doubts.append(_OTHER_EDGE(size=size.label, found=found.description, taken=taken))
 
     def basis(self, by: str | None) -> str | None:
         """Decide whether the heights are by "number" or "volume", or None if nothing tells."""
@@ -465,11 +501,10 @@ class _Reader:
             return "share", None
         if integrates and not self._adds_up:
             return "density", "share" if says_share else None
-        # A percentage is not per unit of size. On geometric bins it may be a share or a density in
-        # the logarithm, which are proportional. Shares cannot exceed the whole.
+        # A percentage is seldom per unit of size, but these make up no whole as shares either.
         could_be_shares = bins.are_geometric if says_density else not self._exceeds_whole
         if says_share and not integrates and could_be_shares:
-            return "share", None
+            return "share", "density"
         return named, other
 
     def _integrates(self, widths: Array, scales: Iterable[float]) -> bool:

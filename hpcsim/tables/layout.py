@@ -1,8 +1,9 @@
 """Finds the tables in a grid of cells, with the title, names and units above each.
 
 A table is a run of rows with numbers. Its header is the nearest row above that has a name for
-most of those columns. `tables_in` finds these blocks of rows, and converts each to numbers with
-one decimal mark. Rows are referred to by their index in the grid.
+most of those columns, helped by the rows beside it where names repeat or are lacking. Failing
+that, the preamble may list the names. `tables_in` finds these blocks of rows, and converts each
+to numbers with one decimal mark. Rows are referred to by their index in the grid.
 """
 
 import re
@@ -14,7 +15,10 @@ from itertools import groupby, pairwise, product, zip_longest
 import numpy as np
 
 from hpcsim.model.caveat import Caveat, Remark
+from hpcsim.model.units import factor
 from hpcsim.tables.table import (
+    BETWEEN_BLOCKS,
+    OF_TEXT,
     Column,
     Table,
     TableError,
@@ -49,7 +53,7 @@ class _GridRows:
 
     def __init__(self, grid: Grid) -> None:
         check_size(columns=max(map(len, grid.rows), default=0))
-        self.grid, self.cells = grid, grid.rows
+        self.grid, self.cells = grid, list(grid.rows)
         self.kinds = [kinds(row) for row in grid.rows]
 
     def first(self, index: int) -> str:
@@ -60,6 +64,20 @@ class _GridRows:
     def filled(self, index: int) -> list[str]:
         """The text of each cell in a row that is not empty."""
         return [_text(cell) for cell in self.cells[index] if cell != ""]
+
+    def line(self, index: int) -> str:
+        """The text of a whole row, without its comment sign."""
+        whole = ", ".join(self.filled(index)) if self.grid.raw is None else self.grid.raw[index]
+        return _uncommented(whole.strip()[:20_000])
+
+    def first_word(self, index: int) -> str:
+        """The letters with which a row begins, or ""."""
+        return re.split(r"[\W\d_]", self.line(index), maxsplit=1)[0]
+
+    def keep_only(self, index: int, columns: Sequence[int]) -> None:
+        """Empty the other cells of a row."""
+        self.cells[index] = [c if n in columns else "" for n, c in enumerate(self.cells[index])]
+        self.kinds[index] = kinds(self.cells[index])
 
     def is_blank(self, index: int) -> bool:
         """Whether a row is empty, or only a rule of dashes."""
@@ -154,7 +172,14 @@ _STATISTIC = re.compile(
     re.IGNORECASE,
 )
 _HEADER_DEPTH = 5
-_OF_TEXT = "of text"
+_LABEL_DEPTH = 20
+_LIST_OF_NAMES = re.compile(r"(?:\w+ )?(?:variable|column|field|name|header)s ?[:=](.*)", re.I)
+_NUMBERED_NAME = re.compile(r"col(?:umn|\.)? ?(\d{1,4})[ :=,]+(.+)", re.I)
+_LENGTH_UNIT = re.compile(
+    r"(?:(?:length|distance|position|coordinate|spatial)s?[ _]?units?|units?(?: of length)?)"
+    r"[\s:=,]+[\"\[(]?(\w{1,12})[\"\])]?",
+    re.I,
+)
 
 
 @dataclass(eq=False)
@@ -165,6 +190,9 @@ class _Block:
     names: list[str] = field(default_factory=list)
     units: list[str] = field(default_factory=list)
     title: str = ""
+    length_unit: str | None = None
+    is_listed: bool = False  # whether its names are from the preamble
+    labels: list[int] = field(default_factory=list)  # the other lines of text just above it
     unusable: dict[int, str] = field(default_factory=dict)
     remarks: list[Remark] = field(default_factory=list)
 
@@ -177,18 +205,29 @@ def _blocks_in(grid: Grid) -> list[_Block]:
     for run in _runs(rows):
         gap = [index for index in range(end, run[0]) if not rows.is_blank(index)]
         block, end = _headed(rows, gap, run), run[-1] + 1
+        # Settings such as `I=41, J=1` may happen to be as many as the columns.
+        if not block.names or "=" in "".join(block.names) or _LIST_OF_NAMES.match(block.names[0]):
+            if listed := _listed_names(rows, gap, rows.usual_width(run)):
+                block = _Block(run, listed, is_listed=True, labels=gap)
+            elif blocks and blocks[-1].is_listed:
+                block = _Block(run)
+        block.length_unit = _length_unit(rows, gap) or (blocks[-1].length_unit if blocks else None)
         if not blocks or not _lacks_own_header(rows, blocks[-1], block, gap):
             blocks.append(block)
         elif any(_is_title(rows, index) for index in gap):
             block.names, block.units = blocks[-1].names, blocks[-1].units
-            block.title = _title(rows, gap)
+            block.title, block.is_listed = _title(rows, gap), blocks[-1].is_listed
             blocks.append(block)
         else:
+            texts = [index for index in gap if not rows.is_comment(index)]
+            # A line that labels a block begins like one above the first block. A bad row does not.
+            openings = {*map(rows.first_word, blocks[-1].labels[-_LABEL_DEPTH:])} - {""}
+            is_label = not openings.isdisjoint(map(rows.first_word, texts))
             blocks[-1].rows += run
-            blocks[-1].unusable |= {index: _OF_TEXT for index in gap if not rows.is_comment(index)}
+            blocks[-1].unusable |= dict.fromkeys(texts, BETWEEN_BLOCKS if is_label else OF_TEXT)
         check_size(tables=len(blocks))
     if blocks:
-        blocks[-1].unusable |= dict.fromkeys(_broken_tail(rows, blocks[-1]), _OF_TEXT)
+        blocks[-1].unusable |= dict.fromkeys(_broken_tail(rows, blocks[-1]), OF_TEXT)
     tables = _without_settings(rows, blocks)
     for before, block in pairwise(tables):
         block.title = block.title or before.title
@@ -198,13 +237,14 @@ def _blocks_in(grid: Grid) -> list[_Block]:
 
 
 def _runs(rows: _GridRows) -> Iterator[list[int]]:
-    """Yield each run of adjacent rows with numbers, less any such as `Points 17` at its ends."""
+    """Yield each run of adjacent rows with numbers, less any such as `Points 17`."""
     for is_data, group in groupby(range(len(rows.cells)), rows.is_data):
         if not is_data:
             continue
         run = list(group)
         counts = Counter(rows.kinds[index] for index in run)
         usual = max(counts, key=lambda kind: counts[kind] * kind.count(NUMBER))
+        run = _below_header(rows, run, [n for n, kind in enumerate(usual) if kind == NUMBER])
         least = usual[1:].count(NUMBER) / (2 if usual[0] == TEXT else 1)
         labelled = [i for i in run if rows.kinds[i][0] == TEXT and not rows.is_invalid(i)]
         odd = {index for index in labelled if rows.kinds[index].count(NUMBER) < least}
@@ -213,7 +253,34 @@ def _runs(rows: _GridRows) -> Iterator[list[int]]:
         if labelled == run[:1] and usual[0] != TEXT and not has_header:
             odd.add(run[0])  # a header with numbers for names
         kept = [index for index in run if index not in odd]
-        yield list(range(kept[0], kept[-1] + 1))
+        labels = {index for index in odd if _is_short(rows, index, usual.count(NUMBER))}
+        for is_label, part in groupby(range(kept[0], kept[-1] + 1), labels.__contains__):
+            if not is_label:
+                yield list(part)
+
+
+def _is_short(rows: _GridRows, index: int, columns: int) -> bool:
+    """Whether a row has too few cells to be a damaged one of the table, as `Track 2` has."""
+    return 2 * len(rows.filled(index)) < columns
+
+
+def _below_header(rows: _GridRows, run: list[int], columns: list[int]) -> list[int]:
+    """Leave out the first rows of a run if they are a header with numbers only beside it.
+
+    Such numbers belong to a panel of results, and are cleared from the header.
+    """
+
+    def has(kind: str, index: int) -> bool:
+        return any(rows.kinds[index][n : n + 1] == kind for n in columns)
+
+    first = next(n for n, index in enumerate(run) if has(NUMBER, index))
+    if rows.grid.separator == SPACES or len(columns) < 2:
+        return run
+    if not first or not has(TEXT, run[first - 1]) or rows.is_invalid(run[first - 1]):
+        return run
+    for index in run[:first]:
+        rows.keep_only(index, columns)
+    return run[first:]
 
 
 def _headed(rows: _GridRows, gap: list[int], run: list[int]) -> _Block:
@@ -236,18 +303,21 @@ def _headed(rows: _GridRows, gap: list[int], run: list[int]) -> _Block:
         """A comment or a damaged row may lie between the header and the data."""
         return NUMBER not in rows.kinds[index], len(set(rows.header(index, width))) > 1
 
-    block, top = _Block(run), run[0]
+    block, top = _Block(run, labels=gap), run[0]
     near = gap[-_HEADER_DEPTH:]
     candidates = [index for index in near if names_the_columns(index)]
     for index in reversed(near):
         over = [candidate for candidate in candidates if candidate < index]
         if over and rows.is_units(index, width, numeric):
             block.units, candidates = rows.header(index, width), over
+            near = [each for each in near if each < index]
             break
     if candidates:
         top = max(reversed(candidates), key=likeness)
-        block.names = rows.header(top, width)
-        block.unusable = {index: _OF_TEXT for index in gap if index > top and rows.is_data(index)}
+        block.names = _joined_names(rows, top, near, width, numeric)
+        block.labels = [index for index in gap if index != top]
+        below = [i for i in gap if i > top and not _is_short(rows, i, len(numeric))]
+        block.unusable = dict.fromkeys(filter(rows.is_data, below), OF_TEXT)
         if len(block.names) < min(width, numeric[-1] + 1):
             block.names, block.units = [], []
             block.remarks.append(
@@ -255,9 +325,72 @@ def _headed(rows: _GridRows, gap: list[int], run: list[int]) -> _Block:
                 "it, so the columns go by number."
             )
     elif gap and rows.is_data(gap[-1]) and len(rows.cells[gap[-1]]) == width:
-        block.unusable = {gap[-1]: _OF_TEXT}
+        block.unusable = {gap[-1]: OF_TEXT}
     block.title = _title(rows, [index for index in gap if index < top])
     return block
+
+
+def _joined_names(
+    rows: _GridRows, top: int, near: list[int], width: int, numeric: list[int]
+) -> list[str]:
+    """Read the names in row `top`, and complete those that repeat or are lacking.
+
+    They are joined to the cells of the `near` rows of text that adjoin it. In a row above the
+    last, a cell stands for the empty ones to its right too, as a merged cell does.
+    """
+    names = rows.header(top, width)
+    counts = Counter(names[n] for n in numeric if n < len(names))
+    vague = [n for n in numeric if n < len(names) and (not names[n] or counts[names[n]] > 1)]
+    if not vague:
+        return names
+    levels = {top: names}
+    for step in (-1, 1):
+        index = top + step
+        while index in near and not rows.is_data(index) and not rows.is_setting(index):
+            cells = rows.header(index, width)
+            if sum(map(bool, cells)) < 2:  # a title
+                break
+            levels[index] = cells
+            index += step
+    parts: list[list[str]] = [[] for _ in names]
+    for index, cells in sorted(levels.items()):
+        cell = ""
+        for n, own in enumerate((cells + [""] * len(names))[: len(names)]):
+            cell = own or (cell if index < max(levels) and n in numeric else "")
+            parts[n].append(cell)
+    return [
+        " ".join(filter(None, parts[n])) if n in vague else name for n, name in enumerate(names)
+    ]
+
+
+def _listed_names(rows: _GridRows, gap: list[int], width: int) -> list[str]:
+    """Find `width` names in a preamble, or give none.
+
+    They follow a key such as `Variables =` on one line or several, or each has its own line,
+    such as `Column 2: time`.
+    """
+    lines = [rows.line(index) for index in gap]
+    numbered = {int(m[1]): m[2] for m in map(_NUMBERED_NAME.fullmatch, lines) if m}
+    if len(numbered) == width:
+        return [name.strip('"') for _, name in sorted(numbered.items())]
+    for start, match in enumerate(map(_LIST_OF_NAMES.fullmatch, lines)):
+        if not match:
+            continue
+        names: list[str] = []
+        for line in [match[1], *lines[start + 1 : start + 1 + width]]:
+            parts = re.findall(r'"[^"]*"|[^\s,;"][^,;"\t]*', line)
+            if len(parts) == 1 and not names and (whole := _split_header(parts[0], width)):
+                parts = whole
+            names += [part.strip('" ') for part in parts]
+            if len(names) == len(set(names)) == width and "=" not in "".join(names):
+                return names
+    return []
+
+
+def _length_unit(rows: _GridRows, gap: list[int]) -> str | None:
+    """Find the unit in a line of the preamble such as `Length unit: mm`."""
+    matches = filter(None, (_LENGTH_UNIT.fullmatch(rows.line(index)) for index in gap))
+    return next((match[1] for match in matches if factor(match[1], "m")), None)
 
 
 def _title(rows: _GridRows, above: list[int]) -> str:
@@ -462,7 +595,8 @@ def _table(
     lines = np.array([grid.lines[index] for index in block.rows])
     unusable = {grid.lines[index]: reason for index, reason in block.unusable.items()}
     name = grid.name or block.title
-    return Table(name, tuple(columns), lines, _row_word(grid), unusable, tuple(remarks))
+    table = Table(name, tuple(columns), lines, _row_word(grid), unusable, tuple(remarks))
+    return replace(table, length_unit=block.length_unit)
 
 
 def _as_shown(column: Column, is_percentage: np.ndarray) -> Column:

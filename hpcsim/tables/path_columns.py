@@ -1,11 +1,12 @@
 """Finds the columns of a flow's export: times, positions, velocities, names and the gradient.
 
-Columns are recognised by the headers that CFD programs and rheometers write. The order of the
-gradient's indices is never guessed.
+The card's `columns` and `units` can settle each of them. The rest are recognised by their
+headers. The order of the gradient's indices is never guessed. `PathColumns`, at the end, gathers
+the columns of one table.
 """
 
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 from itertools import product
 
@@ -13,25 +14,24 @@ import numpy as np
 
 from hpcsim.model import Array
 from hpcsim.model.caveat import Caveat, Remark
-from hpcsim.model.units import factor
+from hpcsim.model.units import factor, split
 from hpcsim.tables import selection
 from hpcsim.tables.selection import NoColumnError
-from hpcsim.tables.table import Column, Table, TableError, listed, plain, quoted
+from hpcsim.tables.table import Column, Table, TableError, listed, plain, quoted, scale_to
 
-_PATH = (
-    "(?:path(?:line)?|streamline|trajectory|track|particle|tracer|seed|line|probe)s?"
-    "(?:ids?|no|name|number|index)?|id"
-)
+# What is followed. Its name may stand before that of any quantity, as in `Particle X Position`.
+_CARRIER = "(?:path(?:line)?|streamline|trajectory|track|particle|tracer|line|probe)"
+_PATH = f"(?:{_CARRIER}|seed)s?(?:ids?|no|name|number|index)?|id"
 # Along a streamline, ParaView's `Time` is that of the snapshot.
 _TIMES = (
     "integrationtime",
     "t|times?|timestamp",
     "(?:flow|physical|particle|residence)time|age",
-    "particleage",
+    f"{_CARRIER}(?:(?:integration|flow|physical|residence)?time|age)",
 )
 # What stands before or after the axis in a name, the most certain first: `Points:0`, `x_point`.
-_POSITION = ("points?", "(?:particle)?pos(?:ition)?s?", "coord(?:inate)?s?", "", "xyz|[xrq]")
-_VELOCITY = ("(?:particle)?vel(?:ocity)?(?:field)?", "u", "v", "")
+_POSITION = ("points?", "pos(?:ition)?s?", "coord(?:inate)?s?", "", "xyz|[xrq]")
+_VELOCITY = ("vel(?:ocity)?(?:field)?", "u", "v", "")
 # The letters of x, y and z in a name. The radius takes the place of x beside z, and of y beside x.
 _POSITION_AXES = ("xyz", "012", "123", "xy-", "x-z", "-yz", "r-z", "xr-", "01-", "12-")
 _VELOCITY_AXES = ("uvw", "ijk", "uv-", "u-w", "-vw", *_POSITION_AXES)
@@ -42,10 +42,17 @@ class Vector:
     """The columns that hold the components of a position or a velocity."""
 
     columns: dict[int, Column]  # by axis; a plane flow lacks one
+    has_default_unit: bool = False  # whether the unit is from the preamble
 
     @property
     def unit(self) -> str | None:
         return next(iter(self.columns.values())).unit
+
+    def with_default(self, unit: str | None) -> "Vector":
+        """Give this unit to the components, unless they have their own."""
+        if unit is None or any(column.unit for column in self.columns.values()):
+            return self
+        return Vector({axis: replace(c, unit=unit) for axis, c in self.columns.items()}, True)
 
     def values(self) -> Array:
         """Gather the components as an array (row, 3), with zeros for one that is lacking."""
@@ -60,7 +67,7 @@ def positions(table: Table, taken: Collection[Column] = ()) -> Vector | None:
     found = _vector(table, taken, dict.fromkeys(_POSITION, _POSITION_AXES))
     if found and (empty := [each for each in found.columns.values() if not each.is_numeric]):
         return positions(table, [*taken, *empty])
-    return found
+    return found and found.with_default(table.length_unit)
 
 
 def velocities(table: Table, taken: Collection[Column] = ()) -> Vector | None:
@@ -77,10 +84,11 @@ def _vector(
     `taken` are the gradient's columns, which may be called `ux` and `uy`.
     """
     for stem, all_axes in spellings.items():
-        form = re.compile(rf"(?:{stem})(\w)|([a-z])(?:{stem})")
+        form = re.compile(rf"{_CARRIER}??(?:(?:{stem})(\w)|([a-z])(?:{stem}))")
+        # Of two names for one axis, the shorter comes last and wins: `x` over `probe_x`.
         found = {
             match[1] or match[2]: column
-            for column in table.columns
+            for column in sorted(table.columns, key=lambda column: -len(column.name))
             if column not in taken and (match := form.fullmatch(plain(column.name)))
         }
         for axes in all_axes:
@@ -93,11 +101,15 @@ def _vector(
 def times(table: Table, name: str | None) -> Column | None:
     """Find the column of times: the one named, or else one with a usual header."""
     if name is not None:
-        return selection.named(table, name, "time")
+        return None if _is_none(name) else selection.named(table, name, "time")
     for pattern in _TIMES:
         if found := selection.matching(table, pattern):
-            return selection.only(found, "time")
+            return selection.only(found, "columns.time")
     return table.columns[0] if _is_unnamed_history(table) else None
+
+
+def _is_none(name: object) -> bool:
+    return name is not None and str(name).lower() == "none"
 
 
 def _is_unnamed_history(table: Table) -> bool:
@@ -109,7 +121,7 @@ def label_candidates(table: Table, name: str | None) -> list[Column]:
     """List the columns that may name each row's path. `name` is the card's `path`."""
     if name is None:
         return selection.matching(table, _PATH, numeric=False)
-    return [] if str(name).lower() == "none" else [selection.named(table, name, "path")]
+    return [] if _is_none(name) else [selection.named(table, name, "path")]
 
 
 @dataclass(frozen=True, eq=False)
@@ -188,12 +200,18 @@ _LIKE_A_COMPONENT = re.compile(r".*(?:grad|nabla|extension|elongation|stretch).*
 _ONLY_THE_SHEAR_RATE = Caveat(
     "only the shear rate",
     "{rate} was taken for ∂u/∂y of a simple shear, although {others} also given. If the flow is "
-    "another, export its gradient as dudx, dudy, … dwdz. If not, give `gradient: {name}`.",
+    "another, name its dudx, dudy, … dwdz under `columns`. If not, give `gradient: {name}`.",
 )
 _UNUSED_DERIVATIVES = Caveat(
     "unused derivatives",
     "{zeros} were taken to be zero, and {others} not understood. If that is a component of the "
-    "gradient, name it like dudx.",
+    "gradient, name it under `columns`, as in {{dudz: HEADER}}.",
+)
+_ASSUMED_RADIAL = Caveat(
+    "radial velocity assumed",
+    "u was taken as the radial and w as the axial velocity, although u varies more. If so, give "
+    "`columns: {{{taken}}}`, and if u is axial `columns: {{{other}}}`, with `geometry: "
+    "axisymmetric`.",
 )
 _NOT_NAMED_A_GRADIENT = Caveat(
     "not named a gradient",
@@ -211,6 +229,7 @@ class Components:
     implied: int | None = None  # the diagonal component that follows from the others
     remarks: tuple[Remark, ...] = ()
     has_radius: bool = False  # whether the headers are those of an axisymmetric flow
+    doubt_of_axes: Caveat | None = None  # which the positions may yet dispel
 
     def values(self, scales: Array) -> Array:
         """Gather the gradient as an array (row, 3, 3), each component times its scale."""
@@ -293,7 +312,8 @@ def _named_derivatives(table: Table) -> Components | None:
     if has_radius:
         axes = "r is x, and the hoop direction is y" if (2, 2) in columns else "r is y"
         remark = f"its headers are those of an axisymmetric flow. In the result, {axes}."
-        return replace(found, remarks=(remark,), has_radius=True)
+        doubt = _doubt_of_axes(columns)
+        return replace(found, remarks=(remark,), has_radius=True, doubt_of_axes=doubt)
     if len(columns) == 1:
         unknown += _like(_LIKE_AN_EXTENSION, table.columns)
     if unknown and len(columns) < 8:
@@ -302,8 +322,26 @@ def _named_derivatives(table: Table) -> Components | None:
     return found
 
 
-def _by_index(columns: list[Column], forms: list[re.Pattern[str]]) -> tuple[Columns, bool]:
-    """Index the columns that have one of these forms by (i, j), and say if they have a radius."""
+def _doubt_of_axes(columns: Columns) -> Caveat | None:
+    """Doubt that u is radial and w axial if u varies more, since the letters do not say."""
+    plane = list(product((0, 2), (0, 2)))
+    if not set(plane) <= set(columns) or "w" not in plain(columns[2, 2].name):
+        return None
+    radial, axial = (sum(np.nansum(abs(columns[i, j].numbers)) for j in (0, 2)) for i in (0, 2))
+    if radial <= axial:
+        return None
+    taken = listed(f"{_derivative_name((i, j))}: {columns[i, j].position}" for i, j in plane)
+    other = listed(f"{_derivative_name((i, j))}: {columns[2 - i, j].position}" for i, j in plane)
+    return _ASSUMED_RADIAL(taken=taken, other=other)
+
+
+def _by_index(
+    columns: list[Column], forms: list[re.Pattern[str]], settled: Collection[Index] = ()
+) -> tuple[Columns, bool]:
+    """Index the columns that have one of these forms by (i, j), and say if they have a radius.
+
+    Several may fit an index that is `settled` by the card.
+    """
     pairs = ((column, form.fullmatch(plain(column.name))) for column in columns for form in forms)
     letters = {column: match[1] + match[2] for column, match in pairs if match}
     along = {pair[1] for pair in letters.values()}
@@ -313,9 +351,9 @@ def _by_index(columns: list[Column], forms: list[re.Pattern[str]]) -> tuple[Colu
     found: dict[Index, list[Column]] = {}
     for column, (velocity, coordinate) in ((c, tuple(pair)) for c, pair in letters.items()):
         found.setdefault((axes[velocity], axes[coordinate]), []).append(column)
-    if twice := next((own for own in found.values() if len(own) > 1), None):
+    if twice := next((own for n, own in found.items() if own[1:] and n not in settled), None):
         names = listed(column.label for column in twice)
-        raise TableError(f"{names} are the same derivative. Remove or rename one.")
+        raise TableError(f"{names} are the same derivative. Choose one under `columns`.")
     has_radius = len(along) > 1 and any(pair[1] == "r" for pair in letters.values())
     return {index: own[0] for index, own in found.items()}, has_radius
 
@@ -337,12 +375,13 @@ def _shear_rate(table: Table, name: str | None) -> Components:
     unknown = _like_a_gradient(others)
     if unknown or not rates:
         cause = f", and {_subject(unknown)} not understood as one" if unknown else ""
-        advice = selection.choices(table)
+        advice = ""
         if rates:
-            advice = f"To take the flow for a simple shear, give `gradient: {rates[0].name}`."
+            advice = f" To take the flow for a simple shear, give `gradient: {rates[0].name}`."
         raise NoColumnError(
-            f"found no velocity gradient{cause}. Name its columns dudx, dudy, … dwdz, or give an "
-            f"array of shape (rows, 3, 3) as long as the times. {advice}"
+            f"found no velocity gradient{cause}. Name its components dudx, dudy, … dwdz, as in "
+            "`columns: {dudx: HEADER, dudy: HEADER, …}`, or give an array of shape (rows, 3, 3) as "
+            f"long as the times.{advice}"
         )
     rate = selection.only(rates, "gradient")
     found = _completed({(0, 1): rate})
@@ -454,16 +493,16 @@ def _incomplete(columns: Columns, unknown: list[Column], has_radius: bool) -> st
         return (
             "in r and z, the gradient must be the four derivatives of the radial and the axial "
             f"velocity, but there are {listed(c.label for c in [*columns.values(), *unknown])}. "
-            "Name them dUr/dr, dUr/dz, dUz/dr and dUz/dz. For a flow with swirl, export the nine "
-            "Cartesian components."
+            "Name them under `columns` as dudx, dudz, dwdx and dwdz, with x and u radial, and give "
+            "`geometry: axisymmetric`. For a flow with swirl, export all nine components."
         )
     used = {axis for index in columns for axis in index}
     lacking = [index for index in _missing(columns) if set(index) <= used] or _missing(columns)
     cause = f", and {_subject(unknown)} not understood" if unknown else ""
     return (
         f"the gradient lacks {listed(map(_derivative_name, lacking))}{cause}. "
-        "Give all nine components, or "
-        "the four of a plane flow, with columns of zeros where they vanish."
+        "It needs all nine components, or the four of a plane flow. Name each, or give 0 where it "
+        f"vanishes, as in `columns: {{{_derivative_name(lacking[0])}: HEADER}}`."
     )
 
 
@@ -478,3 +517,157 @@ def _completed(columns: Columns) -> Components:
     plane = _plane(columns) if len(columns) == 4 else None
     zeros = f"took {listed(map(_derivative_name, missing))} to be zero."
     return Components(columns, plane or (0, 1, 2), remarks=(zeros,))
+
+
+BARE = (None, "-", "1")  # the units of a column that has none
+_DERIVATIVE_KEYS = {_derivative_name((i, j)): (i, j) for i in range(3) for j in range(3)}
+_AXIS_KEYS = {"position": "xyz", "velocity": "uvw"}
+_NO_TIMES = (
+    "found no column of times, nor both positions and velocities to find them from. Name them, as "
+    "in `columns: {time: HEADER}` or `columns: {x: HEADER, y: HEADER, u: HEADER, v: HEADER}`."
+)
+
+
+class PathColumns:
+    """The columns of a table that describe its paths.
+
+    `columns` and `units` are the card's, by quantity, and `order` is its key of that name.
+    """
+
+    def __init__(
+        self, table: Table, columns: Mapping[str, str], units: Mapping[str, str], order: str | None
+    ) -> None:
+        self._names, self._units, self.path = columns, units, columns.get("path")
+        clock = times(table, columns.get("time"))
+        if not (clock or all(self._vector(table, each, []) for each in _AXIS_KEYS)):
+            raise NoColumnError(_NO_TIMES)
+        self.tensor = self._components(table, order)
+        taken = [*self.tensor.columns.values(), *filter(None, [clock])]
+        self.position = self._vector(table, "position", taken)
+        self.velocity = self._vector(table, "velocity", taken)
+        # A time that never changes is that of the snapshot.
+        has_times = clock and ("time" in columns or np.diff(clock.numbers).any())
+        if self.position and self.velocity and not has_times:
+            clock = None  # the times follow from those two
+        elif clock is None:
+            raise NoColumnError(_NO_TIMES)
+        self.clock = clock
+
+    def _named(self, table: Table, keys: Iterable[str]) -> dict[str, Column]:
+        """Find the columns that the card names for any of these quantities. 0 stands for zeros."""
+        zeros = Column(0, "0", None, np.broadcast_to(0.0, len(table.lines)))
+        names = {key: str(self._names[key]) for key in keys if key in self._names}
+        found = {
+            key: replace(zeros) if name == "0" else selection.named(table, name, f"columns.{key}")
+            for key, name in names.items()
+        }
+        if len(set(found.values())) < len(found):
+            raise TableError(f"`columns` gives one column to two of {listed(found)}. Mend that.")
+        return found
+
+    def _components(self, table: Table, order: str | None) -> Components:
+        """Find the gradient. Headers such as dudy supply the components that the card does not."""
+        named = self._named(table, _DERIVATIVE_KEYS)
+        if not named:
+            return components(table, self._names.get("gradient"), order)
+        if order or "gradient" in self._names:
+            key = "order" if order else "gradient"
+            raise TableError(f"`columns` names single derivatives, so remove `{key}`.")
+        columns = {_DERIVATIVE_KEYS[key]: column for key, column in named.items()}
+        rest = [column for column in table.columns if column not in named.values()]
+        columns = _by_index(rest, _DERIVATIVES, columns)[0] | columns
+        if not _is_complete(columns):
+            raise TableError(_incomplete(columns, [], False))
+        return _completed(columns)
+
+    def _vector(self, table: Table, quantity: str, taken: list[Column]) -> Vector | None:
+        """Find the position or the velocity, in the card's units where the file has none."""
+        letters, stem = _AXIS_KEYS[quantity], self._names.get(quantity)
+        if _is_none(stem):
+            return None
+        named = {letters.index(key): c for key, c in self._named(table, letters).items()}
+        if stem is not None:
+            found = _vector(table, taken, {re.escape(plain(stem)): _VELOCITY_AXES})
+            if found is None:
+                raise NoColumnError(
+                    f"columns.{quantity}: found no components of {quoted(stem)}. Name each, as in "
+                    f"`columns: {{{letters[0]}: HEADER, {letters[1]}: HEADER}}`."
+                )
+        else:
+            found = (positions if quantity == "position" else velocities)(table, taken)
+        columns = dict(found.columns) if found else {}
+        if named:
+            # Detected columns complete those named, unless they are another vector altogether.
+            if len(named) > 1 and stem is None:
+                columns = {
+                    letters.index(plain(column.name)): column
+                    for column in selection.matching(table, f"[{letters}]")
+                }
+            used = {column.position for column in named.values()}
+            columns = {n: c for n, c in columns.items() if c.position not in used} | named
+        if not columns:
+            return None
+        columns = {
+            n: self._in_stated_unit(columns[n], quantity, letters[n]) for n in sorted(columns)
+        }
+        is_stated = not self._units.keys().isdisjoint([quantity, *letters])
+        vector = Vector(columns, bool(found and found.has_default_unit) and not is_stated)
+        return vector.with_default(table.length_unit) if quantity == "position" else vector
+
+    def _in_stated_unit(self, column: Column, quantity: str, component: str) -> Column:
+        """Give a component the unit that the card states for it, or for its whole vector."""
+        key = component if component in self._units else quantity
+        if key not in self._units:
+            return column
+        target = "m" if quantity == "position" else "m/s"
+        size = scale_to(column, target, self._units[key], f"units: {{{{{key}: {{}}}}}}")
+        amount, unit = split(self._units[key])
+        if amount is None:
+            return replace(column, unit=unit)
+        return replace(column, numbers=size * column.numbers, unit=target)
+
+    @property
+    def required(self) -> list[Column]:
+        """The columns that can have no gaps."""
+        if self.clock:
+            return [self.clock, *self.tensor.columns.values()]
+        assert self.position and self.velocity
+        parts = self.position, self.velocity, self.tensor
+        return [column for part in parts for column in part.columns.values()]
+
+    def used(self, table: Table) -> list[Column]:
+        """List every column that is read, so that a long file's others can be dropped."""
+        vectors = filter(None, [self.position, self.velocity])
+        own = [column for vector in vectors for column in vector.columns.values()]
+        return [
+            c for c in [*self.required, *own, *label_candidates(table, self.path)] if c.position
+        ]
+
+    @property
+    def is_dimensionless(self) -> bool:
+        """Whether the header of the times says that they have no unit."""
+        return bool(self.clock and self.clock.unit in BARE[1:])
+
+    def scales(self, clock: Column) -> tuple[float, Array] | None:
+        """Return the factors to s and to 1/s, or None if neither times nor gradient have units.
+
+        Each unit implies the other, but 1/ms is never assumed.
+        """
+        time_unit = self._units.get("time")
+        columns = {index: c for index, c in self.tensor.columns.items() if c.position}
+        stated = {
+            index: self._units.get(_derivative_name(index), self._units.get("gradient"))
+            for index in columns
+        }
+        has_time = time_unit is not None or clock.unit not in BARE
+        has_rates = any(stated.values()) or any(c.unit not in BARE for c in columns.values())
+        if not (has_time or has_rates):
+            return None
+        seconds = scale_to(clock, "s", time_unit, "time_unit: {}") if has_time else None
+        implied = "1/s" if seconds == 1 and not has_rates else None
+        rates = np.ones((3, 3))
+        for index, column in columns.items():
+            rates[index] = scale_to(column, "1/s", stated[index] or implied, "gradient_unit: {}")
+        if seconds is None:
+            seconds = scale_to(clock, "s", "s" if (rates == 1).all() else None, "time_unit: {}")
+        return seconds, rates

@@ -18,18 +18,13 @@ from hpcsim.errors import counted
 from hpcsim.model import Array, units
 from hpcsim.model.caveat import Caveat, Remark
 from hpcsim.model.units import factor
-from hpcsim.tables import selection
 from hpcsim.tables.path_columns import (
+    BARE,
+    PathColumns,
     Vector,
-    components,
-    label_candidates,
     labels,
-    positions,
-    times,
-    velocities,
 )
-from hpcsim.tables.selection import NoColumnError
-from hpcsim.tables.table import Column, Table, TableError, scale_to
+from hpcsim.tables.table import BETWEEN_BLOCKS, Column, Table, TableError
 
 # A step this many times as long as both its neighbours leads to another line.
 _JUMP_TO_NEXT_LINE = 3
@@ -174,11 +169,19 @@ _ALONG_THE_FLOW = 0.9
 # A step this many times as long as the three on either side leads to another line. In pitzDaily,
 # VTK's steps within a line reached 1.1 times their neighbours, and those between lines 7 or more.
 _JUMP_WITHOUT_TIMES = 4
+_ROUNDED_ANGLE = 0.02  # radians, by which rounding may turn a step
+_MOST_OFF_THE_FLOW = 0.05  # of the length of the lines
+_LEAST_ROWS = 5  # for the gradient to tell which way a line runs
+LARGEST = 1e100  # a larger number marks a gap
+GRID = (
+    "its rows are the points of a regular grid, and not the paths of particles. Give the file as "
+    "`mesh: {file: …}` in place of `protocol`, and the paths are traced for you."
+)
 
 
 def _seconds_per_unit(position: Vector, velocity: Vector) -> float | None:
-    """Return the position's unit over the velocity's in seconds, or None if neither has one."""
-    if position.unit is None and velocity.unit is None:
+    """Return the position's unit over the velocity's in seconds, or None if no header has one."""
+    if (position.unit is None or position.has_default_unit) and velocity.unit is None:
         return None
     length = units.factor(position.unit or "", "m")
     speeds = {units.convert(1.0, column.unit or "", "m/s") for column in velocity.columns.values()}
@@ -186,8 +189,9 @@ def _seconds_per_unit(position: Vector, velocity: Vector) -> float | None:
     if length is None or speed is None or speeds:
         raise TableError(
             "it has no times, and they cannot be found from positions in "
-            f"{position.unit or 'no unit'} and velocities in {velocity.unit or 'no unit'}. Put "
-            "units such as [mm] and [mm/s] in all their headers, or add a column of times."
+            f"{position.unit or 'no unit'} and velocities in {velocity.unit or 'no unit'}. Give "
+            "their units, as in `units: {position: mm, velocity: m/s}`, or name a column of times "
+            "with `columns: {time: HEADER}`."
         )
     return length / speed
 
@@ -211,7 +215,8 @@ def _times_of_travel(
     if 2 * np.count_nonzero(is_across & (lengths > 0)) > np.count_nonzero(lengths):
         raise TableError(
             "it has no times, and its rows do not follow the velocity, so they are no streamline. "
-            "Export the lines of a stream tracer, or add a column of times."
+            "If they are the points of a mesh, give the file as `mesh: {file: …}`. If the columns "
+            "were mistaken, name x, y, z and u, v, w, or the time, under `columns`."
         )
     # OpenFOAM's tracer makes runs of steps as short as its rounding, which may point anywhere.
     usual = np.median(lengths[lengths > 0]) if (lengths > 0).any() else 0.0
@@ -235,25 +240,77 @@ def _times_of_travel(
     return np.concatenate(times), starts, is_across
 
 
+def is_grid(positions: Array) -> bool:
+    """Whether the points are those of a regular grid, listed along one axis after another."""
+    if (np.count_nonzero(np.diff(positions, axis=0), axis=1) == 1).sum() <= len(positions) / 2:
+        return False
+    counts = [len(np.unique(coordinate)) for coordinate in positions.T]
+    return sorted(counts)[1] > 2 and 2 * max(counts) < len(positions)
+
+
+def _share_off_the_flow(positions: Array, velocities: Array, within: np.ndarray) -> float:
+    """Measure how much of the lines' length is in steps that no streamline would make.
+
+    Such a step is further from the direction of the flow than that turns along it. `within` marks
+    the steps that stay on one line.
+    """
+    steps = np.diff(positions, axis=0)
+    lengths = np.linalg.norm(steps, axis=1)
+    directions = velocities / np.linalg.norm(velocities, axis=1, keepdims=True)
+    angles = np.linalg.norm(np.cross(steps, directions[1:]), axis=1) / lengths
+    is_off = angles > np.linalg.norm(np.diff(directions, axis=0), axis=1) + _ROUNDED_ANGLE
+    return float(lengths[within & is_off].sum() / np.nansum(lengths[within]))
+
+
+def _ratio(found: Array, expected: Array) -> float | None:
+    """Return the factor from `found` to `expected`, or None if they are not proportional.
+
+    Both have shape (step, 3). Steps with a gap in either are passed over.
+    """
+    is_known = (abs(found) < LARGEST).all(axis=1) & (abs(expected) < LARGEST).all(axis=1)
+    found, expected = found[is_known], expected[is_known]
+    product = np.vdot(expected, found)
+    if abs(product) > _ALONG_THE_FLOW * np.linalg.norm(expected) * np.linalg.norm(found):
+        return float(product / np.vdot(found, found))
+    return None
+
+
 def _against_the_flow(times: Array, positions: Array, velocities: Array) -> bool:
     """Whether a line moves upstream as its times rise, as a backward trace may be written."""
     steps = np.diff(positions, axis=0) * np.sign(np.diff(times))[:, None]
     means = velocities[1:] + velocities[:-1]
-    most = np.linalg.norm(steps, axis=1) @ np.linalg.norm(means, axis=1)
-    return bool(np.vdot(steps, means) < -_ALONG_THE_FLOW * most)
+    most = np.nansum(np.linalg.norm(steps, axis=1) * np.linalg.norm(means, axis=1))
+    return bool(np.nansum(steps * means) < -_ALONG_THE_FLOW * most)
 
 
-def _clock_error(times: Array, velocities: Array, gradients: Array, within: np.ndarray) -> float:
+def _against_the_gradient(times: Array, positions: Array, gradients: Array) -> bool:
+    """Whether a line without velocities moves upstream, as far as its gradient tells.
+
+    In a steady flow the velocity changes by ∫G·dr, whichever way the line is followed, but
+    dr/dt changes its sign with the clock.
+    """
+    if len(times) < _LEAST_ROWS:
+        return False
+    steps = np.diff(positions, axis=0)
+    changes = np.einsum("nij,nj->ni", gradients[1:] + gradients[:-1], steps) / 2
+    found, expected = steps / np.diff(times)[:, None], np.cumsum(changes, axis=0) - changes / 2
+    ratio = _ratio(found - found.mean(axis=0), expected - expected.mean(axis=0))
+    return ratio is not None and -2 < ratio < -0.5
+
+
+def _clock_error(
+    times: Array, velocities: Array, gradients: Array, within: np.ndarray
+) -> float | None:
     """Estimate the factor by which the times are too long for du/dt = G·u.
 
-    It is 1 if the rows do not tell. `within` marks the steps that stay on one line.
+    It is None if the rows do not tell. `within` marks the steps that stay on one line.
     """
     accelerations = np.einsum("nij,nj->ni", gradients, velocities)
-    expected = ((accelerations[1:] + accelerations[:-1]) * np.diff(times)[:, None] / 2)[within]
-    found = np.diff(velocities, axis=0)[within]
-    product = np.vdot(expected, found)
-    is_alike = product > _ALONG_THE_FLOW * np.linalg.norm(expected) * np.linalg.norm(found)
-    return float(product / np.vdot(found, found)) if is_alike else 1.0
+    expected = (accelerations[1:] + accelerations[:-1]) * np.diff(times)[:, None] / 2
+    is_sound = (abs(gradients) <= LARGEST).all(axis=(1, 2))
+    within = within & is_sound[1:] & is_sound[:-1]
+    ratio = _ratio(np.diff(velocities, axis=0)[within], expected[within])
+    return ratio if ratio and ratio > 0 else None
 
 
 def _turns(senses: Array, lengths: Array, judged: np.ndarray) -> np.ndarray:
@@ -276,17 +333,16 @@ def _mean_speeds(speeds: Array) -> Array:
     return np.where(is_plain, (first + last) / 2, logarithmic)
 
 
-_BARE = (None, "-", "1")
-
 _TRACED_BACKWARDS = Caveat(
     "traced backwards",
-    "in {lines}, the positions move against the velocity as the time rises, so the times were "
-    "taken to count backwards from the first row. If that is wrong, remove the velocities.",
+    "in {lines}, the positions move against the flow as the time rises, so the times were taken "
+    "to count backwards from the first row. Give `direction: backward` if so, or `direction: "
+    "forward`.",
 )
 _ASSUMED_AXES = Caveat(
     "positions' axes assumed",
     "the positions {columns} were taken as {axes}, the plane of the gradient. If they are the "
-    "other way round, a map's directors are wrong: name the columns like those axes.",
+    "other way round, a map's directors are wrong: name them under `columns`.",
 )
 _POSITION_JUMPS = Caveat(
     "position jumps",
@@ -296,90 +352,21 @@ _POSITION_JUMPS = Caveat(
 _MISMATCHED_UNITS = Caveat(
     "units do not match",
     "the velocities change as if the times found from them were {factor:.4g} times those of "
-    "the gradient, so the positions, velocities and gradient may be in different units. Put the "
-    "units in their headers, such as [mm], [m/s] and [1/s].",
+    "the gradient, so the positions, velocities and gradient may be in different units. Give "
+    "them, as in `units: {{position: mm, velocity: m/s, gradient: 1/s}}`.",
+)
+_ASSUMED_SPEEDS = Caveat(
+    "velocities' unit assumed",
+    "the positions are in {unit}, and the velocities were taken to be in m/s. Give their unit, as "
+    "in `units: {{velocity: {unit}/s}}`.",
+)
+_OFF_THE_FLOW = Caveat(
+    "rows leave the flow",
+    "along {share:.0%} of their length the lines cross the velocity, and may be no streamlines. "
+    "If the rows are the points of a mesh, give the file as `mesh: {{file: …}}`. If they are "
+    "paths, name the column that tells them apart with `path`, or give `path: none`.",
 )
 _OTHER_UNIT = 5  # units of length differ by 10 or more
-
-
-def _no_times(table: Table) -> NoColumnError:
-    return NoColumnError(
-        "found no column of times, nor both positions and velocities to find them from. Name it "
-        f"with `time`. {selection.choices(table)}"
-    )
-
-
-class PathColumns:
-    """The columns of a table that describe its paths.
-
-    The arguments after `table` are the card's keys of those names.
-    """
-
-    def __init__(
-        self,
-        table: Table,
-        order: str | None = None,
-        path: str | None = None,
-        time: str | None = None,
-        gradient: str | None = None,
-        time_unit: str | None = None,
-        gradient_unit: str | None = None,
-    ) -> None:
-        self.path, self.time_unit, self.gradient_unit = path, time_unit, gradient_unit
-        clock = times(table, time)
-        if not (clock or (positions(table) and velocities(table))):
-            raise _no_times(table)
-        self.tensor = components(table, gradient, order)
-        taken = [*self.tensor.columns.values(), *filter(None, [clock])]
-        self.position = positions(table, taken)
-        self.velocity = velocities(table, taken)
-        # A time that never changes is that of the snapshot.
-        has_times = time or (clock and np.diff(clock.numbers).any())
-        if self.position and self.velocity and not has_times:
-            clock = None  # the times follow from those two
-        elif clock is None:
-            raise _no_times(table)
-        self.clock = clock
-
-    @property
-    def required(self) -> list[Column]:
-        """The columns that can have no gaps."""
-        if self.clock:
-            return [self.clock, *self.tensor.columns.values()]
-        assert self.position and self.velocity
-        parts = self.position, self.velocity, self.tensor
-        return [column for part in parts for column in part.columns.values()]
-
-    def used(self, table: Table) -> list[Column]:
-        """List every column that is read, so that a long file's others can be dropped."""
-        vectors = filter(None, [self.position, self.velocity])
-        own = [column for vector in vectors for column in vector.columns.values()]
-        return [*self.required, *own, *label_candidates(table, self.path)]
-
-    @property
-    def is_dimensionless(self) -> bool:
-        """Whether the header of the times says that they have no unit."""
-        return bool(self.clock and self.clock.unit in _BARE[1:])
-
-    def scales(self, clock: Column) -> tuple[float, Array] | None:
-        """Return the factors to s and to 1/s, or None if neither times nor gradient have units.
-
-        Each unit implies the other, but 1/ms is never assumed.
-        """
-        time_unit, gradient_unit = self.time_unit, self.gradient_unit
-        has_time = time_unit is not None or clock.unit not in _BARE
-        with_unit = [column for column in self.tensor.columns.values() if column.unit not in _BARE]
-        if not (has_time or with_unit or gradient_unit):
-            return None
-        seconds = scale_to(clock, "s", time_unit, "time_unit: {}") if has_time else None
-        if gradient_unit is None and not with_unit and seconds == 1:
-            gradient_unit = "1/s"
-        rates = np.ones((3, 3))
-        for index, column in self.tensor.columns.items():
-            rates[index] = scale_to(column, "1/s", gradient_unit, "gradient_unit: {}")
-        if seconds is None:
-            seconds = scale_to(clock, "s", "s" if (rates == 1).all() else None, "time_unit: {}")
-        return seconds, rates
 
 
 class PathRows:
@@ -388,16 +375,22 @@ class PathRows:
     The arrays are in the table's order. `lines` has the rows of each path, in the order of time.
     """
 
-    def __init__(self, table: Table, layout: PathColumns) -> None:
+    def __init__(self, table: Table, layout: PathColumns, direction: str | None) -> None:
         self.table, self.layout = table, layout
         self.remarks: list[Remark] = [*table.remarks, *layout.tensor.remarks]
         self.positions, self.position_unit = self._positions(layout.position)
+        self.velocities = layout.velocity.values() if layout.velocity else None
         self.labels = labels(table, layout.path)
         self.is_across = np.zeros(len(table.lines), bool)  # whether a step leaves the streamline
         may_split = self.labels is None and layout.path is None
         groups = self._groups(may_split)
         order = np.argsort(groups, kind="stable")
         starts = np.append(True, np.diff(groups[order]) != 0)
+        if may_split and not groups.any():
+            labelled = [line for line, why in table.unusable.items() if why == BETWEEN_BLOCKS]
+            starts[np.searchsorted(table.lines[:-1], labelled)] = True
+        if layout.path is None:
+            self._refuse_grid()
         if layout.clock:
             self.clock = layout.clock
             if may_split or self.labels:
@@ -406,23 +399,24 @@ class PathRows:
         else:
             self.clock, starts = self._travel_times(layout, order, starts, may_split)
         pieces = np.split(order, np.flatnonzero(starts)[1:])
-        if layout.clock and layout.velocity:
-            self._count_backwards(pieces, layout.velocity)
+        self.firsts = order[starts]
         if layout.position and len(layout.position.columns) == len(layout.tensor.plane) == 2:
             self._turn_into_plane(layout.position, layout.tensor.plane)
         scales = layout.scales(self.clock)
         self.in_seconds = scales is not None
         seconds, rates = scales or (1.0, np.ones((3, 3)))
         self.times, self.gradients = self.clock.numbers * seconds, layout.tensor.values(rates)
+        if layout.clock and direction != "forward":
+            self._count_backwards(pieces, direction == "backward")
+        elif not layout.clock:
+            self._check_travel_times(order, starts)
 
         lines = _lines_of(pieces, groups, self.times, self._seed)
         if not may_split or groups.any():
             lines = _one_for_each_name(lines)
         self.names = self._names(lines, groups)
         self.lines = self._without_repeats([line.rows for line in lines])
-        if not layout.clock and layout.velocity:
-            self._check_travel_times(layout.velocity, order, starts)
-        elif may_split and self.positions is not None:
+        if layout.clock and may_split and self.positions is not None:
             self._check_for_jumps(self.positions)
         if joined := sum(line.is_joined for line in lines):
             self.remarks.append(f"joined the two halves of {counted(joined, 'line')} at the seed.")
@@ -439,18 +433,41 @@ class PathRows:
                 self.remarks.append(f"left out the positions: {column.label} has another unit.")
                 return None, None
             values[:, axis] *= scale
-        return values, None if vector.unit in _BARE else vector.unit
+        return values, None if vector.unit in BARE else vector.unit
 
-    def _count_backwards(self, pieces: list[np.ndarray], velocity: Vector) -> None:
-        """Mirror the times of each piece that runs upstream."""
-        if self.positions is None:
+    def _refuse_grid(self) -> None:
+        """Refuse a regular grid, unless its rows are streamlines, as in a straight channel."""
+        if self.positions is None or self.velocities is None or not is_grid(self.positions):
             return
-        times, velocities, count = self.clock.numbers.copy(), velocity.values(), 0
+        clock = self.layout.clock
+        if clock and _probe_indices(clock.numbers, self.positions) is not None:
+            return
+        is_moved = np.diff(self.positions, axis=0) != 0
+        along = np.argmax(is_moved.sum(axis=0))
+        speeds = np.nanmax(abs(self.velocities), axis=0)
+        if np.delete(speeds, along).max() > _ROUNDED_ANGLE / 2 * speeds[along]:
+            raise TableError(GRID)
+
+    def _count_backwards(self, pieces: list[np.ndarray], is_stated: bool) -> None:
+        """Mirror the times of each piece that runs upstream, or that the card says does."""
+        velocities, clock, count = self.velocities, self.clock.numbers.copy(), 0
         for rows in pieces:
-            if _against_the_flow(times[rows], self.positions[rows], velocities[rows]):
-                times[rows], count = 2 * times[rows[0]] - times[rows], count + 1
+            times = self.times[rows]
+            if is_stated or self.positions is None:
+                is_backward = is_stated and times[-1] > times[0]
+            elif velocities is not None:
+                is_backward = _against_the_flow(times, self.positions[rows], velocities[rows])
+            else:
+                is_backward = _against_the_gradient(
+                    times, self.positions[rows], self.gradients[rows]
+                )
+            if is_backward:
+                self.times[rows] = 2 * times[0] - times
+                clock[rows] = 2 * clock[rows[0]] - clock[rows]
+                count += 1
         if count:
-            self.clock = replace(self.clock, numbers=times)
+            self.clock = replace(self.clock, numbers=clock)
+        if count and not is_stated:
             self.remarks.append(_TRACED_BACKWARDS(lines=counted(count, "line")))
 
     def _turn_into_plane(self, position: Vector, plane: tuple[int, ...]) -> None:
@@ -463,6 +480,9 @@ class PathRows:
         axes = sorted(position.columns, key=lambda axis: position.columns[axis].position)
         values, self.positions = self.positions[:, axes], np.zeros_like(self.positions)
         self.positions[:, plane] = values
+        if self.velocities is not None:
+            values, self.velocities = self.velocities[:, axes], np.zeros_like(self.velocities)
+            self.velocities[:, plane] = values
         labels = " and ".join(position.columns[axis].label for axis in axes)
         names = " and ".join("xyz"[axis] for axis in plane)
         self.remarks.append(_ASSUMED_AXES(columns=labels, axes=names))
@@ -481,23 +501,42 @@ class PathRows:
         self, layout: PathColumns, order: np.ndarray, starts: np.ndarray, may_split: bool
     ) -> tuple[Column, np.ndarray]:
         """Make a column of times from positions and velocities, and mark where lines start."""
-        assert layout.position and layout.velocity
+        assert layout.position and layout.velocity and self.velocities is not None
         seconds = _seconds_per_unit(layout.position, layout.velocity)
         if self.positions is None:
-            raise TableError("it has no times, and its positions have different units. Give one.")
+            raise TableError(
+                "it has no times, and its positions have different units. Give `units`."
+            )
         times = np.empty(len(order))
         times[order], starts, self.is_across[order] = _times_of_travel(
-            self.positions[order], layout.velocity.values()[order], starts, may_split
+            self.positions[order], self.velocities[order], starts, may_split
         )
         self.remarks.append("found the times from positions and velocities, as in a steady flow.")
         clock = Column(0, "the time of travel", None, times)
         return replace(clock, unit="s", numbers=seconds * times) if seconds else clock, starts
 
-    def _check_travel_times(self, velocity: Vector, order: np.ndarray, starts: np.ndarray) -> None:
-        """Warn if the times of travel disagree with the gradient, as with mixed units."""
-        arrays = self.times[order], velocity.values()[order], self.gradients[order]
-        error = _clock_error(*arrays, ~starts[1:])
-        if max(error, 1 / error) > _OTHER_UNIT:
+    def _check_travel_times(self, order: np.ndarray, starts: np.ndarray) -> None:
+        """Warn if the lines leave the flow, or if the times of travel disagree with the gradient.
+
+        Beside a unit of length from the preamble, bare velocities may be in that unit or in m/s.
+        The gradient tells which.
+        """
+        position, velocity = self.layout.position, self.layout.velocity
+        assert position and velocity and self.positions is not None and self.velocities is not None
+        velocities, within = self.velocities[order], ~starts[1:]
+        share = _share_off_the_flow(self.positions[order], velocities, within)
+        if share > _MOST_OFF_THE_FLOW and self.layout.path is None:
+            self.remarks.append(_OFF_THE_FLOW(share=share))
+        error = _clock_error(self.times[order], velocities, self.gradients[order], within)
+        metres = factor(position.unit or "", "m") or 1.0
+        if velocity.unit is None and metres != 1:
+            if error is None:
+                self.times *= metres
+                self.remarks.append(_ASSUMED_SPEEDS(unit=position.unit))
+            elif abs(np.log(error * metres)) < abs(np.log(error)):
+                self.times, error = self.times * metres, error * metres
+                self.remarks.append("took the velocities to be in m/s, which suits the gradient.")
+        if error and max(error, 1 / error) > _OTHER_UNIT:
             self.remarks.append(_MISMATCHED_UNITS(factor=float(f"{error:.2g}")))
 
     def _check_for_jumps(self, positions: Array) -> None:

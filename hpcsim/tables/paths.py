@@ -10,7 +10,7 @@ strain of an axisymmetric flow, or a reason to refuse. A path is judged as a who
 1.2 %, while single rows at the inlet had over 100 %.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -19,8 +19,9 @@ import numpy as np
 from hpcsim.model import Array
 from hpcsim.model.caveat import Caveat, Remark
 from hpcsim.tables import selection
-from hpcsim.tables.path_rows import PathColumns, PathRows
-from hpcsim.tables.table import Source, Table, TableError, listed, quoted
+from hpcsim.tables.path_columns import PathColumns, positions
+from hpcsim.tables.path_rows import GRID, LARGEST, PathRows, is_grid
+from hpcsim.tables.table import BETWEEN_BLOCKS, OF_TEXT, Source, Table, TableError, listed, quoted
 
 MAX_TRACE = 0.05
 
@@ -57,36 +58,55 @@ class Gradients:
 
 
 def gradients(
-    source: Source, geometry: str | None = None, max_trace: float = MAX_TRACE, **keys: str
+    source: Source,
+    geometry: str | None = None,
+    max_trace: float = MAX_TRACE,
+    order: str | None = None,
+    direction: str | None = None,
+    columns: Mapping[str, str] | None = None,
+    units: Mapping[str, str] | None = None,
+    **keys: str,
 ) -> Gradients:
-    """Read the paths in a table. Each argument is the card's key of that name."""
+    """Read the paths in a table. Each argument is the card's key of that name.
+
+    The other `keys` are short for entries of `columns` and `units`, as `time` and `time_unit` are.
+    """
+    names, stated = dict(columns or {}), dict(units or {})
+    for key, value in keys.items():
+        (stated if key.endswith("_unit") else names)[key.removesuffix("_unit")] = value
     paths: list[Path] = []
     skipped: dict[str | None, str] = {}
     remarks: list[Remark] = []
     timed = set()
 
     def layout_of(table: Table) -> PathColumns:
-        return PathColumns(table, **keys)
+        try:
+            return PathColumns(table, names, stated, order)
+        except selection.NoColumnError as error:
+            if (position := positions(table)) and is_grid(position.values()):
+                raise selection.NoColumnError(f"{GRID} As a table of paths, {error}") from None
+            raise
 
     with source.blamed(), np.errstate(all="ignore"):
         picked = selection.pick(source, layout_of, lambda table: layout_of(table).used(table))
         unique = len({table.name for table, _ in picked} - {""}) == len(picked)
         for table, layout in picked:
-            rows = PathRows(table, layout)
+            with selection.showing(table):
+                rows = PathRows(table, layout, direction)
+                found, reasons = _paths(rows, geometry, max_trace)
             timed.add(rows.in_seconds)
             stem = None
             if len(picked) > 1:
                 stem = table.name if unique else str(table.number)
-            names = ["/".join(filter(None, (stem, name))) or None for name in rows.names]
-            found, reasons = _paths(rows, geometry, max_trace)
+            titles = ["/".join(filter(None, (stem, name))) or None for name in rows.names]
             remarks += rows.remarks
-            paths += [replace(path, name=names[index]) for index, path in found.items()]
-            skipped |= {names[index]: reason for index, reason in sorted(reasons.items())}
+            paths += [replace(path, name=titles[index]) for index, path in found.items()]
+            skipped |= {titles[index]: reason for index, reason in sorted(reasons.items())}
         if len(timed) > 1:
             raise TableError("some tables have units and others none. Give `time_unit`.")
         if not paths:
             count = f"none of its {len(skipped)} paths can be used. " if len(skipped) > 1 else ""
-            raise TableError(count + _reasons(skipped))
+            raise TableError(f"{count}{_reasons(skipped)} {selection.choices(table)}")
     if skipped:
         total, shown = len(skipped) + len(paths), listed(map(quoted, skipped))
         why = _reasons(skipped)
@@ -126,6 +146,8 @@ def _paths(
     flow = _Divergence(times, values, positions, bounds[:-1], lambda row: table.place(order[row]))
     if not geometry:
         geometry = "axisymmetric" if tensor.has_radius else None
+    if tensor.doubt_of_axes and not flow.follows_the_radius((0, 2)):
+        rows.remarks.append(tensor.doubt_of_axes)
     plane = flow.settle(geometry, limit, rows.remarks) or tensor.plane
 
     shares, traces = flow.shares(), flow.traces
@@ -152,12 +174,20 @@ def _paths(
 
 
 _NO_GAPS = "A history can have no gaps: fill it in, or remove the row to interpolate across it."
-_LARGEST = 1e100
 
 
-def _broken_lines(table: Table) -> dict[int, int]:
-    """Map the line of a row to an unusable line: its own, or one after it that is no row."""
-    broken = sorted(table.unusable, reverse=True)
+def _broken_lines(rows: PathRows) -> dict[int, int]:
+    """Map the line of a row to an unusable line: its own, or one after it that is no row.
+
+    Text that labels a block, or that stands just before a path's first row, breaks nothing.
+    """
+    table, firsts = rows.table, set(rows.firsts.tolist()) - {0}
+    broken = [
+        line
+        for line, why in sorted(table.unusable.items(), reverse=True)
+        if why != BETWEEN_BLOCKS
+        if why != OF_TEXT or np.searchsorted(table.lines, line) not in firsts
+    ]
     lines = np.unique(table.lines) if broken else table.lines
     owners = lines[np.maximum(np.searchsorted(lines, broken, side="right") - 1, 0)]
     return dict(zip(owners.tolist(), broken, strict=True))
@@ -165,12 +195,12 @@ def _broken_lines(table: Table) -> dict[int, int]:
 
 def _faults(rows: PathRows) -> dict[int, str]:
     """Find the first fault of each path that has any, by the index of the path."""
-    broken = _broken_lines(rows.table)
+    broken = _broken_lines(rows)
     is_bad = rows.is_across | np.isin(rows.table.lines, list(broken))
     if rows.labels:
         is_bad |= rows.labels.lacking
     for column in rows.layout.required:
-        is_bad |= ~(abs(column.numbers) <= _LARGEST)
+        is_bad |= ~(abs(column.numbers) <= LARGEST)
     reasons = {}
     for index, own in enumerate(rows.lines):
         bad = own[is_bad[own]]
@@ -192,11 +222,12 @@ def _fault_of_row(rows: PathRows, row: int, broken: dict[int, int]) -> str:
             text = None if column.texts is None else column.texts[row]
             found = "no number" if text is None else f"{quoted(text)} in place of a number"
             return f"{place}: {column.label} has {found}. {_NO_GAPS}"
-        if abs(column.numbers[row]) > _LARGEST:
+        if abs(column.numbers[row]) > LARGEST:
             return f"{place}: {column.label} is above 1e100, and may mark a gap. {_NO_GAPS}"
     return (
         f"{place}: the step to this row does not follow the velocity, so its time cannot be "
-        "found. Sort the rows along the streamline, or add a column of times."
+        "found. Sort the rows along the streamline, name the column that tells paths apart with "
+        "`path`, or that of the times with `time`."
     )
 
 
@@ -231,7 +262,8 @@ _TAKEN_AS_PLANAR = Caveat(
 _DOUBTFUL_HOOP_STRAIN = Caveat(
     "doubtful hoop strain",
     "the hoop strain was found from the trace, but it is not the rate at which the paths leave an "
-    "axis through the origin. Check `geometry`, and the gradient's columns.",
+    "axis through the origin. Check `geometry`, and which velocity is radial: `columns` names "
+    "each derivative.",
 )
 
 
@@ -291,7 +323,7 @@ class _Divergence:
         ends = (extreme.reduceat(sums, self.firsts) for extreme in (np.maximum, np.minimum))
         return np.maximum(*(abs(end - sums[self.firsts]) for end in ends))
 
-    def _follows_the_radius(self, plane: tuple[int, ...]) -> bool | None:
+    def follows_the_radius(self, plane: tuple[int, ...]) -> bool | None:
         """Whether tr G = −d(ln r)/dt for a coordinate r, or None if the positions cannot tell."""
         if self.positions is None:
             return None
@@ -341,7 +373,7 @@ class _Divergence:
         if geometry is None:
             remarks += self._ask_if_axisymmetric(plane, limit)
         elif geometry == "axisymmetric":
-            if self._follows_the_radius(plane) is False and np.median(self.shares()) > limit:
+            if self.follows_the_radius(plane) is False and np.median(self.shares()) > limit:
                 remarks.append(_DOUBTFUL_HOOP_STRAIN)
             self.gradients[:, normal, normal] -= self.traces
             remarks.append(f"found the hoop strain, along {'xyz'[normal]}, from the trace.")
@@ -349,7 +381,7 @@ class _Divergence:
 
     def _ask_if_axisymmetric(self, plane: tuple[int, ...], limit: float) -> list[Caveat]:
         """Refuse, or warn of, a plane gradient whose trace looks like a missing hoop strain."""
-        follows = self._follows_the_radius(plane)
+        follows = self.follows_the_radius(plane)
         if follows:
             raise TableError(
                 "the gradient has a trace that follows the distance from an axis, as that of an "

@@ -2,8 +2,10 @@
 
 import math
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
+from itertools import takewhile
 from typing import Any, TypeVar
 
 import numpy as np
@@ -24,6 +26,17 @@ class NoColumnError(TableError):
 def choices(table: Table) -> str:
     """List a table's columns in a sentence, for an error message."""
     return f"The columns are {listed((column.label for column in table.columns), 60)}."
+
+
+@contextmanager
+def showing(table: Table) -> Iterator[None]:
+    """Make any `TableError` in the block list the table's columns."""
+    try:
+        yield
+    except TableError as error:
+        if choices(table) in str(error):
+            raise
+        raise type(error)(f"{error} {choices(table)}") from None
 
 
 def named(table: Table, name: Any, key: str) -> Column:
@@ -67,10 +80,12 @@ def pick(
     where = source.where or {}
     if not isinstance(where, Mapping):
         raise TableError("where: give a column and its value, such as {Sample: A}.")
-    tables = files.read(
-        source,
-        needs and (lambda table: [*needs(table), *(named(table, n, "where") for n in where)]),
-    )
+
+    def all_needs(table: Table) -> list[Column]:
+        assert needs
+        return [*_looked_at(table, needs)[1], *(_condition(table, name) for name in where)]
+
+    tables = files.read(source, needs and all_needs)
     wanted = source.block if isinstance(source.block, list | tuple) else [source.block]
     everything = source.block is None or str(source.block).lower() == "all"
     groups = [tables] if everything else [_called(tables, name) for name in wanted]
@@ -79,8 +94,7 @@ def pick(
         fitting, misses = [], []
         for table in group:
             try:
-                rows = _filtered(table, where)
-                fitting.append((rows, look(rows)))
+                fitting.append(_looked_at(_filtered(table, where), look))
             except NoColumnError as miss:
                 misses.append((len(table.lines) * len(table.columns), table, miss))
         if not fitting:
@@ -95,6 +109,31 @@ def pick(
             )
         picked += fitting
     return picked
+
+
+def _looked_at(table: Table, look: Callable[[Table], T]) -> tuple[Table, T]:
+    """Apply `look` to a table or, if it finds nothing, to the table without its names' prefix."""
+    with showing(table):
+        try:
+            return table, look(table)
+        except NoColumnError:
+            if (bare := _without_prefix(table)) is None:
+                raise
+        return bare, look(bare)
+
+
+def _without_prefix(table: Table) -> Table | None:
+    """Drop the words with which all names begin, as in `Track: Time`, or give None if none."""
+    names = [column.name for column in table.columns if column.name]
+    alike = takewhile(lambda letters: len(set(letters)) == 1, zip(*names, strict=False))
+    prefix = "".join(letters[0] for letters in alike)
+    # The prefix must end where a word does.
+    if not all(name[len(prefix) :][:1].isupper() for name in names):
+        prefix = re.sub(r"[^\W_]+$", "", prefix)
+    if not prefix or len(names) < 2:
+        return None
+    columns = (replace(column, name=column.name[len(prefix) :]) for column in table.columns)
+    return replace(table, columns=tuple(columns))
 
 
 def _summary(table: Table) -> str:
@@ -117,11 +156,18 @@ def _called(tables: Sequence[Table], name: Any) -> Sequence[Table]:
     return found
 
 
+def _condition(table: Table, name: str) -> Column:
+    """Find the column that `where` names. Unless one is called so, `line` is each row's place."""
+    if name in ("line", "row") and not matching(table, name, numeric=False):
+        return Column(0, name, None, table.lines.astype(float))
+    return named(table, name, "where")
+
+
 def _filtered(table: Table, where: Mapping[str, Any]) -> Table:
     """Keep the rows that meet every condition of `where`."""
     keep = np.ones(len(table.lines), bool)
     for name, wanted in where.items():
-        column = named(table, name, "where")
+        column = _condition(table, name)
         if isinstance(wanted, Mapping):
             keep &= _within(column, wanted)
         else:

@@ -1,5 +1,6 @@
 """Measured particle sizes, from a table with one row for each particle or from a histogram."""
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,9 +22,22 @@ _OTHER_DIMENSION = Caveat(
     "numbers as {dimension}s.",
 )
 
+_BOUNDING_BOX = Caveat(
+    "size may be of a bounding box",
+    "{column} is taken as the particles' {dimension}, but with {other} it may be the box around "
+    "each in an image. Name the right one with `column`. {choices}",
+)
+_UNEQUAL_TABLES = Caveat(
+    "histograms of unequal weight",
+    "the histograms of several tables are added up, and their totals differ by a factor of "
+    "{factor:.3g}, so they do not count equally. If they are not parts of one sample, pick one "
+    "with `block`.",
+)
+
 _SIZE = "|".join(["(?:particle)?size|bins?|(?:bin)?cent(?:er|re)", histograms.LOWER_EDGE])
 _DIMENSIONS = {"length", "diameter", "width", "thickness", "radius"}
 _SIZE_WORDS = {"size", "sizes", "class", "classes", "bin"}
+_EQUAL_TOTALS = 1.05
 _STATISTICS = {"error", "err", "sd", "std", "stdev", "deviation", "uncertainty", "sigma"}
 
 
@@ -50,6 +64,7 @@ def sizes(
     heights: str | None = None,
     by: str | None = None,
     dimension: str = "length",
+    edge: str | None = None,
 ) -> Sizes:
     """Read the sizes in a table. Each argument but `dimension` is the card's key of that name."""
 
@@ -59,40 +74,54 @@ def sizes(
         own = None if is_list else selection.named(table, weights, "weights")
         size = _size_column(table, column, dimension)
         if weights is None:
-            own = _heights_column(table, size, heights, by)
+            own = _heights_column(table, size, heights, by, bool(heights or edge))
         return size, own
 
-    parts, rows, bases = [], [], set()
+    def read(table: Table, size: Column, own: Column | None) -> None:
+        numeric = histograms.as_numbers(size)
+        keep, skipped = selection.usable(table, [numeric, *filter(None, [own])])
+        remarks.extend([*skipped, *_about_column(size, column, dimension, own is None)])
+        used, values, shares = table.take(keep), numeric.numbers[keep], np.ones(keep.sum())
+        if own is not None:
+            found = histograms.read(table, size, own, keep, heights, by, edge)
+            values, shares = found.middles, found.shares
+            remarks.extend(found.remarks)
+            bases.add(found.by_volume)
+        elif heights or edge:
+            raise TableError(
+                f"`{'heights' if heights else 'edge'}` describes a histogram. Name the column of "
+                "its heights with `weights`, or remove the key."
+            )
+        elif weights is None and (others := _possible_heights(table, size)):
+            remarks.append(_ASSUMED_LIST(columns=listed(each.label for each in others)))
+        if column is None and (other := _other_side_of_box(table, size)):
+            labels = {"column": size.label, "other": other.label}
+            choices = selection.choices(table)
+            remarks.append(_BOUNDING_BOX(**labels, dimension=dimension, choices=choices))
+        if (wrong := np.flatnonzero((values <= 0) & (shares > 0))).size:
+            raise TableError(
+                f"{used.place(wrong[0])}: {size.label} is {values[wrong[0]]:g}, but a size "
+                "must be positive. Remove the row, or leave it out with `where`."
+            )
+        stated = unit or (None if size.unit else table.length_unit)
+        values = values * scale_to(size, "m", stated, "unit: {}")
+        parts.append(np.array([values, shares])[:, shares > 0])
+        rows.extend((table.number, line) for line in used.lines[shares > 0].tolist())
+
+    parts: list[Array] = []
+    rows: list[tuple[int, int]] = []
+    bases: set[bool | None] = set()
     remarks: list[Remark] = []
     with source.blamed():
         for table, (size, own) in selection.pick(source, look):
-            numeric = histograms.as_numbers(size)
-            keep, skipped = selection.usable(table, [numeric, *filter(None, [own])])
-            remarks += [*skipped, *_about_column(size, column, dimension, own is None)]
-            used, values, shares = table.take(keep), numeric.numbers[keep], np.ones(keep.sum())
-            if own is not None:
-                found = histograms.read(table, size, own, keep, heights, by)
-                values, shares = found.middles, found.shares
-                remarks += found.remarks
-                bases.add(found.by_volume)
-            elif heights is not None:
-                raise TableError(
-                    "`heights` describes a histogram. Name the column of its heights with "
-                    f"`weights`, or remove the key. {selection.choices(table)}"
-                )
-            elif weights is None and (others := _possible_heights(table, size)):
-                remarks.append(_ASSUMED_LIST(columns=listed(each.label for each in others)))
-            if (wrong := np.flatnonzero((values <= 0) & (shares > 0))).size:
-                raise TableError(
-                    f"{used.place(wrong[0])}: {size.label} is {values[wrong[0]]:g}, but a size "
-                    "must be positive. Remove the row, or leave it out with `where`."
-                )
-            values = values * scale_to(size, "m", unit, "unit: {}")
-            parts.append(np.array([values, shares])[:, shares > 0])
-            rows += [(table.number, line) for line in used.lines[shares > 0].tolist()]
+            with selection.showing(table):
+                read(table, size, own)
         if len({bool(basis) for basis in bases}) > 1:
             raise TableError("some tables are by number and others by volume. Pick with `block`.")
     values, shares = np.concatenate(parts, axis=1)
+    totals = [part[1].sum() for part in parts]
+    if (shares % 1).any() and max(totals) > _EQUAL_TOTALS * min(totals):  # counts do add up
+        remarks.append(_UNEQUAL_TABLES(factor=max(totals) / min(totals)))
     if bases:
         by_volume = next(iter(bases))
     elif by:
@@ -148,7 +177,7 @@ def _described_as(table: Table, dimension: str) -> list[Column]:
         signs = bool(own & {dimension, *_SIZE_WORDS}), _is_length(column)
         if own & (_STATISTICS | _DIMENSIONS - {dimension}) or _are_heights(column, True):
             return False
-        is_axis = has_heights and histograms.is_sorted(histograms.as_numbers(column))
+        is_axis = has_heights and _restarts(table, column) == []
         return any(signs) if is_axis else all(signs)
 
     return [*filter(fits, table.columns)]
@@ -163,6 +192,32 @@ def _about_column(size: Column, name: str | None, dimension: str, is_list: bool)
     if is_list and name is None and plain(size.name) not in ("", dimension, f"{dimension}s"):
         return [f"took the {dimension} from {size.label}."]
     return []
+
+
+def _other_side_of_box(table: Table, size: Column) -> Column | None:
+    """Find the height that goes with a width, if the two may be the sides of a bounding box.
+
+    They are the particle's own only beside a length that is not the box's diagonal.
+    """
+    name = plain(size.name)
+    heights = selection.matching(table, re.escape(name.replace("width", "height")))
+    if "width" not in name or not heights:
+        return None
+    width, height = size.numbers, heights[0].numbers
+    lengths = [c for c in table.columns if "length" in words(c.name) and c.is_numeric]
+    if not lengths:
+        return heights[0]
+    is_diagonal = abs(np.hypot(width, height) - lengths[0].numbers) < 0.15 * lengths[0].numbers
+    return heights[0] if is_diagonal.mean() > 0.5 and (height > width).any() else None
+
+
+def _restarts(table: Table, size: Column, beside: Column | None = None) -> list[int] | None:
+    """Apply `histograms.restarts` to the usable rows that have a number `beside` the size."""
+    sizes = histograms.as_numbers(size).numbers
+    keep = ~np.isin(table.lines, list(table.unusable)) & ~np.isnan(sizes)
+    if beside and beside.is_numeric:
+        keep &= ~np.isnan(beside.numbers)
+    return histograms.restarts(sizes[keep])
 
 
 def _are_heights(column: Column, sizes_are_sorted: bool) -> bool:
@@ -184,21 +239,26 @@ def _are_heights(column: Column, sizes_are_sorted: bool) -> bool:
 
 def _possible_heights(table: Table, size: Column) -> list[Column]:
     """List the columns that could make a histogram, although their headers do not settle it."""
-    if len(table.lines) < 2 or not histograms.is_sorted(histograms.as_numbers(size)):
-        return [
-            c for c in table.columns if histograms.height_header(c).says("heights", "cumulative")
-        ]
-    return [
-        column
-        for column in table.columns
-        if column is not size and column.is_numeric and not _is_length(column)
-        if not _numbers_the_rows(column) or _are_heights(column, False)
-    ]
+
+    def is_possible(column: Column) -> bool:
+        if column.numbers.size < 2 or _restarts(table, size, column) is None:
+            return histograms.height_header(column).says("heights", "cumulative")
+        if column is size or not column.is_numeric or _is_length(column):
+            return False
+        is_filled = np.count_nonzero(~np.isnan(column.numbers)) > 1
+        return is_filled and (not _numbers_the_rows(column) or _are_heights(column, False))
+
+    return [*filter(is_possible, table.columns)]
 
 
-def _heights_column(table: Table, size: Column, kind: str | None, by: str | None) -> Column | None:
-    """Find the column of a histogram's heights, or None if each row is one particle."""
-    is_sorted = histograms.is_sorted(histograms.as_numbers(size))
+def _heights_column(
+    table: Table, size: Column, kind: str | None, by: str | None, is_histogram: bool
+) -> Column | None:
+    """Find the column of a histogram's heights, or None if each row is one particle.
+
+    `is_histogram` is whether the card has keys that only a histogram can have.
+    """
+    is_sorted = _restarts(table, size) == []
     others = [c for c in table.columns if c is not size and (c.is_numeric or is_sorted)]
     found = [c for c in others if _are_heights(c, is_sorted) and not _numbers_the_rows(c)]
 
@@ -222,12 +282,11 @@ def _heights_column(table: Table, size: Column, kind: str | None, by: str | None
         best = min(map(rank, found))
         return selection.only([column for column in found if rank(column) == best], "weights")
     possible = _possible_heights(table, size)
-    if kind is not None and len(possible) == 1:
+    if is_histogram and len(possible) == 1:
         return possible[0]
     if is_sorted and len(table.lines) > 3 and not all(map(_numbers_the_rows, possible)):
         raise TableError(
             f"{size.label} is in order, so this may be a histogram. Name the column of its heights "
-            f"with `weights`, or give `weights: none` if each row is one particle. "
-            + selection.choices(table)
+            f"with `weights`, or give `weights: none` if each row is one particle."
         )
     return None

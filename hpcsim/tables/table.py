@@ -28,6 +28,9 @@ MAX_TABLES = 2_000
 MAX_BYTES = 100_000_000
 MAX_CELLS = 10_000_000
 
+# Why a line within a table is unusable. The second kind labels the block of rows under it.
+OF_TEXT, BETWEEN_BLOCKS = "of text", "of text between blocks"
+
 
 class TableError(Exception):
     """A fault in a table, with its remedy. `Source.blamed` puts the file's name in front."""
@@ -114,7 +117,7 @@ class Column:
     unit: str | None
     numbers: Array  # NaN where a cell is empty or text
     texts: np.ndarray | None = None  # objects: the text of such cells, and None elsewhere
-    header: str = ""  # the name as written, with any unit that was part of it
+    header: str = ""  # the name as written, with any unit or prefix that was part of it
 
     @property
     def label(self) -> str:
@@ -157,6 +160,7 @@ class Table:
     unusable: Mapping[int, str] = field(default_factory=dict)
     remarks: tuple[Remark, ...] = ()
     number: int = 1  # within its file
+    length_unit: str | None = None  # from the preamble, for lengths whose header gives none
 
     @property
     def label(self) -> str:
@@ -198,16 +202,16 @@ _WORDS = (
 )
 _FACTOR = rf"(?:{_PREFIXED}|{_WORDS})(?:(?:\^|\*\*)?[({{]?[-−⁻]?[123¹²³][)}}]?)?"
 _UNIT = rf"(?:1 ?/ ?|per[ _])?{_FACTOR}(?:(?: ?[/*·⋅∙.×-] ?|[ _]){_FACTOR}){{0,3}}"
-_IS_UNIT = re.compile(rf"{_UNIT}|[-1]")
+_IS_UNIT = re.compile(rf"/?{_UNIT}|[-1]")
 _BRACKETED = re.compile(r"\[([^\[\]]*)\]|\(([^()]*)\)|\{([^{}]*)\}")
 _LONGEST = 200
 # After a space or underscore, these are more likely a subscript than a unit.
 _SUBSCRIPT = re.compile(r"[a-zA-Z]\d?|min")
 _TIME = re.compile(r"t|.*time", re.IGNORECASE)
 _FORMS = (
-    re.compile(r"(.+?) ?\[(?![\d, ]+\])([^\[\]]*)\]"),
+    re.compile(r"(.+?) ?\[(?![\d, ]+\]|[xyzXYZijk]\])([^\[\]]*)\]"),
     re.compile(r"(.+?) \[(1)\]"),
-    re.compile(rf"(.+?) ?\(({_UNIT}|-)\)"),
+    re.compile(rf"(.+?) ?\((/?{_UNIT}|-)\)"),
     re.compile(rf"([^a-z]+?) ?\((?=[^a-z]+$)((?i:{_UNIT}))\)"),  # all in capitals
     re.compile(rf"(.+?)(?:, ?| (?:in|en|em) | ?(?<![ _]1)/ ?)({_UNIT})"),
 )
@@ -254,6 +258,7 @@ def plain(name: str) -> str:
 _USUAL = {
     "m": ["nm", "um"],
     "s": ["s", "ms"],
+    "m/s": ["m/s", "mm/s"],
     "Pa s": ["Pa s", "mPa s"],
     "rad/s": ["Hz", "rad/s"],
     "deg": ["deg", "rad"],

@@ -92,7 +92,7 @@ def test_a_histogram(read):
     ],
 )
 def test_a_histogram_is_told_with_its_means(read, header, sizes, means):
-    Path("a.csv").write_text(f"Size (nm),{header}\n100,50\n300,50\n")
+    Path("a.csv").write_text(f"Mid size (nm),{header}\n100,50\n300,50\n")
     study = read(f"particle: {{{sizes}}}\n{SOLVENT}")
     assert any(means in note for note in study.notes) and not study.warnings
 

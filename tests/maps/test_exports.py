@@ -395,13 +395,42 @@ def test_the_lines_of_vtks_own_tracer(traced, tmp_path, name):
         assert abs(path.gradients - [[2, 3, 0], [0, -2, 0], [0, 0, 0]]).max() < 1e-5
 
 
+@pytest.mark.parametrize("name", ["lines.vtu", "lines.vtk", "steps.vtu", "lines.vtm"])
+def test_line_cells_in_any_type_of_vtk_file(traced, tmp_path, name):
+    from vtkmodules import vtkFiltersCore, vtkFiltersGeneral, vtkIOLegacy, vtkIOXML
+
+    def through(vtk_filter, data):
+        vtk_filter.SetInputDataObject(data)
+        vtk_filter.Update()
+        return vtk_filter.GetOutputDataObject(0)
+
+    data = traced
+    if name == "steps.vtu":  # each step is a cell of its own
+        data = through(vtkFiltersCore.vtkTriangleFilter(), data)
+        data.GetCellData().RemoveArray("SeedIds")
+    data, writer = through(vtkFiltersCore.vtkAppendFilter(), data), None
+    if name == "lines.vtm":
+        data = through(vtkFiltersGeneral.vtkMultiBlockDataGroupFilter(), data)
+        writer = vtkIOXML.vtkXMLMultiBlockDataWriter()
+    elif name == "lines.vtk":
+        writer = vtkIOLegacy.vtkUnstructuredGridWriter()
+    writer = writer or vtkIOXML.vtkXMLUnstructuredGridWriter()
+    writer.SetInputData(data)
+    writer.SetFileName(str(tmp_path / name))
+    writer.Write()
+    found = tables.gradients(tables.Source(tmp_path / name))
+    expected = tables.gradients(saved(traced, tmp_path / "lines.vtp"))
+    assert not warnings(found)
+    for path, own in zip(found.paths, expected.paths, strict=True):
+        assert path.times == pytest.approx(own.times, abs=1e-9)
+        assert path.positions == pytest.approx(own.positions, abs=1e-4)
+
+
 def test_a_vtk_file_that_cannot_be_read_says_why(traced, tmp_path, monkeypatch, capfd):
     saved(traced, tmp_path / "lines.vtp")
     whole = (tmp_path / "lines.vtp").read_bytes()
-    for cause, content in {
-        "cut short": whole[: len(whole) // 2],
-        "stream tracer": whole.replace(b"PolyData", b"UnstructuredGrid"),
-    }.items():
+    grid = b"# vtk DataFile Version 3.0\n\nASCII\nDATASET STRUCTURED_POINTS\nDIMENSIONS 3 3 2\n"
+    for cause, content in {"cut short": whole[: len(whole) // 2], "mesh": grid}.items():
         (tmp_path / f"{cause}.vtp").write_bytes(content)
         with pytest.raises(InputError, match=f"{cause}.vtp: .*{cause}"):
             tables.gradients(tables.Source(tmp_path / f"{cause}.vtp"))

@@ -64,6 +64,11 @@ SAME_CURVE = {
     "grouped digits": "Shear rate [1/s];Viscosity [Pa·s]\n"
     + rows(";", ",").replace("1250", "1.250"),
     "a footer": "Shear rate [1/s],Viscosity [Pa·s]\n" + rows(",") + "\nExported 3 May 2024\n",
+    "names in the preamble": 'TITLE = "a"\nVARIABLES = "Shear rate [1/s]"\n"Viscosity [Pa·s]"\n'
+    "I=4, J=1\n" + rows(" "),
+    "names after a key": "# Columns: Shear rate (1/s), Viscosity (Pa·s)\n# Run 4\n" + rows(" "),
+    "a line for each name": "# Column 1: Shear rate (1/s)\n# Column 2: Viscosity (Pa·s)\n"
+    + rows(TAB),
     "labelled rows": "[Header]\nName\tunknown\nCone angle\t2.0\n[Parameters]\nInertia\t21.5\n"
     "Friction\t0.3\n[Step]\nStep name\tFlow sweep\nNumber of points\t4\n"
     "Variables\tShear rate\tViscosity\nUnits\t1/s\tPa·s\n" + rows(TAB, before="Data point\t"),
@@ -254,6 +259,34 @@ def test_a_bad_cell_at_the_start_does_not_pass_for_a_comment_or_a_header(read, c
 def test_short_names_under_a_setting_are_no_units(read):
     (found,) = read("Sample,Rods\nt,h\n1,0.5\n2,0.25\n")
     assert [(column.name, column.unit) for column in found.columns] == [("t", None), ("h", None)]
+
+
+def test_several_header_rows_tell_columns_apart(read):
+    (found,) = read("t,Position,,Velocity,\n,x,y,x,y\ns,mm,mm,m/s,m/s\n1,2,3,4,5\n6,7,8,9,10\n")
+    assert [(column.name, column.unit) for column in found.columns] == [
+        ("t", "s"),
+        *((f"Position {axis}", "mm") for axis in "xy"),
+        *((f"Velocity {axis}", "m/s") for axis in "xy"),
+    ]
+
+
+def test_a_panel_of_results_beside_the_header_is_no_data(tmp_path):
+    book = openpyxl.Workbook()
+    for row in (
+        ["Results", None, None, "Size", "Frequency", "Frequency", "Undersize"],
+        ["Mean", 251.3, None, None, "Intensity", "Volume", "Volume"],
+        ["Index", 14.2, None, "[nm]", "[%]", "[%]", "[%]"],
+        ["Baseline", 1.001, None, 100, 10, 30, 30],
+        [None, None, None, 200, 30, 50, 80],
+        [None, None, None, 300, 60, 20, 100],
+    ):
+        book.active.append(row)
+    book.save(tmp_path / "a.xlsx")
+    found = tables.sizes(tables.Source(tmp_path / "a.xlsx"), edge="middle")
+    assert found.values == pytest.approx([1e-7, 2e-7, 3e-7]) and found.by_volume
+    assert found.weights.tolist() == [30, 50, 20] and len(found.remarks) == 1
+    with pytest.raises(InputError, match="scattered light"):
+        tables.sizes(tables.Source(tmp_path / "a.xlsx"), weights="Intensity")
 
 
 def test_names_are_not_matched_to_rows_that_are_wider(read):

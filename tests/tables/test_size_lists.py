@@ -56,6 +56,29 @@ def test_histograms_and_what_only_looks_like_one(read, text, values, weights, by
     assert found.by_volume is by_volume
 
 
+def test_the_width_of_a_bounding_box_is_questioned(read):
+    def warnings(header, rows, **keys):
+        text = "\n".join([header, *(",".join(map(str, row)) for row in rows)])
+        found = read(text, unit="nm", dimension="width", **keys)
+        return [str(remark) for remark in found.remarks if not isinstance(remark, str)]
+
+    boxes = [(240, 180, 300, 18), (120, 160, 200, 20), (250, 30, 251, 17)]
+    for header in ("Width,Height,Feret,MinFeret", "Width,Height,Length,Breadth"):
+        (warning,) = warnings(header, boxes)
+        assert "`column`" in warning and f"'{header.split(',')[-1]}'" in warning
+        assert not warnings(header, boxes, column="4")
+    rods = [(20, 18, 300), (17, 21, 200), (19, 20, 250)]
+    plates = [(290, 5, 300), (195, 6, 200), (240, 4, 250)]
+    for particles in (rods, plates):
+        assert not warnings("Width,Height,Length", particles)
+
+
+def test_the_unit_in_a_preamble_serves_where_no_other_is_given(read):
+    text = "# Length unit: um\nLength\n2\n1\n3"
+    assert read(text).values == pytest.approx([2e-6, 1e-6, 3e-6])
+    assert read(text.replace("Length\n", "Length (nm)\n")).values[0] == pytest.approx(2e-9)
+
+
 def test_two_columns_say_whether_they_describe_the_same_particles(read):
     text = "Length (nm),Width (nm),Height (nm)\n300,20,5\n200,,6\n250,18,4"
     length, width, height = (read(text, column=name) for name in ("Length", "2", "height"))
