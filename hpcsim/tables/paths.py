@@ -82,9 +82,9 @@ def gradients(
     def layout_of(table: Table) -> PathColumns:
         try:
             return PathColumns(table, names, stated, order)
-        except selection.NoColumnError as error:
+        except TableError as error:
             if (position := positions(table)) and is_grid(position.values()):
-                raise selection.NoColumnError(f"{GRID} As a table of paths, {error}") from None
+                raise type(error)(f"{GRID} If they are paths after all: {error}") from None
             raise
 
     with source.blamed(), np.errstate(all="ignore"):

@@ -2,10 +2,10 @@
 
 import math
 import re
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from itertools import takewhile
 from typing import Any, TypeVar
 
 import numpy as np
@@ -17,6 +17,7 @@ from hpcsim.tables import files
 from hpcsim.tables.table import Column, Needs, Source, Table, TableError, listed, plain, quoted
 
 T = TypeVar("T")
+_WORD_END = re.compile(r"[\W_]+(?=[^\W\d_])|(?<=[a-z])(?=[A-Z])")
 
 
 class NoColumnError(TableError):
@@ -123,17 +124,23 @@ def _looked_at(table: Table, look: Callable[[Table], T]) -> tuple[Table, T]:
 
 
 def _without_prefix(table: Table) -> Table | None:
-    """Drop the words with which all names begin, as in `Track: Time`, or give None if none."""
-    names = [column.name for column in table.columns if column.name]
-    alike = takewhile(lambda letters: len(set(letters)) == 1, zip(*names, strict=False))
-    prefix = "".join(letters[0] for letters in alike)
-    # The prefix must end where a word does.
-    if not all(name[len(prefix) :][:1].isupper() for name in names):
-        prefix = re.sub(r"[^\W_]+$", "", prefix)
-    if not prefix or len(names) < 2:
+    """Drop the words with which nearly all names begin, as in `Track: Time`, or give None.
+
+    A plain word before a few names is part of them, as in `Extension rate` and `Extension stress`.
+    """
+    names = [column.name[:200] for column in table.columns if column.name]
+    counts = Counter(name[: match.end()] for name in names for match in _WORD_END.finditer(name))
+    shared = [
+        prefix
+        for prefix, count in counts.items()
+        if count >= max(0.8 * len(names), 2 if prefix.strip().endswith((":", "|", "/")) else 5)
+    ]
+    if not shared:
         return None
-    columns = (replace(column, name=column.name[len(prefix) :]) for column in table.columns)
-    return replace(table, columns=tuple(columns))
+    prefix = max(shared, key=len)
+    columns = (replace(column, name=column.name.removeprefix(prefix)) for column in table.columns)
+    remark = f"read the headers without their prefix {quoted(prefix)}."
+    return replace(table, columns=tuple(columns), remarks=(*table.remarks, remark))
 
 
 def _summary(table: Table) -> str:

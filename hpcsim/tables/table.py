@@ -212,7 +212,7 @@ _FORMS = (
     re.compile(r"(.+?) ?\[(?![\d, ]+\]|[xyzXYZijk]\])([^\[\]]*)\]"),
     re.compile(r"(.+?) \[(1)\]"),
     re.compile(rf"(.+?) ?\((/?{_UNIT}|-)\)"),
-    re.compile(rf"([^a-z]+?) ?\((?=[^a-z]+$)((?i:{_UNIT}))\)"),  # all in capitals
+    re.compile(rf"([^a-z]+?) ?\((?=[^a-z]+$)(/?(?i:{_UNIT}))\)"),  # all in capitals
     re.compile(rf"(.+?)(?:, ?| (?:in|en|em) | ?(?<![ _]1)/ ?)({_UNIT})"),
 )
 _TRAILING = re.compile(rf"(.+?)[ _]({_UNIT})")

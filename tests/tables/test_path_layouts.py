@@ -8,6 +8,7 @@ import yaml
 
 import hpcsim
 from hpcsim import InputError, tables
+from hpcsim.tables import files
 
 TIMES = np.linspace(0, 0.1, 21)
 HEIGHTS = (1e-3, 2e-3, 4e-3)
@@ -71,6 +72,10 @@ LAYOUTS = {
         np.delete(ROWS, [3, 4], axis=1),
     ),
     "a prefix with no space": csv([f"fluid_{name}" for name in NAMES], ROWS),
+    "a prefix in capitals, and a column without it": csv(
+        [*(f"TRACK: {name.upper()}{' (/S)' * (len(name) > 1)}" for name in NAMES), "Note"],
+        np.column_stack([ROWS, ROWS[:, 0]]),
+    ),
     "the particle's own": csv(
         ["ParticleResidenceTime", "ParticleXPosition", "ParticleYPosition", *NAMES[3:]], ROWS
     ),
@@ -91,6 +96,14 @@ LAYOUTS = {
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_what_many_formats_share_is_read_unaided(read, layout):
     assert_is_the_flow(read(LAYOUTS[layout]))
+
+
+@pytest.mark.parametrize("layout", ["a common prefix", "a name on each line", "numbered blocks"])
+def test_a_file_that_is_read_in_chunks_reads_alike(read, monkeypatch, layout):
+    monkeypatch.setattr(files, "_LONG_TEXT", 0)
+    monkeypatch.setattr(files, "_CHUNK", 700)
+    monkeypatch.setattr(files, "_in_cells", None)
+    assert_is_the_flow(read(LAYOUTS[layout], columns={"dvdx": "0"}))
 
 
 def test_a_label_opens_a_path_although_the_time_runs_on_but_a_bad_row_is_a_gap(read):
