@@ -194,6 +194,7 @@ _GRADIENT_LIKE = re.compile(r".*grad.*|du.*dx.*|[agl]|nabla.*|∇.*")
 _LIKE_A_DERIVATIVE = re.compile(
     r"d(?:[uvw]\w{0,5}|.*velocity\w?)d(?!t$)\w{1,5}|(?:spf)?[uvw][xyzr]{2,3}"
 )
+_ENDS_AS_A_DERIVATIVE = re.compile(r".+d[uvw]d[xyz]")
 _LIKE_AN_EXTENSION = re.compile(r".*(?:extension|elongation).*")
 _LIKE_A_COMPONENT = re.compile(r".*(?:grad|nabla|extension|elongation|stretch).*")
 
@@ -576,8 +577,10 @@ class PathColumns:
         columns = {_DERIVATIVE_KEYS[key]: column for key, column in named.items()}
         rest = [column for column in table.columns if column not in named.values()]
         columns = _by_index(rest, _DERIVATIVES, columns)[0] | columns
-        if not _is_complete(columns):
-            raise TableError(_incomplete(columns, [], False))
+        rest = [column for column in rest if column not in columns.values()]
+        unknown = [*dict.fromkeys(_like_a_gradient(rest) + _like(_ENDS_AS_A_DERIVATIVE, rest))]
+        if not _is_complete(columns) or (unknown and len(columns) == 1):
+            raise NoColumnError(_incomplete(columns, unknown, False))
         return _completed(columns)
 
     def _vector(self, table: Table, quantity: str, taken: list[Column]) -> Vector | None:

@@ -259,6 +259,7 @@ def _share_off_the_flow(positions: Array, velocities: Array, within: np.ndarray)
     directions = velocities / np.linalg.norm(velocities, axis=1, keepdims=True)
     angles = np.linalg.norm(np.cross(steps, directions[1:]), axis=1) / lengths
     is_off = angles > np.linalg.norm(np.diff(directions, axis=0), axis=1) + _ROUNDED_ANGLE
+    is_off &= np.roll(is_off, 1) & np.roll(is_off, -1)  # rounding seldom turns three in a row
     return float(lengths[within & is_off].sum() / np.nansum(lengths[within]))
 
 

@@ -1,7 +1,7 @@
 """Measured particle sizes, from a table with one row for each particle or from a histogram."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -77,16 +77,16 @@ def sizes(
             own = _heights_column(table, size, heights, by, bool(heights or edge))
         return size, own
 
-    def read(table: Table, size: Column, own: Column | None) -> None:
+    def read(table: Table, size: Column, own: Column | None) -> Sizes:
         numeric = histograms.as_numbers(size)
-        keep, skipped = selection.usable(table, [numeric, *filter(None, [own])])
-        remarks.extend([*skipped, *_about_column(size, column, dimension, own is None)])
+        keep, remarks = selection.usable(table, [numeric, *filter(None, [own])])
+        remarks += _about_column(size, column, dimension, own is None)
         used, values, shares = table.take(keep), numeric.numbers[keep], np.ones(keep.sum())
+        by_volume = by == "volume" if by else None
         if own is not None:
             found = histograms.read(table, size, own, keep, heights, by, edge)
-            values, shares = found.middles, found.shares
-            remarks.extend(found.remarks)
-            bases.add(found.by_volume)
+            values, shares, by_volume = found.middles, found.shares, found.by_volume
+            remarks += found.remarks
         elif heights or edge:
             raise TableError(
                 f"`{'heights' if heights else 'edge'}` describes a histogram. Name the column of "
@@ -104,32 +104,36 @@ def sizes(
                 "must be positive. Remove the row, or leave it out with `where`."
             )
         stated = unit or (None if size.unit else table.length_unit)
-        values = values * scale_to(size, "m", stated, "unit: {}")
-        parts.append(np.array([values, shares])[:, shares > 0])
-        rows.extend((table.number, line) for line in used.lines[shares > 0].tolist())
+        values, kept = values * scale_to(size, "m", stated, "unit: {}"), shares > 0
+        rows = tuple((table.number, line) for line in used.lines[kept].tolist())
+        signed = source.signed(remarks)
+        return Sizes(values[kept], shares[kept], rows, table.row_word, bool(own), by_volume, signed)
 
-    parts: list[Array] = []
-    rows: list[tuple[int, int]] = []
-    bases: set[bool | None] = set()
-    remarks: list[Remark] = []
+    parts = []
     with source.blamed():
         for table, (size, own) in selection.pick(source, look):
             with selection.showing(table):
-                read(table, size, own)
-        if len({bool(basis) for basis in bases}) > 1:
-            raise TableError("some tables are by number and others by volume. Pick with `block`.")
-    values, shares = np.concatenate(parts, axis=1)
-    totals = [part[1].sum() for part in parts]
-    if (shares % 1).any() and max(totals) > _EQUAL_TOTALS * min(totals):  # counts do add up
-        remarks.append(_UNEQUAL_TABLES(factor=max(totals) / min(totals)))
-    if bases:
-        by_volume = next(iter(bases))
-    elif by:
-        by_volume = by == "volume"
-    else:
-        by_volume = None
-    signed = source.signed(remarks)
-    return Sizes(values, shares, tuple(rows), table.row_word, bool(bases), by_volume, signed)
+                parts.append(read(table, size, own))
+        return _joined(source, parts)
+
+
+def _joined(source: Source, parts: list[Sizes]) -> Sizes:
+    """Put the sizes from several tables of a file together."""
+    binned = [part for part in parts if part.is_histogram]
+    if len({bool(part.by_volume) for part in binned}) > 1:
+        raise TableError("some tables are by number and others by volume. Pick with `block`.")
+    remarks = [remark for part in parts for remark in part.remarks]
+    weights = np.concatenate([part.weights for part in parts])
+    totals = [part.weights.sum() for part in parts]
+    if (weights % 1).any() and max(totals) > _EQUAL_TOTALS * min(totals):  # counts do add up
+        remarks += source.signed([_UNEQUAL_TABLES(factor=max(totals) / min(totals))])
+    return replace(
+        (binned or parts)[0],
+        values=np.concatenate([part.values for part in parts]),
+        weights=weights,
+        rows=tuple(row for part in parts for row in part.rows),
+        remarks=tuple({str(remark): remark for remark in remarks}.values()),
+    )
 
 
 def _numbers_the_rows(column: Column) -> bool:
@@ -157,9 +161,7 @@ def _size_column(table: Table, name: str | None, dimension: str) -> Column:
         or _described_as(table, dimension)
     )
     if not found:
-        raise NoColumnError(
-            f"found no column of {dimension}s. Name it with `column`. {selection.choices(table)}"
-        )
+        raise NoColumnError(f"found no column of {dimension}s. Name it with `column`.")
     if len(found) == 2 and histograms.are_edges(*found):
         return found[0]
     return selection.only(found, "column")

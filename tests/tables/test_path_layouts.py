@@ -140,6 +140,12 @@ def test_the_card_names_every_column_and_unit(read, header):
     assert_is_the_flow(read(content, columns=columns, units=units))
 
 
+def test_one_named_shear_does_not_silence_the_other_components(read):
+    content = csv(["t", "ux", "shear", "vx", "vy"], ROWS[:, [0, 5, 6, 7, 8]])
+    with pytest.raises(InputError, match="'ux', 'vx', 'vy' were not understood"):
+        read(content, columns={"dudy": "shear"})
+
+
 def test_the_card_names_only_what_the_headers_do_not(read):
     names = ["Zeit", "Ort_x", "Ort_y", "u", "v", "dudx", "shear", "other", "dvdy"]
     columns = {"time": "Zeit", "position": "Ort", "dudy": "shear"}
