@@ -88,6 +88,20 @@ class Particle:
         lam: Longest axis over the shortest, λ (1 to 100,000).
         kappa: Middle axis over the shortest, κ: 1 for a rod, `lambda` for a disk (1 to λ; default
             1).
+        coefficients: In place of a shape and its sizes: the Stokes coefficients about n¹, n² and
+            n³.
+
+            - `resistance`: K₁, K₂, K₃: the torque per angular velocity, over μV; 6 for a sphere
+                (positive; required).
+            - `bretherton`: B₁, B₂, B₃ in ω₁ = Ω₁ + B₁E₂₃ and so on; a rod along n³ has `[-B, B, 0]`
+                (−100 to 100; required).
+            - `shear_stresslet`: t₁, t₂, t₃ in S₂₃ = t₁E₂₃ and so on, free of torque; 5 for a sphere
+                (positive; required).
+            - `normal_stresslet`: c₁, c₂, c₃ in S₁₁ = 3c₁E₁₁ − Σ cₘEₘₘ and so on; 5/3 for a sphere
+                (required).
+            - `depolarisation`: L₁, L₂, L₃, which add up to 1; only for `optics`.
+        volume: The volume V that the `coefficients` refer to, for lab units and mixtures (1e-33 to
+            1 m^3).
         shape: `ellipsoid`, `cylinder`, `spherocylinder`, `cuboid` (default `ellipsoid`).
         semi_axes: Three half-lengths, in any order (1e-11 to 1 m).
         length: Full length: with `diameter`, or `width` and `thickness` (1e-11 to 1 m).

@@ -1,7 +1,8 @@
 """The keys under `particle` and `mixture`, and the shapes or the sample that they describe.
 
 A particle is given either by its proportions λ and κ, which may be swept, or by its sizes in lab
-units. Each size may be a distribution, and then the card describes a `Sample`.
+units. Each size may be a distribution, and then the card describes a `Sample`. A body of
+any other shape is given by its coefficients, and in lab units by its volume.
 """
 
 import math
@@ -14,6 +15,12 @@ import numpy as np
 from pydantic import Field
 
 from hpcsim.card import values
+from hpcsim.card.coefficients import (
+    CoefficientKeys,
+    nominal_sizes,
+    read_coefficients,
+    remarks,
+)
 from hpcsim.card.section import (
     MAX_CASES,
     TOO_MANY_CASES,
@@ -41,6 +48,7 @@ from hpcsim.card.values import (
     word,
 )
 from hpcsim.model import Array, units
+from hpcsim.model.body import Coefficients
 from hpcsim.model.caveat import Caveat, Remark
 from hpcsim.model.quadrature import share_of_spheres
 from hpcsim.model.sample import LogNormal, Material, Measured, Population, Sample, Schulz, Size
@@ -443,7 +451,30 @@ def _size(meaning: str) -> Key:
     return Key(read_size, meaning, "Size", values.length.limits)
 
 
-class DimensionKeys(ShapeKey):
+class BodyKeys(Section):
+    """The keys that give a body without a shape."""
+
+    coefficients: Annotated[
+        Any,
+        Key(
+            read_coefficients,
+            "In place of a shape and its sizes: the Stokes coefficients about n¹, n² and n³",
+            "Keys",
+            keys=CoefficientKeys,
+        ),
+    ] = None
+    volume: Annotated[
+        float | None,
+        Key(
+            values.volume,
+            "The volume V that the `coefficients` refer to, for lab units and mixtures",
+            "Quantity",
+            values.volume.limits,
+        ),
+    ] = None
+
+
+class DimensionKeys(ShapeKey, BodyKeys):
     """The keys that give a particle in lab units."""
 
     semi_axes: Annotated[
@@ -462,16 +493,38 @@ class DimensionKeys(ShapeKey):
     width: Annotated[Any, _size("Full width of a triaxial particle")] = None
     thickness: Annotated[Any, _size("Full thickness of a disk or a triaxial particle")] = None
 
+    def has_coefficients(self, notes: list[Remark]) -> bool:
+        """Tell whether the body is given by coefficients, and refuse the keys of a shape if so."""
+        if self.coefficients is None:
+            if self.volume is not None:
+                message = "this goes with coefficients. A shape's volume follows from its sizes."
+                raise Mistake(message, "volume")
+            return False
+        for name in ("lam", "kappa", "shape", "semi_axes", *_SIZES):
+            if getattr(self, name, None) is not None:
+                raise Mistake(
+                    "this cannot be mixed with coefficients, which stand for the whole shape. "
+                    "Remove one; for lab units, give the volume.",
+                    name.replace("lam", "lambda"),
+                )
+        notes.extend(remarks(self.coefficients))
+        return True
+
     def population(self, sources: Sources, notes: list[Remark], share: float = 1.0) -> Population:
         """Make one kind of particle from these keys, and add any remarks to `notes`."""
+        if self.has_coefficients(notes):
+            if self.volume is None:
+                raise Mistake("the key is missing. In a mixture it sets each body's Pe.", "volume")
+            sizes = nominal_sizes(self.coefficients, self.volume)
+            return Population(sizes, (0, 1, 2), share, self.coefficients)
         names, shape = tuple(self.given(*_SIZES)), self.shape_name
         if self.semi_axes:
             self.one_of("semi_axes", *names)
             full = tuple(2 * axis for axis in sorted(self.semi_axes))
             return Population(full, (0, 1, 2), share, shape)
         axes = _FORMS[self._form(names)][1]
-        sizes = {name: getattr(self, name) for name in names}
-        return Population(_with_tables_read(sizes, axes, shape, sources, notes), axes, share, shape)
+        typed = {name: getattr(self, name) for name in names}
+        return Population(_with_tables_read(typed, axes, shape, sources, notes), axes, share, shape)
 
     def _form(self, names: tuple[str, ...]) -> str:
         """Tell from the sizes that are given whether this is a rod, a disk or triaxial."""
@@ -594,10 +647,11 @@ class PopulationKeys(DimensionKeys):
 class Particles:
     """What is suspended: one shape in each of several proportions, or a sample.
 
-    A sample has the shape, the ratios and the semi-axes of its reference particle.
+    A sample has the shape, the ratios and the semi-axes of its reference particle. Those of a
+    body that is given by its coefficients are nominal.
     """
 
-    shape: str
+    shape: str | Coefficients
     ratios: list[tuple[float, float]]  # λ and κ
     semi_axes: tuple[float, float, float] | None = None
     sample: Sample | None = None
@@ -605,6 +659,11 @@ class Particles:
 
 def of_particle(keys: ParticleKeys, sources: Sources, notes: list[Remark]) -> Particles:
     """Work out what is suspended from the keys under `particle`."""
+    if keys.has_coefficients(notes):
+        if keys.volume is None:
+            return Particles(keys.coefficients, [keys.coefficients.nominal_ratios])
+        semi_axes = keys.population(sources, notes).mean_semi_axes
+        return Particles(keys.coefficients, [keys.coefficients.nominal_ratios], semi_axes)
     sizes, ratios = keys.given("semi_axes", *_SIZES), keys.given("lam", "kappa")
     if not sizes:
         pairs = keys.ratios(notes)
@@ -650,6 +709,8 @@ def _ratios(population: Population) -> tuple[float, float]:
 def _check(population: Population, notes: list[Remark]) -> None:
     """Refuse mean sizes that the shape cannot have, and warn of rods that are taken as spheres."""
     shape, (lam, kappa) = population.shape, _ratios(population)
+    if isinstance(shape, Coefficients):
+        return
     is_always_rod = SHAPES[shape].forms == ("rod",)
     if is_always_rod and 1 < kappa == lam:
         raise Mistake(
