@@ -49,6 +49,7 @@ def resolve(card: Card, sources: Sources) -> Study:
     _check_keys(card)
     _check_indices(card)
     particles = particles_of(card, sources, notes)
+    _check_depolarisation(card)
     if card.scattering:
         check_scattering(card.scattering, particles)
     lab = _from_card(Lab, card, volume_fraction=_volume_fraction(card))
@@ -328,6 +329,9 @@ def _check_lab_form(card: Card, lab: Lab, has_rate: bool, path: KeyPath) -> None
         raise Mistake(missing, *(path if in_lab_units else ("peclet",)))
     if card.rotational_diffusivity:
         return
+    if lab.semi_axes is None and card.particle.coefficients:
+        message = "a rate in lab units needs the body's volume. Add it, or rotational_diffusivity."
+        raise Mistake(message, "particle", "volume")
     if lab.semi_axes is None:
         message = f"a shape without a size cannot be mixed with a rate in lab units. {_FORMS}"
         raise Mistake(message, "particle")
@@ -487,6 +491,15 @@ def _check_indices(card: Card) -> None:
         )
 
 
+def _check_depolarisation(card: Card) -> None:
+    """Refuse optics with a body whose coefficients do not say how it is polarised."""
+    for index, keys in enumerate(card.mixture or [card.particle]):
+        if card.optics and keys.coefficients and keys.coefficients.depolarisation is None:
+            place: KeyPath = ("mixture", index) if card.mixture else ("particle",)
+            message = "optics needs the body's depolarisation. Add it here, or remove optics."
+            raise Mistake(message, *place, "coefficients")
+
+
 def _check_rest(card: Card, *rate_path: str | int) -> None:
     """Refuse a rate of 0 where something is recorded against time."""
     if recorded := card.given("protocol", "startup", "trajectories"):
@@ -579,7 +592,8 @@ def _on_the_suspension(card: Card, particles: Particles, rates: Rates) -> Iterat
     yield from _on_the_shape(card, particles)
     if particles.sample and particles.semi_axes and rates.key:
         sizes = " × ".join(f"{2e9 * axis:.4g}" for axis in reversed(particles.semi_axes))
-        yield f"{rates.key} is that of the sample's reference particle, {sizes} nm."
+        which = f"{sizes} nm" if isinstance(particles.shape, str) else "which has the largest share"
+        yield f"{rates.key} is that of the sample's reference particle, {which}."
     if card.rotational_diffusivity and lab.semi_axes and lab.viscosity and lab.temperature:
         computed = tumbling_diffusivity(lab, body_of(particles.shape, lam, kappa))
         yield (

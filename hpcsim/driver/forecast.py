@@ -349,11 +349,13 @@ _MOST_ROWS, _MOST_VALUES = 50, 4
 
 def _case_cells(case: Case) -> dict[str, str]:
     """Return the cells of `check`'s table that say which case a row is."""
-    numbers = {"lambda": case.lam, "kappa": case.kappa, "rate [1/s]": case.rate}
-    numbers |= {"peclet": case.thermal_peclet, "strain": case.strain}
+    numbers: dict[str, float | None] = {}
+    if case.has_geometry:
+        numbers = {"lambda": case.lam, "kappa": case.kappa}
+    numbers |= {"rate [1/s]": case.rate, "peclet": case.thermal_peclet, "strain": case.strain}
     cells = {name: text.number(value, 7) for name, value in numbers.items() if value is not None}
     if case.shape != DEFAULT_SHAPE:
-        cells = {"shape": case.shape} | cells
+        cells = {"shape": str(case.shape)} | cells
     if case.strain == 0:
         cells["strain"] = "linear"
     if case.path is not None:

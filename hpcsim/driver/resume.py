@@ -226,6 +226,10 @@ class Continuation:
             for case in study.cases
         ):
             rates = "diffusivity_factor or rotational_diffusivity"
+        first = study.cases[0]
+        if lost.shape != first.shape and not (lost.has_geometry and first.has_geometry):
+            key = "mixture.coefficients" if is_mixture else "particle.coefficients"
+            self._refuse(key, "the particle in the file has other coefficients")
         keys = {
             "shape": "mixture.shape" if is_mixture else "particle.shape",
             "lam": "particle" if sized else "particle.lambda",
@@ -259,13 +263,18 @@ class Continuation:
 
     def _require_same_sample(self, sample: Sample | None, old: Sample | None) -> None:
         def shapes(of: Sample) -> str:
-            return " and ".join(sorted({part.shape for part in of.populations}))
+            return " and ".join(sorted({str(part.shape) for part in of.populations}))
+
+        def coefficients(of: Sample) -> list[Any]:
+            return [part.shape for part in of.populations if not isinstance(part.shape, str)]
 
         def sizes(of: Sample | None) -> list[Any]:
             return [(part.sizes, part.axes, part.share) for part in of.populations] if of else []
 
         if sample and old:
             self._require_equal("mixture.shape", shapes(sample), shapes(old))
+            if coefficients(sample) != coefficients(old):
+                self._refuse("mixture.coefficients", "they differ from those in the file")
             if sample.is_thermal != old.is_thermal:
                 which = "file" if old.is_thermal else "card"
                 problem = f"the diffusivity depends on a particle's size only in the {which}"

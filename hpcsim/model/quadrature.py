@@ -20,8 +20,9 @@ from functools import lru_cache
 import numpy as np
 
 from hpcsim.model import Array
+from hpcsim.model.body import Coefficients
 from hpcsim.model.sample import LogNormal, Material, Measured, Population, Sample, Schulz, Size
-from hpcsim.model.shapes import SHAPES
+from hpcsim.model.shapes import family
 from hpcsim.model.study import Case, Component
 from hpcsim.model.timescales import automatic_every, automatic_until, relaxation_time
 
@@ -47,7 +48,7 @@ class Rule:
     semi_axes: Array  # (node, 3), ascending, in metres
     weights: Array  # shares of the volume
     coarse_weights: Array
-    shapes: tuple[str, ...]
+    shapes: tuple[str | Coefficients, ...]
     materials: tuple[Material, ...]
 
 
@@ -202,7 +203,7 @@ class _Quadrature:
 
     def __init__(self, population: Population, fineness: Fineness) -> None:
         self._sizes, self._axes = population.sizes, list(population.axes)
-        self._fineness, self._shape = fineness, SHAPES[population.shape]
+        self._fineness, self._shape = fineness, family(population.shape)
         self._means = np.array([getattr(size, "mean", size) for size in self._sizes], dtype=float)
 
     def _filling(self, points: Array, outer: Array) -> Array:

@@ -371,6 +371,8 @@ def _sweep(result: ResultData) -> dict[str, list[Any]]:
     """
     for rate in (name for name in RATES if name in result.cases[0]):
         present = [n for n in ("lambda", "kappa", rate, "strain", "path") if n in result.cases[0]]
+        if math.isnan(result.cases[0]["lambda"]):  # a body given by its coefficients
+            present = present[2:]
         axes = {name: list(dict.fromkeys(case[name] for case in result)) for name in present}
         axes = {name: values for name, values in axes.items() if len(values) > 1 or name == rate}
         points = {tuple(case[name] for name in axes) for case in result}

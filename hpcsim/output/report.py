@@ -239,7 +239,8 @@ def _heading(
     if (sizes_by := first.get("sizes_by")) and "component" not in listing.within:
         printed = [*names, *(each.name for each in constants)]
         ratios = "lambda, kappa and peclet" if "peclet" in printed else "lambda and kappa"
-        sentences.append(f"{ratios} are those of the mean sizes by {sizes_by}")
+        if "lambda" in printed:
+            sentences.append(f"{ratios} are those of the mean sizes by {sizes_by}")
         if not is_brief:
             sentences.append("The estimates are weighted by volume")
     if is_brief:
@@ -325,7 +326,7 @@ def _range_table(result: ResultData, listing: Listing, names: Sequence[str]) -> 
     constants = [
         Column(name, listing.unit(name), [cell(name, result.cases[0][name])])
         for name in keys
-        if name not in varying
+        if name not in varying and cell(name, result.cases[0][name]) != "-"
     ]
     heading = _heading(result, listing, constants, shown, is_brief=True)
     extent = f"Over {counted(len(result), 'case')}"
@@ -424,6 +425,8 @@ class _Table:
         self.constants: list[Column] = []
         rates = () if _has_history(result) else export.RATES
         for key in self.columns(listing.keys):
+            if set(key.cells) == {"-"}:  # a body given by its coefficients has no λ or κ
+                continue
             is_key = key.name in (listing.within or rates) or len(set(key.cells)) > 1
             (self.keys if is_key else self.constants).append(key)
 
@@ -567,7 +570,8 @@ def summary(result: ResultData) -> str:
     for name in identity(result.cases[0]) if result.cases else ():
         values = sorted({case[name] for case in result})
         ends = dict.fromkeys(cell(name, values[end]) for end in (0, -1))
-        facts.append(f"{name} {' to '.join(ends)}")
+        if list(ends) != ["-"]:
+            facts.append(f"{name} {' to '.join(ends)}")
     if not result.complete:
         facts.append("UNFINISHED")
     if result.warnings():

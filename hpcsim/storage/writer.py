@@ -41,9 +41,10 @@ def density_name(case: Case, index: int, part: int) -> str:
 
 def _put_cases(file: h5py.File, root: str, cases: Sequence[Case]) -> None:
     """Write the columns that name each case, for readers with plain h5py."""
-    for name, attribute in (("lambda", "lam"), ("kappa", "kappa"), ("peclet", "thermal_peclet")):
-        put(file, f"{root}cases/{name}", [float(getattr(case, attribute)) for case in cases])
-    put(file, f"{root}cases/shape", np.array([case.shape for case in cases], "S"))
+    rows = [(*case.reported_ratios, case.thermal_peclet) for case in cases]
+    for column, name in enumerate(("lambda", "kappa", "peclet")):
+        put(file, f"{root}cases/{name}", [float(row[column]) for row in rows])
+    put(file, f"{root}cases/shape", np.array([str(case.shape) for case in cases], "S"))
 
 
 def _lay_out_ensembles(file: h5py.File, run: Run, encoder: Encoder) -> None:
