@@ -358,9 +358,10 @@ def _joined_names(
         for n, own in enumerate((cells + [""] * len(names))[: len(names)]):
             cell = own or (cell if index < max(levels) and n in numeric else "")
             parts[n].append(cell)
-    return [
-        " ".join(filter(None, parts[n])) if n in vague else name for n, name in enumerate(names)
-    ]
+    joined = [*names]
+    for n in vague:
+        joined[n] = " ".join(filter(None, parts[n]))
+    return joined if len(set(joined) - {""}) > len(set(names) - {""}) else names
 
 
 def _listed_names(rows: _GridRows, gap: list[int], width: int) -> list[str]:

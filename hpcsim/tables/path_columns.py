@@ -597,7 +597,8 @@ class PathColumns:
                     f"`columns: {{{letters[0]}: HEADER, {letters[1]}: HEADER}}`."
                 )
         else:
-            found = (positions if quantity == "position" else velocities)(table, taken)
+            bare = replace(table, length_unit=None)  # the card's unit comes before the preamble's
+            found = (positions if quantity == "position" else velocities)(bare, taken)
         columns = dict(found.columns) if found else {}
         if named:
             # Detected columns complete those named, unless they are another vector altogether.
@@ -613,8 +614,7 @@ class PathColumns:
         columns = {
             n: self._in_stated_unit(columns[n], quantity, letters[n]) for n in sorted(columns)
         }
-        is_stated = not self._units.keys().isdisjoint([quantity, *letters])
-        vector = Vector(columns, bool(found and found.has_default_unit) and not is_stated)
+        vector = Vector(columns)
         return vector.with_default(table.length_unit) if quantity == "position" else vector
 
     def _in_stated_unit(self, column: Column, quantity: str, component: str) -> Column:

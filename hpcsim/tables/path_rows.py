@@ -308,7 +308,7 @@ def _clock_error(
     """
     accelerations = np.einsum("nij,nj->ni", gradients, velocities)
     expected = (accelerations[1:] + accelerations[:-1]) * np.diff(times)[:, None] / 2
-    is_sound = (abs(gradients) <= LARGEST).all(axis=(1, 2))
+    is_sound = abs(gradients).max(axis=(1, 2)) <= LARGEST
     within = within & is_sound[1:] & is_sound[:-1]
     ratio = _ratio(np.diff(velocities, axis=0)[within], expected[within])
     return ratio if ratio and ratio > 0 else None

@@ -182,12 +182,11 @@ def _broken_lines(rows: PathRows) -> dict[int, int]:
     Text that labels a block, or that stands just before a path's first row, breaks nothing.
     """
     table, firsts = rows.table, set(rows.firsts.tolist()) - {0}
-    broken = [
-        line
-        for line, why in sorted(table.unusable.items(), reverse=True)
-        if why != BETWEEN_BLOCKS
-        if why != OF_TEXT or np.searchsorted(table.lines, line) not in firsts
-    ]
+    texts = [line for line, why in sorted(table.unusable.items()) if why == OF_TEXT]
+    if harmless := [line for line in texts if np.searchsorted(table.lines, line) in firsts]:
+        rows.remarks.append(table.skipped(harmless, "of text between paths"))
+    others = {line for line, why in table.unusable.items() if why != BETWEEN_BLOCKS}
+    broken = sorted(others.difference(harmless), reverse=True)
     lines = np.unique(table.lines) if broken else table.lines
     owners = lines[np.maximum(np.searchsorted(lines, broken, side="right") - 1, 0)]
     return dict(zip(owners.tolist(), broken, strict=True))

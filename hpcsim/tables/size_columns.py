@@ -247,7 +247,7 @@ def _possible_heights(table: Table, size: Column) -> list[Column]:
             return histograms.height_header(column).says("heights", "cumulative")
         if column is size or not column.is_numeric or _is_length(column):
             return False
-        is_filled = np.count_nonzero(~np.isnan(column.numbers)) > 1
+        is_filled = bool(np.count_nonzero(~np.isnan(column.numbers)) > 1)
         return is_filled and (not _numbers_the_rows(column) or _are_heights(column, False))
 
     return [*filter(is_possible, table.columns)]
