@@ -13,6 +13,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+from hpcsim.compiled import Program
 from hpcsim.driver.memory import require_memory
 from hpcsim.driver.mpi import World, merged
 from hpcsim.driver.scheduling import Control, Decision, Kernels, Progress
@@ -20,7 +21,7 @@ from hpcsim.errors import InputError
 from hpcsim.runs import Run
 from hpcsim.walkers.ensemble import Key, LocalState, PartialSums, Span, Walkers
 from hpcsim.walkers.kernel_data import NARROW
-from hpcsim.walkers.runner import Runner, StepProgram, differ_in_width_at_most, kind_of
+from hpcsim.walkers.runner import Runner, differ_in_width_at_most, kind_of
 from hpcsim.walkers.statistics import next_stop
 
 # A rank may hold this many bytes of walkers, or twice the mean if that is more.
@@ -345,7 +346,7 @@ class Walking:
     ) -> None:
         self._workload, self._world, self._control, self._save = workload, world, control, save
         self._study, self._ensembles = workload.run.study, workload.run.ensembles
-        self._kernels = Kernels[StepProgram](world, control)
+        self._kernels = Kernels[Program](world, control)
         self._speed: float | None = None  # this rank's, in load a second
         self._balancing_time = 0.0  # of the latest attempt, in seconds
         self.share_done = 0.0  # of the whole run, by this job

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcsim.model import Array
-from hpcsim.model.grid import Distribution
+from hpcsim.model.grid import Distribution, Grid
 from hpcsim.model.jeffery import matrix_from_euler
 
 
@@ -54,7 +54,7 @@ class Orientations(ABC):
 class Histogram(Orientations):
     """A distribution that is known only by the probability of each cell of a grid.
 
-    Its nodes are the centres of the cells that are not empty, whatever the degree.
+    Its nodes are the centres of the cells, whatever the degree. Empty regions are left out.
 
     Attributes:
         cells: The density on the grid.
@@ -63,21 +63,19 @@ class Histogram(Orientations):
     """
 
     cells: Distribution
-    groups: Array | None = None
+    groups: np.ndarray | None = None
     spin_axis: int | None = None
 
     def nodes(self, degree: int, spin: bool = True) -> Nodes:
         grid = self.cells.grid
         masses, relative = self.cells.density * grid.weights, self._relative_deviations()
-        index = np.nonzero(masses)
+        smearing = _smearing(grid, masses)
+        index = np.nonzero(masses + abs(smearing))
         layer, row, column = index
         axes = matrix_from_euler(grid.phi[layer], np.arccos(grid.cos_theta[row]), grid.psi[column])
         weights = masses[index]
-        deviations = np.vstack(
-            [weights * relative[:, *grid.coarse_index(*index)], _smearing(masses)[index]]
-        )
-        # Probability is only moved, which the empty cells that were left out may have spoilt.
-        deviations -= deviations.sum(axis=1, keepdims=True) * weights
+        of_groups = weights * relative[:, *grid.coarse_index(*index)]
+        deviations = np.vstack([of_groups, smearing[index]])
         nodes = Nodes(axes, weights, deviations)
         return nodes if spin or self.spin_axis is None else _by_direction(nodes, self.spin_axis)
 
@@ -90,14 +88,22 @@ class Histogram(Orientations):
         return math.sqrt(len(groups) / (len(groups) - 1)) * departures
 
 
-def _smearing(masses: Array) -> Array:
-    """Estimate how far the weights are off because each cell is taken at its centre.
+def _smearing(grid: Grid, masses: Array) -> Array:
+    """Estimate how the weights would change if no cell were taken at its centre.
 
-    That broadens a smooth distribution by a 24th of its second difference (Sheppard).
+    Along each angle, a cell of width h with the density p adds h³ (p′f′/12 + p f″/24) to the mean
+    of f. Both derivatives of f are differences between the centres, and so changes of weights.
     """
-    padded = np.pad(masses, 1, mode="edge")
-    neighbours = sum(np.roll(padded, step, axis) for step in (-1, 1) for axis in range(3))
-    return (neighbours - 6 * padded)[1:-1, 1:-1, 1:-1] / 24
+    change = np.zeros_like(masses)
+    for axis, centres in enumerate((grid.phi, grid.cos_theta, grid.psi)):
+        if len(centres) < 3:
+            continue
+        widths = np.diff(grid.edges[axis])
+        slope = np.gradient(np.eye(len(centres)), centres, axis=0, edge_order=2)
+        density = np.moveaxis(masses, axis, -1) / widths
+        terms = (density @ slope.T * widths**3 / 12 + density * widths**3 / 24 @ slope) @ slope
+        change += np.moveaxis(terms, -1, axis)
+    return change
 
 
 # Directions are merged within squares of this side, on the faces of a cube round the unit sphere.
@@ -119,7 +125,8 @@ def _by_direction(nodes: Nodes, axis: int) -> Nodes:
         places = np.floor((on_cube + 1) / _PATCH).astype(np.intp)
         patch = np.unique(np.ravel_multi_index(places.T, (side,) * 3), return_inverse=True)[1]
     weights, *deviations = (np.bincount(patch, each) for each in (nodes.weights, *nodes.deviations))
-    sums = np.column_stack([np.bincount(patch, nodes.weights * each) for each in on_cube.T])
+    pulls = nodes.weights + 1e-30  # so that empty cells have a direction too
+    sums = np.column_stack([np.bincount(patch, pulls * each) for each in on_cube.T])
     along = sums / np.linalg.norm(sums, axis=1, keepdims=True)
     phi, theta = np.arctan2(along[:, 0], -along[:, 1]), np.arccos(along[:, 2].clip(-1, 1))
     axes = np.roll(matrix_from_euler(phi, theta, 0.0), axis + 1, axis=1)

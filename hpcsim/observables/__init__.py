@@ -4,6 +4,7 @@
 - `estimates`: the formulas for viscosities, stresses, alignment and optics, and their errors.
 - `results`: applies those formulas to each case and curve of a run.
 - `case_result`: the result of one case, as users get it.
+- `averages`: weighted axes, for averages of a user's own.
 - `warnings`: reasons not to trust a number that hold for either method.
 - `text`: numbers with their errors, as text.
 """

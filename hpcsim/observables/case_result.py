@@ -18,12 +18,14 @@ from hpcsim.model.caveat import Caveat
 from hpcsim.model.grid import Distribution, Grid
 from hpcsim.model.jeffery import matrix_from_euler
 from hpcsim.observables import text
+from hpcsim.observables.averages import DEFAULT_DEGREE, Averager, WeightedAxes
 from hpcsim.observables.fields import REPORTING, flat_fields, only_fields, unknown_field
 
 # Arrays against "time", under the names of the estimates: "eta", "eta_err", "n3n3", …
 Series = dict[str, Array]
 
 _REQUIRED: Any = object()
+_MAX_DEGREE = 128  # which makes millions of nodes
 _IDENTIFYING = (
     "lambda",
     "kappa",
@@ -83,7 +85,7 @@ class CaseResult(Mapping[str, Any]):
     that has positions, it has "x", "y" and "z" too.
 
     Attributes:
-        distribution: The density of orientations, with its grid.
+        distribution: The density of orientations, with its grid. With a protocol, at its end.
         startup: The curve from the start of the flow.
         blocks: The walkers' average over each time block, burn-in included, at its middle.
         running: The walkers' estimate from the end of the burn-in up to "time".
@@ -105,6 +107,8 @@ class CaseResult(Mapping[str, Any]):
     components: "Sequence[CaseResult] | None" = None
     caveats: tuple[Caveat, ...] = ()  # the values behind the sentences of "warnings"
     map: _LazyCurve = _LazyCurve()
+    _averager: Averager | None = None
+    _by_realization: _LazyCurve = _LazyCurve()
 
     def __getitem__(self, name: str) -> Any:
         if name not in self.fields:
@@ -172,6 +176,55 @@ class CaseResult(Mapping[str, Any]):
         if name not in fields and default is _REQUIRED:
             raise unknown_field(name, self.fields | self._row())
         return fields.get(name, default)
+
+    def orientations(self, degree: int = DEFAULT_DEGREE) -> WeightedAxes:
+        """Weighted axes that stand for the distribution of orientations, for averages of your own.
+
+        They are those of the steady state, or of the end of a protocol or of its cycle, and they
+        reproduce the reported ⟨nn⟩ and hydrodynamic stress. Each stands also for the orientations
+        with two axes reversed, so average only what does not depend on the signs of the axes. A
+        sample's are weighted by volume, and each of its `components` has its own.
+
+        Args:
+            degree: The solver's nodes suit a polynomial of up to this degree in the axes. Raise it
+                for a quantity with sharp features. The walkers' nodes are the cells of their grid.
+
+        Returns:
+            `axes` (n, 3, 3), where `axes[n, i]` is nⁱ⁺¹ in the lab, and `weights` that sum to 1.
+        """
+        if isinstance(degree, bool) or degree not in range(_MAX_DEGREE + 1):
+            raise InputError(f"degree: give a whole number up to {_MAX_DEGREE}, not {degree!r}.")
+        if self._averager is None:
+            raise InputError(
+                "this case has no distribution. Run it with distribution: true. If you did, its "
+                "run is unfinished or its warnings say why."
+            )
+        # The stress is of the fourth degree.
+        return self._averager.weighted_axes(max(int(degree), 4))
+
+    def per_realization(self, field: str) -> Array:
+        """Each walker's own time average of a field, after the burn-in that the result used.
+
+        Only the first 2,000 walkers keep theirs. A field that is not linear in the moments, such
+        as an angle, is worked out from each walker's mean moments.
+
+        Args:
+            field: Such as "eta", "n3n3" or "stress_xy".
+
+        Returns:
+            An array with the walkers along its first axis.
+        """
+        if (own := self._by_realization) is None:
+            raise InputError(
+                "this case has no averages of single walkers. They need method: walkers, a rate "
+                "above 0, and a steady flow. For a protocol, record trajectories."
+            )
+        columns = flat_fields(own, rows=1)
+        if field in own or field in columns:
+            return (own if field in own else columns)[field].copy()
+        if field in self or field in self._row():
+            raise InputError(f"a single walker has no {field!r}. Each has: {', '.join(own)}.")
+        raise unknown_field(field, own)
 
     def projected_angles(
         self, plane: str = "xy", axis: str | None = None, bins: int = 90

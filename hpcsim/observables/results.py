@@ -21,7 +21,8 @@ from hpcsim.model.protocol import Protocol
 from hpcsim.model.study import Case, Component, Study
 from hpcsim.model.timescales import peclet_number
 from hpcsim.observables import estimates
-from hpcsim.observables.case_result import CaseResult, NamedArrays, Series
+from hpcsim.observables.averages import averager
+from hpcsim.observables.case_result import CaseResult, Derivation, NamedArrays, Series
 from hpcsim.observables.estimates import Estimates
 from hpcsim.observables.fields import REPORTING, for_export, only_fields
 from hpcsim.observables.warnings import about_a_case, once_each
@@ -221,6 +222,28 @@ def _curve_fields(
     if case.protocol and (positions := case.protocol.position(time)) is not None:
         curve.update(zip("xyz", positions.T, strict=True))
     return NamedArrays(for_export(curve))
+
+
+def _by_realization(study: Study, case: Case, parts: Parts) -> Derivation | None:
+    """Prepare to work out the fields of each walker, if every component has their averages.
+
+    They are treated as a curve, with a walker in place of each time.
+    """
+    alone = []
+    for component, answer in parts:
+        if (means := answer.by_realization) is None:
+            return None
+        curve = Curve(np.arange(len(means), dtype=float), Moments.exact(means))
+        alone.append((component, Answer(answer.method, None, {"walkers": curve})))
+    return partial(_walker_fields, study, case, alone) if alone else None
+
+
+def _walker_fields(
+    study: Study, case: Case, parts: Parts, wanted: Collection[str] | None
+) -> Series:
+    """Work out each walker's estimates, without their errors and whatever needs many walkers."""
+    found = _curve_fields(study, case, parts, "walkers", math.nan, wanted)
+    return {name: values for name, values in found.items() if f"{name}_err" in found}
 
 
 def _cycle_sums(moments: Moments, time: Array) -> Moments:
@@ -487,6 +510,8 @@ def _completed(
                 # The walkers' moments, with their many deviations, are larger than their curves.
                 extras[name] = derive() if estimates.has_noise(parts) else derive
         extras["distribution"] = estimates.distribution(study, case, parts)
+        extras["_averager"] = averager(case, parts, extras["distribution"])
+        extras["_by_realization"] = _by_realization(study, case, parts)
         if len(parts) == 1 and (paths := parts[0][1].trajectories):
             extras["trajectories"] = dict(paths) | _clock(study, case, paths["time"])
     return CaseResult(for_export(fields), **extras)

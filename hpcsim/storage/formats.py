@@ -185,7 +185,7 @@ class Format4:
             Tally(next(parts), next(parts), next(parts)) if present else None
             for present in (ensemble.has_curve, ensemble.has_pool)
         )
-        totals = Totals(curve, pool, pool_length, next(parts).ravel() if ensemble.cells else None)
+        totals = Totals(curve, pool, pool_length, *(histogram.ravel() for histogram in parts))
         return PartialSums(totals, ensemble.realizations, fewest, most, bool(is_finite))
 
 

@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 
 from hpcsim.runs import Run
-from hpcsim.walkers.ensemble import Ensemble, Key, PartialSums, Walkers
+from hpcsim.walkers.binning import GROUPS
+from hpcsim.walkers.ensemble import Ensemble, Key, PartialSums, Walkers, histogram_grid
 from hpcsim.walkers.kernel_data import MAX_BLOCKS
 
 # The name of a dataset, a place in it, and what belongs there.
@@ -80,8 +81,10 @@ class Places:
             for part in TALLY_PARTS:
                 shape = (slots, groups) if part == "counts" else (slots, quantities, groups)
                 names[f"{self.root}{tally}/{row}/{part}"] = shape
-        if grid := self.run.study.grid(ensemble.case):
+        if grid := histogram_grid(self.run.study, ensemble.case):
             names[f"{self.root}distribution/{row}/counts"] = grid.shape
+            if ensemble.group_cells:
+                names[f"{self.root}distribution/{row}/group_counts"] = (*grid.coarse_shape, GROUPS)
         return names
 
     def reserved(self) -> Iterator[tuple[str, tuple[int, ...], str]]:
@@ -131,8 +134,7 @@ class Places:
         totals = partial_sums.totals.filled(self.run.ensembles[key])
         tallies = [tally.carry() for tally in (totals.curve, totals.pool) if tally]
         arrays = [getattr(tally, part) for tally in tallies for part in TALLY_PARTS]
-        if totals.histogram is not None:
-            arrays.append(totals.histogram)
+        arrays += [each for each in (totals.histogram, totals.group_histogram) if each is not None]
         progress = np.array(
             [partial_sums.fewest, partial_sums.most, partial_sums.is_finite, totals.pool_length]
         )

@@ -23,6 +23,7 @@ The files, in the order in which a run uses them:
 - `plan` chooses the step, the duration and the sampling, with the rules of `accuracy`.
 - `ensemble` holds the walkers' state and their sums.
 - `runner` hands walkers to the compiled `kernel`, in the arrays that `kernel_data` lays out.
+  `binning` counts their orientations in the cells of a grid.
 - `answer` turns the sums into moments, with error bars from `statistics`, the Brownian stress from
   `brownian`, a bound on the step's error from `bias`, and caveats from `warnings`.
 

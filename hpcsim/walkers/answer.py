@@ -9,15 +9,31 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from hpcsim.model import Array
+from hpcsim.model.grid import Distribution, Grid
 from hpcsim.model.jeffery import matrix_from_quaternion
 from hpcsim.model.moments import Answer, Curve, Moments
+from hpcsim.model.orientations import Histogram
 from hpcsim.model.study import Study
 from hpcsim.walkers import accuracy
 from hpcsim.walkers.bias import with_bias
+from hpcsim.walkers.binning import GROUPS
 from hpcsim.walkers.brownian import cycle_moments, to_moments
-from hpcsim.walkers.ensemble import KEPT_REALIZATIONS, Ensemble, PartialSums, Walkers
+from hpcsim.walkers.ensemble import (
+    KEPT_REALIZATIONS,
+    Ensemble,
+    PartialSums,
+    Walkers,
+    histogram_grid,
+)
 from hpcsim.walkers.plan import CycleRun, HistoryRun, RunKind, SteadyRun, run_kind
-from hpcsim.walkers.statistics import Blocks, TimeAverages, blocks_of, is_steady, spread
+from hpcsim.walkers.statistics import (
+    Blocks,
+    TimeAverages,
+    blocks_of,
+    is_steady,
+    own_averages,
+    spread,
+)
 from hpcsim.walkers.warnings import about_bias, about_cycle, about_estimates, plan_warnings
 
 
@@ -146,20 +162,56 @@ def _trajectories(ensemble: Ensemble, partial_sums: PartialSums) -> dict[str, Ar
     return {"time": ensemble.timeline.times[:reached], "axes": axes}
 
 
-def _density(study: Study, ensemble: Ensemble, partial_sums: PartialSums) -> Array | None:
-    """Return the probability density of orientations on the study's grid, if there is one."""
-    grid, histogram = study.grid(ensemble.case), partial_sums.totals.histogram
-    if grid is None or histogram is None or not histogram.any():
-        return None
-    counts: Array = histogram.reshape(grid.shape).astype(float)
-    if ensemble.case.flow.has_half_turn_symmetry:
-        # Half a turn about z and then about n¹ is (φ, cos θ, ψ) → (φ, −cos θ, −ψ).
-        counts = counts + counts[:, ::-1, ::-1]
+def _normalised(ensemble: Ensemble, partial_sums: PartialSums, grid: Grid, counts: Array) -> Array:
+    """Turn counts in the cells into a probability density, with any deferred spin added."""
     if ensemble.plan.defers_spin:
-        begin = ensemble.timeline.time_after(ensemble.plan.settled(ensemble.case))
+        first, _ = ensemble.counted
+        # The samples of a steady flow stand for the time since the burn-in.
+        begin = ensemble.timeline.time_after(first if ensemble.case.protocol else first - 1)
         end = ensemble.timeline.time_after(partial_sums.most)
         counts = accuracy.spun_counts(ensemble.case, counts, begin, end)
     return counts / (counts.sum() * grid.weights)
+
+
+def _density(study: Study, ensemble: Ensemble, partial_sums: PartialSums) -> Array | None:
+    """Return the probability density of orientations on the study's grid, if there is one."""
+    case, histogram = ensemble.case, partial_sums.totals.histogram
+    if (grid := study.grid(case)) is None or histogram is None or not histogram.any():
+        return None
+    counts: Array = histogram.reshape(grid.shape).astype(float)
+    if case.flow.has_half_turn_symmetry and case.protocol is None:
+        # Half a turn about z and then about n¹ is (φ, cos θ, ψ) → (φ, −cos θ, −ψ).
+        counts = counts + counts[:, ::-1, ::-1]
+    return _normalised(ensemble, partial_sums, grid, counts)
+
+
+def _orientations(study: Study, ensemble: Ensemble, partial_sums: PartialSums) -> Histogram | None:
+    """Return the distribution of orientations as it was counted, with its groups of walkers."""
+    grid, totals = histogram_grid(study, ensemble.case), partial_sums.totals
+    if grid is None or totals.histogram is None or not totals.histogram.any():
+        return None
+    if not partial_sums.is_finite:
+        return None
+    counts = totals.histogram.reshape(grid.shape).astype(float)
+    cells = Distribution(grid, _normalised(ensemble, partial_sums, grid, counts))
+    groups = None
+    if totals.group_histogram is not None:
+        groups = np.moveaxis(totals.group_histogram.reshape(*grid.coarse_shape, GROUPS), -1, 0)
+        if ensemble.plan.defers_spin:  # which has spread each count over ψ
+            groups = np.broadcast_to(groups.sum(axis=-1, keepdims=True), groups.shape)
+    # A spin that starts uniform stays so.
+    spin_axis = None if isinstance(study.initial, tuple) else ensemble.case.body.symmetry_axis
+    return Histogram(cells, groups, spin_axis)
+
+
+def _by_realization(
+    ensemble: Ensemble, partial_sums: PartialSums, averages: TimeAverages | None
+) -> Array | None:
+    """Return each kept walker's time averages, if the flow is steady."""
+    if averages is None:
+        return None
+    own = Moments.exact(own_averages(ensemble, partial_sums, averages))
+    return _spun(ensemble, own, averages.burn_in, averages.duration).mean
 
 
 def wanted_below(ensemble: Ensemble, series: bool) -> int:
@@ -174,8 +226,8 @@ def answer(
 ) -> Answer:
     """Estimate an ensemble's moments from the sums of all its walkers.
 
-    `finished` says whether the whole run is. `series` adds the distribution, the trajectories
-    and the curves that no estimate needs.
+    `finished` says whether the whole run is. `series` adds the density on the grid, the
+    trajectories, each walker's averages and the curves that no estimate needs.
     """
     case, plan = ensemble.case, ensemble.plan
     found = _ESTIMATORS[type(run_kind(case))](ensemble, partial_sums, series)
@@ -205,4 +257,6 @@ def answer(
         tuple(warnings),
         _density(study, ensemble, partial_sums) if series else None,
         _trajectories(ensemble, partial_sums) if series and ensemble.recorded else None,
+        orientations=_orientations(study, ensemble, partial_sums),
+        by_realization=_by_realization(ensemble, partial_sums, found.averages) if series else None,
     )

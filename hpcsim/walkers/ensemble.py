@@ -18,10 +18,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpcsim.model import Array
+from hpcsim.model.grid import Grid
 from hpcsim.model.jeffery import quaternion_from_euler
-from hpcsim.model.study import Case, Component, Study
+from hpcsim.model.study import Bins, Case, Component, Study
+from hpcsim.walkers.binning import GROUPS
 from hpcsim.walkers.kernel_data import MAX_BLOCKS, RESOLUTION, Integers, Tally
-from hpcsim.walkers.plan import Plan, Timeline
+from hpcsim.walkers.plan import Plan, Schedule, Timeline
 
 # So many realizations keep time blocks of their own. The rest add theirs up in `POOLS` groups.
 KEPT_REALIZATIONS = 2000
@@ -31,6 +33,13 @@ _STATE_BYTES = 76  # a walker's quaternion, generator, count of samples and chec
 
 # The index of a case, and of one of its components.
 Key = tuple[int, int]
+
+
+def histogram_grid(study: Study, case: Case) -> Grid | None:
+    """Return the cells in which the walkers are counted, if their orientations are wanted."""
+    if study.keeps_orientations and study.distribution is None:
+        study = replace(study, distribution=Bins())
+    return study.grid(case)
 
 
 @dataclass(frozen=True)
@@ -44,6 +53,7 @@ class Ensemble:
     recorded: int  # the first so many have a trajectory
     has_curve: bool
     cells: int  # of the orientation histogram
+    group_cells: int = 0  # of the coarse histograms of all groups of walkers
 
     @classmethod
     def of(cls, study: Study, component: Component, plan: Plan, kept: int) -> "Ensemble":
@@ -52,7 +62,7 @@ class Ensemble:
         recorded = study.trajectories
         if study.startup:
             recorded = max(recorded, _STARTUP_TRAJECTORIES)
-        grid = study.grid(case)
+        grid = histogram_grid(study, case)
         return cls(
             component,
             plan,
@@ -61,6 +71,7 @@ class Ensemble:
             min(recorded, count),
             study.startup or case.protocol is not None,
             int(np.prod(grid.shape)) if grid else 0,
+            GROUPS * math.prod(grid.coarse_shape) if grid and plan.counts_groups else 0,
         )
 
     @property
@@ -77,6 +88,16 @@ class Ensemble:
         if history := self.case.history:
             return self.plan.lead_in + history.end  # which spares working out the schedule
         return self.timeline.time_after(self.plan.samples)
+
+    @property
+    def counted(self) -> tuple[int, int]:
+        """The first sample that goes into the histogram, and the spacing of the later ones.
+
+        They are all those after a burn-in, or those at the end of a history or a settled cycle.
+        """
+        if isinstance(self.timeline, Schedule):
+            return int(self.timeline.recorded[-1]), self.timeline.segments
+        return self.plan.settled(self.case) + 1, 1
 
     @property
     def has_pool(self) -> bool:
@@ -122,7 +143,7 @@ class Ensemble:
         if self.has_pool:
             sums += math.prod(self.pool_shape)
         # A sum has two words, and a share of a count.
-        return 17 * sums + 8 * self.cells
+        return 17 * sums + 8 * (self.cells + self.group_cells)
 
     @property
     def bytes(self) -> int:
@@ -270,6 +291,7 @@ class Totals:
     pool: Tally | None = None  # a slot for each time block, of the walkers that keep none
     pool_length: int = 1  # samples in each of those blocks
     histogram: Integers | None = None  # samples in each cell of the grid, flattened
+    group_histogram: Integers | None = None  # likewise, by coarse cell and group of walkers
 
     def lengthen_pool(self, length: int) -> None:
         """Merge the pool's blocks until each is `length` samples long."""
@@ -287,6 +309,7 @@ class Totals:
             _sum(first.pool, second.pool),
             first.pool_length,
             _sum(first.histogram, second.histogram),
+            _sum(first.group_histogram, second.group_histogram),
         )
 
     def filled(self, ensemble: Ensemble) -> "Totals":
@@ -300,7 +323,10 @@ class Totals:
             pool = pool or Tally.empty(*ensemble.pool_shape)
         if ensemble.cells and histogram is None:
             histogram = np.zeros(ensemble.cells, np.int64)
-        return Totals(curve, pool, self.pool_length, histogram)
+        groups = self.group_histogram
+        if ensemble.group_cells and groups is None:
+            groups = np.zeros(ensemble.group_cells, np.int64)
+        return Totals(curve, pool, self.pool_length, histogram, groups)
 
 
 @dataclass(frozen=True)

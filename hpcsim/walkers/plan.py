@@ -59,7 +59,7 @@ _STEP_COST = {
     ("euler-maruyama", True): 5.5,
     ("euler-maruyama", False): 7.5,
 }
-_SAMPLE_COST, _SLOT_COST, _BINNING_COST = 18.0, 700.0, 350.0
+_SAMPLE_COST, _SLOT_COST, _BINNING_COST = 18.0, 700.0, 10.0
 
 
 class Timeline(ABC):
@@ -225,6 +225,7 @@ class Plan:
     longest_dt: float = 0.0
     lead_in: float = 0.0
     lead_in_dt: float = 0.0
+    counts_groups: bool = False  # whether any histogram is also kept for groups of walkers
 
     @property
     def interval(self) -> float:
@@ -279,7 +280,7 @@ class Plan:
         if study.startup or case.protocol:
             sharing = min(max(study.realizations / self.groups, 1), 8)
             cost += (_SAMPLE_COST + _SLOT_COST / sharing) * min(self.records / self.samples, 1)
-        if study.distribution:
+        if study.keeps_orientations and not case.protocol:
             cost += _BINNING_COST
         return cost
 
@@ -299,9 +300,10 @@ def make_plan(study: Study, case: Case, earlier: Plan | None = None) -> Plan:
     plan = earlier or _new_plan(study, case, relaxation)
     samples = run_kind(case).samples(study, plan, relaxation)
     _require_finite_work(case, samples * plan.steps_per_sample, plan.dt)
-    if study.distribution and plan.settled(case) >= samples:
+    if study.keeps_orientations and not case.protocol and plan.settled(case) >= samples:
+        key = "distribution" if study.distribution else "scattering"
         raise InputError(
-            f"distribution: it is collected after a burn-in of {BURN_IN * relaxation:.2g}, which "
+            f"{key}: it is collected after a burn-in of {BURN_IN * relaxation:.2g}, which "
             f"for {case} is the whole duration. Raise the duration, or give a shorter burn_in."
         )
     return replace(plan, samples=samples)
@@ -357,6 +359,7 @@ def _new_plan(study: Study, case: Case, relaxation: float) -> Plan:
         longest_dt=pace.at_rest,
         lead_in=pace.lead_in,
         lead_in_dt=pace.lead_in_step,
+        counts_groups=study.keeps_orientations,
     )
 
 

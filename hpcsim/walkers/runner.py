@@ -13,7 +13,7 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import DTypeLike
 
-from hpcsim.compiled import native
+from hpcsim.compiled import Program, native
 from hpcsim.compiled.native import Kernel
 from hpcsim.compiled.processor import host
 from hpcsim.model import Array
@@ -22,7 +22,18 @@ from hpcsim.model.jeffery import angular_velocity, matrix_from_quaternion, obser
 from hpcsim.model.shapes import ellipsoid
 from hpcsim.model.study import Case, Study
 from hpcsim.walkers import accuracy, kernel_data, langevin_step, quaternion_change
-from hpcsim.walkers.ensemble import POOLS, Ensemble, Key, LocalState, Span, Totals, Walkers, starts
+from hpcsim.walkers.binning import Counter, CountProgram
+from hpcsim.walkers.ensemble import (
+    POOLS,
+    Ensemble,
+    Key,
+    LocalState,
+    Span,
+    Totals,
+    Walkers,
+    histogram_grid,
+    starts,
+)
 from hpcsim.walkers.kernel_data import (
     MAX_BLOCKS,
     MAX_QUANTITIES,
@@ -102,13 +113,13 @@ class Tile:
         samples: int,
         tracing: bool = False,
         tallying: _Tallying | None = None,
-    ) -> Array:
+    ) -> np.ndarray:
         """Take `samples` samples, `steps` steps apart, of the walkers at `lanes[tile, lane]`.
 
         A negative position is an empty lane. `table` has a row for each lane, and `skipped`, the
         samples of a typed burn-in, an entry for each of `walkers`. In a changing flow, `steps` is
         the segments, with a row for each sample. With `tracing`, the result holds the quaternions
-        as [member, sample, 4].
+        as [tile, sample, 4, lane], until the next call.
         """
         if (tracing and len(lanes) * samples > MAX_TRACE) or (tallying and samples > MAX_TRACE):
             raise ValueError("the kernel's buffers are too short")
@@ -151,8 +162,7 @@ class Tile:
         walkers.generator[members] = generator.swapaxes(1, 2)[occupied]
         walkers.samples[members] += samples
         traced = samples if tracing else 0
-        trace = self._trace[: len(lanes) * traced].reshape(len(lanes), traced, 4, self.width)
-        return np.moveaxis(trace, 3, 1)[occupied].astype(float)
+        return self._trace[: len(lanes) * traced].reshape(len(lanes), traced, 4, self.width)
 
     def collect(self, tallying: _Tallying, realization: int, lanes: Integers) -> None:
         """Move the sums of the last `advance` into their tallies.
@@ -172,6 +182,14 @@ class Tile:
                 own = slice(first, first + piece)
                 tally.add(slots, group, sums[..., own], counts[:, own])
             sums[:] = 0
+
+
+def by_walker(trace: np.ndarray, lanes: Integers) -> Array:
+    """Copy from the result of `Tile.advance` the quaternions [walker, sample, 4] of some lanes.
+
+    Those that are negative in `lanes` are left out.
+    """
+    return np.moveaxis(trace, 3, 1)[lanes >= 0].astype(float)
 
 
 # The trial of a new kernel: a triaxial particle, and a flow with no symmetry.
@@ -286,7 +304,7 @@ def discrepancy(variant: Variant, code: bytes) -> float:
     )
     tile.collect(tallying, 0, lanes)
 
-    errors = [walkers.orientation - q, trace[:, 0] - q]
+    errors = [walkers.orientation - q, by_walker(trace, lanes)[:, 0] - q]
     errors += [tally.sums(_UNITS)[:, 0] - sample, means[:, 0] - sample[:kept]]
     worst = abs(np.concatenate([error.ravel() for error in errors])).max()
     return float(worst / (3e-5 if variant.precision == "single" else 3e-8))
@@ -329,8 +347,10 @@ def kind_of(study: Study, ensemble: Ensemble, realization: int) -> Kind:
     return plan.variant(study, ensemble.case), steps, plan.quantities, tallied
 
 
-def differ_in_width_at_most(first: StepProgram, second: StepProgram) -> bool:
-    return replace(first.variant, width=second.variant.width) == second.variant
+def differ_in_width_at_most(first: Program, second: Program) -> bool:
+    if isinstance(first, StepProgram) and isinstance(second, StepProgram):
+        return replace(first.variant, width=second.variant.width) == second.variant
+    return first == second
 
 
 def _share_arrays(chunks: list[Walkers]) -> Walkers:
@@ -403,9 +423,13 @@ class Runner:
         self._costs = {
             key: ensembles[key].plan.cost_per_sample(study, ensembles[key].case) for key in keys
         }
-        self._grids = {key: study.grid(ensembles[key].case) for key in keys}
+        self._counters: dict[Key, Counter] = {}
+        self._counting: Kernel | None = None  # for the precision of the walkers in hand
         for key in keys:
-            self._totals[key] = self._totals.get(key, Totals()).filled(ensembles[key])
+            totals = self._totals[key] = self._totals.get(key, Totals()).filled(ensembles[key])
+            grid = histogram_grid(study, ensembles[key].case)
+            if grid is not None and totals.histogram is not None:
+                self._counters[key] = Counter(grid, totals.histogram, totals.group_histogram)
 
     def _left(self, chunk: Walkers) -> Integers:
         """Return the number of samples that each walker of the chunk has still to take."""
@@ -422,11 +446,14 @@ class Runner:
         return replace(variant, width=variant.best_width(host(), walkers))
 
     @property
-    def programs(self) -> set[StepProgram]:
+    def programs(self) -> set[Program]:
         """The kernels that this work needs."""
-        return {StepProgram(variant) for variant, _, _ in self._groups}
+        programs: set[Program] = {StepProgram(variant) for variant, _, _ in self._groups}
+        if self._counters:
+            programs |= {CountProgram(variant.precision) for variant, _, _ in self._groups}
+        return programs
 
-    def slices(self, code: Mapping[StepProgram, bytes]) -> Iterator[None]:
+    def slices(self, code: Mapping[Program, bytes]) -> Iterator[None]:
         """Do the work, and yield after each slice of it.
 
         `code` holds each of the `programs`, or the same in another width.
@@ -435,7 +462,10 @@ class Runner:
             wanted = StepProgram(variant)
             alike = (program for program in code if differ_in_width_at_most(program, wanted))
             program = wanted if wanted in code else next(alike)
+            assert isinstance(program, StepProgram)
             tile = Tile(program.variant, native.load(code[program]))
+            if self._counters:
+                self._counting = native.load(code[CountProgram(variant.precision)])
             if not tallied:
                 for chunk in chunks:
                     yield from self._seed(chunk)
@@ -502,9 +532,9 @@ class Runner:
                 steps = plans[0].steps_per_sample
                 trace = tile.advance(walkers, lanes, table, skipped, steps, samples, tracing)
                 self.work_done += samples * costs[owner[members]].sum()
-                for lane, member in enumerate(members if tracing else ()):
-                    position = np.array([member - offsets[owner[member]]])
-                    self._keep(chunks[owner[member]], position, trace[lane : lane + 1])
+                for index in np.unique(owner[members]).tolist() if tracing else ():
+                    is_own = (lanes >= 0) & (owner[lanes] == index)
+                    self._keep(chunks[index], np.where(is_own, lanes - offsets[index], -1), trace)
                 yield
 
     def _sweep(self, tile: Tile, chunk: Walkers) -> Iterator[None]:
@@ -536,10 +566,9 @@ class Runner:
                     chunk, chosen, table, skipped, steps, samples, tracing, tallying
                 )
                 tile.collect(tallying, chunk.span.begin - before + phase * width, chosen)
-                members = chosen[chosen >= 0]
-                self.work_done += samples * len(members) * self._costs[key]
+                self.work_done += samples * int((chosen >= 0).sum()) * self._costs[key]
                 if tracing:
-                    self._keep(chunk, members, trace)
+                    self._keep(chunk, chosen, trace)
                 yield
 
     def _tallying(self, chunk: Walkers, done: int, samples: int) -> _Tallying:
@@ -561,17 +590,18 @@ class Runner:
             return ensemble.plan.samples
         return int(ensemble.timeline.recorded[-1]) if len(chunk.trajectory) else 0
 
-    def _keep(self, chunk: Walkers, members: Integers, trace: Array) -> None:
-        """Record and bin `trace[member, sample, 4]`, the latest samples of walkers in step."""
+    def _keep(self, chunk: Walkers, lanes: Integers, trace: np.ndarray) -> None:
+        """Record and count the latest samples of a chunk's walkers at `lanes[tile, lane]`."""
         ensemble, samples = self._ensembles[chunk.span.key], trace.shape[1]
-        before = int(chunk.samples[members[0]]) - samples
+        earliest = chunk.samples[lanes] - samples + 1  # the number of each lane's first sample
         if len(chunk.trajectory):
-            records = ensemble.timeline.records(before + 1 + np.arange(samples))
-            due = records >= 0
-            _record(ensemble, chunk.trajectory, (members[:, None], records[due]), trace[:, due])
-        grid, histogram = self._grids[chunk.span.key], self._totals[chunk.span.key].histogram
-        if grid is not None and histogram is not None:
-            first = max(0, ensemble.plan.settled(ensemble.case) - before)
-            settled = trace[:, first:].reshape(-1, 4)
-            # A step that is far too large can overflow; the estimates report that.
-            np.add.at(histogram, grid.cells(settled[np.isfinite(settled).all(axis=1)]), 1)
+            members, quaternions = lanes[lanes >= 0], by_walker(trace, lanes)
+            records = ensemble.timeline.records(earliest[lanes >= 0, None] + np.arange(samples))
+            due = np.nonzero(records >= 0)
+            _record(ensemble, chunk.trajectory, (members[due[0]], records[due]), quaternions[due])
+        if counter := self._counters.get(chunk.span.key):
+            assert self._counting is not None
+            first, every = ensemble.counted
+            waits = np.where(earliest < first, first - earliest, (first - earliest) % every)
+            waits[lanes < 0] = samples
+            counter.add(self._counting, trace, waits, every, chunk.span.begin + lanes)

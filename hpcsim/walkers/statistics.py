@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from hpcsim.model import Array
 from hpcsim.model.jeffery import unpack
-from hpcsim.model.moments import BROWNIAN, HYDRODYNAMIC, Moments
+from hpcsim.model.moments import BROWNIAN, HYDRODYNAMIC, MOMENT_COUNT, Moments
 from hpcsim.walkers.brownian import to_moments
 from hpcsim.walkers.ensemble import POOLS, Ensemble, PartialSums, Walkers
 from hpcsim.walkers.kernel_data import MAX_BLOCKS, block_length
@@ -168,6 +168,28 @@ class TimeAverages:
         stresses = np.array([both[:, HYDRODYNAMIC], both[:, HYDRODYNAMIC] + both[:, BROWNIAN]])
         viscosities = ensemble.case.flow.viscosity(unpack(stresses))
         return float((np.linalg.norm(viscosities[:, 1:], axis=1) / abs(viscosities[:, 0])).max())
+
+
+def own_averages(ensemble: Ensemble, partial_sums: PartialSums, averages: TimeAverages) -> Array:
+    """Return the moments (realization, 24) of each walker that keeps its own time blocks.
+
+    They have the burn-in of the `averages`. In mid-run, those that lag too far to count are NaN.
+    """
+    kept, skipped = Walkers.joined(partial_sums.chunks), ensemble.plan.skipped
+    means = np.full((ensemble.kept, ensemble.plan.quantities), math.nan)
+    for count in set((kept.samples[: ensemble.kept] - skipped).tolist()):
+        if count > 0 and 2 * (skipped + count) > partial_sums.most:
+            rows, sums, sizes = _own_blocks(ensemble, kept, count)
+            first = _layout(ensemble, count)[1]
+            means[rows] = sums[:, first:].sum(axis=1) / sizes[first:].sum()
+    found, known = np.full((ensemble.kept, MOMENT_COUNT), math.nan), ~np.isnan(means).any(axis=1)
+    if known.any():
+        # As departures from their mean, they blend the Brownian stress as the result does.
+        mean = means[known].mean(axis=0)
+        steady = is_steady(ensemble, averages.burn_in, averages.duration)
+        moments = to_moments(ensemble.case, mean, means[known] - mean, steady)
+        found[known] = moments.mean + moments.deviations
+    return found
 
 
 # The ratio between the lengths at which a run with a target error looks at its error.

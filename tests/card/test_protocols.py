@@ -171,7 +171,6 @@ REFUSALS = [
         (PLAIN + STEP + line, f"4: {line.split(':')[0]}: .*Remove this key")
         for line in (
             "startup: true",
-            "distribution: true",
             "target_error: 1%",
             "burn_in: 0",
             "duration: 9",

@@ -26,7 +26,7 @@ from hpcsim.walkers.kernel_data import (
     block_length,
     coefficients,
 )
-from hpcsim.walkers.runner import StepProgram, Tile, discrepancy, kernel_noise
+from hpcsim.walkers.runner import StepProgram, Tile, by_walker, discrepancy, kernel_noise
 
 DOUBLE = Variant("rk4-split", "double", shear=True, newton_norm=False)
 SINGLE = Variant("rk4-split", "single", shear=True, newton_norm=True)
@@ -49,7 +49,7 @@ def advance(variant, walkers, members, samples, skipped=0, dt=1.0, steps=3, case
     lanes[0, : len(members)] = members
     row = coefficients(case.body, SHEAR, case.body.diffusivity(case.peclet), dt, variant.scheme)
     table, skipped = np.tile(row, (tile.width, 1)), np.full(len(walkers.span), skipped)
-    return tile.advance(walkers, lanes, table, skipped, steps, samples, True)
+    return by_walker(tile.advance(walkers, lanes, table, skipped, steps, samples, True), lanes)
 
 
 def numpy_generator(state):

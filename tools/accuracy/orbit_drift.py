@@ -24,7 +24,7 @@ from hpcsim.model.study import Component
 from hpcsim.walkers.ensemble import Ensemble, Span, Walkers
 from hpcsim.walkers.kernel_data import NARROW, coefficients
 from hpcsim.walkers.plan import make_plan
-from hpcsim.walkers.runner import MAX_TRACE, StepProgram, Tile
+from hpcsim.walkers.runner import MAX_TRACE, StepProgram, Tile, by_walker
 from tools.accuracy.orbits import Orbits
 from tools.markdown import header, row
 
@@ -47,7 +47,8 @@ def _noiseless(body: Body, peclet: float) -> tuple[Callable[[Array, int], Array]
 
     def run(quaternions: Array, steps: int) -> Array:
         walkers = replace(Walkers.blank(ensemble, Span((0, 0), 0, NARROW)), orientation=quaternions)
-        return tile.advance(walkers, lanes[None], table, 0 * lanes, steps, MAX_TRACE, True)
+        trace = tile.advance(walkers, lanes[None], table, 0 * lanes, steps, MAX_TRACE, True)
+        return by_walker(trace, lanes[None])
 
     return run, plan.dt
 
