@@ -128,8 +128,8 @@ class Particle:
             - `column`: The header of the sizes (default detected).
             - `unit`: The unit of the sizes (default from the file).
             - `weights`: The header of a histogram's heights, or `none` (default detected).
-            - `heights`: What the heights are: `share`, `density` or `cumulative` (default
-                detected).
+            - `heights`: What the heights are: `share`, `density`, `logarithmic` or `cumulative`
+                (default detected).
             - `edge`: Where a histogram's sizes lie in their bins: `lower`, `middle` or `upper`
                 (default detected).
     """

@@ -124,7 +124,8 @@ _DOMINANT_SHARE, _DOMINANT_RATIO = 0.15, 5
 
 _by = choice(("number", "volume"), {"count": "number", "mass": "volume", "weight": "volume"})
 _heights = choice(
-    ("share", "density", "cumulative"), {"shares": "share", "count": "share", "counts": "share"}
+    ("share", "density", "logarithmic", "cumulative"),
+    {"shares": "share", "count": "share", "counts": "share"},
 )
 
 
@@ -229,7 +230,9 @@ class SizeColumns(Section):
     heights: Annotated[
         str | None,
         Key(
-            _heights, "What the heights are: `share`, `density` or `cumulative`", default="detected"
+            _heights,
+            "What the heights are: `share`, `density`, `logarithmic` or `cumulative`",
+            default="detected",
         ),
     ] = None
     edge: Annotated[

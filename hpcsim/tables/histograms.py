@@ -236,8 +236,8 @@ _OTHER_BASIS = Caveat(
 )
 _ASSUMED_KIND = Caveat(
     "histogram's heights assumed",
-    "{heights} is taken as {taken}, but may be {other}. Give `heights`: share, density or "
-    "cumulative.",
+    "{heights} is taken as {taken}, but may be {other}. Give `heights`: share, density, "
+    "logarithmic or cumulative.",
 )
 _OTHER_KIND = Caveat(
     "histogram's heights contradicted",

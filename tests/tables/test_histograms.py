@@ -95,8 +95,6 @@ def test_each_form_is_read_as_its_size_distribution_or_questioned(tmp_path, form
         assert doubts & {HEIGHTS, BINS} or has_moments_of(law, found), (header, edge)
 
         if header not in clear:
-            if form == "logarithmic":  # which no key can state
-                continue
             keys |= {"by": by, "heights": "cumulative" if len(edges) == 1 else form}
         found = tables.sizes(source, edge=edge, **keys)
         assert has_moments_of(law, found), (header, edge)
