@@ -254,6 +254,9 @@ def starts(
     nothing else on the card can change a walker's noise, and neighbours are unrelated.
     """
     prefix = struct.pack("<Qddd", seed, case.lam, case.kappa, case.peclet)
+    if not case.has_geometry:
+        # Two bodies of a mixture may have the same nominal ratios, and must not share their noise.
+        prefix += struct.pack("<6d", *case.body.resistance, *case.body.bretherton)
     digests = (
         hashlib.blake2b(prefix + index.to_bytes(8, "little"), digest_size=48).digest()
         for index in realizations

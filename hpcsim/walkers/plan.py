@@ -590,7 +590,8 @@ def _record_span(study: Study, case: Case, relaxation: float) -> float:
         return case.times.until
     longest = math.inf
     if math.isinf(relaxation) or not study.startup:
-        longest = max(200, 4 * math.pi * case.body.aspect_ratio) / (flow_rate(case.flow) or 1.0)
+        two_turns = 4 * math.pi * case.body.aspect_ratio if case.body.tumbles else 0
+        longest = max(200, two_turns) / (flow_rate(case.flow) or 1.0)
     return automatic_until(relaxation, case.times.every, case.times.duration, longest)
 
 
