@@ -13,7 +13,8 @@ import numpy as np
 
 from hpcsim.driver.mpi import World
 from hpcsim.driver.scheduling import Control, Pool
-from hpcsim.meshes.solving import SiteSolver, blank_map, blocks, file_of
+from hpcsim.meshes.files import file_of
+from hpcsim.meshes.solving import SiteSolver, blank_map, blocks
 from hpcsim.model.maps import WAITING, Sites
 from hpcsim.runs import Run
 from hpcsim.spectral.method import Size

@@ -9,6 +9,7 @@ closed eddies, and makes the points independent of each other.
 - `files` reads a mesh with its velocities, from the files of CFD programs or from a table.
 - `flow` differentiates the velocity, and traces paths and beams through it. VTK does the work.
 - `solving` turns those into the moments at a block of points. Start there.
+- `dataset` puts results back on the mesh, for ParaView and for figures.
 
 Only these files need the package vtk, and they import it when they are called.
 """

@@ -20,6 +20,7 @@ import numpy as np
 from hpcsim.errors import InputError
 from hpcsim.model import Array
 from hpcsim.model.caveat import Caveat, Remark
+from hpcsim.model.study import Mesh
 
 _XML = (".vtu", ".vtp", ".vts", ".vtr", ".vti", ".vtm", ".pvtu", ".pvtp", ".pvts", ".pvtr", ".pvti")
 # Vectors that CFD programs save beside the velocity.
@@ -132,6 +133,26 @@ def read_mesh(path: str, velocity: tuple[str, ...] = ()) -> MeshFile:
         raise MeshError(f"cannot read {path}: {error.strerror}.") from None
     except MeshError as error:
         raise MeshError(f"{path}: {error}", error.key) from None
+
+
+def file_of(mesh: Mesh) -> MeshFile:
+    """Read a study's mesh, and refuse it if it has changed since the card was read.
+
+    A result may have been copied from a cluster, so the working folder is searched too.
+    """
+    places = Path(mesh.file), Path(Path(mesh.file).name)
+    if not (path := next(filter(Path.exists, places), None)):
+        raise InputError(
+            f"mesh.file: this needs the mesh {mesh.file}, which is no longer there. Put it back, "
+            "or into the working folder."
+        )
+    file = read_mesh(str(path), mesh.velocity)
+    if file.digest != mesh.digest:
+        raise InputError(
+            f"mesh.file: the nodes or the velocities in {path} have changed since the run "
+            "began. Put the file back, or run the card afresh."
+        )
+    return file
 
 
 @lru_cache(maxsize=1)

@@ -12,8 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcsim.errors import InputError
-from hpcsim.meshes.files import MeshFile, read_mesh
+from hpcsim.meshes.files import file_of
 from hpcsim.meshes.flow import MeshFlow, Path, flow_of
 from hpcsim.model import Array
 from hpcsim.model.maps import CONVERGED, LAYERS, NOT_CONVERGED, OUTSIDE, Map, Sites
@@ -40,17 +39,6 @@ _LOOSEST = 0.05  # the tolerance of a rare component
 # A stretch of a beam is cut into so many parts at first, and at most. Each sum has the points of
 # the one before, and is far better than it, so only this share of their difference is its error.
 _FEWEST_PARTS, _MOST_PARTS, _BEAM_DISCOUNT = 16, 256, 0.25
-
-
-def file_of(mesh: Mesh) -> MeshFile:
-    """Read a study's mesh, and refuse it if it has changed since the card was read."""
-    file = read_mesh(mesh.file, mesh.velocity)
-    if file.digest != mesh.digest:
-        raise InputError(
-            f"mesh.file: the nodes or the velocities in {mesh.file} have changed since the run "
-            "began. Put the file back, or run the card afresh."
-        )
-    return file
 
 
 def blocks(mesh: Mesh) -> list[slice]:

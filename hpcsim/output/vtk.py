@@ -1,6 +1,7 @@
-"""Write fields along paths as a .vtp file, VTK's XML format for lines, which ParaView opens.
+"""Write fields for ParaView: along paths as a .vtp file, and on a mesh as a .vtu file.
 
-`along_path` gives a case's fields at its positions. The maps of `plotting` use it too.
+Paths are written without the package vtk. `along_path` and `at_points` give a case's fields with
+their positions and directors, and the maps of `plotting` use them too.
 """
 
 import base64
@@ -13,8 +14,10 @@ import numpy as np
 from hpcsim import whole_files
 from hpcsim.errors import InputError
 from hpcsim.model import Array
+from hpcsim.model.study import Mesh
 from hpcsim.observables import fields
 from hpcsim.observables.case_result import CaseResult, Series, curve_of
+from hpcsim.observables.maps import NAMES_ONLY
 from hpcsim.observables.results import ResultData
 
 _TYPES = {"<f4": "Float32", "<f8": "Float64", "<i8": "Int64", "|u1": "String"}
@@ -26,15 +29,18 @@ _OF_EACH_LINE = ("lambda", "kappa", "peclet")
 def write_vtk(
     result: ResultData, path: str | os.PathLike[str], columns: Sequence[str] | None = None
 ) -> None:
-    """Write a .vtp file with a line for each case.
+    """Write a .vtp file with a line for each case, or a .vtu file with the points of a mesh.
 
-    Its points have the time, the director and the named fields, or by default every field.
+    The points have the director and the named fields, or by default every field.
     """
-    file = Path(path).expanduser()
-    if file.suffix.lower() != ".vtp":
+    file, mesh = Path(path).expanduser(), result._study.mesh if result._study else None
+    if file.suffix.lower() != (ending := ".vtu" if mesh else ".vtp"):
         raise InputError(
-            f"ParaView knows this format by its ending. Name the file {file.stem}.vtp."
+            f"ParaView knows this format by its ending. Name the file {file.stem}{ending}."
         )
+    if mesh:
+        whole_files.write({file: _on_the_mesh(result, mesh, file, columns)})
+        return
     first = next(filter(None, map(curve_of, result.cases)), None)
     if first is None or "x" not in first:
         raise InputError(f"a VTK file needs the curves of {NEEDS_POSITIONS}.")
@@ -50,6 +56,25 @@ def write_vtk(
     if not cases:
         raise InputError("no path has two points with a position. Check the table's positions.")
     whole_files.write({file: _document(cases, points)})
+
+
+def _on_the_mesh(
+    result: ResultData, mesh: Mesh, file: Path, columns: Sequence[str] | None
+) -> bytes:
+    """Make the .vtu file of a result on a mesh. With several cases, names end in their numbers."""
+    from hpcsim.meshes.dataset import as_vtu, dataset_of
+
+    if file.exists() and os.path.exists(mesh.file) and file.samefile(mesh.file):
+        raise InputError(f"{file} is the mesh itself, which would be lost. Choose another name.")
+    arrays = {}
+    for number, case in enumerate(result, start=1):
+        if not (known := curve_of(case, NAMES_ONLY)):
+            raise InputError("the run has no points yet. Let it go on first.")
+        wanted = _chosen(known, columns) if columns else _every_field(known, has_noise=False)
+        found = at_points(case, wanted)
+        suffix = f"_case{number}" if len(result) > 1 else ""
+        arrays |= {name + suffix: _stored(name, found, known) for name in ("director", *wanted)}
+    return as_vtu(dataset_of(mesh, arrays))
 
 
 def _every_field(curve: Mapping[str, np.ndarray], has_noise: bool) -> list[str]:
@@ -82,7 +107,7 @@ def _stored(
     """
     values = curve.get(name)
     if values is None:  # a component, or a field that only other paths have
-        absent = np.full((len(curve["time"]), *np.shape(like.get(name, [0]))[1:]), np.nan)
+        absent = np.full((len(curve["director"]), *np.shape(like.get(name, [0]))[1:]), np.nan)
         values = fields.flat_fields(curve, rows=1).get(name, absent)
     if values.ndim == 3:
         values = values.reshape(-1, 9) if name == "gradient" else values[:, _ROWS, _COLUMNS]
@@ -135,7 +160,7 @@ def along_path(case: CaseResult, wanted: Collection[str]) -> Series | None:
     "position" and "director" are added, each with shape (n, 3). The director is that of a disk's
     normal, and otherwise of the long axis.
     """
-    axis = "n1n1" if case.get("alignment_axis") == "short" else "n3n3"
+    axis = _own_axis(case)
     curve = curve_of(case, [*wanted, axis])
     if not curve or "x" not in curve:
         return None
@@ -145,6 +170,24 @@ def along_path(case: CaseResult, wanted: Collection[str]) -> Series | None:
         return None
     found = {name: values[known] for name, values in curve.items()}
     return found | {"position": positions[known], "director": _directors(found[axis])}
+
+
+def at_points(case: CaseResult, wanted: Collection[str]) -> Series:
+    """Return the wanted fields of a case on a mesh, with what `along_path` adds to them."""
+    axis = _own_axis(case)
+    found = curve_of(case, [*wanted, axis])
+    assert found is not None
+    directors = _directors(found[axis])
+    directors[np.isnan(found[axis][:, 0, 0])] = np.nan
+    # The points are in no order, so all directors are turned towards the same side.
+    directors[directors @ [1, 1e-3, 1e-6] < 0] *= -1
+    positions = np.column_stack([found[name] for name in "xyz"])
+    return dict(found) | {"position": positions, "director": directors}
+
+
+def _own_axis(case: CaseResult) -> str:
+    """Name the field with ⟨nn⟩ of a disk's normal, or else of the long axis."""
+    return "n1n1" if case.get("alignment_axis") == "short" else "n3n3"
 
 
 def _directors(tensors: Array) -> Array:

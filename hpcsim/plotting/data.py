@@ -22,9 +22,10 @@ from hpcsim.model.flow import Flow
 from hpcsim.model.grid import Distribution
 from hpcsim.model.sample import LogNormal, Measured, Population, Sample, Size
 from hpcsim.model.shapes import volume
-from hpcsim.model.study import Case, Optics, Study
-from hpcsim.observables.case_result import CaseResult
+from hpcsim.model.study import Case, Mesh, Optics, Study
+from hpcsim.observables.case_result import CaseResult, curve_of
 from hpcsim.observables.fields import REPORTING, find
+from hpcsim.observables.maps import NAMES_ONLY
 from hpcsim.observables.results import ResultData
 from hpcsim.observables.warnings import is_mean_over_startup
 from hpcsim.output.export import BARE_RATES, typed_rate
@@ -182,7 +183,7 @@ def _rate(case: CaseResult, asked: Case, measure: str) -> Trait:
     if "angular_frequency" in case:
         return _valued("ω", case["angular_frequency"], "rad/s")
     if "shear_rate" in case:
-        name = "reference rate γ̇" if asked.protocol else "γ̇"
+        name = "reference rate γ̇" if asked.protocol or case._has("map") else "γ̇"
         return _valued(name, case["shear_rate"], "1/s")
     if measure == "peclet":
         return _valued("Pe", case[measure])
@@ -373,7 +374,12 @@ class Entry:
     @property
     def estimated(self) -> bool:
         """Whether the run has come far enough to have estimates for this case."""
-        return bool(np.isfinite(self.read("n3n3_xx")[0]))
+        return self.case._has("map") or bool(np.isfinite(self.read("n3n3_xx")[0]))
+
+    @property
+    def mesh(self) -> Mesh | None:
+        study = self.source.result._study
+        return study.mesh if study else None
 
     @property
     def converged(self) -> bool:
@@ -410,7 +416,7 @@ class Entry:
         return -self.case[name] if is_reversed else self.case[name]
 
     def has(self, quantity: Quantity) -> bool:
-        return self._locate(_field_of(quantity))[0] in self.case
+        return self._locate(_field_of(quantity))[0] in estimates_of(self.case)
 
     @property
     def _pascals(self) -> float:
@@ -432,6 +438,11 @@ class Entry:
     def identity(self, *ignored: str) -> Hashable:
         """Return a key shared by entries of one experiment that differ only in `ignored` traits."""
         return tuple(trait for name, trait in self.all_traits.items() if name not in ignored)
+
+
+def estimates_of(case: CaseResult) -> Mapping[str, Any]:
+    """Return what names a case's estimates: the case itself or, on a mesh, a map without rows."""
+    return (curve_of(case, NAMES_ONLY) if case._has("map") else None) or case
 
 
 def _entries(source: Source, against: str | None) -> list[Entry]:
@@ -496,7 +507,9 @@ class Data:
     @property
     def steady(self) -> list[Entry]:
         """The entries in steady flow, less those whose averages include the start-up."""
-        return [e for e in self.entries if e.asked.protocol is None and not e.is_mean_over_startup]
+        return [
+            e for e in self.entries if not (e.asked.protocol or e.mesh or e.is_mean_over_startup)
+        ]
 
     @property
     def steady_particles(self) -> list[Entry]:
@@ -519,7 +532,9 @@ class Data:
     @property
     def with_positions(self) -> list[Entry]:
         return [
-            e for e in self.entries if e.asked.protocol and e.asked.protocol.positions is not None
+            e
+            for e in self.entries
+            if e.mesh or (e.asked.protocol and e.asked.protocol.positions is not None)
         ]
 
     def binned(self) -> list[tuple[Entry, Distribution]]:

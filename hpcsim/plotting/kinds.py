@@ -30,6 +30,7 @@ from hpcsim.plotting.data import (
     Unsuited,
     absence,
     distinct,
+    estimates_of,
     shortened,
     sources,
     sweep_length,
@@ -82,7 +83,9 @@ def _longest_first(lengths: dict[str, int]) -> list[str]:
 
 
 def _suits_a_map(data: Data) -> bool:
-    """Whether there are more paths with positions than colours to tell their curves apart."""
+    """Whether there is a mesh, or more paths with positions than colours to tell them apart."""
+    if any(entry.mesh for entry in data.entries):
+        return True
     return sweep_length(data.with_positions, "path") > len(COLOURS)
 
 
@@ -91,8 +94,10 @@ def _quick_kinds(data: Data) -> list[str]:
 
     What the card asked for explicitly comes first, and then the longest sweep.
     """
+    if all(entry.mesh for entry in data.entries):
+        return ["map"]
     kinds = ["compare", "startup"]
-    if data.changing:
+    if data.changing or data.with_positions:
         kinds += ["map"] if _suits_a_map(data) else ["transient", "map"]
     cycles = _longest_first(
         {
@@ -187,8 +192,10 @@ def _scalar_fields(results: Iterable[ResultData]) -> list[str]:
     """List the estimates and the components of tensors that can be drawn by name."""
     found = []
     for case in (result.cases[0] for result in results if result.cases):
-        for name in filter(lambda name: f"{name}_err" in case, case):
-            found += [f"{name}_{each}" for each in COMPONENTS] if np.ndim(case[name]) else [name]
+        known = estimates_of(case)
+        for name in filter(lambda name: f"{name}_err" in known, known):
+            is_tensor = np.ndim(known[name]) > 1
+            found += [f"{name}_{each}" for each in COMPONENTS] if is_tensor else [name]
     return found
 
 

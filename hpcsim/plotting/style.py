@@ -239,7 +239,7 @@ class Sheet:
                 axes.set_ylim(low - 0.05 * abs(low), high + 0.05 * abs(high))
         self._note_omissions(shown)
         heading = [title, self.subtitle]
-        if self._data and not self._data.is_shear:
+        if self._data and not (self._data.is_shear or any(entry.mesh for entry in shown)):
             heading.append(f"flow: {self._data.flow.name}")
         alarms = [alarm]
         if any(not entry.source.result.complete for entry in shown):
