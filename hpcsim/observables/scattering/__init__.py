@@ -213,7 +213,7 @@ class _Group:
         spins = all(each.orientations and each.orientations.spin_axis == form for each in answers)
         self._frame = Frame(polar_axis, form != 1 and (shape != "cuboid" or spins))
         self._degree = 0
-        self._layers: list[tuple[Array, list[Complex]]] = []
+        self._layers: list[_Oriented] = []
 
     def _nearest(self, parts: Parts, form: int) -> Parts:
         """Select the solved particles of this form that lie among the group's."""
@@ -229,7 +229,7 @@ class _Group:
             if not parts:
                 # A far tail that the method left out counts as isotropic, and all as an error.
                 isotropic = np.ones((1, 1, 1, 1), complex)
-                self._layers.append((np.tile(amounts[:, None], (2, 1, 1)), [isotropic]))
+                self._layers.append(_Oriented(np.tile(amounts[:, None], (2, 1, 1)), [isotropic]))
                 continue
             solved = np.array([each.semi_axes for each, _ in parts])
             shares = abs(np.array([each.weight for each, _ in parts])) + 1e-300
@@ -240,7 +240,7 @@ class _Group:
                 series = ring_harmonics(answer.orientations, view, self._frame, phase, with_errors)
                 self._degree = max(self._degree, 2 * (series.shape[1] - 1))
                 harmonics.append(series)
-            self._layers.append((blend * amounts[:, None], harmonics))
+            self._layers.append(_Oriented(blend * amounts[:, None], harmonics))
 
     def _phases(self, q: Array) -> Array:
         return np.multiply.outer(q, self._semi_axes).reshape(-1, 3)
@@ -258,31 +258,41 @@ class _Group:
         for own in np.array_split(q, pieces):
             f = form_factors.expansion(self._shape, self._phases(own), self._frame, self._degree)
             f = f.reshape(len(own), len(self._weights), *f.shape[1:])
-            by_piece.append([_summed(f, *layer) for layer in self._layers])
+            by_piece.append([layer.rings(f) for layer in self._layers])
         return [_joined(pieces) for pieces in zip(*by_piece, strict=True)]
 
 
-def _summed(f: Array, blend: Array, harmonics: list[Complex]) -> Rings:
-    """Sum the products of the f_ln, as (q, size, l/2, n/2), and the solved particles' harmonics.
+class _Oriented:
+    """The orientations of a group's sizes in one layer, as sums over the solved particles.
 
-    `blend` is (2, size, solved particle), as from `sizes.interpolation`.
+    `blend` is (2, size, solved particle), as from `sizes.interpolation` but times each size's
+    share and volume. `harmonics` has the T_lnk of each solved particle.
     """
-    effective, of_last_term = np.tensordot(blend, f, (1, 1))
-    shape = np.max([each.shape for each in harmonics], axis=0)
-    series = np.zeros((shape[0], len(f), shape[3]), complex)
-    left_out = np.zeros((2, len(f), shape[3]), complex)
-    for own, own_last, each in zip(effective, of_last_term, harmonics, strict=True):
-        rows, degrees, orders, waves = each.shape
-        own, own_last = own[:, :degrees, :orders], own_last[:, :degrees, :orders]
-        flat, last = each.reshape(rows, -1, waves), last_degrees(degrees)
-        series[:rows, :, :waves] += own.reshape(len(f), -1) @ flat
-        left_out[0, :, :waves] += own_last.reshape(len(f), -1) @ flat[0]
-        left_out[1, :, :waves] += np.tensordot(own[:, last], each[0, last], 2)
-    return Rings(series, np.linalg.norm(left_out, axis=(0, 2)))
+
+    def __init__(self, blend: Array, harmonics: list[Complex]) -> None:
+        self._blend = blend.transpose(0, 2, 1)[:, None]
+        rows, self._degrees, self._orders, waves = np.max([each.shape for each in harmonics], axis=0)
+        # An extra row has only the last degrees of the mean.
+        stack = np.zeros((rows + 1, len(harmonics), self._degrees, self._orders, waves), complex)
+        for index, each in enumerate(harmonics):
+            stack[:, index][tuple(map(slice, each.shape))] = each
+            last = last_degrees(each.shape[1])
+            stack[-1, index, last] = stack[0, index, last]
+        self._stack = stack.reshape(rows + 1, -1, waves).view(float)
+
+    def rings(self, f: Array) -> Rings:
+        """Sum the products of the harmonics and the f_ln, which are (q, size, l/2, n/2)."""
+        f = f[:, :, : self._degrees, : self._orders].reshape(*f.shape[:2], -1)
+        effective, of_last_term = (self._blend @ f).reshape(2, len(f), -1)
+        series = (effective @ self._stack).view(complex)
+        left_out = np.hstack([series[-1], (of_last_term @ self._stack[0]).view(complex)])
+        return Rings(series[:-1], np.linalg.norm(left_out, axis=1))
 
 
 def _joined(pieces: Sequence[Rings]) -> Rings:
     """Join the rings of one pattern at several sets of q."""
+    if len(pieces) == 1:
+        return pieces[0]
     rows, _, waves = np.max([each.series.shape for each in pieces], axis=0)
     padded = [_added(each.series, np.zeros((rows, 0, waves), complex)) for each in pieces]
     return Rings(np.concatenate(padded, axis=1), np.concatenate([each.bound for each in pieces]))

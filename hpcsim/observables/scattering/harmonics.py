@@ -81,7 +81,9 @@ def legendre(degree: int, theta: Array, orders: int) -> Iterator[Array]:
 def _powers(x: Array, y: Array, count: int) -> Complex:
     """Return exp(2ikα) for k below `count`, as (k, point), where α is the angle of (x, y)."""
     powers = np.ones((count, len(x)), complex)
-    square = np.exp(2j * np.arctan2(y, x))
+    # On the axis any angle will do.
+    square = (x + 1e-100 + 1j * y) ** 2
+    square /= abs(square)
     for k in range(1, count):
         np.multiply(powers[k - 1], square, out=powers[k])
     return powers
@@ -96,7 +98,7 @@ def _waves(directions: Array, weights: Array, count: int, with_sines: bool) -> A
     for first in range(0, weights.shape[1], _NODES_AT_ONCE):
         chunk = slice(first, first + _NODES_AT_ONCE)
         x, y, z = directions[:, chunk]
-        polar, turning = _powers(z, np.hypot(x, y), count).real.copy(), _powers(x, y, count)
+        polar, turning = _powers(z, np.sqrt(x * x + y * y), count).real.copy(), _powers(x, y, count)
         around = np.vstack([turning.real, turning.imag]) if with_sines else turning.real.copy()
         for total, row in zip(sums, weights[:, chunk], strict=True):
             total += (polar * row) @ around.T
