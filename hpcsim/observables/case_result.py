@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -20,6 +20,9 @@ from hpcsim.model.jeffery import matrix_from_euler
 from hpcsim.observables import text
 from hpcsim.observables.averages import DEFAULT_DEGREE, Averager, WeightedAxes
 from hpcsim.observables.fields import REPORTING, flat_fields, only_fields, unknown_field
+
+if TYPE_CHECKING:
+    from hpcsim.observables.scattering import Pattern
 
 # Arrays against "time", under the names of the estimates: "eta", "eta_err", "n3n3", …
 Series = dict[str, Array]
@@ -93,6 +96,8 @@ class CaseResult(Mapping[str, Any]):
         transient: The curve along a protocol. For an oscillation, one settled cycle.
         components: A `CaseResult` for each particle that stands for a part of a sample, with
             its `share` of the volume and its `semi_axes` in metres.
+        scattering: The pattern: "q", "azimuth", and "intensity"[q, azimuth] with its `_err`. Its
+            method `at` gives the intensity at any pixels.
         map: On a mesh, arrays like a curve's with a row for each point: "x", "y" and "z" in the
             mesh's unit, and each estimate. The case itself then has no estimates.
     """
@@ -106,11 +111,14 @@ class CaseResult(Mapping[str, Any]):
     transient: _LazyCurve = _LazyCurve()
     components: "Sequence[CaseResult] | None" = None
     caveats: tuple[Caveat, ...] = ()  # the values behind the sentences of "warnings"
+    scattering: "Pattern | None" = None
     map: _LazyCurve = _LazyCurve()
     _averager: Averager | None = None
     _by_realization: _LazyCurve = _LazyCurve()
 
     def __getitem__(self, name: str) -> Any:
+        if name == "scattering" and self.scattering:
+            return self.scattering
         if name not in self.fields:
             raise unknown_field(name, self.fields)
         return self.fields[name]

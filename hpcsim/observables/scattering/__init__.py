@@ -271,7 +271,9 @@ class _Oriented:
 
     def __init__(self, blend: Array, harmonics: list[Complex]) -> None:
         self._blend = blend.transpose(0, 2, 1)[:, None]
-        rows, self._degrees, self._orders, waves = np.max([each.shape for each in harmonics], axis=0)
+        rows, self._degrees, self._orders, waves = np.max(
+            [each.shape for each in harmonics], axis=0
+        )
         # An extra row has only the last degrees of the mean.
         stack = np.zeros((rows + 1, len(harmonics), self._degrees, self._orders, waves), complex)
         for index, each in enumerate(harmonics):
@@ -482,12 +484,14 @@ class Pattern(dict[str, Array]):
             )
         return pixels(self._study, self._answered, [(qx, qy)], absolute)[0]
 
-    def _caveats(self) -> list[Caveat]:
-        """Warn if there are no numbers, or if the sums behind some rings have not converged."""
-        if np.isnan(self["intensity"]).any():
-            return [NO_PATTERN]
-        shares = self._rings.bound / self._rings.at(np.arange(180.0))[0].max(axis=1)
-        if not (is_rough := shares > _ROUGH).any():
-            return []
-        lowest = 1e-9 * self["q"][is_rough].min()
-        return [NOT_RESOLVED(count=is_rough.sum(), q=lowest, share=100 * shares.max())]
+
+def pattern_of(study: Study, case: Case, parts: Parts) -> tuple[Pattern | None, list[Caveat]]:
+    """Work out a case's pattern, if its orientations are known, and the warnings about it."""
+    pattern = Pattern(study, case, parts)
+    if np.isnan(pattern["intensity"]).any():
+        return None, [NO_PATTERN]
+    shares = pattern._rings.bound / pattern._rings.at(np.arange(180.0))[0].max(axis=1)
+    if not (is_rough := shares > _ROUGH).any():
+        return pattern, []
+    lowest = 1e-9 * pattern["q"][is_rough].min()
+    return pattern, [NOT_RESOLVED(count=is_rough.sum(), q=lowest, share=100 * shares.max())]
