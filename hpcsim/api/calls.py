@@ -26,6 +26,7 @@ def simulate(
     optics: Keys | None = None,
     scattering: Keys | None = None,
     view: str = "z",
+    cell: str = "uniform",
     shear_over_diffusion: Numbers | None = None,
     interaction_coefficient: Numbers | None = None,
     shear_rate: Quantities | None = None,
@@ -100,6 +101,8 @@ def simulate(
                 1/angstrom^2`, for `suspension_intensity` (1/m^2).
         view: The direction of the beam: `z`, `y` or `x`; or `vorticity`, `gradient` or `flow`
             (default `z`).
+        cell: `slit`: steady flow between two walls, seen through the gap. The rate is the wall's
+            (default `uniform`).
         shear_over_diffusion: In place of `peclet`: γ̇/D, with D the tumbling diffusivity (from 0,
             or `inf`).
         interaction_coefficient: In place of `peclet`, in steady shear: Folgar and Tucker's C_I =
@@ -238,6 +241,7 @@ def solve(
     optics: Keys | None = None,
     scattering: Keys | None = None,
     view: str = "z",
+    cell: str = "uniform",
     shear_over_diffusion: Numbers | None = None,
     interaction_coefficient: Numbers | None = None,
     shear_rate: Quantities | None = None,
@@ -312,6 +316,8 @@ def solve(
                 1/angstrom^2`, for `suspension_intensity` (1/m^2).
         view: The direction of the beam: `z`, `y` or `x`; or `vorticity`, `gradient` or `flow`
             (default `z`).
+        cell: `slit`: steady flow between two walls, seen through the gap. The rate is the wall's
+            (default `uniform`).
         shear_over_diffusion: In place of `peclet`: γ̇/D, with D the tumbling diffusivity (from 0,
             or `inf`).
         interaction_coefficient: In place of `peclet`, in steady shear: Folgar and Tucker's C_I =

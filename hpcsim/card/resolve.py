@@ -29,6 +29,7 @@ from hpcsim.model.shapes import DEFAULT_SHAPE, SHAPES, body_of
 from hpcsim.model.study import (
     ENOUGH_REALIZATIONS,
     MAX_RECORDED_TIMES,
+    SLIT_VIEW,
     Bins,
     Case,
     Lab,
@@ -48,6 +49,7 @@ def resolve(card: Card, sources: Sources) -> Study:
         card = _on_a_mesh(card)
     _check_keys(card)
     _check_indices(card)
+    _check_slit(card)
     particles = particles_of(card, sources, notes)
     _check_depolarisation(card)
     if card.scattering:
@@ -75,7 +77,7 @@ def resolve(card: Card, sources: Sources) -> Study:
         distribution=_bins(card),
         solver=SolverLimits(**dict(card.solver or {})),
         lab=None if lab == Lab() else lab,
-        view=view_axis(card.view, card.flow),
+        view=SLIT_VIEW if card.cell else view_axis(card.view, card.flow),
         in_seconds=programme.in_seconds or has_frequency or _curves_have_units(card),
         checkpoint_every=card.checkpoint.every if card.checkpoint else Study.checkpoint_every,
         stop_after=card.checkpoint.stop_after if card.checkpoint else None,
@@ -152,7 +154,7 @@ def _cases(card: Card, particles: Particles, rates: Rates, programme: Programme)
     for lam, kappa in particles.ratios:
         body = body_of(particles.shape, lam, kappa)
         particle: dict[str, Any] = {"sample": sample, "shape": particles.shape}
-        particle["diffusivity_factor"] = rates.diffusivity_factor(body)
+        particle |= {"diffusivity_factor": rates.diffusivity_factor(body), "cell": card.cell}
         for peclet, clock in rates.of(body):
             if peclet == 0:
                 _check_rest(card, *rates.path)
@@ -479,6 +481,32 @@ def _check_keys(card: Card) -> None:
         )
 
 
+_NOT_IN_A_SLIT = {
+    "protocol": "each layer of a slit is in its steady state, so there is no protocol",
+    "startup": "each layer of a slit is in its steady state, so there is no start-up",
+    "trajectories": "a slit is a mean over layers, and a trajectory belongs to one of them",
+    "distribution": "each layer of a slit has a distribution of its own",
+    "interaction_coefficient": "this aligns all layers of a slit alike, whatever their rates",
+}
+
+
+def _check_slit(card: Card) -> None:
+    """Refuse keys that a slit cannot have."""
+    if card.cell is None:
+        return
+    if stray := card.given(*_NOT_IN_A_SLIT):
+        raise Mistake(f"{_NOT_IN_A_SLIT[stray[0]]}. Remove this key, or 'cell'.", stray[0])
+    if not card.flow.xy_shear_rate:
+        message = "a slit has simple shear, with the flow along x and the gap along y."
+        raise Mistake(f"{message} Remove this key, or 'cell'.", "flow")
+    if "view" in card.model_fields_set and view_axis(card.view, card.flow) != SLIT_VIEW:
+        raise Mistake(
+            "a slit is seen through its gap, which is view: gradient. A beam along another axis "
+            "stays in one layer: for that, remove 'cell' and give the layer's own rate.",
+            "view",
+        )
+
+
 def _check_indices(card: Card) -> None:
     """Refuse optics in which some particles have no refractive index."""
     if card.optics is None or card.optics.particle:
@@ -515,6 +543,9 @@ def _check_cases(card: Card, cases: Sequence[Case], *rate_path: str | int) -> No
     noiseless = [case for case in cases if case.peclet == math.inf]
     if not all(map(_has_flow, noiseless)):
         raise Mistake("with inf and no flow, nothing moves. Give a finite value.", *rate_path)
+    if noiseless and card.cell:
+        message = "without noise the layers of a slit have no steady state. Give a finite value."
+        raise Mistake(message, *rate_path)
     if noiseless and card.initial == "steady":
         raise Mistake("without noise there is no steady state. Give a finite Pe.", "initial")
     if card.target_error is None:
@@ -561,6 +592,11 @@ def _remarks(
 ) -> Iterator[Remark]:
     """The notes and warnings on how the card was understood."""
     yield from _on_the_suspension(card, particles, rates)
+    if card.cell:
+        yield (
+            "In the slit, the rate and the stresses are the wall's. Alignment, optics and "
+            "scattering are means across the gap, seen along the gradient."
+        )
     yield from _on_the_protocol(card, programme, rates.clocks[0])
     if isinstance(programme, Table):
         yield from _on_the_table(card, programme, rates)

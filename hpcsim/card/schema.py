@@ -327,6 +327,15 @@ class Suspended(Section):
             "str",
         ),
     ] = Study.view
+    cell: Annotated[
+        str | None,
+        Key(
+            unless((*OFF, "uniform"), choice(("slit",))),
+            "`slit`: steady flow between two walls, seen through the gap. The rate is the wall's",
+            "str",
+            default="`uniform`",
+        ),
+    ] = None
 
 
 class Strength(Section):

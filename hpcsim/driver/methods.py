@@ -14,9 +14,9 @@ from hpcsim.driver.mpi import World
 from hpcsim.driver.scheduling import Control, Kernels, Pool
 from hpcsim.driver.workload import Walking, Workload
 from hpcsim.errors import InputError, counted
+from hpcsim.model.beam import components_across
 from hpcsim.model.caveat import Caveat
 from hpcsim.model.moments import Parts
-from hpcsim.model.quadrature import components_of
 from hpcsim.model.study import Case, SolverLimits, Study
 from hpcsim.runs import Run
 from hpcsim.spectral import method as solver
@@ -261,7 +261,7 @@ def _ensembles(study: Study, case: Case, kept: int) -> list[Ensemble]:
     """Plan an ensemble of walkers for each component of a case."""
     return [
         Ensemble.of(study, component, make_plan(study, component.case), kept)
-        for component in components_of(case)
+        for component in components_across(case)
     ]
 
 

@@ -15,10 +15,19 @@ from functools import lru_cache
 import numpy as np
 
 from hpcsim.model import Array
+from hpcsim.model.beam import slit_rule, slowness, weights_by_moment
 from hpcsim.model.body import LAST, Body
 from hpcsim.model.flow import Flow
 from hpcsim.model.jeffery import pack, unpack
-from hpcsim.model.moments import HYDRODYNAMIC, LONG_AXIS, SHORT_AXIS, Answer, Moments, Parts
+from hpcsim.model.moments import (
+    HYDRODYNAMIC,
+    LONG_AXIS,
+    MOMENT_COUNT,
+    SHORT_AXIS,
+    Answer,
+    Moments,
+    Parts,
+)
 from hpcsim.model.quadrature import Fineness, components_by, rule_for
 from hpcsim.model.shapes import body_of
 from hpcsim.model.study import Case, Component, SolverLimits, Study
@@ -41,10 +50,11 @@ class Lattice:
     stride: int  # it uses every node, or every second
     nodes: tuple[int, int]  # in each interpolation, along ln r and along ln(γ̇/D)
     fineness: Fineness  # of the sum over a sample
+    slit_tolerance: float  # of the sum across a slit
 
 
-COARSE = Lattice(2, (2, 4), Fineness(accuracy=3e-2, negligible=1e-3))
-FINE = Lattice(1, (4, 6), Fineness(accuracy=2e-3, negligible=1e-5))
+COARSE = Lattice(2, (2, 4), Fineness(accuracy=3e-2, negligible=1e-3), 3e-3)
+FINE = Lattice(1, (4, 6), Fineness(accuracy=2e-3, negligible=1e-5), 1e-4)
 
 
 def answers(
@@ -109,18 +119,34 @@ def _steady_states(
         return found
     log_ratios, coefficients = map(np.array, zip(*map(_coefficients, bodies), strict=True))
     # γ̇/D for each unit of the case's own Pe.
-    slowness = np.log([each.case.peclet * each.case.body.resistance[1] for each in particles])
+    log_slowness = np.log([each.case.peclet * each.case.body.resistance[1] for each in particles])
     for flow in dict.fromkeys(case.flow for case in cases):
         moving = [n for n, case in enumerate(cases) if case.flow == flow and case.peclet > 0]
         if not moving:
             continue
-        log_rates = np.log([cases[n].peclet for n in moving])[:, None] + slowness
+        peclets, weights, firsts = _layers(lattice, [cases[n] for n in moving])
+        log_rates = np.log(peclets)[:, None] + log_slowness
         averages = _interpolated(lattice, flow, log_ratios, log_rates, poll)
         moments = (coefficients @ averages).reshape(*log_rates.shape, -1)
+        moments = np.add.reduceat(weights[:, None] * moments, firsts)
         for index, each in zip(moving, moments, strict=True):
             if np.isfinite(each).all():
                 found[index] = _parts(particles, each, apart)
     return found
+
+
+def _layers(lattice: Lattice, cases: list[Case]) -> tuple[Array, Array, np.ndarray]:
+    """List the layers of all cases, of which a uniform flow has one.
+
+    Returns each layer's Pe, its weights (layer, moment), and the index of each case's first layer.
+    """
+    slowest = slowness(cases[0]) if cases[0].cell else 0.0
+    rules = [slit_rule(case.peclet * slowest, lattice.slit_tolerance) for case in cases]
+    peclets, weights = [], []
+    for case, rule in zip(cases, rules, strict=True):
+        peclets += [share * case.peclet for _, share in rule]
+        weights += [weights_by_moment(layer, MOMENT_COUNT)[0] for layer, _ in rule]
+    return np.array(peclets), np.array(weights), np.cumsum([0, *map(len, rules[:-1])])
 
 
 def _coefficients(body: Body) -> tuple[float, Array]:

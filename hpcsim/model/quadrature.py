@@ -377,7 +377,7 @@ class _Margin:
         self._low = others[others <= self._values[0]].max(initial=0) * (1 - _OVERLAP)
         self._high = others[others >= self._values[-1]].min(initial=np.inf) * (1 + _OVERLAP)
         x = np.log((self._values - self._low) / (1 - self._values / self._high))
-        self._rules = _GaussRules(x, self._weights * tilt)
+        self._rules = GaussRules(x, self._weights * tilt)
 
     def _particles(self, values: Array) -> Array:
         """Make the rows of sizes in which this size has these values."""
@@ -414,7 +414,7 @@ class _Margin:
         return np.vstack([points, more_points]), both
 
 
-class _GaussRules:
+class GaussRules:
     """The Gauss rules of points `x` with positive `weights`, up to half as many nodes as points."""
 
     def __init__(self, x: Array, weights: Array) -> None:

@@ -32,6 +32,7 @@ from hpcsim.model.shapes import DEFAULT_SHAPE, body_of, family
 METHODS = ("walkers", "solver", "auto")
 SCHEMES = ("rk4-split", "euler-maruyama")
 PRECISIONS = ("single", "double")
+SLIT_VIEW = "y"  # through the gap
 MAX_RECORDED_TIMES = 100_000
 # With fewer realizations, a standard error is too uncertain to rely on.
 ENOUGH_REALIZATIONS = 8
@@ -121,6 +122,8 @@ class Case:
     # The diffusivities over their Stokes–Einstein values. `peclet` includes it, and so sets the
     # motion; `thermal_peclet` sets the Brownian stress.
     diffusivity_factor: Annotated[float, Resume.FREE] = 1.0
+    # "slit" if the rate is that at the walls of a slit, and None if it is the same everywhere.
+    cell: str | None = None
 
     @cached_property
     def body(self) -> Body:
@@ -148,6 +151,11 @@ class Case:
         """What tells the case from the others of a study, or of a file that is resumed."""
         rate, strain = self.rate or 0.0, self.strain or 0.0
         return Identity(self.shape, self.lam, self.kappa, rate, self.peclet, strain, self.path)
+
+    @property
+    def is_sum(self) -> bool:
+        """Whether its answer is a sum over components, which are cases of their own."""
+        return self.sample is not None or self.cell is not None
 
     @property
     def is_periodic(self) -> bool:
@@ -188,7 +196,7 @@ class Case:
 
     def of_particle(self, **particle: Any) -> "Case":
         """The case of one particle of the sample, given by its `PARTICLE_FIELDS`."""
-        return replace(self, **particle, sample=None, grid_lam=self.lam)
+        return replace(self, **particle, sample=None, cell=None, grid_lam=self.lam)
 
     def __str__(self) -> str:
         sign = "-" if self.rate and self.rate < 0 else ""
@@ -202,15 +210,44 @@ class Case:
 
 
 @dataclass(frozen=True)
+class Layer:
+    """One of the layers of fluid that a beam crosses, with its weights in the mean along it."""
+
+    weight: float = 1.0  # its share of the beam's length
+    coarse_weight: float = 1.0  # the same in a coarser quadrature
+    stress_weight: float | None = None  # its share in the stresses, if that is not `weight`
+    number: int = 0  # its place among the beam's layers
+
+
+@dataclass(frozen=True)
 class Component:
-    """One particle of a case. A case without a sample is its own only component."""
+    """One particle of a case, in one layer if it has several. A plain case is its only one."""
 
     case: Case
-    weight: float = 1.0  # its share of the volume
+    weight: float = 1.0  # its share of the volume; with layers, of that along the beam
     # Its share in a coarser quadrature. The difference between the two sums is an error.
     coarse_weight: float = 1.0
     semi_axes: tuple[float, float, float] | None = None  # in metres, ascending, within a sample
     material: Material = field(default_factory=Material)
+    layer: Layer | None = None
+    weights_in_layer: tuple[float, float] | None = None
+
+    @property
+    def shares(self) -> tuple[float, float]:
+        """Its share of the volume of its own layer, in the full and in the coarse sum."""
+        return self.weights_in_layer or (self.weight, self.coarse_weight)
+
+    def in_layer(self, layer: Layer | None) -> "Component":
+        """The same particle as a part of a beam's layer, or for None of no layer."""
+        fine, coarse = self.shares
+        factors = layer or Layer()
+        return replace(
+            self,
+            weight=fine * factors.weight,
+            coarse_weight=coarse * factors.coarse_weight,
+            layer=layer,
+            weights_in_layer=(fine, coarse) if layer else None,
+        )
 
     def alone(self) -> "Component":
         """The same particle as the only component of its own case."""
@@ -218,7 +255,7 @@ class Component:
 
     def within(self, case: Case) -> "Component":
         """The same particle in a case that differs only in its times or its units."""
-        if case.sample:
+        if case.is_sum:
             case = case.of_particle(**{name: getattr(self.case, name) for name in PARTICLE_FIELDS})
         return replace(self, case=case)
 

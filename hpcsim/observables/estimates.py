@@ -22,7 +22,7 @@ from typing import Any
 
 import numpy as np
 
-from hpcsim.model import Array
+from hpcsim.model import Array, beam
 from hpcsim.model.flow import NAMED_GRADIENTS, Flow
 from hpcsim.model.grid import Distribution
 from hpcsim.model.jeffery import pack, unpack
@@ -96,7 +96,7 @@ def _extended(moments: Array, is_disk: bool, polarisability: Array | None) -> Ar
 
 
 def mixed(study: Study, case: Case, parts: Parts, moments: Sequence[Moments]) -> Moments:
-    """Sum the moments of a case's components, weighted by volume.
+    """Sum the moments of a case's components, weighted by volume, and along any beam.
 
     `moments` has one set for each of the `parts`. The sum has `_ALIGNMENT` appended, and with
     optics `_PERMITTIVITY` too. A sample's last three deviations are those of its quadrature.
@@ -112,16 +112,20 @@ def mixed(study: Study, case: Case, parts: Parts, moments: Sequence[Moments]) ->
         rows = _extended(np.concatenate([each.mean[None], each.deviations]), is_disk, response)
         # The methods took kT from the diffusivity, which the factor has changed.
         rows[..., BROWNIAN] /= component.case.diffusivity_factor
-        if is_sample and (change := component.weight - component.coarse_weight):
+        weight, coarse_weight = beam.weights_by_moment(component.layer, shape[-1], component.shares)
+        if is_sample and (change := weight - coarse_weight).any():
             total[-1] += change * rows[0]
             if REPORTING[answer.method].has_noise:
-                total[-3:-1] += relative_deviations(rows[0], _FIXED_RULE_ERROR * component.weight)
-        rows *= component.weight
+                inexact = np.where(change, weight, 0)
+                total[-3:-1] += inexact * relative_deviations(rows[0], _FIXED_RULE_ERROR)
+        rows *= weight
         total[: len(rows)] += rows
         if each.bias is not None:
             bias = _extended(each.bias, is_disk, None if response is None else abs(response))
             bias[..., BROWNIAN] /= component.case.diffusivity_factor
-            biases.append(component.weight * bias)
+            biases.append(weight * bias)
+    if case.cell:
+        total, biases = beam.mirrored(total), [beam.mirrored(each) for each in biases]
     return Moments(total[0], total[1:], np.sum(biases, axis=0) if biases else None)
 
 

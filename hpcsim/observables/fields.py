@@ -216,7 +216,7 @@ _ALIGNMENT = (
         "The share of the light from the first polariser that passes the crossed one: "
         "sin²2(χ − α) sin²(δ/2), with χ the `extinction_angle` and α `optics.polariser`. "
         "Between circular ones it is sin²(δ/2).",
-        headers=("transmi(?:ssion|ttance)|transmitted(?:light|intensity)",),
+        headers=("transmi(?:ssion|ttance)|transmitted(?:light|intensity)", "intensity"),
         needs="optics with a polariser, a wavelength and a path_length, and a volume_fraction",
         is_viewed=True,
         revision=3,
@@ -422,6 +422,13 @@ _CASE = (
     ),
     Field("path", "The name of the path.", needs="a table of several paths"),
     Field("view", "The direction of the light: `x`, `y` or `z`.", revision=2),
+    Field(
+        "cell",
+        "`slit`: the rate, Pe and the stresses are the wall's, and the alignment and optics are "
+        "means across the gap.",
+        needs="cell: slit",
+        revision=3,
+    ),
     Field(
         "alignment_axis",
         "The axis whose alignment is reported: `long`, `short`, or `long and short`.",

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from hpcsim.model import Array
+from hpcsim.model.beam import by_layer
 from hpcsim.model.caveat import Caveat
 from hpcsim.model.moments import Answer, Curve, Moments, PackedCurve, Parts
 from hpcsim.model.protocol import Protocol
@@ -117,6 +118,8 @@ def _zero_shear_viscosity(case: Case, parts: Parts) -> float:
     """Return the case's `eta_total` as Pe → 0, summed by volume over a sample."""
     if case.sample is None:
         return _zero_shear_of_particle(case)
+    # Every layer of a beam has the same sample.
+    _, parts = next(by_layer(parts), (None, []))
     terms = [each.weight * _zero_shear_of_particle(each.case) for each, _ in parts]
     return sum(terms) if terms else math.nan
 
@@ -138,6 +141,8 @@ def _description(study: Study, case: Case, parts: Parts) -> dict[str, Any]:
         varying = [size for size in sizes if not isinstance(size, float | int)]
         ways = {"volume" if size.by_volume else "number" for size in varying}
         fields["sizes_by"] = " and ".join(sorted(ways)) or "volume"
+    if case.cell:
+        fields["cell"] = case.cell
     axes = {"short" if is_disk else "long" for is_disk in estimates.disks(case, parts)}
     fields["alignment_axis"] = " and ".join(sorted(axes))
     return fields | {"shape": _shape(case), "view": study.view}
@@ -501,7 +506,7 @@ def _completed(
     """Make a `CaseResult` from its fields, adding the warnings, components and curves."""
     fields["warnings"] = list(map(str, warnings))
     extras: dict[str, Any] = {"caveats": tuple(warnings)}
-    if case.sample and parts:
+    if case.sample and parts and not case.cell:
         extras["components"] = _Components(study, parts, series)
     if series:
         for name in _CURVES:

@@ -182,7 +182,7 @@ def list_components(result: ResultData) -> Listing:
     if not samples:
         raise InputError(
             "this result has no components. They belong to a finished case with a size "
-            "distribution or a mixture."
+            "distribution or a mixture, in a uniform flow."
         )
     known = _names(next(rows_of(case)).columns for case in _examples(samples))
     return Listing(known, lambda _: (each for c in samples for each in rows_of(c)), ("component",))

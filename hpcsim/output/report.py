@@ -231,6 +231,8 @@ def _heading(
         flow = "changes in time"
     elif "strain" in first:
         flow += ", oscillating"
+    elif "cell" in first:
+        flow += " in a slit"
     if is_brief and _has_history(result) and (listing.unit("time") or "time" not in listing.within):
         # The unit of rate scales only stresses and times, and a brief table has none in that unit.
         constants = [each for each in constants if each.name != "shear_rate"]
@@ -257,6 +259,8 @@ def _heading(
         sentences.append("Values are those at the end of the protocol")
     elif any(is_mean_over_startup(case) for case in result):
         sentences.append("The walkers' values are means over the start-up, and not steady")
+    if "cell" in first:
+        sentences.append("The rate and the stresses are the wall's, and the rest the gap's mean")
     view = first.get("view", "z")
     if any(find(name).is_viewed for name in names) and not (is_brief and view == "z"):
         sentences.append(about_view(view))
@@ -401,6 +405,8 @@ def _headline(result: ResultData, listing: Listing, keys: int) -> list[str]:
         alignment.remove("alignment_angle")
     if "retardance" in known:
         alignment.remove("birefringence")
+    if "transmission" in known:
+        alignment.remove("order_parameter")
     if _follows_paths(result):
         return alignment
     if "shear_rate" in known or _has_history(result):

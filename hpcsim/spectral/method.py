@@ -11,6 +11,7 @@ from functools import lru_cache, partial
 
 import numpy as np
 
+from hpcsim.model.beam import layers_of
 from hpcsim.model.caveat import Caveat
 from hpcsim.model.grid import Grid
 from hpcsim.model.moments import MOMENT_COUNT, Answer, Parts
@@ -70,7 +71,10 @@ def estimated_seconds(study: Study, case: Case) -> float:
     if obstacle(study, case):
         return math.inf
     problem = problem_of(study, case)
-    if case.sample is None:
+    if case.cell:
+        layers = layers_of(case, study.solver.tolerance)
+        seconds = sum(estimated_seconds(study, each) for _, each in layers)
+    elif case.sample is None:
         seconds = _seconds(study, problem, case, study.solver)
     else:
         tasks = samples.plan(case, study.solver, problem is not None)
@@ -106,18 +110,23 @@ def answer(study: Study, case: Case, poll: Callable[[], None] = lambda: None) ->
 
 def answer_within(budget: Budget, study: Study, case: Case) -> Parts:
     """Solve a case, and count the work in the budget."""
-    problem = problem_of(study, case)
-    solve = partial(_solve, study, problem)
-    if case.sample is None:
-        parts = [(Component(case), solve(case, budget))]
-    else:
-        parts = samples.solve_sample(case, budget, problem is not None, solve)
+    solve = partial(_solve_uniform, study)
+    parts = samples.solve_slit(case, budget, solve) if case.cell else solve(case, budget)
     if budget.ledger.is_late:
         return [
             (component, replace(found, warnings=(*found.warnings, CUT_SHORT)))
             for component, found in parts
         ]
     return parts
+
+
+def _solve_uniform(study: Study, case: Case, budget: Budget) -> Parts:
+    """Solve for a particle or a sample, in a flow that is the same everywhere."""
+    problem = problem_of(study, case)
+    solve = partial(_solve, study, problem)
+    if case.sample is None:
+        return [(Component(case), solve(case, budget))]
+    return samples.solve_sample(case, budget, problem is not None, solve)
 
 
 def is_cut_short(parts: Parts) -> bool:
@@ -226,6 +235,9 @@ def _bytes_per_time(study: Study, case: Case) -> tuple[int, int]:
 
 def _particles(case: Case, limits: SolverLimits, in_time: bool) -> int:
     """Estimate how many particles the case is solved for."""
+    if case.cell:
+        layers = layers_of(case, limits.tolerance)
+        return len(layers) * _particles(layers[0][1], limits, in_time)
     if case.sample is None:
         return 1
     # Their number changes slowly with the rate, so cases within a factor of two share one count.

@@ -2,7 +2,7 @@
 
 The sizes are the nodes of a quadrature, and each is solved as a single particle. A coarser rule
 on the same particles shows the error of the sum, and nodes are added until it meets the
-tolerance.
+tolerance. The sum over the layers of a slit is refined in the same way.
 """
 
 import itertools
@@ -15,8 +15,9 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcsim.model import Array
+from hpcsim.model.beam import STRESSES, along_beam, layers_of, mirrored
 from hpcsim.model.caveat import Caveat
-from hpcsim.model.moments import Answer, Curve, PackedCurve, Parts, with_sample_errors
+from hpcsim.model.moments import MOMENT_COUNT, Answer, Curve, PackedCurve, Parts, with_sample_errors
 from hpcsim.model.quadrature import Fineness, Rule, components_by, rule_for
 from hpcsim.model.sample import Measured
 from hpcsim.model.study import Case, Component, SolverLimits
@@ -44,6 +45,10 @@ class Task(NamedTuple):
 
 # The factors by which the number of nodes grows from the first rule to the later ones.
 _GROWTHS = 1.0, 1.5, 2.25, 3.4, 5.0, 7.5
+# The shares of the tolerance that successive rules across a slit aim at.
+_MARGINS = 0.5, 1e-2, 1e-4, 1e-6
+_LEAST_ERROR_ACROSS = 0.1  # of the tolerance, as the two rules can agree by accident
+_LEAST_ALIGNMENT = 1e-10  # below this, rounding may be all that there is, as for spheres
 _LOOSEST, _ROUGHEST = 1e-2, 2e-2  # of a tolerance, and of a coarse rule
 # The rarest particles are the longest, and their curves take the most time by far.
 _LOOSEST_CURVE = 5e-2
@@ -60,6 +65,7 @@ _DISCOUNTS = {"smooth": 0.03, "rough": 0.12, "curve": 0.3}
 _MOST_LOST = 0.01
 
 NOT_CONVERGED = not_converged("sum over sizes")
+GAP_NOT_CONVERGED = not_converged("sum across the gap")
 RAREST_LOST = Caveat(
     "rarest particles not solved",
     "Not converged: the solver gave up on the rarest particles, which may make up {share:.1g} of "
@@ -157,6 +163,46 @@ def solve_sample(case: Case, budget: Budget, in_time: bool, solve: Solve) -> Par
     refined = refine(finer_sums(), limits.tolerance)
     assert refined.value is not None
     return _ascending(_failed(refined.value, refined.warnings(NOT_CONVERGED)))
+
+
+def solve_slit(case: Case, budget: Budget, solve: Callable[[Case, Budget], Parts]) -> Parts:
+    """Solve for a slit's layers, with ever finer sums across the gap, all from one budget."""
+    tolerance = budget.limits.tolerance
+    known: dict[float, Parts] = {}
+
+    def finer_sums() -> Iterator[Estimate[Parts]]:
+        for margin in _MARGINS:
+            layers, is_first = layers_of(case, margin * min(tolerance, _LOOSEST)), not known
+            for _, each in layers:
+                if each.peclet not in known:
+                    known[each.peclet] = solve(each, budget.part(0.7, tolerance))
+            parts = along_beam((layer, known[each.peclet]) for layer, each in layers)
+            is_complete = all(answer.details["converged"] for _, answer in parts)
+            if not (is_first or is_complete):
+                raise BudgetExceeded(MAX_TIME)
+            yield Estimate(parts, min(_error_across(parts), MEANINGLESS) if is_complete else 0.0)
+        raise BudgetExceeded("the finest quadrature")
+
+    refined = refine(finer_sums(), tolerance)
+    assert refined.value is not None
+    parts = []
+    for component, answer in refined.value:
+        if answer.steady and component.layer and component.layer.stress_weight == 0:
+            floor = _LEAST_ERROR_ACROSS * min(tolerance, _LOOSEST)
+            answer = replace(answer, steady=with_sample_errors(answer.steady, floor, 0))
+        parts.append((component, answer))
+    return _failed(parts, refined.warnings(GAP_NOT_CONVERGED))
+
+
+def _error_across(parts: Parts) -> float:
+    """Estimate the relative error of the alignment that is due to the sum across a slit."""
+    sums = np.zeros((2, MOMENT_COUNT))
+    for component, answer in parts:
+        assert component.layer and answer.steady
+        weight, coarse_weight = component.layer.weight, component.layer.coarse_weight
+        sums += np.outer([weight, weight - coarse_weight], component.shares[0] * answer.steady.mean)
+    mean, change = abs(mirrored(sums)[:, STRESSES.stop :]).max(axis=1)
+    return float(change / max(mean, _LEAST_ALIGNMENT))
 
 
 def _ascending(parts: Parts) -> Parts:

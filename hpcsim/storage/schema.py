@@ -188,7 +188,7 @@ class Decoder:
 
     def component(self, keys: Json, case: Case) -> Component:
         """A component of `case`. The keys may hold the solver's answer too."""
-        if case.sample is not None:
+        if case.is_sum:
             names = [name for name in PARTICLE_FIELDS if name in keys]
             particle = {name: self._value(_hints(Case)[name], keys[name]) for name in names}
             case = case.of_particle(**particle)

@@ -50,6 +50,7 @@ def test_the_table_has_exactly_the_fields_that_results_have(path, command):
     cycle = {"protocol": {"oscillation": {"strain": "linear"}}, "frequency": "1 Hz"}
     found |= set(solve(MIXTURE[0][0], **cycle, **LAB)[0])
     found |= set(solve(Particle(2), peclet=0.1, distribution=True)[0])
+    found |= set(solve(Particle(2), peclet=0.1, cell="slit")[0])
     found.add("path_length")  # only a beam through a mesh has it
     assert {name.removesuffix("_err") for name in found} == set(FIELDS) - {"suspension_stress_xy"}
 
