@@ -93,6 +93,7 @@ def _parser() -> argparse.ArgumentParser:
     add_list("show", "--columns", "FIELD", "only these fields, as in eta_total,order_parameter")
     add("--angles", action="store_true", help="the distributions of the projected angles")
     add("--components", action="store_true", help="a row for each component of a sample")
+    add("--provenance", action="store_true", help="the card, seed, version, commit and date")
     add("--units", action="store_true", help="put the units in the CSV's header")
 
     add = commands["plot"].add_argument

@@ -188,8 +188,11 @@ def show(arguments: Namespace) -> None:
     """Print a result as a table, as JSON or as CSV, or write it for ParaView."""
     from hpcsim.driver.forecast import tell_notes
     from hpcsim.driver.results import load
-    from hpcsim.output import export, report, vtk
+    from hpcsim.output import export, provenance, report, vtk
 
+    if arguments.provenance:
+        _show_provenance(arguments)
+        return
     listings = {
         "series": export.list_series,
         "components": export.list_components,
@@ -223,7 +226,8 @@ def show(arguments: Namespace) -> None:
         elif arguments.csv:
             export.write_csv(listing, sys.stdout, arguments.columns, arguments.units)
         else:
-            print(report.table(result, listing, arguments.columns))
+            print(report.table(result, listing, arguments.columns), flush=True)
+            log.info("%s", provenance.in_one_line(result))
     sys.stdout.flush()
     if arguments.csv and not asked and export.has_curves(result):
         log.info("This leaves out the curves against time. Add --series for those.")
@@ -231,6 +235,23 @@ def show(arguments: Namespace) -> None:
         tell_notes(result._study)
     for warning in result.warnings():
         log.warning("%s", warning)
+
+
+def _show_provenance(arguments: Namespace) -> None:
+    """Print where a result came from, as a card with comments or as JSON."""
+    import json
+
+    from hpcsim.driver.results import load
+    from hpcsim.output import provenance
+
+    for name in ("csv", "vtk", "series", "columns", "angles", "components", "units", "view"):
+        if getattr(arguments, name):
+            raise InputError(f"--provenance prints no results. Leave out --{name}.")
+    result = load(arguments.result, series=False)
+    if arguments.json:
+        print(json.dumps(provenance.provenance(result), indent=2))
+    else:
+        print(provenance.as_card(result))
 
 
 def plot(arguments: Namespace) -> None:

@@ -28,7 +28,8 @@ class Run:
     # How many walkers of an ensemble keep their own time blocks. Format 1 may have kept more.
     kept: int = KEPT_REALIZATIONS
     complete: bool = False
-    # The versions of code and libraries of each job that has worked on it.
+    # The versions of code and libraries of each set-up that has worked on it, and the date of its
+    # last job. The latest is last.
     writers: list[dict[str, str]] = field(default_factory=list)
 
     @property

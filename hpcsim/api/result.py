@@ -16,7 +16,7 @@ from hpcsim.model import Array
 from hpcsim.observables.case_result import CaseResult
 from hpcsim.observables.fields import for_export, unit_of
 from hpcsim.observables.results import ResultData
-from hpcsim.output import export, report
+from hpcsim.output import export, provenance, report
 
 # The lines of a user's program that were told of the sorted order. A fit would be told each step.
 _told_of_order: set[tuple[str, int]] = set()
@@ -61,6 +61,16 @@ class Result(ResultData):
 
     def _repr_html_(self) -> str:
         return report.html_table(self)
+
+    @property
+    def provenance(self) -> dict[str, Any]:
+        """Where the result came from, as a dict. Whatever an older file lacks is None.
+
+        It has the `card` as text, the `overrides` of `--set`, the `method` and the `seed`. The
+        `version` of hpcsim, its `commit` and the `date` are those of the last job that worked on
+        the run. `jobs` has them for each different set-up, with the libraries and the CPU types.
+        """
+        return provenance.provenance(self)
 
     @property
     def _typed_order(self) -> Sequence[int]:

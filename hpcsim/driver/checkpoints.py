@@ -13,6 +13,7 @@ from bisect import bisect_right
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -29,7 +30,7 @@ from hpcsim.model.caveat import Caveat
 from hpcsim.observables.results import ResultData
 from hpcsim.runs import Run
 from hpcsim.storage.rows import Entry, Places
-from hpcsim.version import __version__
+from hpcsim.version import __version__, commit
 from hpcsim.walkers.ensemble import Ensemble, Key, PartialSums, Span, Walkers
 
 if TYPE_CHECKING:
@@ -60,12 +61,12 @@ class _StillInUse(HpcsimError):
 
 
 def _versions(world: World, cpus: Iterable[str]) -> dict[str, str]:
-    """Return the versions of the code and its libraries, and the CPU types, for the file."""
+    """Return the versions of the libraries, and the CPU types, for the file."""
     from importlib import metadata
 
     from hpcsim.storage.writer import library_versions
 
-    versions = {"hpcsim": __version__, "python": platform.python_version()}
+    versions = {"python": platform.python_version()}
     versions["cpu"] = ", ".join(sorted(set(cpus)))
     for name in ("numpy", "numba", "llvmlite", "scipy", "mpi4py"):
         try:
@@ -73,6 +74,21 @@ def _versions(world: World, cpus: Iterable[str]) -> dict[str, str]:
         except metadata.PackageNotFoundError:
             versions[name] = "unknown"
     return versions | library_versions() | {"mpi": world.library}
+
+
+def _cpu_types(run: Run) -> list[str]:
+    """List the CPU types that have worked on a run."""
+    return sorted({cpu for each in run.writers if "cpu" in each for cpu in each["cpu"].split(", ")})
+
+
+def _sign(run: Run, versions: dict[str, str]) -> None:
+    """Make this job the last of the run's writers, in place of an earlier one that is the same."""
+    job = {"hpcsim": __version__} | versions
+    if known := commit():
+        job["commit"] = known
+    job["date"] = datetime.now(UTC).isoformat(timespec="seconds")
+    others = [each for each in run.writers if each | {"date": job["date"]} != job]
+    run.writers = [*others, job]
 
 
 @dataclass(frozen=True)
@@ -275,13 +291,16 @@ class Checkpoints:
             from_root(world, _read(earlier, ensembles, holders), take)
         world.everywhere(lambda: require_no_less(workload.run, reached, self.path))
 
-    def prepare(self, run: Run) -> None:
+    def prepare(self, run: Run, has_work: bool) -> None:
         """Try the output and record who works on the run. All ranks call this before any work."""
         if self.path:
             if self.parallel and run.ensembles:
                 self._try_mpi_io()
             cpus = self._world.gather(host().name)
-            self._world.on_root(lambda: self._prepare(run, _versions(self._world, cpus)))
+            self._world.on_root(lambda: self._prepare(run, _versions(self._world, cpus), has_work))
+        elif self._world.is_root:
+            # Looking up the libraries would take longer than many a call of `solve`.
+            _sign(run, {})
 
     def _try_mpi_io(self) -> None:
         """Let every rank write a row of a small trial file, so that a fault shows at once."""
@@ -292,14 +311,14 @@ class Checkpoints:
         assert draft is not None
         self._fill_in_parallel(draft, [[trial_entry(world.rank)]])
 
-    def _prepare(self, run: Run, versions: dict[str, str]) -> None:
+    def _prepare(self, run: Run, versions: dict[str, str], has_work: bool) -> None:
         """Do the root's part of `prepare`."""
         assert self.output is not None
         self.output.try_writing(run.bytes)
-        if versions not in run.writers:
-            run.writers.append(versions)
-            cpus = sorted({cpu for each in run.writers for cpu in each["cpu"].split(", ")})
-            if len(cpus) > 1:
+        if has_work:
+            before = _cpu_types(run)
+            _sign(run, versions)
+            if len(cpus := _cpu_types(run)) > max(1, len(before)):
                 log.info(
                     "The run uses several CPU types (%s), so it may not repeat bit for bit.",
                     ", ".join(cpus),

@@ -100,7 +100,7 @@ class _Job:
             require_room_for_answers(world, self._run, size, len(self._waiting), path, in_python)
         left = self._workload.share_left()
         world.on_root(lambda: self._announce(left))
-        self._checkpoints.prepare(self._run)
+        self._checkpoints.prepare(self._run, has_work=not self._is_up_to_date)
 
     def _set_up(self, path: Path | None) -> None:
         """Plan the run, and share it among the ranks with what the file at `path` has of it."""

@@ -61,6 +61,7 @@ def _result(run: Run, sampled: dict[int, CaseResult], series: bool) -> ResultDat
         found[index] = _with_warning(found[index], CHOSEN_BY_THE_CLOCK)
     cases = [found[index] for index in range(len(study.cases))]
     result = result_of(study, study.method, run.complete, cases)
+    result = replace(result, _jobs=tuple(run.writers))
     return on_a_mesh(result) if study.mesh else result
 
 

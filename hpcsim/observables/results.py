@@ -44,6 +44,7 @@ class ResultData:
     cases: tuple[CaseResult, ...]
     _study: Study | None = None
     _source: Any = None  # what storage needs to save it
+    _jobs: tuple[dict[str, str], ...] = ()  # the run's `writers`
 
     def __len__(self) -> int:
         return len(self.cases)
