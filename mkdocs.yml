@@ -16,6 +16,7 @@ nav:
       - guide/problem.md
       - guide/samples.md
       - guide/protocols.md
+      - guide/light.md
       - guide/results.md
       - guide/fitting.md
       - guide/pitfalls.md

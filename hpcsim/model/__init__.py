@@ -27,6 +27,7 @@ the nⁱ as its rows, so it maps lab components to body components.
 - formulas: the same equations component by component, which the compiled kernels share.
 - timescales: how fast a particle diffuses, turns and relaxes.
 - sample, quadrature: distributions of sizes, and the few particles that stand for them.
+- beam: the mean along a beam, and the few layers that stand for a slit.
 - study: what a method is asked.
 - moments, grid, caveat: what it answers, as averages, a distribution and warnings.
 - units: the conversion of lab units to SI.
