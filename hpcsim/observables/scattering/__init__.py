@@ -234,10 +234,14 @@ class _Group:
             solved = np.array([each.semi_axes for each, _ in parts])
             shares = abs(np.array([each.weight for each, _ in parts])) + 1e-300
             blend = sizes.interpolation(solved, shares, self._semi_axes, self._weights)
+            at_low_q = shares * sizes.volumes(self._shape, solved)
+            importances = len(parts) * np.maximum(shares / shares.sum(), at_low_q / at_low_q.sum())
             harmonics = []
-            for _, answer in parts:
+            for (_, answer), importance in zip(parts, importances.tolist(), strict=True):
                 assert answer.orientations
-                series = ring_harmonics(answer.orientations, view, self._frame, phase, with_errors)
+                series = ring_harmonics(
+                    answer.orientations, view, self._frame, phase, with_errors, importance
+                )
                 self._degree = max(self._degree, 2 * (series.shape[1] - 1))
                 harmonics.append(series)
             self._layers.append(_Oriented(blend * amounts[:, None], harmonics))
@@ -247,8 +251,8 @@ class _Group:
 
     def work(self, q: Array) -> Array:
         """Count the values of the form factor that each ring takes."""
-        counts = form_factors.node_counts(self._shape, self._phases(q), self._frame, self._degree)
-        return (counts[0] * counts[1]).reshape(len(q), -1).sum(axis=1)
+        counts = form_factors.work(self._shape, self._phases(q), self._frame, self._degree)
+        return counts.reshape(len(q), -1).sum(axis=1)
 
     def rings(self, q: Array) -> list[Rings]:
         """Sum the group's pattern in each layer."""

@@ -17,6 +17,7 @@ from hpcsim.observables.scattering.harmonics import Frame, bandwidth, legendre, 
 
 _VALUES_AT_ONCE = 2**16
 _TINY = 1e-30
+_gauss = lru_cache(special.roots_legendre)
 
 
 def _sinc(x: Array) -> Array:
@@ -43,13 +44,18 @@ def cylinder(x: Array, y: Array, z: Array, elongation: Array) -> Array:
     return _sinc(z) * _circle(np.sqrt(x * x + y * y))
 
 
+def _circles_in_a_cap(phase: Array) -> Array:
+    """Count the Gauss points that resolve a cap, given q times its radius."""
+    return np.ceil(bandwidth(phase) / 3) + 3
+
+
 def spherocylinder(x: Array, y: Array, z: Array, elongation: Array) -> Array:
     """Add the form factors of a cylinder and of its two caps, which are stacks of circles."""
     across, along = np.sqrt(x * x + y * y), z / elongation  # both for the radius
     straight = elongation - 1
     total = straight * _sinc(along * straight) * _circle(across)
-    count = math.ceil(bandwidth(np.hypot(across, along).max()) / 3) + 3
-    for node, weight in zip(*special.roots_legendre(count), strict=True):
+    count = int(_circles_in_a_cap(np.hypot(across, along).max()))
+    for node, weight in zip(*_gauss(count), strict=True):
         height = (1 + node) / 2
         area = 1 - height**2
         circles = np.cos(along * (straight + height)) * _circle(across * math.sqrt(area))
@@ -87,7 +93,7 @@ def _rounded_up(counts: Array) -> Array:
     return np.ceil(2 ** (np.ceil(4 * np.log2(counts)) / 4)).astype(int)
 
 
-def node_counts(shape: str, phases: Array, frame: Frame, degree: int) -> tuple[Array, Array]:
+def _node_counts(shape: str, phases: Array, frame: Frame, degree: int) -> tuple[Array, Array]:
     """Count the values of θ and of ψ that resolve F² Y_ln, for each row of q times the semi-axes.
 
     A long rod scatters into a sheet that is 1/qL thick, so the counts must grow with qL.
@@ -101,6 +107,12 @@ def node_counts(shape: str, phases: Array, frame: Frame, degree: int) -> tuple[A
     return polar, np.ones_like(polar)
 
 
+def work(shape: str, phases: Array, frame: Frame, degree: int) -> Array:
+    """Count the values of a simple form factor that the `expansion` of each row takes."""
+    polar, turn = _node_counts(shape, phases, frame, degree)
+    return polar * turn * (_circles_in_a_cap(phases[:, 0]) if shape == "spherocylinder" else 1)
+
+
 def expansion(shape: str, phases: Array, frame: Frame, degree: int) -> Array:
     """Expand F² in the harmonics Y_ln, and return the coefficients as (row, l/2, n/2).
 
@@ -108,7 +120,7 @@ def expansion(shape: str, phases: Array, frame: Frame, degree: int) -> Array:
     """
     orders = 1 if frame.is_spun else degree // 2 + 1
     found = np.zeros((len(phases), orders, degree // 2 + 1))
-    polar_counts, turn_counts = node_counts(shape, phases, frame, degree)
+    polar_counts, turn_counts = _node_counts(shape, phases, frame, degree)
     for polar, turn in sorted({*zip(polar_counts.tolist(), turn_counts.tolist(), strict=True)}):
         rows = np.flatnonzero((polar_counts == polar) & (turn_counts == turn))
         theta, psi = midpoints(polar), midpoints(turn)[:, None]

@@ -21,6 +21,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import fft, sparse
 
 from hpcsim.model import Array
 from hpcsim.model.orientations import Orientations
@@ -34,8 +35,13 @@ DETECTOR_AXES = {"z": (0, 1, 2), "y": (0, 2, 1), "x": (1, 2, 0)}
 # symmetry axis, and as the sixth without, so the latter end sooner.
 _DEGREES = (24, 40, 64, 104, 168, 272, 440, 712)
 _TRIAXIAL_DEGREES = (16, 24, 36, 52, 76, 112)
-_TOLERANCE = 1e-4
-_NODES_AT_ONCE = 2048
+# The share of the density's peak that the last degrees may have, for a particle that matters.
+_TOLERANCE, _LOOSEST = 1e-4, 1e-2
+# Up to this many sums over the nodes, the direct way is quicker than the fast transform. It takes
+# five times as long for the walkers' 18 rows of 53 × 53.
+_MOST_DIRECT_WAVES = 7000
+_SPREAD = 8  # cells of the grid, along each angle, over which a node is spread
+_NODES_AT_ONCE, _SPREAD_AT_ONCE = 2048, 32768
 
 
 class Frame(NamedTuple):
@@ -89,11 +95,44 @@ def _powers(x: Array, y: Array, count: int) -> Complex:
     return powers
 
 
+def _bell(x: Array) -> Array:
+    """Return the kernel that spreads a node over a grid, at distances in units of its spacing."""
+    return np.exp(2.3 * _SPREAD * (np.sqrt(np.maximum(1 - (2 * x / _SPREAD) ** 2, 0)) - 1))
+
+
+def _waves_by_fft(directions: Array, weights: Array, count: int) -> Complex:
+    """Sum cos 2pθ exp(−2ikφ) as `_waves` does, by a non-uniform fast Fourier transform.
+
+    Each node is spread over a grid in 2θ and 2φ, and the grid's transform is divided by the
+    kernel's (Barnett, Magland and af Klinteberg 2019). The error is about 10⁻⁷.
+    """
+    size, offsets = fft.next_fast_len(4 * count), np.arange(_SPREAD)
+    x, y, z = directions
+    places = np.array([np.arctan2(np.hypot(x, y), z), np.arctan2(y, x)]) * (size / math.pi)
+    grid = np.zeros((size * size, len(weights)))
+    for chunk in np.array_split(np.arange(len(x)), len(x) // _SPREAD_AT_ONCE + 1):
+        near = np.ceil(places[:, chunk, None] - _SPREAD / 2).astype(int) + offsets
+        (down, across), (row, column) = _bell(near - places[:, chunk, None]), near % size
+        values = (down[:, :, None] * across[:, None]).ravel()
+        cells = (size * row[:, :, None] + column[:, None]).ravel()
+        starts = _SPREAD**2 * np.arange(len(chunk) + 1)
+        spread = sparse.csc_array((values, cells, starts), shape=(len(grid), len(chunk)))
+        grid += spread @ weights[:, chunk].T
+    rings = fft.rfft(grid.T.reshape(-1, size, size), axis=1)[:, :count].real
+    points, shares = np.polynomial.legendre.leggauss(4 * _SPREAD)
+    points, shares = _SPREAD / 2 * points, _SPREAD / 2 * shares
+    kernel = np.cos(np.outer(np.arange(count), math.tau / size * points)) @ (shares * _bell(points))
+    return fft.rfft(rings)[..., :count] / np.outer(kernel, kernel)
+
+
 def _waves(directions: Array, weights: Array, count: int, with_sines: bool) -> Array:
     """Sum cos 2pθ cos 2kφ over weighted directions (3, node), with p and k below `count`.
 
     The result is (row of `weights`, p, k). With sines, those of 2kφ follow along the last axis.
     """
+    if count**2 * len(weights) > _MOST_DIRECT_WAVES:
+        sums = _waves_by_fft(directions, weights, count)
+        return np.concatenate([sums.real, -sums.imag], axis=-1) if with_sines else sums.real
     sums = np.zeros((len(weights), count, 2 * count if with_sines else count))
     for first in range(0, weights.shape[1], _NODES_AT_ONCE):
         chunk = slice(first, first + _NODES_AT_ONCE)
@@ -168,26 +207,34 @@ def last_degrees(count: int) -> slice:
     return slice(count - max(count // 8, 2), count)
 
 
-def _has_died_out(series: Complex) -> bool:
+def _has_died_out(series: Complex, tolerance: float) -> bool:
     """Whether the last degrees are negligible, or no larger than their own errors."""
     sizes = np.sqrt((abs(series) ** 2).sum(axis=(2, 3)))
     # A thin disk at high q sees the density itself, to which a degree adds at most this.
     sizes *= np.sqrt(4 * np.arange(sizes.shape[1]) + 1)
     tail = np.linalg.norm(sizes[:, last_degrees(sizes.shape[1])], axis=1)
-    return not tail[0] > max(_TOLERANCE * sizes[0].sum(), 1.5 * np.linalg.norm(tail[1:]))
+    return not tail[0] > max(tolerance * sizes[0].sum(), 1.5 * np.linalg.norm(tail[1:]))
 
 
 def ring_harmonics(
-    orientations: Orientations, view: str, frame: Frame, phase: float, with_errors: bool
+    orientations: Orientations,
+    view: str,
+    frame: Frame,
+    phase: float,
+    with_errors: bool,
+    importance: float,
 ) -> Complex:
     """Find the T_lnk as far as they matter, as (the mean and then each deviation, l/2, n/2, k).
 
     The series ends where the distribution's harmonics do, or those of a form factor whose `phase`
     is q times the particle's greatest diameter. So a long rod at high q needs no more degrees
-    than its distribution has.
+    than its distribution has. A particle of less than the usual `importance`, 1, gets fewer.
     """
+    tolerance = _TOLERANCE / min(max(importance, _TOLERANCE / _LOOSEST), 1)
     for degree in _DEGREES if frame.is_spun else _TRIAXIAL_DEGREES:
         series = _up_to(orientations, view, frame, with_errors, degree)
-        if 2 * last_degrees(degree // 2 + 1).start >= bandwidth(phase) or _has_died_out(series):
+        if 2 * last_degrees(degree // 2 + 1).start >= bandwidth(phase) or _has_died_out(
+            series, tolerance
+        ):
             break
     return series
