@@ -39,7 +39,7 @@ _FIT_OUTPUT = (
     "a card (.yaml), report (.json), figure (.pdf, .png, .svg) or table (.csv); "
     "any other name is the start of all of them"
 )
-_VIEW = "the direction of the light, in place of the card's: x, y, z, flow, gradient or vorticity"
+_VIEW = "the direction of the beam, in place of the card's: x, y, z, flow, gradient or vorticity"
 _LIST_OPTIONS = ("--set", "--columns", "--label")
 _FILE_SUFFIXES = (".yaml", ".yml", ".h5", ".hdf5")
 
@@ -89,9 +89,11 @@ def _parser() -> argparse.ArgumentParser:
     formats.add_argument("--json", action="store_true", help="every field, in full precision")
     formats.add_argument("--csv", action="store_true", help="a row for each case")
     formats.add_argument("--vtk", metavar="FILE.vtp", help="write the paths' fields, for ParaView")
+    formats.add_argument("--sasview", metavar="FILE.dat", help="write the patterns, for SasView")
     add("--series", action="store_true", help="the curves: a row for each case and time")
     add_list("show", "--columns", "FIELD", "only these fields, as in eta_total,order_parameter")
     add("--angles", action="store_true", help="the distributions of the projected angles")
+    add("--scattering", action="store_true", help="the patterns: a row for each q and azimuth")
     add("--components", action="store_true", help="a row for each component of a sample")
     add("--provenance", action="store_true", help="the card, seed, version, commit and date")
     add("--units", action="store_true", help="put the units in the CSV's header")

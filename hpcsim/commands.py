@@ -185,10 +185,10 @@ def _conclude_fit(fitted: "Fit", files: dict[str, Path], as_json: bool) -> None:
 
 
 def show(arguments: Namespace) -> None:
-    """Print a result as a table, as JSON or as CSV, or write it for ParaView."""
+    """Print a result as a table, as JSON or as CSV, or write it for ParaView or SasView."""
     from hpcsim.driver.forecast import tell_notes
     from hpcsim.driver.results import load
-    from hpcsim.output import export, provenance, report, vtk
+    from hpcsim.output import export, patterns, provenance, report, vtk
 
     if arguments.provenance:
         _show_provenance(arguments)
@@ -197,6 +197,7 @@ def show(arguments: Namespace) -> None:
         "series": export.list_series,
         "components": export.list_components,
         "angles": export.list_angles,
+        "scattering": patterns.list_rings,
     }
     asked = [name for name in listings if getattr(arguments, name)]
     if len(asked) > 1:
@@ -206,8 +207,12 @@ def show(arguments: Namespace) -> None:
     to_vtk = arguments.vtk is not None
     if to_vtk and asked not in ([], ["series"]):
         raise InputError(f"--vtk writes the curves along the paths. Leave out --{asked[0]}.")
+    to_sasview = arguments.sasview is not None
+    if to_sasview and (arguments.columns or asked not in ([], ["scattering"])):
+        raise InputError("--sasview writes whole patterns. Leave out the options for tables.")
     is_whole = arguments.json and not arguments.columns and asked in ([], ["series"])
     with_series = is_whole or to_vtk or arguments.series or arguments.angles
+    with_series = with_series or to_sasview or arguments.scattering
     if view := arguments.view:
         from hpcsim.api.compute import view_axis  # the card's reader is slow to import
 
@@ -217,6 +222,8 @@ def show(arguments: Namespace) -> None:
         vtk.write_vtk(result, arguments.vtk, arguments.columns)
         if not whole_files.is_stream(Path(arguments.vtk)):
             print(arguments.vtk)
+    elif to_sasview:
+        print(*patterns.write_for_sasview(result, arguments.sasview), sep="\n")
     elif is_whole:
         export.write_json(result, sys.stdout)
     else:
@@ -231,6 +238,8 @@ def show(arguments: Namespace) -> None:
     sys.stdout.flush()
     if arguments.csv and not asked and export.has_curves(result):
         log.info("This leaves out the curves against time. Add --series for those.")
+    if not with_series and not asked and result._study and result._study.scattering:
+        log.info("This leaves out the patterns. Add --scattering for those.")
     if result._study:
         tell_notes(result._study)
     for warning in result.warnings():
@@ -244,7 +253,8 @@ def _show_provenance(arguments: Namespace) -> None:
     from hpcsim.driver.results import load
     from hpcsim.output import provenance
 
-    for name in ("csv", "vtk", "series", "columns", "angles", "components", "units", "view"):
+    tables = ("series", "angles", "components", "scattering")
+    for name in ("csv", "vtk", "sasview", "columns", "units", "view", *tables):
         if getattr(arguments, name):
             raise InputError(f"--provenance prints no results. Leave out --{name}.")
     result = load(arguments.result, series=False)

@@ -10,7 +10,7 @@ import math
 from collections.abc import Collection, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
@@ -27,6 +27,9 @@ from hpcsim.observables.case_result import CaseResult, Derivation, NamedArrays, 
 from hpcsim.observables.estimates import Estimates
 from hpcsim.observables.fields import REPORTING, for_export, only_fields
 from hpcsim.observables.warnings import about_a_case, once_each
+
+if TYPE_CHECKING:
+    from hpcsim.observables.scattering import Pattern
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -503,10 +506,11 @@ def _completed(
     fields: dict[str, Any],
     warnings: Sequence[Caveat],
     series: bool,
+    pattern: "Pattern | None" = None,
 ) -> CaseResult:
     """Make a `CaseResult` from its fields, adding the warnings, components and curves."""
     fields["warnings"] = list(map(str, warnings))
-    extras: dict[str, Any] = {"caveats": tuple(warnings)}
+    extras: dict[str, Any] = {"caveats": tuple(warnings), "scattering": pattern}
     if case.sample and parts and not case.cell:
         extras["components"] = _Components(study, parts, series)
     if series:
@@ -532,12 +536,18 @@ def _all_fields(study: Study, answered: Answered) -> list[dict[str, Any]]:
 def case_results(study: Study, answered: Answered, series: bool = True) -> list[CaseResult]:
     """Make the result of each case from the answers for its components.
 
-    A case without parts is not done yet. `series` adds curves and distributions.
+    A case without parts is not done yet. `series` adds curves, distributions and patterns.
     """
     results = []
     for (case, parts), fields in zip(answered, _all_fields(study, answered), strict=True):
         warnings = about_a_case(study, case, parts, fields)
-        results.append(_completed(study, case, parts, fields, warnings, series))
+        pattern = None
+        if series and study.scattering and parts:
+            from hpcsim.observables.scattering import pattern_of  # which imports scipy
+
+            pattern, caveats = pattern_of(study, case, parts)
+            warnings += caveats
+        results.append(_completed(study, case, parts, fields, warnings, series, pattern))
     return results
 
 

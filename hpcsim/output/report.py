@@ -262,7 +262,8 @@ def _heading(
     if "cell" in first:
         sentences.append("The rate and the stresses are the wall's, and the rest the gap's mean")
     view = first.get("view", "z")
-    if any(find(name).is_viewed for name in names) and not (is_brief and view == "z"):
+    is_viewed = "azimuth" in names or any(find(name).is_viewed for name in names)
+    if is_viewed and not (is_brief and view == "z"):
         sentences.append(about_view(view))
     if any("±" in cell for each in shown for cell in each.cells):
         sentences.append(_errors(result, listing))
@@ -379,6 +380,8 @@ def _usual_groups(result: ResultData, listing: Listing) -> list[Sequence[str]]:
     known = listing.names
     if "angle" in listing.within:
         return [[name for name in known if name.startswith("density") and "_err" not in name]]
+    if "azimuth" in listing.within:
+        return [["intensity", "suspension_intensity"]]
     leading = _OF_COMPONENTS if "component" in listing.within else ()
     method = ("method",) if REPORTING[result.method].varies_by_case else ()
     if _follows_paths(result):
@@ -545,6 +548,8 @@ def what_next(result: ResultData, path: Path) -> str:
     more = "`hpcsim show` prints more of it"
     if export.has_curves(result):
         more += " (its curves with --series)"
+    if result._study and result._study.scattering:
+        more += " (its patterns with --scattering)"
     return f"The result is in {path}. {more}, and `hpcsim plot` draws it."
 
 

@@ -20,7 +20,7 @@ from hpcsim.model.flow import Flow
 from hpcsim.observables.fields import canonical, find
 from hpcsim.observables.results import ResultData
 from hpcsim.output.export import BARE_RATES
-from hpcsim.plotting import curves, distributions, histories, maps
+from hpcsim.plotting import curves, distributions, histories, maps, patterns
 from hpcsim.plotting.data import (
     COMPONENTS,
     Data,
@@ -67,6 +67,8 @@ _DRAWERS: dict[str, Callable[[Data], Drawn]] = {
     "amplitude": curves.amplitude,
     "lissajous": histories.lissajous,
     "map": maps.alignment_map,
+    "pattern": patterns.image,
+    "rings": patterns.rings,
 }
 KINDS = tuple(_DRAWERS)
 
@@ -96,7 +98,7 @@ def _quick_kinds(data: Data) -> list[str]:
     """
     if all(entry.mesh for entry in data.entries):
         return ["map"]
-    kinds = ["compare", "startup"]
+    kinds = ["compare", "pattern", "rings", "startup"]
     if data.changing or data.with_positions:
         kinds += ["map"] if _suits_a_map(data) else ["transient", "map"]
     cycles = _longest_first(

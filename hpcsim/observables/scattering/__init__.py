@@ -18,19 +18,20 @@ A `Pattern` is what a result holds.
 """
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from hpcsim.errors import InputError
-from hpcsim.model import Array
+from hpcsim.model import Array, beam
 from hpcsim.model.caveat import Caveat
 from hpcsim.model.moments import Answer, Parts
 from hpcsim.model.sample import Population
-from hpcsim.model.study import Case, Study
+from hpcsim.model.study import Case, Layer, Study
 from hpcsim.observables.scattering import form_factors, sizes
 from hpcsim.observables.scattering.harmonics import Complex, Frame, last_degrees, ring_harmonics
 
@@ -104,31 +105,24 @@ class Rings:
         return values[0], np.hypot(np.linalg.norm(values[1:], axis=0), self.bound[:, None])
 
 
-@dataclass(frozen=True, eq=False)
-class _Layer:
-    """A case's solved particles that are in one flow. A beam may pass through several flows."""
+class _Solved(NamedTuple):
+    """The solved particles of one layer of a case, each with its semi-axes."""
 
     case: int  # its index
-    weight: float
-    parts: Parts  # each with its semi-axes
+    layer: Layer
+    parts: Parts
 
 
-def _layers(study: Study, index: int, case: Case, parts: Parts) -> list[_Layer]:
-    """Sort a case's parts by their flow, so that only sizes in the same one are interpolated."""
-    if case.sample is None:
-        assert study.lab
-        sized = [(replace(each, semi_axes=study.lab.semi_axes), found) for each, found in parts]
-        return [_Layer(index, part[0].weight, [part]) for part in sized]
-    unit = replace(case, peclet=1.0)
-    by_flow: dict[Hashable, Parts] = {}
-    for each, answer in parts:
-        assert each.semi_axes
-        own = each.case
-        strength = own.peclet / unit.component(own.shape, each.semi_axes).peclet
-        # Single precision takes off the rounding, in which the sizes differ.
-        flow = own.flow, own.protocol, own.rate, float(np.float32(strength))
-        by_flow.setdefault(flow, []).append((each, answer))
-    return [_Layer(index, sum(each.weight for each, _ in own), own) for own in by_flow.values()]
+def _by_layer(study: Study, answered: Answered, indices: Iterable[int]) -> Iterator[_Solved]:
+    """Yield the layers that the beam sees in these cases. Without a cell, a case has one."""
+    for index in indices:
+        case, parts = answered[index]
+        for layer, own in beam.by_layer(parts):
+            if case.sample is None:
+                assert study.lab
+                own = [(replace(each, semi_axes=study.lab.semi_axes), a) for each, a in own]
+            if layer.weight or layer.coarse_weight:
+                yield _Solved(index, layer, own)
 
 
 def _forms(semi_axes: Array) -> Array:
@@ -144,7 +138,7 @@ class _Population:
     """
 
     def __init__(
-        self, population: Population, layers: list[_Layer], view: str, q: float, with_errors: bool
+        self, population: Population, layers: list[_Solved], view: str, q: float, with_errors: bool
     ) -> None:
         self._population, self._shape = population, population.shape
         self._view, self._with_errors = view, with_errors
@@ -313,13 +307,8 @@ class _Patterns:
         self._is_known = [
             bool(parts) and all(answer.orientations for _, answer in parts) for _, parts in answered
         ]
-        self._layers = [
-            layer
-            for index, (case, parts) in enumerate(answered)
-            if self._is_known[index]
-            for layer in _layers(study, index, case, parts)
-        ]
-        populations = populations_of(study, answered[0][0])
+        self._layers = list(_by_layer(study, answered, np.flatnonzero(self._is_known).tolist()))
+        populations = _populations_of(study, answered[0][0])
         total = sum(each.share for each in populations)
         self._terms = [
             (
@@ -332,13 +321,19 @@ class _Patterns:
 
     def rings(self, q: Array) -> list[Rings]:
         found = [Rings.constant(0.0 if known else math.nan, len(q)) for known in self._is_known]
+        of_beam = list(found)  # how each differs from a coarser sum over its layers
         for share, population in self._terms if self._layers else ():
-            for layer, own in zip(self._layers, population.rings(q), strict=True):
-                found[layer.case] += share * layer.weight * own
-        return [replace(each, bound=each.bound + _LEAST_ERROR * abs(each.mean)) for each in found]
+            for (index, layer, _), own in zip(self._layers, population.rings(q), strict=True):
+                found[index] += share * layer.weight * own
+                if layer.weight != layer.coarse_weight:
+                    of_beam[index] += share * (layer.weight - layer.coarse_weight) * own
+        for index, (each, change) in enumerate(zip(found, of_beam, strict=True)):
+            more = abs(change.series[0]).sum(axis=1) + _LEAST_ERROR * abs(each.mean)
+            found[index] = Rings(each.series, each.bound + more)
+        return found
 
 
-def populations_of(study: Study, case: Case) -> tuple[Population, ...]:
+def _populations_of(study: Study, case: Case) -> tuple[Population, ...]:
     """Return the populations of a case's sample. A particle of one size counts as one too."""
     if case.sample:
         return case.sample.populations
@@ -363,7 +358,7 @@ def _scale(study: Study, population: Population) -> float:
 
 def _scales(study: Study, case: Case) -> set[float] | None:
     """Return the values of φ Δρ² in a case, or None if it lacks a contrast or a concentration."""
-    found = {_scale(study, each) for each in populations_of(study, case)}
+    found = {_scale(study, each) for each in _populations_of(study, case)}
     return None if any(map(math.isnan, found)) else found
 
 
