@@ -12,6 +12,7 @@ from hpcsim.driver.workload import Workload
 from hpcsim.errors import InputError, option
 from hpcsim.model.caveat import Caveat
 from hpcsim.model.moments import Answer
+from hpcsim.model.study import SLIT_VIEW
 from hpcsim.observables.case_result import CaseResult
 from hpcsim.observables.maps import map_result, on_a_mesh
 from hpcsim.observables.results import ResultData, case_result, case_results, result_of
@@ -104,6 +105,8 @@ def _read(path: Path, series: bool, view: str | None) -> ResultData:
                 chunks[-1].fill(source.walkers(span))
             return key, replace(source.totals(key), chunks=chunks)
 
+        if view not in (None, SLIT_VIEW) and stored.study.cases[0].cell:
+            raise InputError(f"a slit is seen through its gap, along {SLIT_VIEW}. Give no view.")
         study = replace(stored.study, view=view or stored.study.view)
         run = replace(stored, study=study, ensembles=ensembles)
         sampled = dict(_from_walkers(run, map(partial_sums, ensembles), World(), series))

@@ -57,6 +57,15 @@ def test_a_sample_has_the_stresses_of_the_wall_and_the_optics_of_the_gap(rate):
     assert slit["extinction_angle"] == 0
 
 
+def test_a_stored_slit_has_the_same_errors_and_no_other_view(tmp_path):
+    (case,) = hpcsim.solve(ROD, peclet=1, cell="slit", output=tmp_path / "slit.h5")
+    (stored,) = hpcsim.load(tmp_path / "slit.h5", view="gradient")
+    for name in ("anisotropy", "anisotropy_err", "eta_total", "eta_total_err"):
+        assert stored[name] == case[name]
+    with pytest.raises(hpcsim.InputError, match="through its gap"):
+        hpcsim.load(tmp_path / "slit.h5", view="z")
+
+
 def test_spheres_in_a_slit_are_not_aligned():
     (case,) = hpcsim.solve({"lambda": 1}, peclet=10, cell="slit")
     assert case["anisotropy"] < 1e-12 and case["eta_total"] == pytest.approx(2.5)
