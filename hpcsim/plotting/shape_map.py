@@ -14,7 +14,7 @@ from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 
 from hpcsim.model import Array
-from hpcsim.model.shapes import SHAPES
+from hpcsim.model.shapes import family
 from hpcsim.observables.fields import find
 from hpcsim.plotting.curves import (
     WRAP,
@@ -148,7 +148,7 @@ def _draw_contours(
 ) -> None:
     """Draw labelled contours between the cases that have converged and are not mostly noise."""
     entries = [entry for strip in strips for entry in strip]
-    if "triaxial" not in SHAPES[entries[0].asked.shape].forms:
+    if "triaxial" not in family(entries[0].asked.shape).forms:
         return  # there is nothing between its rod and its disk
     trusted = [entry for entry in entries if entry.converged and not is_noisy(entry, quantity)]
     # Alignment jumps where the particle's own axis changes from the long one to a disk's normal.
