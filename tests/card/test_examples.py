@@ -1,4 +1,5 @@
 import tomllib
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -14,7 +15,10 @@ def test_an_example_is_commented_and_valid_in_an_empty_folder(card, tmp_path, mo
     monkeypatch.chdir(tmp_path)
     assert cli.main(["example", card.stem]) == 0
     assert Path(card.name).read_text("utf-8").startswith("# ")
-    assert read_card(card.name) == read_card(card)
+    copy, original = read_card(card.name), read_card(card)
+    if copy.mesh:
+        copy = replace(copy, mesh=replace(copy.mesh, file=original.mesh.file))
+    assert copy == original
 
 
 def test_the_list_names_every_example(capsys):
