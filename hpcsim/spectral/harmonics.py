@@ -24,12 +24,10 @@ from hpcsim.spectral.refinement import Estimate
 from hpcsim.spectral.sphere import Harmonics
 
 _eigenvectors = lru_cache(maxsize=128)(x_eigenvectors)
-_gauss = cache(np.polynomial.legendre.leggauss)
 
-# A panel of so many Gauss points integrates a wave over so many radians to about 10⁻⁷.
-_PANEL_POINTS, _PANEL_PHASE = 12, 20
-# The last degrees of a converged series are too small to need that accuracy.
-_RESOLVED_SHARE = 0.7
+# The nodes for a stretched axis over the fewest that could resolve its waves, and the degree that
+# is allowed for the layers of the stretch itself. `tests/spectral/test_harmonics.py` checks both.
+_MARGIN, _LAYER_DEGREE = 1.1, 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -203,6 +201,13 @@ def _phases(angles: Array, orders: Array) -> Complex:
     return np.exp(-1j * np.multiply.outer(angles, orders))
 
 
+@cache
+def _hemisphere(count: int) -> tuple[Array, Array]:
+    """Return θ and the weights of Gauss's rule in cos θ, at its `count` nodes above the equator."""
+    heights, shares = np.polynomial.legendre.leggauss(2 * count)
+    return np.arccos(heights[count:]), shares[count:]
+
+
 def _plain_weights(waves: Complex, degree: int, psi: Array) -> tuple[Array, Array, Array]:
     """Choose φ and θ for an exact quadrature, and weigh the nodes (row, φ, θ, ψ).
 
@@ -211,33 +216,45 @@ def _plain_weights(waves: Complex, degree: int, psi: Array) -> tuple[Array, Arra
     top = waves.shape[1] // 2
     orders, count = np.arange(-top, top + 1), degree + top + 1
     phi = math.tau * np.arange(count) / count
-    heights, shares = (each[len(each) // 2 :] for each in _gauss(2 * math.ceil(count / 4)))
-    theta = np.arccos(heights)
+    theta, shares = _hemisphere(math.ceil(count / 4))
     rings = np.moveaxis(_phases(theta, orders) @ waves, 1, 2)
     values = _phases(phi, orders) @ rings @ _phases(2 * np.arange(waves.shape[-1]), psi)
     return phi, theta, values.real.swapaxes(1, 2) * shares[:, None]
 
 
-def _quadrant(degree: int, own_degree: int, ratios: Array) -> tuple[Array, Array]:
-    """Build a quadrature over an angle a of n from 0 to π/2, as angles and weights.
+class _EvenAngle:
+    """An angle t from 0 to π/2, in which the waves of both n and m are about evenly spaced.
 
-    It resolves waves of `degree` in a, and of `own_degree` in the angle b of m, for every
-    tan a / tan b within the range of the `ratios`.
+    An angle a of n is the angle b of m with tan b = tan a / r, for some r within the `ratios`.
+    Then t is a weighted mean of such angles for several r, and so a smooth function of a. It
+    takes `count` nodes to resolve waves of `degree` in a together with `own_degree` in b.
     """
-    logs = np.log(ratios)
-    low, high = min(logs.min(), 0), max(logs.max(), 0)
-    u = np.linspace(low - 6, high + 6, 200)  # log tan a
 
-    def turning(least: float, most: float) -> Array:
-        return 1 / (2 * np.cosh(u - u.clip(least, most)))
+    def __init__(self, degree: int, own_degree: int, ratios: list[float]) -> None:
+        least, most = math.log(min(ratios)), math.log(max(ratios))
+        low, high = min(least, 0), max(most, 0)
+        between = np.linspace(low, high, math.ceil(high - low) + 1)
+        is_own = (least < between) & (between < most)
+        self._logs = np.concatenate([[0, least, most], between])
+        degrees = np.concatenate(
+            [[degree, own_degree / 2, own_degree / 2], _LAYER_DEGREE + is_own * own_degree / np.pi]
+        )
+        self._shares = degrees / degrees.sum()
+        self.count = math.ceil(_MARGIN * degrees.sum() / 4)
 
-    phase = degree * turning(0, 0) + _RESOLVED_SHARE * own_degree * turning(logs.min(), logs.max())
-    # No panel may span more than a few times its distance from 0 or π/2, between the two angles.
-    panels = np.cumsum(phase / _PANEL_PHASE + turning(low, high)) * (u[1] - u[0])
-    cuts = np.linspace(0, panels[-1], math.ceil(panels[-1]) + 1)[1:-1]
-    edges = np.concatenate([[0], np.arctan(np.exp(np.interp(cuts, panels, u))), [np.pi / 2]])
-    half, (points, shares) = np.diff(edges)[:, None] / 2, _gauss(_PANEL_POINTS)
-    return (edges[:-1, None] + half * (1 + points)).ravel(), (half * shares).ravel()
+    def _at(self, u: Array) -> tuple[Array, Array]:
+        """Return t and dt/du, where u = log tan a."""
+        shifted = u[:, None] - self._logs
+        return np.arctan(np.exp(shifted)) @ self._shares, (0.5 / np.cosh(shifted)) @ self._shares
+
+    def inverse(self, t: Array) -> tuple[Array, Array]:
+        """Return a and da/dt, by Newton's method from a table."""
+        table = np.linspace(self._logs.min() - 12, self._logs.max() + 12, 200)
+        u = np.interp(t, self._at(table)[0], table)
+        for _ in range(3):
+            found, slope = self._at(u)
+            u -= (found - t) / slope
+        return np.arctan(np.exp(u)), 0.5 / np.cosh(u) / self._at(u)[1]
 
 
 def _stretched_weights(waves: Complex, degree: int, factors: Array) -> tuple[Array, Array, Array]:
@@ -246,9 +263,12 @@ def _stretched_weights(waves: Complex, degree: int, factors: Array) -> tuple[Arr
     The angles are in the principal axes of the stretch, and the `waves` are those of m.
     """
     top, (x, y, z) = waves.shape[1] // 2, factors
-    first, widths = _quadrant(degree, top, np.array([x / y]))
+    around, down = _EvenAngle(degree, top, [x / y]), _EvenAngle(degree, top, [x / z, y / z])
+    first, widths = around.inverse((np.arange(around.count) + 0.5) * np.pi / 2 / around.count)
     phi = np.concatenate([first, np.pi - first, np.pi + first, -first])
-    theta, heights = _quadrant(degree, top, np.array([x / z, y / z]))
+    even, shares = _hemisphere(down.count)
+    theta, slopes = down.inverse(even)
+    heights = shares * slopes * np.sin(theta) / np.sin(even)
     # m is along S⁻¹ n, with n = (sin θ sin φ, −sin θ cos φ, cos θ).
     along_x, along_y = np.sin(phi) / x, np.cos(phi) / y
     tilts = np.cos(theta) / z - 1j * np.outer(np.hypot(along_x, along_y), np.sin(theta))
@@ -262,5 +282,5 @@ def _stretched_weights(waves: Complex, degree: int, factors: Array) -> tuple[Arr
         total *= wave
         total += amplitude[..., None]
     # An element of solid angle of m is that of n over det S |S⁻¹ n|³.
-    areas = np.outer(np.tile(widths, 4), heights * np.sin(theta)) / lengths**3
+    areas = np.outer(np.tile(widths, 4), heights) / lengths**3
     return phi, theta, total.real * areas
