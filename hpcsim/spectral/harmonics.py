@@ -197,7 +197,7 @@ def _axes(frame: Array, pole: int, phi: Array, theta: Array, psi: Array) -> Arra
     return axes.reshape(-1, 3, 3)
 
 
-def _phases(angles: Array, orders: Array) -> Complex:
+def _phases(angles: np.ndarray, orders: np.ndarray) -> Complex:
     return np.exp(-1j * np.multiply.outer(angles, orders))
 
 

@@ -108,7 +108,8 @@ class CountProgram:
                 z = np.float64(trace[at + 3 * width + lane])
                 polar, equatorial = w * w + z * z, x * x + y * y
                 # At a pole one of the two complex numbers vanishes, and its angle counts as 0.
-                w, x = (1.0 if polar == 0 else w), (1.0 if equatorial == 0 else x)
+                one = np.float64(1)
+                w, x = (one if polar == 0 else w), (one if equatorial == 0 else x)
                 cos, sin = w * x - z * y, w * y + z * x
                 cos, sin = cos * start_cos + sin * start_sin, sin * start_cos - cos * start_sin
                 # Half a turn about n¹ is (φ, cos θ, ψ) → (φ + π, −cos θ, −ψ).
@@ -174,7 +175,7 @@ class CountProgram:
     def discrepancy(self, code: bytes) -> float:
         """Count random orientations, and return twice the number that numpy puts elsewhere."""
         grid = Grid.for_shape(30, 8, 5, 6)
-        trace = np.random.default_rng(1).normal(size=(2, 50, 4, 24)).astype(self._real)
+        trace: np.ndarray = np.random.default_rng(1).normal(size=(2, 50, 4, 24)).astype(self._real)
         counts, lanes = np.zeros(math.prod(grid.shape), np.int64), np.zeros((2, 24), np.int64)
         Counter(grid, counts, None).add(Kernel(code), trace, lanes, 1, lanes)
         cells = grid.cells(np.moveaxis(trace, 2, 3).astype(float))

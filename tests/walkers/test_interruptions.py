@@ -26,8 +26,16 @@ CARDS = {
         "duration": 30,
         "trajectories": {"count": 300, "until": 3, "every": 0.5},
     },
-    "steps": {"protocol": {"steps": [{"duration": 9}, {"duration": 2, "rate": -1}], "every": 1}},
-    "oscillation": {"protocol": {"oscillation": {"strain": 1}}, "burn_in": 6, "duration": 18},
+    "steps": {
+        "protocol": {"steps": [{"duration": 9}, {"duration": 2, "rate": -1}], "every": 1},
+        "distribution": GRID,
+    },
+    "oscillation": {
+        "protocol": {"oscillation": {"strain": 1}},
+        "burn_in": 6,
+        "duration": 18,
+        "distribution": GRID,
+    },
 }
 
 
@@ -53,6 +61,7 @@ def contents(walkers, totals):
         [value for name, value in vars(walkers).items() if name != "span"],
         sums,
         totals.histogram,
+        totals.group_histogram,
     )
 
 
