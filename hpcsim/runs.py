@@ -62,6 +62,12 @@ class Run:
             for _, answer in parts
             for curve in answer.curves.values()
         )
+        answers += sum(
+            answer.orientations.nbytes
+            for parts in self.solved.values()
+            for _, answer in parts
+            if answer.orientations is not None
+        )
         answers += sum(found.sites.nbytes for found in self.maps.values())
         walkers = sum(ensemble.bytes for ensemble in self.ensembles.values())
         return self.card_bytes + 4000 * len(study.cases) + answers + (walkers or densities)

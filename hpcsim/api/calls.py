@@ -205,7 +205,8 @@ def simulate(
                 `auto`).
             - `every`: Time between records (1/γ̇, unless a unit is given; default `auto`).
             - `count`: How many walkers to keep, at most `realizations` (required).
-        distribution: The steady density of orientations (default `false`).
+        distribution: The density of orientations, when steady or at the end of a protocol (default
+            `false`).
 
             - `phi`: Number of cells in φ: a multiple of 4, from 8 (default 96).
             - `cos_theta`: Number of cells in cos θ, from 2 (default 64).
@@ -420,7 +421,8 @@ def solve(
                 `auto`).
             - `every`: Time between records (1/γ̇, unless a unit is given; default `auto`).
             - `count`: How many walkers to keep, at most `realizations` (required).
-        distribution: The steady density of orientations (default `false`).
+        distribution: The density of orientations, when steady or at the end of a protocol (default
+            `false`).
 
             - `phi`: Number of cells in φ: a multiple of 4, from 8 (default 96).
             - `cos_theta`: Number of cells in cos θ, from 2 (default 64).

@@ -501,7 +501,12 @@ class Kept(Section):
             keys=Trajectories,
         ),
     ] = None
-    distribution: Annotated[Any, _switch(Distribution, "The steady density of orientations")] = None
+    distribution: Annotated[
+        Any,
+        _switch(
+            Distribution, "The density of orientations, when steady or at the end of a protocol"
+        ),
+    ] = None
     output: Annotated[
         str | None,
         Key(

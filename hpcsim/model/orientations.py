@@ -41,6 +41,10 @@ class Orientations(ABC):
     # The index of a body axis about which all turns are equally likely, if one is known.
     spin_axis: int | None
 
+    @property
+    @abstractmethod
+    def nbytes(self) -> int: ...
+
     @abstractmethod
     def nodes(self, degree: int, spin: bool = True) -> Nodes:
         """Make nodes for the mean of a polynomial of up to this degree in the axes.
@@ -65,6 +69,10 @@ class Histogram(Orientations):
     cells: Distribution
     groups: np.ndarray | None = None
     spin_axis: int | None = None
+
+    @property
+    def nbytes(self) -> int:
+        return self.cells.density.nbytes + (0 if self.groups is None else self.groups.nbytes)
 
     def nodes(self, degree: int, spin: bool = True) -> Nodes:
         grid = self.cells.grid

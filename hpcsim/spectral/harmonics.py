@@ -96,6 +96,10 @@ class Series(Orientations):
         return len(self.columns) - 1
 
     @property
+    def nbytes(self) -> int:
+        return self.coefficients.nbytes
+
+    @property
     def spin_axis(self) -> int | None:  # type: ignore[override]
         return self.pole if max(self.columns) == 1 else None
 
