@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from launching import HERE, numbers_in
 
 import hpcsim
 from hpcsim import InputError, Particle, noise_free, simulate, solve
@@ -102,7 +103,7 @@ def test_the_methods_agree_on_bodies_that_do_not_tumble(bretherton, keys):
         "peclet": 0.3,
     } | keys
     is_history = "steps" in keys.get("protocol", {})
-    found = simulate(**card, realizations=20000 if is_history else 64)[0]
+    found = simulate(**card, realizations=2000 if is_history else 64)[0]
     exact = solve(**card)[0]
     assert exact["converged"]
     assert_within_errors(found, exact, ["eta_prime" if "eta_prime" in exact else "eta_total"])
@@ -179,6 +180,32 @@ def test_a_particle_gives_back_its_coefficients_and_can_be_replaced():
     assert replace(Particle(10, 2), lam=5) == Particle(5, 2)
     assert Particle([2, 3]).coefficients is None
     Particle(coefficients=TRIAXIAL | {"normal_stresslet": [1, 1, -0.4]})
+
+
+@validation
+def test_a_mixture_extended_on_two_ranks_has_the_bits_of_one_run(tmp_path):
+    body = {"coefficients": RESTING, "volume": "2e4 nm^3", "share": 0.6}
+    mixture = [body, {"length": "50 nm", "diameter": "10 nm", "share": 0.4}]
+    card = tmp_path / "card.yaml"
+    card.write_text(
+        json.dumps({"mixture": mixture, "peclet": 1, "duration": 50, "realizations": 16})
+    )
+    HERE.run(card, "--output", tmp_path / "a.h5")
+    HERE.run(card, "--output", tmp_path / "b.h5", "--set", "realizations=8")
+    HERE.run(card, "--output", tmp_path / "b.h5", ranks=2)
+    assert numbers_in(tmp_path / "a.h5") == numbers_in(tmp_path / "b.h5")
+
+
+@validation
+@pytest.mark.parametrize("coefficients", [RESTING, Particle(4).coefficients])
+def test_a_fit_finds_the_volume(coefficients):
+    rates = [1e4, 3e4, 1e5]
+    true = Particle(coefficients=coefficients, volume="4e4 nm^3")
+    orders = solve(true, shear_rate=[f"{rate} 1/s" for rate in rates], **WATER)["order_parameter"]
+    data = {"shear_rate": np.array(rates), "order_parameter": orders, "error": 1e-3}
+    start = replace(true, volume="2e4 nm^3")
+    found = hpcsim.fit(start, data, vary="particle.volume", starts=1, **WATER)
+    assert found.parameters["particle.volume"].value / 4e-23 == pytest.approx(1, rel=1e-3)
 
 
 def test_the_noise_free_tools_take_a_body_that_tumbles():

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 import yaml
+from launching import HERE
 
 import hpcsim
 from hpcsim import Particle, version
@@ -68,6 +69,18 @@ def test_the_commit_is_that_of_a_checkout_or_of_pips_record(tmp_path):
     (folder := tmp_path / f"hpcsim-{hpcsim.__version__}.dist-info").mkdir()
     (folder / "direct_url.json").write_text(json.dumps({"vcs_info": {"commit_id": "abc"}}))
     assert version._installed(tmp_path) == "abc"
+
+
+@pytest.mark.validation
+def test_the_card_that_show_prints_gives_the_same_result(tmp_path):
+    first = hpcsim.simulate(
+        Particle(3), 2, seed=7, realizations=8, duration=50, output=tmp_path / "a.h5"
+    )
+    with open(card := tmp_path / "again.yaml", "w") as file:
+        HERE.run("show", tmp_path / "a.h5", "--provenance", stdout=file)
+    assert f"hpcsim {hpcsim.__version__}" in card.read_text()
+    HERE.run(card, "--output", tmp_path / "b.h5")
+    assert hpcsim.load(tmp_path / "b.h5")["eta"] == first["eta"]
 
 
 def test_the_citation_has_the_version():

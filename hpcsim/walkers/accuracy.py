@@ -216,10 +216,8 @@ def automatic_precision(study: Study, case: Case, dt: float) -> str:
 
 def allows_newton_norm(study: Study, case: Case, dt: float) -> bool:
     """Whether one Newton step normalises q well enough to bias η by less than about 10⁻⁵."""
-    turn, kick = (
-        flow_rate(case.flow) * case.body.turning_factor * dt,
-        _diffusivity(study, case, dt).sum() * dt / 2,
-    )
+    turn = flow_rate(case.flow) * case.body.turning_factor * dt
+    kick = _diffusivity(study, case, dt).sum() * dt / 2
     longest = _LONGEST_TURN if study.scheme == "rk4-split" else _FINE_TURN
     return bool(kick < 1e-3 and turn <= longest)
 
