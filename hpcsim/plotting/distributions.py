@@ -46,6 +46,8 @@ def angles(data: Data) -> Drawn:
         else:
             axes.set_ylim(0, None)
     sheet.explain(key("isotropic", **_REFERENCE))
+    if any(entry.asked.protocol for entry in traces.entries):
+        sheet.note("This is the end of the protocol.")
     yield "angles", sheet.finish(traces.entries)
 
 

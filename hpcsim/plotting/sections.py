@@ -131,7 +131,10 @@ def _has_known_orbits(entry: Entry) -> bool:
 def _sections_figure(data: Data, entry: Entry, distribution: Distribution) -> Figure:
     """Draw a row for each section: the orbits, the density, the stresslet and their product."""
     body, flow, grid = entry.asked.body, entry.asked.flow, distribution.grid
-    with_orbits = _has_known_orbits(entry)
+    protocol = entry.asked.protocol
+    if protocol is not None:
+        flow = entry.asked.flow_at(protocol.end)
+    with_orbits = protocol is None and _has_known_orbits(entry)
     stress = "S_{12}" if flow == SHEAR else r"S{:}E\,/\,2E{:}E"
     titles = ["no noise", "density $P$"] if with_orbits else ["density $P$"]
     # The particles of a sample have no one stresslet.
@@ -167,6 +170,8 @@ def _sections_figure(data: Data, entry: Entry, distribution: Distribution) -> Fi
     panels[0].set(xlim=(-np.pi / 2, np.pi / 2), ylim=(-1, 1), yticks=np.linspace(-1, 1, 5))
 
     sheet.note("P is per unit of φ, cos θ and ψ; uniform is 0.0127. Each panel has its own scale.")
+    if protocol is not None:
+        sheet.note("This is the end of the protocol.")
     if with_orbits:
         sheet.note("P3 is the whole upper and lower edge.")
     captions(sheet, [entry])
