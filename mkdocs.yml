@@ -11,11 +11,13 @@ nav:
   - Tutorials:
       - tutorials/paper.md
       - tutorials/fit.md
+      - tutorials/mesh.md
       - tutorials/streamline.md
   - Guide:
       - guide/problem.md
       - guide/samples.md
       - guide/protocols.md
+      - guide/meshes.md
       - guide/light.md
       - guide/results.md
       - guide/fitting.md

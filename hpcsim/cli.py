@@ -88,7 +88,7 @@ def _parser() -> argparse.ArgumentParser:
     formats = commands["show"].add_mutually_exclusive_group()
     formats.add_argument("--json", action="store_true", help="every field, in full precision")
     formats.add_argument("--csv", action="store_true", help="a row for each case")
-    formats.add_argument("--vtk", metavar="FILE.vtp", help="write the paths' fields, for ParaView")
+    formats.add_argument("--vtk", metavar="FILE", help="write a mesh or paths, for ParaView")
     formats.add_argument("--sasview", metavar="FILE.dat", help="write the patterns, for SasView")
     add("--series", action="store_true", help="the curves: a row for each case and time")
     add_list("show", "--columns", "FIELD", "only these fields, as in eta_total,order_parameter")
