@@ -38,6 +38,8 @@ VELOCITY_ON_CELLS = Caveat(
     "velocities on the nodes, use those.",
 )
 
+MESHES_KEPT = 4  # in memory, since each data set of a fit may have its own
+
 
 class MeshError(InputError):
     """A fault in a mesh, or a question about it. `key` is the key under `mesh` to blame."""
@@ -155,7 +157,7 @@ def file_of(mesh: Mesh) -> MeshFile:
     return file
 
 
-@lru_cache(maxsize=1)
+@lru_cache(maxsize=MESHES_KEPT)
 def _read(file: Path, velocity: tuple[str, ...], stamp: object) -> MeshFile:
     """Read a file, once for each `stamp` of its last change."""
     remarks: list[Remark] = []

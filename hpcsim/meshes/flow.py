@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hpcsim.meshes.files import (
+    MESHES_KEPT,
     MeshError,
     MeshFile,
     as_numpy,
@@ -29,6 +30,7 @@ _STEP, _SHORT_STEP = 0.4, 0.05
 # The tracer cannot stop at a time. So it is run in rounds, each with at most so many steps.
 _ROUNDS = (4, 12, 16, 32, 32, 64, 96, 256, 512, *[1024] * 15)
 _OUT_OF_STEPS = 5  # the tracer's ReasonForTermination
+_KEPT_BYTES = 200e6  # of the paths that a fit uses again
 _NEGLIGIBLE = 1e-6  # of a velocity or an extent, as files in single precision have it
 
 # A beam is searched for fluid at so many places, and each wall is then found by bisection.
@@ -71,6 +73,10 @@ class Path(NamedTuple):
         return ages[-1] - ages[::-1], gradients[::-1]
 
 
+def _bytes_of(path: Path | None) -> int:
+    return 0 if path is None else path.ages.nbytes + path.gradients.nbytes
+
+
 class MeshFlow:
     """The flow of a `MeshFile`, in which a velocity over a length is `unit_rate` in 1/s.
 
@@ -110,6 +116,9 @@ class MeshFlow:
         data = self._grid.GetPointData()
         data.AddArray(as_vtk(self._gradients.reshape(-1, 9), "gradient"))
         data.SetVectors(as_vtk(self._velocities, "velocity"))
+        # By position: the age to which a path was traced, and that path.
+        self._kept: dict[bytes, tuple[float, Path | None]] = {}
+        self._kept_bytes = 0
 
     def _differentiated(self, velocities: Array) -> Array:
         """Return ∂u_i/∂r_j at the nodes."""
@@ -221,6 +230,26 @@ class MeshFlow:
             along = np.concatenate(gradients[index]).reshape(-1, 3, 3)
             found[index] = Path(np.concatenate(ages[index]), along, index in going)
         return found
+
+    def kept_paths(
+        self, positions: Array, age: float, poll: Callable[[], None]
+    ) -> list[Path | None]:
+        """Give the same as `paths`, but trace only those that are not yet known to that age.
+
+        A fit asks for the same positions many times. An older path begins as a younger one does,
+        so the answer does not depend on what was asked before.
+        """
+        if self._kept_bytes > _KEPT_BYTES:
+            return self.paths(positions, age, poll)
+        keys = [each.tobytes() for each in positions]
+        new = [row for row, key in enumerate(keys) if self._kept.get(key, (0,))[0] < age]
+        if new:
+            older = 2 * age  # so that a slightly larger particle needs no tracing
+            for row, path in zip(new, self.paths(positions[new], older, poll), strict=True):
+                _, replaced = self._kept.get(keys[row], (0, None))
+                self._kept_bytes += _bytes_of(path) - _bytes_of(replaced)
+                self._kept[keys[row]] = older, path
+        return [self._kept[key][1] for key in keys]
 
     def _lines(
         self, seeds: Array, step: float, steps: int
@@ -356,7 +385,7 @@ def probed(probe: Any, positions: Array, name: str) -> tuple[np.ndarray, np.ndar
     return is_inside, as_numpy(found.GetArray(name)).copy()
 
 
-@lru_cache(maxsize=1)
+@lru_cache(maxsize=MESHES_KEPT)
 def flow_of(file: MeshFile, unit_rate: float) -> MeshFlow:
     """Return the flow of a file, which is differentiated only once."""
     return MeshFlow(file, unit_rate)

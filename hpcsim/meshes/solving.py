@@ -82,12 +82,16 @@ def solve_map(study: Study, case: Case, poll: Poll = lambda: None) -> Map:
 
 
 class SiteSolver:
-    """Solves one case at any sites. `poll` is called many times a second, and may raise."""
+    """Solves one case at any sites. `poll` is called many times a second, and may raise.
 
-    def __init__(self, study: Study, case: Case, poll: Poll) -> None:
+    With `keeps_paths`, a later solver at the same sites need not trace them again.
+    """
+
+    def __init__(self, study: Study, case: Case, poll: Poll, keeps_paths: bool = False) -> None:
         assert study.mesh is not None
         self._mesh, self._tolerance = study.mesh, study.solver.tolerance
         self._flow: MeshFlow = flow_of(file_of(study.mesh), study.mesh.unit_rate)
+        self._paths = self._flow.kept_paths if keeps_paths else self._flow.paths
         self._lab: LabFrame = frame_for(self._flow.plane_axis)
         self._components, tolerances = components_for(case, self._tolerance)
         self._limits = [replace(study.solver, tolerance=each) for each in tolerances]
@@ -118,7 +122,7 @@ class SiteSolver:
     def _at_points(self, positions: Array) -> Sites:
         found = Sites.waiting(len(positions), len(self._components))
         found.state[:] = OUTSIDE
-        for row, path in enumerate(self._flow.paths(positions, max(self._memories), self._poll)):
+        for row, path in enumerate(self._paths(positions, max(self._memories), self._poll)):
             if path is None:
                 continue
             found.state[row], found.gradient[row] = CONVERGED, path.gradients[0]

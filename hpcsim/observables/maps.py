@@ -104,6 +104,8 @@ def _too_retarding(study: Study, case: Case, found: Map, parts: Parts) -> list[C
     assert mesh is not None
     if not (mesh.beam_has_depth and study.optics and study.lab and study.lab.volume_fraction):
         return []
+    if study.optics.is_weak:  # a fit's volume fraction is then only nominal
+        return []
     retardances: list[Array] = []
     angles: list[Array] = []
     rows = np.flatnonzero(sites.state >= CONVERGED)
@@ -121,7 +123,8 @@ def _too_retarding(study: Study, case: Case, found: Map, parts: Parts) -> list[C
     return light.too_retarding(study.optics, np.concatenate(retardances), np.concatenate(angles))
 
 
-def _warnings(study: Study, case: Case, found: Map, parts: Parts) -> list[Caveat]:
+def map_warnings(study: Study, case: Case, found: Map) -> list[Caveat]:
+    """Warn of points that are not solved or not converged, and of means that do not hold."""
     assert study.mesh is not None
     states, total = found.sites.state[study.mesh.site_of_point], len(study.mesh.points)
     warnings = []
@@ -130,7 +133,7 @@ def _warnings(study: Study, case: Case, found: Map, parts: Parts) -> list[Caveat
             warnings.append(caveat(count=count, total=total))
     if (states == OUTSIDE).all():
         warnings.append(ALL_OUTSIDE)
-    return warnings + _too_retarding(study, case, found, parts)
+    return warnings + _too_retarding(study, case, found, _parts(found))
 
 
 @np.errstate(all="ignore")
@@ -138,7 +141,7 @@ def map_result(study: Study, case: Case, found: Map) -> CaseResult:
     """Make the result of a case on a mesh. Its estimates are all in its `map`."""
     parts = _parts(found)
     bare = case_result(study, case, parts, series=False)
-    caveats = (*bare.caveats, *_warnings(study, case, found, parts))
+    caveats = (*bare.caveats, *map_warnings(study, case, found))
     fields = {
         name: value
         for name, value in bare.fields.items()
