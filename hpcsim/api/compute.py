@@ -162,6 +162,9 @@ def fit(
             units, with `frequency` in Hz and angles in degrees. `error` may be an array too. The
             dict takes all the keys of an item of a card's `fit.data`, such as `scale="free"`,
             `offset`, `view` and conditions of its own; its `file` may be a data frame.
+            A pattern has arrays for `qx` and `qy`, or `q` and `azimuth`, and for `intensity` or
+            `suspension_intensity`. They, and any for `shear_rate`, `error` and `mask`, may have any
+            shapes that broadcast.
         vary: The keys to fit, such as "particle.length.lognormal.mean". A dict gives each a `min`
             and a `max`.
         starts: How many points to start from. By default 2, and 1 more for each key.
@@ -230,6 +233,8 @@ def _data_set(item: Any, shared: Keys) -> dict[str, Any]:
     ]
     if "table" in keys or not names:
         return keys
+    if any(name.endswith("intensity") for name in names):
+        return _pattern(keys, names)
     table = {name: keys.pop(name) for name in names}
     in_lab_units = any(
         {**shared, **keys}.get(key) for key in ("viscosity", "rotational_diffusivity")
@@ -255,3 +260,36 @@ def _data_set(item: Any, shared: Keys) -> dict[str, Any]:
         )
     keys["units"] = units | dict(keys.get("units") or {})
     return keys | {"table": table, "columns": {name: name for name in names}}
+
+
+def _pattern(keys: dict[str, Any], names: list[str]) -> dict[str, Any]:
+    """A pattern as the keys of a card. Its arrays become a table with a row for each pixel."""
+    from hpcsim.fitting.measurements import si_unit
+
+    if _is_column(keys.get("error")):
+        names = [*names, "error"]
+    if isinstance(keys.get("q"), str):
+        keys["scattering"] = {**keys.get("scattering", {}), "q": keys.pop("q")}
+    elif "q" in keys and "q" not in names:
+        names = [*names, "q"]
+    given = {name: keys.pop(name) for name in names}
+    arrays = {name: getattr(value, "magnitude", value) for name, value in given.items()}
+    try:
+        filled = [np.ma.filled(np.ma.asarray(each, float), np.nan) for each in arrays.values()]
+        whole = np.broadcast_arrays(*filled)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"data: {', '.join(names)} must be arrays of numbers whose shapes broadcast."
+        ) from None
+    table, units = {}, dict(keys.get("units") or {})
+    for (name, value), array in zip(given.items(), whole, strict=True):
+        table[name] = array.ravel()
+        if hasattr(value, "units"):
+            table[name] = type(value)(table[name], value.units)
+        # A plain `intensity` is as a rule in the instrument's own units.
+        elif name != "intensity" and si_unit(name) and not (name[0] == "q" and "q" in units):
+            units.setdefault(name, si_unit(name))
+    if "mask" in table:
+        keys["mask"] = "mask"
+    columns = {name: name for name in names if name != "mask"}
+    return keys | {"table": table, "columns": columns, "units": units}

@@ -18,7 +18,7 @@ _MOST_Q_SQUARED_AREA = 1e8
 wavenumber = values.Quantity("wavenumber", "1/m", 0.0, 1e12, "'0.1 1/nm' or '0.01 1/angstrom'")
 
 
-def _degrees(value: Any) -> float:
+def degrees(value: Any) -> float:
     """Read an azimuth, and return it in degrees, which a bare number is in."""
     wanted = "an angle in degrees, such as 30"
     amount, unit = values.number_and_unit(value, wanted)
@@ -45,7 +45,7 @@ class ScatteringKeys(Section):
     azimuth: Annotated[
         Any,
         Key(
-            sweep(_degrees, _degrees),
+            sweep(degrees, degrees),
             "The angles round each ring, measured as `alignment_angle` is",
             "Numbers",
             "deg",

@@ -1,4 +1,4 @@
-"""Fits of a card's keys, such as a particle's length, to measured curves.
+"""Fits of a card's keys, such as a particle's length, to measured curves and patterns.
 
 A fit minimises χ² = Σ ((data − model)/error)², where the model is the solver's prediction as an
 instrument reads it: scale × field^power + offset. In the order of their use, the files are:
@@ -6,6 +6,7 @@ instrument reads it: scale × field^power + offset. In the order of their use, t
 - `keys`: the `fit` section of a card.
 - `parameters`: the varied keys, as coordinates x of the search.
 - `measurements`: the data, from tables to curves in SI units.
+- `patterns`: the same for scattering patterns, and the intensity at their pixels.
 - `problem`: all of these, read and checked before the search begins.
 - `model`: the solver's prediction at x. `lattice` interpolates it where it can.
 - `objective`: the residuals and χ² at x, the errors of the data, and the descent to a minimum.

@@ -22,6 +22,7 @@ from hpcsim.fitting.measurements import DataSet, Series
 from hpcsim.fitting.model import FAMILY_NAMES, Family
 from hpcsim.fitting.objective import UNLIKELY, Objective, chance_of_trend, robust_residuals
 from hpcsim.fitting.outcome import Parameter
+from hpcsim.fitting.patterns import Pixels
 from hpcsim.model import Array
 from hpcsim.model.caveat import Caveat, Remark
 from hpcsim.model.study import Study
@@ -72,6 +73,8 @@ def misfits(minimum: Minimum) -> list[Caveat]:
         else:
             continue
         largest = f"{abs(residuals * series.errors).max():.2g} {unit_of(series.field)}".strip()
+        if isinstance(series, Pixels):
+            largest = f"{abs(residuals).max():.2g} times the error"
         found.append(
             MISFIT(field=series.field, name=data.name, how=how, largest=largest, cause=cause)
         )
@@ -123,6 +126,12 @@ def _opposite_sign(series: Series, residuals: Array) -> str:
 
 def _likely_cause(data: DataSet, series: Series) -> str:
     """Suggest why the model misses a series, from the look of the data."""
+    if isinstance(series, Pixels):
+        return (
+            "Look at the residuals. Check the unit of q, the `view` and `azimuth_zero`, and `mask` "
+            "the beam stop and bad pixels. Try a size distribution or a free `offset`, or a "
+            "`range` of q that is free of smearing and of a structure factor."
+        )
     if series.field in ("order_parameter", "anisotropy") and series.y.mean() < 0:
         return (
             f"{series.field} is taken about the direction of alignment, and is never negative. "

@@ -24,11 +24,12 @@ from hpcsim.fitting import checks, objective, saving, search
 from hpcsim.fitting.checks import Refit
 from hpcsim.fitting.intervals import End, Identifiability, Minimum
 from hpcsim.fitting.lattice import FINE
-from hpcsim.fitting.measurements import DataSet
+from hpcsim.fitting.measurements import DataSet, Series
 from hpcsim.fitting.model import FAMILY_NAMES, Model, Prediction, size_path, weighted_means
 from hpcsim.fitting.objective import Objective, Point
 from hpcsim.fitting.outcome import Alternative, Fit, FittedSeries, FittedSize, Parameter
 from hpcsim.fitting.parameters import Variable
+from hpcsim.fitting.patterns import Pixels
 from hpcsim.fitting.problem import Problem, problem_of
 from hpcsim.fitting.search import Refined, Refinement, unsolvable
 from hpcsim.model import Array
@@ -158,7 +159,7 @@ def _assessed(problem: Problem, refined: Refined) -> Fit:
         correlations=minimum.correlations,
         reduced_chi_squared=minimum.reduced,
         degrees_of_freedom=minimum.freedom,
-        data=tuple(_fitted_series(minimum)),
+        data=tuple(_fitted_series(minimum, studies)),
         complete=True,
         alternatives={
             each.name: Alternative(each.label, each.minimum.point.cost - minimum.point.cost)
@@ -297,7 +298,7 @@ def _forms(study: Study) -> list[str]:
     return forms
 
 
-def _fitted_series(minimum: Minimum) -> Iterator[FittedSeries]:
+def _fitted_series(minimum: Minimum, studies: list[Study]) -> Iterator[FittedSeries]:
     """Yield each measured series with its fitted curve, scale and offset."""
     errors = iter(minimum.constant_errors)
     for data, found in zip(minimum.objective.data, minimum.point.calibrations, strict=True):
@@ -313,7 +314,17 @@ def _fitted_series(minimum: Minimum) -> Iterator[FittedSeries]:
                 offset=offset,
                 offset_error=float(next(errors)),
                 left_out=series.outlying,
+                **_places(series, studies[data.index]),
             )
+
+
+def _places(series: Series, study: Study) -> dict[str, Array]:
+    """Return the arrays that only the pixels of a pattern have."""
+    if not isinstance(series, Pixels):
+        return {}
+    own = study.cases[0].rate
+    rates = np.where(np.isnan(series.rates), math.nan if own is None else own, series.rates)
+    return {"azimuth": series.azimuth, "shear_rate": rates}
 
 
 def _unfinished(problem: Problem, x: Array, reason: str) -> Fit:

@@ -7,6 +7,7 @@ from typing import Annotated, Any
 from pydantic import Field
 
 from hpcsim.card import values
+from hpcsim.card.scattering import degrees
 from hpcsim.card.schema import Card
 from hpcsim.card.section import Key, Section, TableKeys, inside, several, under
 from hpcsim.card.tree import Mistake, shown
@@ -19,7 +20,7 @@ CONDITIONS = (
     *("protocol", "flow", "initial", "startup", "shear_rate", "peclet", "shear_over_diffusion"),
     *("viscosity", "temperature", "rotational_diffusivity", "interaction_coefficient"),
     *("volume_fraction", "concentration", "particle_density", "solvent_density"),
-    *("particle", "mixture", "optics", "view", "cell", "diffusivity_factor"),
+    *("particle", "mixture", "optics", "scattering", "view", "cell", "diffusivity_factor"),
 )
 
 Ends = tuple[str | None, str | None]
@@ -90,6 +91,19 @@ def _power(value: Any) -> float:
     return power
 
 
+def _mask(value: Any) -> tuple[str | dict[str, Ends], ...]:
+    """Read what is masked in a pattern: headers of columns, and regions by their ranges."""
+
+    def one(item: Any) -> str | dict[str, Ends]:
+        if not isinstance(item, dict):
+            return text(item)
+        if not item or set(item) - {"q", "qx", "qy", "azimuth"}:
+            raise Mistake("give a region as ranges of q, qx, qy or azimuth: {qy: {max: …}}.")
+        return {key: under(key, _ends, ends) for key, ends in item.items()}
+
+    return several(one, "a column or a region")(value if isinstance(value, list) else [value])
+
+
 def _is_on(value: Any) -> bool:
     return choice((*values.ON, *values.OFF))(value) in values.ON
 
@@ -135,7 +149,7 @@ class DataKeys(TableKeys):
         ),
     ] = None
     range: Annotated[
-        Any, Key(_ends, "`min` and `max` of the rate, frequency or time, as in the file")
+        Any, Key(_ends, "`min` and `max` of the rate, frequency, time or q, as in the file")
     ] = None
     scale: Annotated[
         float | None,
@@ -159,6 +173,18 @@ class DataKeys(TableKeys):
     ] = "squares"
     time_shift: Annotated[
         float, Key(_shift, "Added to the file's times, to put them on the protocol's clock")
+    ] = 0.0
+    mask: Annotated[
+        Any,
+        Key(
+            _mask,
+            "The pixels of a pattern to leave out: a column that is 0 for the good ones, or a "
+            "region such as `{azimuth: [80, 100], q: {max: 0.1 1/nm}}`, or a list of those",
+        ),
+    ] = None
+    azimuth_zero: Annotated[
+        float,
+        Key(degrees, "The azimuth in a pattern's file at which the model's is 0, in degrees"),
     ] = 0.0
 
     @classmethod

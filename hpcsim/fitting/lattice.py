@@ -5,6 +5,9 @@ spheroid of some aspect ratio r, so its orientations depend only on its place in
 and ln(γ̇/D). The lattice's nodes are solved once, when first needed, and the particle's own
 coefficients turn them into a stress. The result is smooth in the sizes, whatever degrees the solver
 took. A decay follows in closed form, and a linear oscillation needs only the sum over sizes.
+
+A scattering pattern needs the whole distribution of orientations, which `oriented` interpolates
+between the same nodes.
 """
 
 import math
@@ -28,9 +31,11 @@ from hpcsim.model.moments import (
     Moments,
     Parts,
 )
+from hpcsim.model.orientations import Orientations
 from hpcsim.model.quadrature import Fineness, components_by, rule_for
 from hpcsim.model.shapes import body_of
 from hpcsim.model.study import Case, Component, SolverLimits, Study
+from hpcsim.observables.scattering.harmonics import Blend
 from hpcsim.spectral.closed_forms import after_stop, brownian_viscosity, is_decay, linear_answer
 from hpcsim.spectral.refinement import Budget
 from hpcsim.spectral.steady import solve_steady
@@ -216,6 +221,14 @@ def _solved(flow: Flow) -> dict[complex, Array]:
     return {}
 
 
+def _spheroid(flow: Flow, log_ratio: float, log_rate: float) -> Case:
+    """Return the case of the spheroid at one node."""
+    lam = math.exp(abs(log_ratio))
+    kappa = 1.0 if log_ratio > 0 else lam
+    resistance = float(body_of("ellipsoid", lam, kappa).resistance[1])
+    return Case(lam, kappa, math.exp(log_rate) / resistance, flow)
+
+
 def _solve(flow: Flow, log_ratio: float, log_rate: float, poll: Poll) -> Array:
     """Solve for the spheroid at one node, and return five tensors that vary little among nodes.
 
@@ -224,10 +237,9 @@ def _solve(flow: Flow, log_ratio: float, log_rate: float, poll: Poll) -> Array:
     """
     poll()
     strain, identity = flow.strain, np.eye(3)
-    lam, rate = math.exp(abs(log_ratio)), math.exp(log_rate)
-    axis, kappa, own = (2, 1.0, LONG_AXIS) if log_ratio > 0 else (0, lam, SHORT_AXIS)
-    body = body_of("ellipsoid", lam, kappa)
-    case = Case(lam, kappa, rate / float(body.resistance[1]), flow)
+    case, rate = _spheroid(flow, log_ratio, log_rate), math.exp(log_rate)
+    axis, own = (2, LONG_AXIS) if log_ratio > 0 else (0, SHORT_AXIS)
+    body = case.body
     moments = (solve_steady(case, Budget(_LIMITS, poll)).steady or Moments.unknown()).mean
     # The spheroid's stress gives the one average that the moments lack, ⟨nn (n·E·n)⟩.
     aligned = unpack(moments[own])
@@ -239,3 +251,48 @@ def _solve(flow: Flow, log_ratio: float, log_rate: float, poll: Poll) -> Array:
     axial, tilting = axial + 1.5 * fourth, tilting - 2 * fourth
     aligned /= math.tanh(log_ratio)
     return pack(np.array([axial, tilting, strain - axial - tilting, aligned / rate, aligned]))
+
+
+def oriented(lattice: Lattice, case: Case, poll: Poll) -> Parts | None:
+    """Answer a steady case with its particles' orientations, or None if the lattice cannot."""
+    if case.protocol is not None or not 0 < case.peclet < math.inf:
+        return None
+    parts: Parts = []
+    for each in _particles(lattice, case):
+        own = replace(each.case, peclet=each.case.peclet * case.peclet)
+        if (found := _blend(lattice, own, poll)) is None:
+            return None
+        parts.append((replace(each, case=own), Answer("solver", None, orientations=found)))
+    return parts
+
+
+def _blend(lattice: Lattice, case: Case, poll: Poll) -> Orientations | None:
+    """Interpolate one particle's orientations. One that is nearly a sphere is solved instead."""
+    body, spacing = case.body, _SPACING * lattice.stride
+    if body.symmetry_axis is None or not body.tumbles:
+        return None
+    log_ratio, log_rate = _coefficients(body)[0], math.log(case.peclet * body.resistance[1])
+    rows, row_weights = _stencil(np.array((log_ratio - _FIRST_ROW) / spacing), lattice.nodes[0])
+    columns, column_weights = _stencil(np.array(log_rate / spacing), lattice.nodes[1])
+    # Rods and disks turn about different axes of the body, so their nodes cannot be mixed.
+    if ((rows >= 0) != (body.symmetry_axis == 2)).any():
+        return solve_steady(case, Budget(_LIMITS, poll), orientations=True).orientations
+    known, terms = _orientations(case.flow), []
+    nodes = lattice.stride * (rows[:, None] + 1j * columns).ravel()
+    for node, weight in zip(
+        nodes.tolist(), np.outer(row_weights, column_weights).flat, strict=True
+    ):
+        if node not in known:
+            poll()
+            own = _spheroid(case.flow, _FIRST_ROW + _SPACING * node.real, _SPACING * node.imag)
+            known[node] = solve_steady(own, Budget(_LIMITS, poll), orientations=True).orientations
+        if (found := known[node]) is None:
+            return None
+        terms.append((float(weight), found))
+    return Blend(tuple(terms), body.symmetry_axis)
+
+
+@lru_cache(maxsize=4)
+def _orientations(flow: Flow) -> dict[complex, Orientations | None]:
+    """Return the cache of the distributions at a flow's nodes, keyed as in `_solved`."""
+    return {}

@@ -8,10 +8,10 @@ usual headers. Each field becomes a `Series`, and those of one item of `fit.data
 import math
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 
@@ -33,6 +33,12 @@ AXES = {
     "time": "s",
     "peclet": "",
     "shear_over_diffusion": "",
+}
+# The units of what a fit reads besides the fields of a result.
+_OTHER_UNITS = dict.fromkeys(("q", "qx", "qy", "qz", "suspension_intensity"), "1/m") | {
+    "time": "s",
+    "azimuth": "deg",
+    "intensity": "m^3",
 }
 VISCOSITY, SHEAR_STRESS = "suspension_viscosity", "suspension_stress_xy"
 # Fields that follow from others, which an instrument often lists as well. They are fitted unasked
@@ -61,9 +67,12 @@ _ASSUMED = Caveat(
 )
 
 
+Assigned = tuple[str, Column, dict[str, Column]]
+
+
 def si_unit(name: str) -> str:
     """Return the unit in which results give this field or axis."""
-    return "s" if canonical(name) == "time" else unit_of(canonical(name))
+    return _OTHER_UNITS.get(canonical(name)) or unit_of(canonical(name))
 
 
 def _usual_column(table: Table, field: str) -> Column | None:
@@ -120,9 +129,9 @@ def _in_its_unit(field: str, column: Column) -> str:
     return f"suspension_{field}" if in_pascals else field
 
 
-def _assign_columns(
+def assign_columns(
     table: Table, headers: dict[str, str], protocol: str | None, has_view: bool
-) -> tuple[str, Column, dict[str, Column]]:
+) -> Assigned:
     """Decide what a table holds, and return the axis, its column, and each field's column.
 
     `headers` are those that the user named. `protocol` is "time" or "frequency" if the card
@@ -183,9 +192,6 @@ def _assumptions(taken: dict[str, Column], headers: dict[str, str]) -> Iterator[
                 )
 
 
-_BY_ROW = ("x", "y", "errors", "lines", "outlying")
-
-
 @dataclass(frozen=True, eq=False)
 class Series:
     """One field against the axis of its data set, in the order of the file."""
@@ -202,6 +208,8 @@ class Series:
     # If `error` is a bare number, the column's unit that it is taken in, and that unit's size.
     error_unit: tuple[str, float] | None
 
+    BY_ROW: ClassVar[tuple[str, ...]] = ("x", "y", "errors", "lines", "outlying")
+
     @property
     def is_angle(self) -> bool:
         return find(self.field).is_angle
@@ -211,9 +219,12 @@ class Series:
         """The indices that sort the rows along the axis."""
         return np.lexsort((self.lines, self.x))
 
-    def take(self, rows: np.ndarray) -> "Series":
+    def take(self, rows: np.ndarray) -> Self:
         """Return the series with only these rows."""
-        return replace(self, **{name: getattr(self, name)[rows] for name in _BY_ROW})
+        return replace(self, **{name: getattr(self, name)[rows] for name in self.BY_ROW})
+
+
+AnySeries = TypeVar("AnySeries", bound=Series)
 
 
 @dataclass(frozen=True, eq=False)
@@ -248,6 +259,11 @@ class DataSet:
         """The distinct values of x, rising."""
         return self._distinct[0]
 
+    @property
+    def sweep(self) -> tuple[str, str] | None:
+        """The card's key that takes the `points` as its values, and their unit, if there is one."""
+        return None if self.axis == "time" else (self.axis, self.axis_unit)
+
     def at_rows(self, table: Array) -> list[Array]:
         """Pick each series' values at its own rows, from a table of shape (point, series)."""
         places = np.split(self._distinct[1], np.cumsum([len(each.x) for each in self.series])[:-1])
@@ -255,9 +271,13 @@ class DataSet:
 
 
 def read_data_set(
-    index: int, keys: DataKeys, source: Source, protocol: str | None, has_rate: bool, has_view: bool
+    index: int,
+    keys: DataKeys,
+    source: Source,
+    tables: Sequence[tuple[Table, Assigned]],
+    has_rate: bool,
 ) -> tuple[DataSet, list[Remark]]:
-    """Read one item of `fit.data`, and return it with the remarks on how it was read.
+    """Read one item of `fit.data` from its tables, and return it with the remarks on it.
 
     Without `has_rate`, times that have no unit are in 1/rate.
     """
@@ -265,34 +285,36 @@ def read_data_set(
     doubts: list[Caveat] = []
     parts: dict[str, list[Series]] = {}
     axes = set()
-    with source.blamed():
-        for table, (axis, along, fields) in selection.pick(
-            source, lambda table: _assign_columns(table, keys.columns or {}, protocol, has_view)
-        ):
-            reader = _Reader(table, keys, remarks)
-            reader.check_keys(axis, fields)
-            doubts += _assumptions(fields | {axis: along}, keys.columns or {})
-            unit = "" if axis == "time" and not has_rate and not along.unit else AXES[axis]
-            axes.add(("angular_frequency" if axis == "frequency" else axis, unit))
-            for series in reader.series(axis, along, unit, fields):
-                parts.setdefault(series.field, []).append(series)
-        if len(axes) > 1:
-            raise TableError("its tables are against different axes. Make each a data set.")
-        joined = tuple(_weighted(_joined(each), axis, remarks) for each in parts.values())
-    name = visible(keys.name or os.path.basename(source.name).removeprefix("the "))
-    found = DataSet(index, name, *axes.pop(), joined, keys.scale, keys.power, keys.loss == "robust")
+    for table, (axis, along, fields) in tables:
+        reader = Reader(table, keys, remarks)
+        reader.check_keys(axis, fields)
+        doubts += _assumptions(fields | {axis: along}, keys.columns or {})
+        unit = "" if axis == "time" and not has_rate and not along.unit else AXES[axis]
+        axes.add(("angular_frequency" if axis == "frequency" else axis, unit))
+        for series in reader.series(axis, along, unit, fields):
+            parts.setdefault(series.field, []).append(series)
+    if len(axes) > 1:
+        raise TableError("its tables are against different axes. Make each a data set.")
+    whole = tuple(weighted(joined(each), axis, remarks) for each in parts.values())
+    name = name_of(keys, source)
+    found = DataSet(index, name, *axes.pop(), whole, keys.scale, keys.power, keys.loss == "robust")
     return found, [*source.signed(remarks), *(doubt(name=name) for doubt in doubts)]
 
 
-def _joined(parts: list[Series]) -> Series:
+def name_of(keys: DataKeys, source: Source) -> str:
+    """Return what the report and the figure call a data set."""
+    return visible(keys.name or os.path.basename(source.name).removeprefix("the "))
+
+
+def joined(parts: list[AnySeries]) -> AnySeries:
     """Join the series of one field from several tables."""
     rows: dict[str, Any] = {
-        name: np.concatenate([getattr(part, name) for part in parts]) for name in _BY_ROW
+        name: np.concatenate([getattr(part, name) for part in parts]) for name in parts[0].BY_ROW
     }
     return replace(parts[0], **rows)
 
 
-def _weighted(series: Series, axis: str, remarks: list[Remark]) -> Series:
+def weighted(series: AnySeries, axis: str, remarks: list[Remark]) -> AnySeries:
     """Set the proportions of errors that are not stated, and drop rows whose error is 0.
 
     Unstated errors are relative for a stress that keeps its sign, and otherwise all alike.
@@ -316,7 +338,7 @@ def _weighted(series: Series, axis: str, remarks: list[Remark]) -> Series:
     return series.take(weighed)
 
 
-class _Reader:
+class Reader:
     """Turns one table's columns into series, by a data set's units, errors, offsets and range."""
 
     def __init__(self, table: Table, keys: DataKeys, remarks: list[Remark]) -> None:
@@ -334,16 +356,22 @@ class _Reader:
             spellings += ["frequency", "angular_frequency"]
         return next((entries[name] for name in (*spellings, None) if name in entries), default)
 
-    def check_keys(self, axis: str, fields: dict[str, Column]) -> None:
-        """Refuse keys of the data set that make no sense for this axis and these fields."""
+    def check_names(self, axes: list[str], fields: list[str]) -> None:
+        """Refuse units, errors and offsets of what is not read."""
         for key, entries, names in (
-            ("units", self.units, [axis, *fields]),
-            ("error", self.errors, list(fields)),
-            ("offset", self.offsets, list(fields)),
+            ("units", self.units, [*axes, *fields]),
+            ("error", self.errors, fields),
+            ("offset", self.offsets, fields),
         ):
             for name in filter(None, entries):
                 if not any(self._entry({name: True}, field) for field in names):
                     raise TableError(f"{key}: {quoted(name)} is not among {listed(names)}.")
+
+    def check_keys(self, axis: str, fields: dict[str, Column]) -> None:
+        """Refuse keys of the data set that make no sense for this axis and these fields."""
+        self.check_names([axis], list(fields))
+        if self.keys.mask or self.keys.azimuth_zero:
+            raise TableError("`mask` and `azimuth_zero` are for patterns. Pick rows with `where`.")
         is_relative = all(term.endswith("%") for term in self.errors.get(None, ()))
         for key, has_unit in (("error", not is_relative), ("offset", self.offsets.get(None))):
             if has_unit and len({unit_of(field) for field in fields}) > 1:
@@ -413,7 +441,7 @@ class _Reader:
                 f"offset: {quoted(typed)} does not say of what. Give an amount in the unit of "
                 f"{column.label}, or the word free."
             )
-        return _amount("offset", typed, column, scale, unit_of(field))
+        return _amount("offset", typed, column, scale, si_unit(field))
 
     def _within_range(self, along: Column, scale: float, unit: str) -> np.ndarray:
         x, ends = along.numbers * scale, [-math.inf, math.inf]
@@ -436,8 +464,17 @@ class _Reader:
         self.remarks.append(f"took the error {listed(bare)} in {unit}, like the data.")
         return unit, scale
 
+    def _column_or_amount(self, term: str | Column) -> str | Column:
+        """Return the column that a term of `error` names, or else the term as it is."""
+        if isinstance(term, str):
+            amount, unit = split(term)
+            headers = [name for c in self.table.columns for name in (c.header, c.name)]
+            if amount is None or (unit and term in headers):
+                return selection.named(self.table, term, "error")
+        return term
+
     def _errors(
-        self, terms: tuple[str, ...], field: str, column: Column, scale: float
+        self, terms: Sequence[str | Column], field: str, column: Column, scale: float
     ) -> tuple[Array, list[Column]]:
         """Return each row's standard error, and the columns that it was read from.
 
@@ -446,22 +483,21 @@ class _Reader:
         if not terms:
             return np.ones(len(column.numbers)), []
         size, squares, sources = abs(column.numbers * scale), np.zeros(len(column.numbers)), []
-        for term in terms:
-            amount, unit = split(term)
-            headers = [name for c in self.table.columns for name in (c.header, c.name)]
-            if amount is None or (unit and term in headers):
-                sources.append(source := selection.named(self.table, term, "error"))
+        for term in map(self._column_or_amount, terms):
+            if isinstance(term, Column):
+                sources.append(source := term)
                 if source.unit == "%" and column.unit != "%":
                     own = source.numbers / 100 * size
                 else:
                     one = f"1 {source.unit or ''}"
-                    own = source.numbers * _amount("error", one, column, scale, unit_of(field))
-            elif unit == "%":
-                own = amount / 100 * size
+                    own = source.numbers * _amount("error", one, column, scale, si_unit(field))
+            elif split(term)[1] == "%":
+                own = (split(term)[0] or 0.0) / 100 * size
             else:
-                own = np.full(len(size), _amount("error", term, column, scale, unit_of(field)))
+                own = np.full(len(size), _amount("error", term, column, scale, si_unit(field)))
             if (own < 0).any():
-                raise TableError(f"error: {quoted(term)} is negative. Give a standard error.")
+                name = term.label if isinstance(term, Column) else quoted(term)
+                raise TableError(f"error: {name} is negative. Give a standard error.")
             squares += own**2
         return np.sqrt(squares), sources
 

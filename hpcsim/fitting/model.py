@@ -7,6 +7,7 @@ The functions at the end serve fitted size distributions. They give the weighted
 exchange the log-normal and Schulz families.
 """
 
+import contextlib
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -27,11 +28,13 @@ from hpcsim.card.tree import KeyPath, Mistake
 from hpcsim.card.values import word
 from hpcsim.errors import InputError
 from hpcsim.fitting.keys import CONDITIONS
-from hpcsim.fitting.lattice import Lattice, answers
+from hpcsim.fitting.lattice import Lattice, answers, oriented
 from hpcsim.fitting.measurements import DataSet
 from hpcsim.fitting.parameters import SHARE_DIGITS, Mixture, Share, Variable, is_share
+from hpcsim.fitting.patterns import Patterns, intensities
 from hpcsim.model import Array
 from hpcsim.model.caveat import Caveat
+from hpcsim.model.moments import Parts
 from hpcsim.model.quadrature import log_density
 from hpcsim.model.sample import LogNormal, Schulz
 from hpcsim.model.study import Case, Optics, SolverLimits, Study
@@ -48,7 +51,7 @@ _POWERS = np.arange(10)
 
 RATE_KEYS = ("shear_rate", "peclet", "shear_over_diffusion", "angular_frequency", "frequency")
 _OF_A_RUN = ("startup", "trajectories", "distribution", "target_error", "duration", "burn_in", "dt")
-_MERGED = ("particle", "optics")
+_MERGED = ("particle", "optics", "scattering")
 
 
 def conditions(root: Tree, index: int) -> Tree:
@@ -74,11 +77,25 @@ def protocol_kind(tree: Tree) -> str | None:
     return None if word(tree.get("startup", "none")) in ("none", "false", "no", "off") else "time"
 
 
+def _rings(data: Patterns) -> Any:
+    """Return a value for `scattering.q` that covers the data."""
+    radii = [f"{1e-9 * q:.9g} 1/nm" for q in (data.radii[data.radii > 0][0], data.radii[-1])]
+    if radii[0] == radii[1]:
+        return radii[0]
+    return {"from": radii[0], "to": radii[1], "points": "12", "spacing": "log"}
+
+
 def _without_points(root: Tree, data: DataSet) -> Tree:
     """Build the card for a data set, lacking only its rates or frequencies."""
     tree = conditions(root, data.index)
     kind = protocol_kind(tree)
     tree = {key: value for key, value in tree.items() if key not in _OF_A_RUN}
+    scattering = tree.pop("scattering", {})
+    if isinstance(data, Patterns):
+        is_section = isinstance(scattering, dict)
+        tree["scattering"] = scattering | {"q": _rings(data)} if is_section else scattering
+        if not data.sweep:
+            return tree
     if data.axis == "time":
         if kind != "time":
             raise Mistake(
@@ -101,9 +118,10 @@ def _without_points(root: Tree, data: DataSet) -> Tree:
 def tree_for(root: Tree, data: DataSet) -> Tree:
     """Build the whole card for a data set, with the rates or frequencies of its rows."""
     tree = _without_points(root, data)
-    if data.axis == "time":
+    if not data.sweep:
         return tree
-    return tree | {data.axis: [f"{point:.12g} {data.axis_unit}".strip() for point in data.points]}
+    key, unit = data.sweep
+    return tree | {key: [f"{point:.12g} {unit}".strip() for point in data.points]}
 
 
 @dataclass(frozen=True)
@@ -205,8 +223,8 @@ class Model:
         varied = {each.card_key for each in self.variables} & tree.keys()
         checked = Card.read({key: tree[key] for key in varied})
         changes = {key: getattr(checked, key) for key in varied}
-        if data.axis != "time":
-            changes[data.axis] = Listed(tuple(data.points.tolist()))
+        if data.sweep:
+            changes[data.sweep[0]] = Listed(tuple(data.points.tolist()))
         if data.nominal_fraction:
             changes["volume_fraction"] = data.nominal_fraction
         card = self._cards[data.index].model_copy(update=changes)
@@ -222,6 +240,8 @@ class Model:
 
     def predict(self, x: Array, data: DataSet) -> Prediction:
         """Compute a data set's fields at x, from the lattice if it can, or else the solver."""
+        if isinstance(data, Patterns):
+            return self._predict_patterns(x, [data])[0]
         study = self.study(x, data)
         curve = "transient" if data.axis == "time" else None
         warnings, rows = [], []
@@ -238,6 +258,38 @@ class Model:
                 values = np.transpose([_field(found, each.field, curve) for each in data.series])
                 rows.append(values if curve is None else values[_rows_at(case)])
         return Prediction(data.at_rows(np.vstack(rows)), warnings, any(ready))
+
+    def _predict_patterns(self, x: Array, sets: Sequence[Patterns]) -> list[Prediction]:
+        """Compute the intensities of several data sets, which may share their form factors."""
+        solved, predictions = [], []
+        for data in sets:
+            study = self.study(x, data)
+            answered: list[tuple[Case, Parts]] = []
+            is_interpolated = False
+            with self.document.blame("fit", "data", data.index):
+                for case in map(self._slowed, _cases(study, data)):
+                    self.poll()
+                    ready = oriented(self.lattice, case, self.poll) if self.lattice else None
+                    answered.append((case, ready or answer(study, case, self.poll)))
+                    is_interpolated |= bool(ready)
+            warnings = [
+                (case, caveat)
+                for case, parts in answered
+                for _, found in parts
+                for caveat in found.warnings
+            ]
+            solved.append((data, study, answered))
+            predictions.append(Prediction([], warnings, is_interpolated))
+        pairs = zip(predictions, intensities(solved), strict=True)
+        return [replace(each, values=[values]) for each, values in pairs]
+
+    def try_all(self, x: Array, sets: Sequence[DataSet]) -> list[Prediction]:
+        """Do `try_predict` for each data set, and the work that patterns share only once."""
+        patterns = [data for data in sets if isinstance(data, Patterns)]
+        found: dict[DataSet, Prediction] = {}
+        with contextlib.suppress(InputError):
+            found.update(zip(patterns, self._predict_patterns(x, patterns), strict=True))
+        return [found.get(data) or self.try_predict(x, data) for data in sets]
 
     def _slowed(self, case: Case) -> Case:
         """Divide a case's diffusivity by `slowing`."""
@@ -281,7 +333,7 @@ def _weak(optics: Optics) -> Optics:
 def _cases(study: Study, data: DataSet) -> list[Case]:
     """Return the cases to solve: one for each rate or frequency, or one for all the times."""
     cases, points = [study.cases[index] for index in study.typed_order], data.points
-    if len(cases) != (1 if data.axis == "time" else len(points)):
+    if len(cases) != (len(points) if data.sweep else 1):
         raise Mistake(
             f"the card gives several cases for each {data.axis}. Give each key one value, on the "
             "card or in this data set, and a table one path."

@@ -20,6 +20,7 @@ from scipy.special import betainc, chdtrc, ndtri, stdtrit
 
 from hpcsim.fitting.measurements import DataSet, Series
 from hpcsim.fitting.model import Model, Prediction
+from hpcsim.fitting.patterns import Pixels
 from hpcsim.model import Array
 from hpcsim.observables.fields import unit_of
 
@@ -115,8 +116,10 @@ class Objective:
     def anchored(self, x: Array) -> "Objective":
         """Give an objective that equals the solver's at x, and only varies as the lattice."""
         solver, defects = replace(self.model, lattice=None), []
-        for data, own in zip(self.data, self._predictions(x), strict=True):
-            exact = solver.try_predict(x, data) if own.is_interpolated else own
+        pairs = list(zip(self.data, self._predictions(x), strict=True))
+        solved = iter(solver.try_all(x, [data for data, own in pairs if own.is_interpolated]))
+        for _, own in pairs:
+            exact = next(solved) if own.is_interpolated else own
             gaps = [a - b for a, b in zip(exact.values, own.values, strict=True)]
             # Where only the solver gives up, its warning is passed on.
             defects.append(
@@ -126,7 +129,7 @@ class Objective:
 
     def _predictions(self, x: Array) -> list[Prediction]:
         if (key := (x + 0.0).tobytes()) not in self.known:
-            self.known[key] = [self.model.try_predict(x, each) for each in self.data]
+            self.known[key] = self.model.try_all(x, self.data)
         return self.known[key]
 
     def split(self, rows: Array) -> list[Array]:
@@ -305,6 +308,7 @@ DOUBTFUL = 0.02
 # The chance that noise makes such a trend, outlier or χ², below which a warning is given.
 UNLIKELY = 1e-3
 _FEWEST_ROWS = 5
+_PIXELS_FOR_AN_ERROR = 60
 _FIRST_GUESS = 0.02  # of the signal
 _SOLVER_MARGIN = 3
 _NEIGHBOURS, _LOCAL_MARGIN = 9, 7.5  # that many medians are five standard deviations
@@ -343,10 +347,28 @@ def with_estimated_errors(series: Series, fitted: Array, tolerance: float) -> Se
 
     A smooth misfit hardly enters those, so χ² still tells whether the model holds.
     """
+    if isinstance(series, Pixels) and len(series.x) >= 2 * _PIXELS_FOR_AN_ERROR:
+        return _rescaled(replace(series, errors=_noise_by_level(series, fitted)), 1, tolerance)
     rows = series.order[~series.outlying[series.order]]
     residuals = ((series.y - fitted) / series.errors)[rows]
     samples = np.diff(residuals) / np.sqrt(2) if len(rows) >= _FEWEST_ROWS else residuals
     return _rescaled(series, np.sqrt(np.mean(samples**2)), tolerance)
+
+
+def _noise_by_level(pixels: Pixels, fitted: Array) -> Array:
+    """Estimate each pixel's error from the scatter of those with about its fitted intensity.
+
+    A pattern spans decades, and its noise is neither one amount nor one percentage.
+    """
+    rows = np.flatnonzero(~pixels.outlying)
+    squares = np.diff((pixels.y - fitted)[rows]) ** 2 / 2
+    levels = (fitted[rows[1:]] + fitted[rows[:-1]]) / 2
+    count = max(1, min(len(rows) // _PIXELS_FOR_AN_ERROR, round(len(rows) ** 0.4)))
+    groups = np.array_split(np.argsort(levels), count)
+    centres, variances = np.transpose([(levels[g].mean(), squares[g].mean()) for g in groups])
+    # Beyond the brightest group, the variance is taken to grow as that of counts does.
+    growth = np.maximum(fitted / centres[-1], 1) if centres[-1] > 0 else 1
+    return np.sqrt(np.interp(fitted, centres, variances) * growth)
 
 
 def _outliers(series: Series, fitted: Array, unknowns: float, tolerance: float) -> np.ndarray:

@@ -15,11 +15,11 @@ from hpcsim.card import Number
 from hpcsim.errors import InputError
 from hpcsim.fitting import saving
 from hpcsim.fitting.lattice import FINE
-from hpcsim.fitting.measurements import DataSet
+from hpcsim.fitting.measurements import DataSet, si_unit
 from hpcsim.fitting.model import size_density, typed_centre
+from hpcsim.fitting.patterns import Patterns
 from hpcsim.fitting.problem import Problem
 from hpcsim.model import Array
-from hpcsim.observables.fields import unit_of
 from hpcsim.observables.text import aligned, number, with_error
 from hpcsim.observables.warnings import NOT_DILUTE
 
@@ -60,7 +60,7 @@ class FittedSeries:
         axis: What `x` is, such as "shear_rate".
         axis_unit: The unit of `x`.
         field: What `measured` is.
-        x: The rates, angular frequencies or times.
+        x: The rates, angular frequencies or times, or for a pattern each pixel's |q|.
         measured: The data.
         error: Their errors, as given or as estimated from the scatter.
         fitted: The model as it is measured: scale × field^power + offset.
@@ -70,6 +70,8 @@ class FittedSeries:
         offset: The baseline, or the zero of an angle.
         offset_error: Its standard error, or 0 if it is fixed.
         left_out: Whether `loss: robust` took each row for an outlier.
+        azimuth: For a pattern, that of each pixel in degrees, less `azimuth_zero`. Else None.
+        shear_rate: For a pattern, that of each pixel, or NaN without lab units. Else None.
     """
 
     name: str
@@ -86,6 +88,8 @@ class FittedSeries:
     offset: float
     offset_error: float
     left_out: np.ndarray
+    azimuth: Array | None = None
+    shear_rate: Array | None = None
 
     @property
     def residuals(self) -> Array:
@@ -233,7 +237,7 @@ def _constant_rows(fit: Fit) -> list[list[str]]:
         if each.scale_error:
             rows[f"scale of {each.name}"] = with_error(each.scale, each.scale_error)
         if each.offset_error:
-            unit = unit_of(each.field) if each.scale == each.power == 1 else ""
+            unit = si_unit(each.field) if each.scale == each.power == 1 else ""
             amount = f"{with_error(each.offset, each.offset_error)} {unit}".strip()
             rows[f"offset of {each.field} in {each.name}"] = amount
     return [list(row) for row in rows.items()]
@@ -293,7 +297,10 @@ def _as_json(fit: Fit) -> str:
             for key, row in zip(names, fit.correlations, strict=True)
         },
         **{name: getattr(fit, name) for name in plain},
-        "data": [asdict(series) for series in fit.data],
+        "data": [
+            {name: value for name, value in vars(series).items() if value is not None}
+            for series in fit.data
+        ],
         "warning_kinds": fit.warning_kinds,
         "alternatives": {name: asdict(each) for name, each in fit.alternatives.items()},
         "sizes": {key: asdict(each) for key, each in fit.sizes.items()},
@@ -330,7 +337,7 @@ def _as_measured(series: FittedSeries, x: Array, field: Array, is_angle: bool) -
 
 def _curves(fit: Fit, data: DataSet) -> list[tuple[Array, Array] | None]:
     """Predict a smooth curve for each series, or None where its rows are enough to draw one."""
-    if len(data.points) >= _SMOOTH and data.axis != "time":
+    if isinstance(data, Patterns) or (len(data.points) >= _SMOOTH and data.axis != "time"):
         return [None] * len(data.series)
     x = _denser(data.points, data.axis)
     dense = replace(data, series=tuple(replace(series, x=x) for series in data.series))

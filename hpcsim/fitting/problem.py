@@ -7,23 +7,26 @@ search.
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from hpcsim.card import Document
+from hpcsim.card.scattering import read_scattering
 from hpcsim.card.section import inside
 from hpcsim.card.tree import Mistake
 from hpcsim.errors import InputError, counted
+from hpcsim.fitting import patterns
 from hpcsim.fitting.keys import DataKeys, FitKeys, with_data_listed
 from hpcsim.fitting.lattice import COARSE
-from hpcsim.fitting.measurements import SHEAR_STRESS, DataSet, Series, read_data_set
-from hpcsim.fitting.model import Model, conditions, protocol_kind
+from hpcsim.fitting.measurements import SHEAR_STRESS, DataSet, Series, assign_columns, read_data_set
+from hpcsim.fitting.model import Model, Tree, conditions, protocol_kind
 from hpcsim.fitting.parameters import variables_of, with_shares
 from hpcsim.model.caveat import Caveat, Remark
 from hpcsim.model.study import Study
 from hpcsim.observables.fields import find
-from hpcsim.tables import Source
-from hpcsim.tables.table import listed
+from hpcsim.tables import Source, selection
+from hpcsim.tables.table import Table, TableError, listed
 
 _MAX_RATES = 2_000
 _MAX_TIMES = 20_000
@@ -35,6 +38,11 @@ _VIEW_UNUSED = Caveat(
     "{name}: `view` does not change {fields}. What is seen along a view is anisotropy, "
     "alignment_angle, birefringence or extinction_angle. Name one with `columns`, or remove "
     "`view`.",
+)
+_NO_VIEW = Caveat(
+    "view assumed",
+    "{name}: with no `view`, the beam is taken along z, which is the vorticity of a shear flow. "
+    "Say which you mean: a beam through the middle of a Couette cell has `view: gradient`.",
 )
 _SQUARED = Caveat(
     "power for polarisers",
@@ -96,6 +104,10 @@ def problem_of(document: Document) -> Problem:
             with inside("data", index):
                 found = _read(model, index, own, notes)
                 studies.append(study := model.study(np.zeros(len(model.variables)), found))
+                if isinstance(found, patterns.Patterns):
+                    data.append(found)
+                    notes += _on_the_patterns(model, found, study)
+                    continue
                 data.append(_where_defined(_rough(model, study), found, notes))
                 notes += _on_the_power(found, study)
                 if found.nominal_fraction:
@@ -115,27 +127,27 @@ def _read(model: Model, index: int, keys: DataKeys, notes: list[Remark]) -> Data
     assert keys.table is not None
     data = sources.arrays.get(keys.table) or os.path.join(sources.folder, keys.table)
     source = Source(data, keys.block, keys.decimal, keys.encoding, keys.where)
-    has_rate = any(key in tree for key in ("shear_rate", "viscosity", "rotational_diffusivity"))
     try:
-        found, remarks = read_data_set(
-            index, keys, source, protocol_kind(tree), has_rate, "view" in tree or "cell" in tree
-        )
+        with source.blamed():
+            found, remarks = _curves_or_patterns(index, keys, source, tree)
     except InputError as error:
         raise Mistake(str(error)) from None
     notes += remarks
     fields = [series.field for series in found.series]
     # The card's own view may be meant for another data set, unless this one measures alignment.
     is_meant = "view" in model.root["fit"]["data"][index] or "order_parameter" in fields
-    if "view" in tree and is_meant and not any(find(field).is_viewed for field in fields):
+    is_viewed = isinstance(found, patterns.Patterns) or any(find(f).is_viewed for f in fields)
+    if "view" in tree and is_meant and not is_viewed:
         notes.append(_VIEW_UNUSED(name=found.name, fields=listed(fields)))
     if found.scale is None and not tree.keys() & {"volume_fraction", "concentration"}:
         found = replace(found, nominal_fraction=1.0)
     count = len(found.points)
     most = _MAX_TIMES if found.axis == "time" else _MAX_RATES
     if count > most:
+        axis = found.sweep[0] if found.sweep else found.axis
         raise Mistake(
-            f"{found.name} has {count:,} values of {found.axis}, and a fit takes {most:,} at most. "
-            "Average neighbouring rows, or pick some with `range` or `where`."
+            f"{found.name} has {count:,} values of {(found.sweep or ['time'])[0]}, and a fit takes "
+            f"{most:,} at most. Average neighbouring rows, or pick some with `range` or `where`."
         )
     if found.axis == "angular_frequency" and protocol_kind(tree) != "frequency":
         notes.append(f"{found.name}: taken as a linear oscillation, since no strain is given.")
@@ -145,6 +157,54 @@ def _read(model: Model, index: int, keys: DataKeys, notes: list[Remark]) -> Data
             "this data set `protocol: none`."
         )
     return found
+
+
+def _curves_or_patterns(
+    index: int, keys: DataKeys, source: Source, tree: Tree
+) -> tuple[DataSet, list[Remark]]:
+    """Read a data set as patterns if its tables have the columns of one, and else as curves."""
+    has_view = "view" in tree or "cell" in tree
+
+    def look(table: Table) -> Any:
+        pattern = patterns.find_columns(table, source, keys, "scattering" in tree)
+        return pattern or assign_columns(table, keys.columns or {}, protocol_kind(tree), has_view)
+
+    tables = selection.pick(source, look)
+    found = [own for _, own in tables if isinstance(own, patterns.Found)]
+    if not found:
+        has_rate = any(key in tree for key in ("shear_rate", "viscosity", "rotational_diffusivity"))
+        return read_data_set(index, keys, source, tables, has_rate)
+    if len(found) < len(tables):
+        raise TableError("it has both patterns and curves. Make each a data set.")
+    section = tree.get("scattering", {})
+    with inside("scattering"):
+        is_whole = not isinstance(section, dict) or "q" in section
+        ring = read_scattering(section).q if is_whole else ()
+    kinds = tree["mixture"] if isinstance(tree.get("mixture"), list) else [{}]
+    own = [isinstance(kind, dict) and "contrast" in kind for kind in kinds]
+    has_contrast = "contrast" in section or all(own)
+    if any(own) and not has_contrast:
+        raise Mistake(f"mixture.{own.index(False)} needs a contrast, as the other kinds have one.")
+    has_amount = bool(tree.keys() & {"volume_fraction", "concentration"}) or keys.scale is None
+    return patterns.read_patterns(index, keys, source, found, has_contrast and has_amount, ring)
+
+
+def _on_the_patterns(model: Model, data: patterns.Patterns, study: Study) -> Iterator[Remark]:
+    """Check that the card gives one flow for each pattern, and say how the model is seen."""
+    if not data.sweep and len(study.cases) > 1:
+        raise Mistake(
+            f"{data.name} has no column of shear rates, and the card has {len(study.cases)} cases. "
+            "Give this data set its own `shear_rate`, and each key of the card one value."
+        )
+    if study.cases[0].is_periodic:
+        raise Mistake("there is no pattern in an oscillation. Give this data set `protocol: none`.")
+    if study.cases[0].history:
+        yield f"{data.name}: compared with the pattern at the end of the protocol."
+    if data.nominal_fraction and data.pixels.field == patterns.ABSOLUTE:
+        yield f"{data.name}: with no concentration, the scale includes the volume fraction."
+    is_moving = any(case.peclet for case in study.cases)
+    if is_moving and not conditions(model.root, data.index).keys() & {"view", "cell"}:
+        yield _NO_VIEW(name=data.name)
 
 
 def _on_the_power(data: DataSet, study: Study) -> Iterator[Remark]:

@@ -16,10 +16,10 @@ from hpcsim.card import as_text
 from hpcsim.driver.job import run_study
 from hpcsim.errors import InputError, option
 from hpcsim.fitting.keys import CONDITIONS
+from hpcsim.fitting.measurements import si_unit
 from hpcsim.fitting.model import RATE_KEYS, Tree, tree_for
 from hpcsim.fitting.problem import Problem
 from hpcsim.model import Array
-from hpcsim.observables.fields import unit_of
 from hpcsim.observables.results import ResultData
 from hpcsim.storage.output import save as save_result
 from hpcsim.tables.table import visible
@@ -119,6 +119,11 @@ def _runnable(problem: Problem, x: Array) -> Tree:
     section = root.pop("fit")
     first, *others = problem.data
     whole = tree_for(root | {"fit": section}, first)
+    if "scattering" in root:
+        # A card that is only fitted need not have the q that a run needs.
+        trees = (tree_for(root | {"fit": section}, data) for data in problem.data)
+        rings = next((tree["scattering"]["q"] for tree in trees if "scattering" in tree), None)
+        root["scattering"] = ({"q": rings} if rings else {}) | root["scattering"]
     lacking = {key: value for key, value in whole.items() if key not in root}
     items = list(section["data"])
     for data in others:
@@ -240,10 +245,18 @@ def _rows_as_csv(fit: "Fit") -> str:
     """
     names = [data.name for data in fit._problem.data]
     lines = ["data_set,axis,x,field,unit,measured,error,fitted,residual,left_out"]
+    has_patterns = any(each.azimuth is not None for each in fit.data)
+    if has_patterns:
+        lines[0] += ",azimuth,shear_rate"
     for each in fit.data:
         start = [names.index(each.name), each.axis]
         columns = np.column_stack([each.x, each.measured, each.error, each.fitted, each.residuals])
-        for (x, *values), left_out in zip(columns.tolist(), each.left_out, strict=True):
-            cells = [*start, x, each.field, unit_of(each.field), *values, int(left_out)]
+        unit, places = si_unit(each.field), [["", ""] if has_patterns else []] * len(each.x)
+        if each.azimuth is not None and each.shear_rate is not None:
+            places = np.column_stack([each.azimuth, each.shear_rate]).tolist()
+        for (x, *values), left_out, place in zip(
+            columns.tolist(), each.left_out, places, strict=True
+        ):
+            cells = [*start, x, each.field, unit, *values, int(left_out), *place]
             lines.append(",".join(map(str, cells)))
     return "\n".join(lines) + "\n"

@@ -19,6 +19,7 @@ from hpcsim.fitting.intervals import End, Minimum
 from hpcsim.fitting.measurements import DataSet
 from hpcsim.fitting.objective import Objective, Point, with_estimated_errors
 from hpcsim.fitting.parameters import Variable
+from hpcsim.fitting.patterns import Patterns
 from hpcsim.model import Array
 from hpcsim.model.caveat import Caveat
 
@@ -36,6 +37,8 @@ def thinned(data: DataSet, variables: int) -> DataSet:
 
     A curve in time is kept whole, as one solution gives all its points.
     """
+    if isinstance(data, Patterns):
+        return data.thinned()
     points = data.points
     count = 6 + 2 * variables + data.free_constants
     if data.is_robust:

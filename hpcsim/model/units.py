@@ -124,6 +124,8 @@ def factor(unit: str, target: str) -> float | None:
     Both may be spelt as freely as in the header of a table.
     """
     unit, target = _respelt(unit), _respelt(target)
+    if target == "1/m":
+        unit = re.sub(r"\bA(?:ng)?\b", "Å", unit)  # as files of scattering data spell it
     if unit == target:
         return 1.0
     if re.match("px|pixel", unit):  # to pint, a 96th of an inch
@@ -132,7 +134,7 @@ def factor(unit: str, target: str) -> float | None:
         own, size = size_of(unit), size_of(target)
         if own or size:
             return own / size if own and size else None
-    for base in ("m", "s", "1/s", "m/s", "Pa", "Pa s"):
+    for base in ("m", "s", "1/s", "m/s", "1/m", "m^3", "Pa", "Pa s"):
         if (size := convert(1.0, target, base)) is not None:
             own = convert(1.0, unit, base)
             return None if own is None else float(own / size)

@@ -1,11 +1,15 @@
-"""The figure of a fit: the measurements with their fitted curves, and the residuals under them."""
+"""The figure of a fit: the measurements with their fitted curves, and the residuals under them.
+
+A scattering pattern has three images instead: the data, the model and the residuals.
+"""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 
 from hpcsim.model import Array
@@ -15,6 +19,10 @@ from hpcsim.plotting.style import ALARM, COLOURS, DASHES, GREY, MARKERS, Look, S
 Curve = tuple[Array, Array] | None
 
 _MOST_COLUMNS = 4
+_MOST_PATTERNS = 6
+_MOST_RINGS = 7  # that are drawn as curves. More make an image.
+_RASTER = 400  # points along each side of an image
+_PER_NM = 1e9
 _MOST_ERROR_BARS = 200
 _MODULI = ("storage_modulus", "loss_modulus")
 _LEFT_OUT: Look = {"color": ALARM, "marker": "x", "linestyle": "none"}
@@ -44,7 +52,12 @@ def fit_figure(
     panel between the two.
     """
     groups: dict[tuple[str, str], list[int]] = {}
+    patterns = [
+        pattern for each in series if each.azimuth is not None for pattern in _by_rate(each)
+    ]
     for index, each in enumerate(series):
+        if each.azimuth is not None:
+            continue
         kind = "moduli" if each.field in _MODULI else each.field
         groups.setdefault((each.axis, kind), []).append(index)
     sheet = Sheet()
@@ -52,11 +65,15 @@ def fit_figure(
     sizes = sheet.thin(sizes, _MOST_COLUMNS // 2, "size distributions")
     has_decay = [all(_is_decay(series[index]) for index in members) for members in shown]
     heights = (2.3, 2.3, 1.1) if any(has_decay) else (3, 1.1)  # of the rows, in inches
-    count = len(shown) + len(sizes)
+    patterns = sheet.thin(patterns, _MOST_PATTERNS, "patterns")
+    width = 4.6
+    if any(len(np.unique(each.x)) > _MOST_RINGS for each in patterns):
+        heights, width = (2.5, 2.5, 2.5), 3.4
+    count = len(shown) + len(patterns) + len(sizes)
     panels = sheet.panels(
         len(heights) * count,
         count,
-        (4.6, sum(heights) / len(heights)),
+        (width, sum(heights) / len(heights)),
         sharex="col",
         gridspec_kw={"height_ratios": heights},
     )
@@ -79,13 +96,104 @@ def fit_figure(
         _finish_axes(top, bottom, [series[index] for index in members], is_decay)
         if is_decay:
             _finish_decay(upper[1], [series[index] for index in members])
-    for size, column in zip(sizes, columns[len(shown) :], strict=True):
+    for pattern, column in zip(patterns, columns[len(shown) :], strict=False):
+        if len(np.unique(pattern.x)) > _MOST_RINGS:
+            _draw_images(column, pattern)
+            sheet.note("Pixels that were not fitted are grey.")
+        else:
+            _draw_rings(_merged(column[:-1]), column[-1], pattern)
+        title = data.plain(data.shortened(pattern.name))
+        if np.isfinite(rate := pattern.shear_rate[0]):
+            title += f", {data.number(rate)} 1/s"
+        column[0].set_title(title, size=10)
+    for size, column in zip(sizes, columns[count - len(sizes) :], strict=True):
         _draw_size(_merged(column), size)
-    sheet.explain(key("fit", linestyle="-"))
-    if any(each.left_out.any() for each in series):
+    if shown:
+        sheet.explain(key("fit", linestyle="-"))
+    if any(each.left_out.any() for each in series if each.azimuth is None):
         sheet.explain(key("left out", **_LEFT_OUT))
     sheet.note(";  ".join(summary) + ".")
     return sheet.finish(alarm=alarm)
+
+
+def _take(pattern: Any, rows: np.ndarray) -> Any:
+    """Return a `FittedSeries` with only these rows."""
+    arrays = {name: each for name, each in vars(pattern).items() if isinstance(each, np.ndarray)}
+    return replace(pattern, **{name: each[rows] for name, each in arrays.items()})
+
+
+def _by_rate(series: Any) -> list[Any]:
+    """Split a data set's patterns by their rate, and drop the pixels that were left out."""
+    series = _take(series, ~series.left_out)
+    rates, image = np.unique(series.shear_rate, return_inverse=True)
+    return [_take(series, image == index) for index in range(len(rates))]
+
+
+def _in_usual_unit(pattern: Any) -> tuple[float, str]:
+    """Return the factor by which a pattern's intensities are drawn, and their label."""
+    if pattern.scale != 1:
+        return 1.0, "intensity"
+    return (1e27, "intensity (nm³)") if pattern.field == "intensity" else (0.01, "intensity (1/cm)")
+
+
+def _raster(qx: Array, qy: Array) -> tuple[np.ma.MaskedArray, tuple[float, float, float, float]]:
+    """Find the nearest pixel to each point of a grid, masked in gaps, and the grid's extent."""
+    from scipy.spatial import KDTree
+
+    places, rows = np.unique(np.column_stack([qx, qy]), axis=0, return_index=True)
+    tree = KDTree(places)
+    # A pixel reaches to the corners of its cell, whose size its fourth neighbour shows.
+    reach = 0.75 * tree.query(places, [5])[0][:, 0]
+    low, high = places.min(axis=0) - np.median(reach), places.max(axis=0) + np.median(reach)
+    grid = np.stack(np.meshgrid(*np.linspace(low, high, _RASTER).T), axis=-1)
+    distances, nearest = tree.query(grid)
+    extent = low[0], high[0], low[1], high[1]
+    return np.ma.masked_array(rows[nearest], distances > reach[nearest]), extent
+
+
+def _draw_images(column: Sequence[Axes], pattern: Any) -> None:
+    """Draw a pattern's data and model in one scale of colours, and its residuals under them."""
+    q, angle = pattern.x / _PER_NM, np.radians(pattern.azimuth)
+    nearest, extent = _raster(q * np.cos(angle), q * np.sin(angle))
+    factor, label = _in_usual_unit(pattern)
+    fitted = factor * pattern.fitted
+    highest = float(abs(fitted).max()) or 1.0
+    lowest = min(max(float(fitted.min()), 1e-5 * highest), highest / 2)
+    levels, reach = LogNorm(lowest, highest), max(3, np.quantile(abs(pattern.residuals), 0.99))
+    images = (
+        ((factor * pattern.measured).clip(lowest), "viridis", levels, f"measured {label}"),
+        (fitted.clip(lowest), "viridis", levels, f"fitted {label}"),
+        (pattern.residuals, "RdBu_r", Normalize(-reach, reach), "residual / error"),
+    )
+    for axes, (values, colours, norm, name) in zip(column, images, strict=True):
+        image = np.ma.masked_array(values[nearest.data], nearest.mask)
+        drawn = axes.imshow(
+            image, colours, norm, origin="lower", extent=extent, interpolation="nearest"
+        )
+        axes.set(facecolor="#BBBBBB", ylabel="$q$ at 90° (1/nm)")
+        axes.tick_params(direction="out", top=False, right=False)
+        axes.figure.colorbar(drawn, axes.inset_axes((1.04, 0, 0.05, 1)), label=name)
+    column[-1].set_xlabel("$q$ at 0° (1/nm)")
+
+
+def _draw_rings(top: Axes, bottom: Axes, pattern: Any) -> None:
+    """Draw each of a pattern's few rings against the azimuth, with its fit and its residuals."""
+    factor, label = _in_usual_unit(pattern)
+    for q, colour, marker in zip(np.unique(pattern.x), COLOURS, MARKERS, strict=False):
+        ring = _take(pattern, pattern.x == q)
+        values = {name: factor * getattr(ring, name) for name in ("measured", "error", "fitted")}
+        ring = replace(ring, x=ring.azimuth, **values)
+        look: Look = {"color": colour, "marker": marker}
+        _draw(top, ring, None, look)
+        _draw_residuals(bottom, ring, look)
+        top.plot([], [], label=f"q = {data.number(q / _PER_NM)} 1/nm", **_points(ring, look))
+    top.legend(fontsize=8)
+    top.set_ylabel(label)
+    if (pattern.measured > 3 * pattern.error).all():
+        fit_scale(top, "y", factor * pattern.measured)
+    bottom.set(xlabel="azimuth (deg)", ylabel="residual / error")
+    bottom.axhline(0, color=GREY, linewidth=0.8)
+    bottom.axhspan(-2, 2, color=GREY, alpha=0.12, linewidth=0)
 
 
 def _merged(column: Sequence[Axes]) -> Axes:

@@ -16,6 +16,7 @@ indexed by l/2, n/2 and k.
 
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -24,7 +25,7 @@ from numpy.typing import NDArray
 from scipy import fft, sparse
 
 from hpcsim.model import Array
-from hpcsim.model.orientations import Orientations
+from hpcsim.model.orientations import Nodes, Orientations
 
 Complex = NDArray[np.complex128]
 
@@ -180,6 +181,23 @@ def _of_frames(axes: Array, weights: Array, degree: int) -> Complex:
     return np.moveaxis(series, 0, -1)
 
 
+@dataclass(frozen=True, eq=False)
+class Blend(Orientations):
+    """A weighted sum of distributions, whose harmonics are the same sum of theirs.
+
+    A fit interpolates between a few solved distributions, and so finds their harmonics only once.
+    """
+
+    terms: tuple[tuple[float, Orientations], ...]
+    spin_axis: int | None = None
+
+    def nodes(self, degree: int, spin: bool = True) -> Nodes:
+        found = [(weight, each.nodes(degree, spin)) for weight, each in self.terms]
+        weights = np.concatenate([weight * each.weights for weight, each in found])
+        axes = np.concatenate([each.axes for _, each in found])
+        return Nodes(axes, weights, np.empty((0, len(weights))))
+
+
 _KNOWN: WeakKeyDictionary[Orientations, dict[Any, Complex]] = WeakKeyDictionary()
 
 
@@ -187,6 +205,9 @@ def _up_to(
     orientations: Orientations, view: str, frame: Frame, with_errors: bool, degree: int
 ) -> Complex:
     """Find the T_lnk up to a degree. They are kept, since a fit asks for the same ones again."""
+    if isinstance(orientations, Blend) and not with_errors:
+        terms = [w * _up_to(each, view, frame, False, degree) for w, each in orientations.terms]
+        return sum(terms[1:], terms[0])
     known, key = _KNOWN.setdefault(orientations, {}), (view, frame, with_errors, degree)
     if key not in known:
         needs_spin = not (frame.is_spun and orientations.spin_axis == frame.polar_axis)
