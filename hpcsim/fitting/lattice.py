@@ -18,7 +18,7 @@ from functools import lru_cache
 import numpy as np
 
 from hpcsim.model import Array
-from hpcsim.model.beam import slit_rule, slowness, weights_by_moment
+from hpcsim.model.beam import along_beam, layers_of, slit_rule, slowness, weights_by_moment
 from hpcsim.model.body import LAST, Body
 from hpcsim.model.flow import Flow
 from hpcsim.model.jeffery import pack, unpack
@@ -257,6 +257,11 @@ def oriented(lattice: Lattice, case: Case, poll: Poll) -> Parts | None:
     """Answer a steady case with its particles' orientations, or None if the lattice cannot."""
     if case.protocol is not None or not 0 < case.peclet < math.inf:
         return None
+    if case.cell:
+        # The wall gives only the stress.
+        layers = [pair for pair in layers_of(case, lattice.slit_tolerance) if pair[0].weight]
+        inside = [(layer, oriented(lattice, own, poll) or []) for layer, own in layers]
+        return along_beam(inside) if all(own for _, own in inside) else None
     parts: Parts = []
     for each in _particles(lattice, case):
         own = replace(each.case, peclet=each.case.peclet * case.peclet)

@@ -146,8 +146,8 @@ def _read(model: Model, index: int, keys: DataKeys, notes: list[Remark]) -> Data
     if count > most:
         axis = found.sweep[0] if found.sweep else found.axis
         raise Mistake(
-            f"{found.name} has {count:,} values of {(found.sweep or ['time'])[0]}, and a fit takes "
-            f"{most:,} at most. Average neighbouring rows, or pick some with `range` or `where`."
+            f"{found.name} has {count:,} values of {axis}, and a fit takes {most:,} at most. "
+            "Average neighbouring rows, or pick some with `range` or `where`."
         )
     if found.axis == "angular_frequency" and protocol_kind(tree) != "frequency":
         notes.append(f"{found.name}: taken as a linear oscillation, since no strain is given.")
