@@ -56,10 +56,11 @@ class Lattice:
     nodes: tuple[int, int]  # in each interpolation, along ln r and along ln(γ̇/D)
     fineness: Fineness  # of the sum over a sample
     slit_tolerance: float  # of the sum across a slit
+    most_degree: int  # of the harmonics in a pattern
 
 
-COARSE = Lattice(2, (2, 4), Fineness(accuracy=3e-2, negligible=1e-3), 3e-3)
-FINE = Lattice(1, (4, 6), Fineness(accuracy=2e-3, negligible=1e-5), 1e-4)
+COARSE = Lattice(2, (2, 4), Fineness(accuracy=3e-2, negligible=1e-3), 3e-3, 64)
+FINE = Lattice(1, (4, 6), Fineness(accuracy=2e-3, negligible=1e-5), 1e-4, 1000)
 
 
 def answers(
@@ -294,7 +295,7 @@ def _blend(lattice: Lattice, case: Case, poll: Poll) -> Orientations | None:
         if (found := known[node]) is None:
             return None
         terms.append((float(weight), found))
-    return Blend(tuple(terms), body.symmetry_axis)
+    return Blend(tuple(terms), body.symmetry_axis, lattice.most_degree)
 
 
 @lru_cache(maxsize=4)
