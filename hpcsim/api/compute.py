@@ -167,7 +167,7 @@ def fit(
             shapes that broadcast.
         vary: The keys to fit, such as "particle.length.lognormal.mean". A dict gives each a `min`
             and a `max`.
-        starts: How many points to start from. By default 2, and 1 more for each key.
+        starts: How many points to start from. By default 2, and for curves 1 more for each key.
         sensitivity: Whether to fit again with a free offset, and with the other family of size
             distributions, to see how far the values move.
         output: Where to write the fitted card, the report and the figure. See `Fit.save`.

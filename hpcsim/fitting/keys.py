@@ -231,7 +231,7 @@ class FitKeys(Section):
         Key(
             count(1, 1000),
             "How many starting points the search tries",
-            default="the number of varied keys + 2",
+            default="the number of varied keys + 2, or 2 for patterns",
         ),
     ] = None
     sensitivity: Annotated[

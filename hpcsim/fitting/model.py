@@ -304,12 +304,13 @@ class Model:
             return Prediction([np.full(len(series.x), np.nan) for series in data.series])
 
     def seconds(self, x: Array, data: DataSet) -> float:
-        """The solver's cost estimate for a prediction, the same on every machine."""
+        """Estimate the cost of a prediction, the same on every machine."""
         try:
             study = self.study(x, data)
         except InputError:
             return 0.0
-        return sum(estimated_seconds(study, case) for case in study.cases)
+        seconds = sum(estimated_seconds(study, case) for case in study.cases)
+        return seconds + (data.seconds(study) if isinstance(data, Patterns) else 0.0)
 
     def on(self, lattice: Lattice) -> "Model":
         """Give the model that interpolates on this lattice.

@@ -32,6 +32,7 @@ from hpcsim.model.study import Study
 from hpcsim.model.units import factor, split
 from hpcsim.observables import scattering
 from hpcsim.observables.fields import FIELDS, canonical
+from hpcsim.observables.scattering.sizes import many_sizes
 from hpcsim.tables import Source, selection
 from hpcsim.tables.selection import NoColumnError
 from hpcsim.tables.table import Column, Table, TableError, listed, plain, quoted, scale_to
@@ -55,6 +56,7 @@ _NIST_SENTENCE = re.compile(rb"Data columns are ([^\r\n]*)")
 _WITH_UNIT = re.compile(r"(.+?) ?\((1 ?/ ?A|A\^?-1|counts|cts|arb[^()]*)\)")
 _FEW_RINGS = 48  # are worked out one by one, and more are interpolated
 _ROUGH_RINGS, _ROUGH_PIXELS, _ROUGH_WIDTH = 10, 300, 0.03
+_SECONDS_BY_PHASE = 1e-4  # only its order matters: it keeps a scan from very broad samples
 _MOST_TILT = 0.2  # Qz over |q|, at which the sine of a direction in the plane is 2 % off
 
 _LEFT_OUT = (
@@ -116,6 +118,12 @@ class Patterns(DataSet):
     def radii(self) -> Array:
         """The distinct values of |q|, rising."""
         return np.unique(self.pixels.x)
+
+    def seconds(self, study: Study) -> float:
+        """Estimate the cost of the form factors, which grows with qL of the longest particle."""
+        populations = scattering.populations_of(study, study.cases[0])
+        longest = max(many_sizes(each, 14).semi_axes.max() for each in populations)
+        return float(_SECONDS_BY_PHASE * self.radii[-1] * longest)
 
     def thinned(self) -> "Patterns":
         """Keep a few rings of each pattern, which take far less work than a whole detector.

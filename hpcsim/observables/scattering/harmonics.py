@@ -206,10 +206,11 @@ def _up_to(
     orientations: Orientations, view: str, frame: Frame, with_errors: bool, degree: int
 ) -> Complex:
     """Find the T_lnk up to a degree. They are kept, since a fit asks for the same ones again."""
+    if isinstance(orientations, Blend):
+        degree = min(degree, orientations.most_degree)
     known, key = _KNOWN.setdefault(orientations, {}), (view, frame, with_errors, degree)
     if key not in known and isinstance(orientations, Blend) and not with_errors:
-        kept = min(degree, orientations.most_degree)
-        terms = [w * _up_to(each, view, frame, False, kept) for w, each in orientations.terms]
+        terms = [w * _up_to(each, view, frame, False, degree) for w, each in orientations.terms]
         known[key] = sum(terms[1:], terms[0])
     if key not in known:
         needs_spin = not (frame.is_spun and orientations.spin_axis == frame.polar_axis)
