@@ -1,4 +1,4 @@
-# A camera's 400,000 pixels, through a channel with rods of many lengths. This one needs a cluster.
+# A camera's 100,000 pixels, through a channel with rods of many lengths. This one needs a cluster.
 particle:
   shape: cylinder
   length:
@@ -18,5 +18,5 @@ mesh:
   velocity_unit: m/s
   beam: true
   points:
-    x: {from: -900 um, to: 900 um, points: 2000}
-    y: {from: -100 um, to: 100 um, points: 200}
+    x: {from: -900 um, to: 900 um, points: 1000}
+    y: {from: -100 um, to: 100 um, points: 100}

@@ -7,6 +7,7 @@
 - `section` declares keys, groups them, and reads sweeps and the tables that a card names.
 - `particles`, `flows` and `schema` hold the keys of the particle, of the flow, and all others.
 - `coefficients` holds those of a body that has no named shape.
+- `mesh` holds those of a flow on a mesh.
 - `resolve` checks the keys against each other, and writes the sweep out as cases.
 
 This file has the card as a whole, the `Document`. A Python mapping is written out as YAML and then

@@ -4,6 +4,7 @@ Every rank reads the mesh, and traces and solves its own blocks of sites. No pat
 that traced it: the root is sent only the moments at each site, for the checkpoint.
 """
 
+import math
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -20,7 +21,8 @@ from hpcsim.runs import Run
 from hpcsim.spectral.method import Size
 
 # A forecast solves sites for about so many seconds, and at most this share of them.
-_TRIAL_SECONDS, _TRIAL_SHARE = 0.5, 0.02
+_TRIAL_SECONDS, _TRIAL_SHARE = 0.25, 0.02
+_LONGEST_TRIAL = 12  # times that, for sites that each take long
 _POINT_SECONDS, _BEAM_SECONDS = 1e-3, 3e-2  # for a mesh with too few sites for a trial
 # Every rank holds VTK, and the mesh with its gradient and its search trees.
 _VTK_BYTES, _BYTES_OF_A_NODE = 100e6, 1000
@@ -92,26 +94,31 @@ def expected_seconds(run: Run, index: int, cases: int = 1) -> tuple[float, int]:
 
 
 def _trial(run: Run, index: int, most: int, seconds: float) -> float:
-    """Return the seconds that a site takes, from ever larger batches of at most so many."""
-    study, mesh, deadline = run.study, run.study.mesh, float("inf")
+    """Return the CPU time that a site takes, from ever larger batches of at most so many."""
+    study, mesh, deadline = run.study, run.study.mesh, math.inf
     assert mesh is not None
 
     def poll() -> None:
-        if time.monotonic() > deadline:
+        if time.process_time() > deadline:
             raise _TrialOver
 
     solver, random = SiteSolver(study, study.cases[index], poll), np.random.default_rng(0)
     solver.prepare()
-    began, count, spent = time.monotonic(), 1, 0.0
-    deadline, each = began + 4 * seconds, 4 * seconds
+
+    def timed(count: int) -> float:
+        began = time.process_time()
+        solver.solve(mesh.sites[random.integers(len(mesh.sites), size=count)])
+        return time.process_time() - began
+
+    deadline = time.process_time() + _LONGEST_TRIAL * seconds
+    spent, solved = _LONGEST_TRIAL * seconds, 1
     with suppress(_TrialOver):
-        while count <= most and spent < seconds / 2:
-            before = time.monotonic()
-            solver.solve(mesh.sites[random.integers(len(mesh.sites), size=count)])
-            # Only the last batch counts, as the first ones also build the solver's matrices.
-            each, spent = (time.monotonic() - before) / count, time.monotonic() - began
-            count *= 2
-    return each
+        spent = timed(1)  # this also builds the matrices and the search trees
+        spent = timed(1)
+        while 2 * solved <= most and spent < seconds:
+            spent += timed(solved)
+            solved *= 2
+    return spent / solved
 
 
 def maps_size(run: Run) -> Size:

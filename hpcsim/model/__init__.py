@@ -30,6 +30,7 @@ the nⁱ as its rows, so it maps lab components to body components.
 - beam: the mean along a beam, and the few layers that stand for a slit.
 - study: what a method is asked.
 - moments, grid, caveat: what it answers, as averages, a distribution and warnings.
+- maps: the answers at the points of a mesh.
 - units: the conversion of lab units to SI.
 """
 

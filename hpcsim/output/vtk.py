@@ -66,7 +66,7 @@ def _on_the_mesh(
 
     if file.exists() and os.path.exists(mesh.file) and file.samefile(mesh.file):
         raise InputError(f"{file} is the mesh itself, which would be lost. Choose another name.")
-    arrays = {}
+    arrays: dict[str, np.ndarray] = {}
     for number, case in enumerate(result, start=1):
         if not (known := curve_of(case, NAMES_ONLY)):
             raise InputError("the run has no points yet. Let it go on first.")

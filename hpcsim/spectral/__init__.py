@@ -19,6 +19,7 @@ changes are reported as their errors.
 
 - `method` takes a case to its answer, and forecasts the time and the size. Start there.
 - `closed_forms` has the linear response, and the decay after a flow stops.
+- `alignment` finds only the end of a history, quickly, for the points of a mesh.
 - `samples` sums over the sizes of a polydisperse sample.
 - `refinement` raises the resolution, within a budget of work, time and memory.
 - `frames` chooses the lab and body axes that leave the fewest unknowns.

@@ -22,9 +22,10 @@ from hpcsim.spectral.frames import UNIT_GRADIENTS, LabFrame
 from hpcsim.spectral.method import answer_within
 from hpcsim.spectral.refinement import Budget, BudgetExceeded
 from hpcsim.spectral.transient import amounts_in, axis
-from hpcsim.spectral.transient.system import TooSharp, moments_from
+from hpcsim.spectral.transient.system import TooSharp, moments_in
 
 _MOST_PASSES, _MOST_UNKNOWNS = 4, 10_000
+# At a degree that is far too low, the last block can be this small by accident.
 _LOOSEST_CUT_OFF = 1e-2
 # Spin about z, and the two strains within the plane xy.
 _PLANE_UNITS = (2, 5, 6)
@@ -69,7 +70,7 @@ def _compiled(case: Case, lab: LabFrame, times: Array, gradients: Array, budget:
     knots = np.arange(len(times))
     pairs = np.column_stack([np.maximum(knots - 1, 0), knots])
     pairs = pairs[np.append(True, np.diff(times) > 0)]
-    drift = axis._drift_amounts(case, lab, gradients)
+    drift = axis.drift_amounts(case, lab, gradients)
     intervals = axis.interval_table(lab, times[pairs], drift[pairs])
     amounts, tolerance, earlier = amounts_in(lab, gradients[-1:]), budget.limits.tolerance, None
     for number in range(_MOST_PASSES):
@@ -82,10 +83,8 @@ def _compiled(case: Case, lab: LabFrame, times: Array, gradients: Array, budget:
             cut_off_tolerance=min(tolerance, _LOOSEST_CUT_OFF) / 10**number,
             lowest=2 + number,
         )
-        axis._follow(integrator, lab, number, budget, _MOST_UNKNOWNS)
-        from types import SimpleNamespace
-
-        moments = moments_from(case, SimpleNamespace(lab=lab, amounts=amounts), integrator.lows)[0]
+        axis.follow(integrator, lab, number, budget, _MOST_UNKNOWNS)
+        moments = moments_in(case, lab, amounts, integrator.lows)[0]
         if earlier is not None and alignment_error(moments - earlier) <= tolerance:
             return End(moments, moments - earlier, 2 * int(integrator.run["highest"]), True)
         earlier = moments

@@ -50,7 +50,7 @@ _DEGREE_PER_PASS = 1.07
 _LOOSEST_CUT_OFF = 4e-3
 
 
-def _drift_amounts(case: Case, lab: LabFrame, gradients: Array) -> Array:
+def drift_amounts(case: Case, lab: LabFrame, gradients: Array) -> Array:
     """Resolve the drift W + B E of these gradients into amounts of the unit gradients."""
     assert case.body.symmetry_axis is not None
     bretherton = case.body.bretherton[LAST[case.body.symmetry_axis]]
@@ -79,7 +79,7 @@ def axis_passes(
     if problem.start is not None:
         ends = np.concatenate([[[0, 0]], ends])
         gradients = np.concatenate([[[problem.start.gradient] * 2], gradients])
-    intervals = interval_table(lab, ends, _drift_amounts(case, lab, gradients))
+    intervals = interval_table(lab, ends, drift_amounts(case, lab, gradients))
     tolerance = budget.limits.tolerance
     # The steps leave a tenth of their tolerance or less. A tight one gets a further margin.
     first_tolerance = tolerance * min(1e3 * tolerance, 1) ** (1 / 3)
@@ -95,14 +95,14 @@ def axis_passes(
             slenderness=case.body.aspect_ratio**2 / 2,
             lowest=2 + number,
         )
-        _follow(integrator, lab, number, budget, most_unknowns * 2**number)
+        follow(integrator, lab, number, budget, most_unknowns * 2**number)
         degree = 2 * int(integrator.run["highest"])
         last = Operators(case.body, lab, 2 * int(integrator.run["top"]))
         end = PlainState(last, integrator.state[: last.size])
         yield Pass(moments_from(case, problem, integrator.lows), degree, floor, end)
 
 
-def _follow(
+def follow(
     integrator: "Integrator", lab: LabFrame, number: int, budget: Budget, most_unknowns: float
 ) -> None:
     """Run an integrator to the end, with larger operators whenever it needs a higher degree."""
@@ -129,7 +129,7 @@ def follow_wave(
     throughout, so that the result is linear in the state.
     """
     case, lab, top = system.case, system.lab, system.degree // 2
-    amounts = _drift_amounts(case, lab, np.array([[peak, peak]]))
+    amounts = drift_amounts(case, lab, np.array([[peak, peak]]))
     integrator = Integrator(
         kernel(),
         interval_table(lab, np.array([[0, math.tau]]), amounts),

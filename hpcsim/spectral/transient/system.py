@@ -84,13 +84,18 @@ def _moment_maps(body: Body, lab: LabFrame) -> Array:
 
 def moments_from(case: Case, problem: Problem, lows: Array) -> Array:
     """Compute the moments (time, 24) from the low unknowns at the problem's times."""
-    maps = _moment_maps(case.body, problem.lab)
+    return moments_in(case, problem.lab, problem.amounts, lows)
+
+
+def moments_in(case: Case, lab: LabFrame, amounts: Array, lows: Array) -> Array:
+    """Compute the moments (time, 24) from the low unknowns and the gradient's `amounts`."""
+    maps = _moment_maps(case.body, lab)
     lows = lows * (abs(lows) > DECAYED)  # what is left is not followed, and would never converge
     # The unit gradients are in order, with the spins first.
     terms = np.empty((len(lows), *maps.shape[:2]))
     terms[:, 0] = lows
-    spins = len(problem.lab.present) + 1 - len(maps)
-    terms[:, 1:] = problem.amounts[:, spins:, None] * lows[:, None]
+    spins = len(lab.present) + 1 - len(maps)
+    terms[:, 1:] = amounts[:, spins:, None] * lows[:, None]
     moments = terms.reshape(len(lows), -1) @ maps.reshape(-1, maps.shape[-1])
     moments[:, BROWNIAN] /= case.peclet
     return moments
