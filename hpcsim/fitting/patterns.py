@@ -120,9 +120,10 @@ class Patterns(DataSet):
         return np.unique(self.pixels.x)
 
     def seconds(self, study: Study) -> float:
-        """Estimate the cost of the form factors, which grows with qL of the longest particle."""
-        populations = scattering.populations_of(study, study.cases[0])
-        longest = max(many_sizes(each, 14).semi_axes.max() for each in populations)
+        """Estimate the cost of a sample's form factors, which grows with qL of the longest particle."""
+        if (sample := study.cases[0].sample) is None:
+            return 0.0
+        longest = max(many_sizes(each, 14).semi_axes.max() for each in sample.populations)
         return float(_SECONDS_BY_PHASE * self.radii[-1] * longest)
 
     def thinned(self) -> "Patterns":
