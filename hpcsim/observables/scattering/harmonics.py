@@ -192,6 +192,10 @@ class Blend(Orientations):
     spin_axis: int | None
     most_degree: int  # higher harmonics are left out, which is quick and rough
 
+    @property
+    def nbytes(self) -> int:
+        return sum(each.nbytes for _, each in self.terms)
+
     def nodes(self, degree: int, spin: bool = True) -> Nodes:
         found = [(weight, each.nodes(degree, spin)) for weight, each in self.terms]
         weights = np.concatenate([weight * each.weights for weight, each in found])
