@@ -9,6 +9,7 @@ instrument reads it: scale × field^power + offset. In the order of their use, t
 - `patterns`: the same for scattering patterns, and the intensity at their pixels.
 - `problem`: all of these, read and checked before the search begins.
 - `model`: the solver's prediction at x. `lattice` interpolates it where it can.
+- `positions`: where data against position lie on a table's path, or in a mesh.
 - `objective`: the residuals and χ² at x, the errors of the data, and the descent to a minimum.
 - `search`: the choice of starts, and the refinement of the best minimum.
 - `intervals`: the errors of the fitted values, and whether the data determine them.

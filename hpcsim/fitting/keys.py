@@ -20,7 +20,7 @@ CONDITIONS = (
     *("protocol", "flow", "initial", "startup", "shear_rate", "peclet", "shear_over_diffusion"),
     *("viscosity", "temperature", "rotational_diffusivity", "interaction_coefficient"),
     *("volume_fraction", "concentration", "particle_density", "solvent_density"),
-    *("particle", "mixture", "optics", "scattering", "view", "cell", "diffusivity_factor"),
+    *("particle", "mixture", "optics", "scattering", "view", "cell", "mesh", "diffusivity_factor"),
 )
 
 Ends = tuple[str | None, str | None]
@@ -110,6 +110,7 @@ def _is_on(value: Any) -> bool:
 
 _loss = choice(("squares", "robust"), {"least-squares": "squares", "linear": "squares"})
 _shift = replace(values.seconds, low=-values.seconds.high)
+_displacement = replace(values.length, low=-1e3, high=1e3, examples="'-250 um' or '1.5 mm'")
 
 
 class DataKeys(TableKeys):
@@ -149,7 +150,8 @@ class DataKeys(TableKeys):
         ),
     ] = None
     range: Annotated[
-        Any, Key(_ends, "`min` and `max` of the rate, frequency, time or q, as in the file")
+        Any,
+        Key(_ends, "`min` and `max` of the rate, frequency, time, position or q, as in the file"),
     ] = None
     scale: Annotated[
         float | None,
@@ -173,6 +175,10 @@ class DataKeys(TableKeys):
     ] = "squares"
     time_shift: Annotated[
         float, Key(_shift, "Added to the file's times, to put them on the protocol's clock")
+    ] = 0.0
+    position_shift: Annotated[
+        float,
+        Key(_displacement, "Added to the file's positions, to give them the flow's origin"),
     ] = 0.0
     mask: Annotated[
         Any,

@@ -25,6 +25,7 @@ from hpcsim.tables import Source, selection
 from hpcsim.tables.selection import NoColumnError
 from hpcsim.tables.table import Column, Table, TableError, listed, plain, quoted, scale_to, visible
 
+POSITIONS = ("x", "y", "z", "distance")
 # What a field is measured against, and the unit that the model takes it in.
 AXES = {
     "shear_rate": "1/s",
@@ -33,10 +34,18 @@ AXES = {
     "time": "s",
     "peclet": "",
     "shear_over_diffusion": "",
+    **dict.fromkeys(POSITIONS, "m"),
+}
+# Along these axes the flow changes. Along the others, each row is a test of its own.
+_WITHIN_A_FLOW = ("time", *POSITIONS)
+_POSITION_HEADERS = {
+    **{axis: f"{axis}|{axis}(?:position|pos|coordinate)|(?:position|pos){axis}" for axis in "xyz"},
+    "distance": "distance|arclength",
 }
 # The units of what a fit reads besides the fields of a result.
 _OTHER_UNITS = dict.fromkeys(("q", "qx", "qy", "qz", "suspension_intensity"), "1/m") | {
     "time": "s",
+    **dict.fromkeys(POSITIONS, "m"),
     "azimuth": "deg",
     "intensity": "m^3",
 }
@@ -98,6 +107,24 @@ def _axis(table: Table, names: tuple[str, ...]) -> tuple[str, Column] | None:
     return None
 
 
+def _position_axes(table: Table) -> list[tuple[str, Column]]:
+    """Find the position that varies in a table, if any, and ask if there are several."""
+    found = [
+        (name, column)
+        for name, pattern in _POSITION_HEADERS.items()
+        for column in selection.matching(table, pattern)
+        if len(table.lines) == 1 or len(set(column.cells) - {None}) > 1
+    ]
+    if len(found) > 1:
+        name, column = found[0]
+        raise TableError(
+            f"{listed(column.label for _, column in found)} each give a position. If the rows "
+            f"lie along one line, name one, as in `columns: {{{name}: {visible(column.name)}}}`. "
+            "If they are a picture, pick a line of it with `where`."
+        )
+    return found
+
+
 def _fields(table: Table, axis: str, has_view: bool) -> dict[str, Column]:
     """Find the columns of the fields that can be fitted against this axis, by their headers."""
     names = [name for name in MEASURED if find(name).needs_oscillation == ("frequency" in axis)]
@@ -110,7 +137,7 @@ def _fields(table: Table, axis: str, has_view: bool) -> dict[str, Column]:
                 break
     # Viscosity and stress are one measurement, and only the stress is defined at rest.
     if VISCOSITY in found and SHEAR_STRESS in found:
-        del found[VISCOSITY if axis == "time" else SHEAR_STRESS]
+        del found[VISCOSITY if axis in _WITHIN_A_FLOW else SHEAR_STRESS]
     if "order_parameter" in found:
         # The two are one measurement as well, and only the anisotropy depends on a view.
         if not has_view:
@@ -134,8 +161,8 @@ def assign_columns(
 ) -> Assigned:
     """Decide what a table holds, and return the axis, its column, and each field's column.
 
-    `headers` are those that the user named. `protocol` is "time" or "frequency" if the card
-    settles the axis, and else None.
+    `headers` are those that the user named. `protocol` is "time", "frequency" or "position" if
+    the card settles the axis, and else None. Data without times may follow a protocol's path.
     """
     named = {
         canonical(key): selection.named(table, header, f"columns.{key}")
@@ -149,6 +176,7 @@ def assign_columns(
         "rate": ("shear_rate", "shear_over_diffusion", "peclet"),
         "frequency": ("angular_frequency", "frequency"),
         "time": ("time",),
+        "position": (),
     }
     if fields:
         is_oscillation = any(find(name).needs_oscillation for name in fields)
@@ -159,6 +187,8 @@ def assign_columns(
     if not axes:
         possible = [protocol] if protocol else ["rate", "frequency"]
         axes = [axis for kind in possible if (axis := _axis(table, kinds[kind]))]
+    if not axes and protocol in ("time", "position"):
+        axes = _position_axes(table)
     readings = [
         (*axis, own) for axis in axes if (own := fields or _fields(table, axis[0], has_view))
     ]
@@ -168,10 +198,14 @@ def assign_columns(
             "`columns`, or pick the rows with `where`."
         )
     if not readings:
-        against = {"time": "time", "frequency": "frequency"}.get(protocol or "", "shear_rate")
+        usual = {"time": "time", "frequency": "frequency", "position": "x"}
+        against = usual.get(protocol or "", "shear_rate")
         missing = "nothing to fit" if axes else f"no column for {against}"
         has_time = any(selection.matching(table, each) for each in FIELDS["time"].headers)
         hint = " For a curve in time, give a `protocol`." if has_time and protocol != "time" else ""
+        has_position = any(selection.matching(table, each) for each in _POSITION_HEADERS.values())
+        if has_position and not axes and not hint:
+            hint = " For data against position, give a `mesh` or a `protocol.table`."
         raise NoColumnError(
             f"found {missing}. Name the headers, as in `columns: {{{against}: …, viscosity: …}}`."
             f"{hint} {selection.choices(table)}"
@@ -241,6 +275,17 @@ class DataSet:
     is_robust: bool = False
     # With a free scale and no concentration, the volume fraction at which the model is evaluated.
     nominal_fraction: float | None = None
+    is_on_mesh: bool = False
+
+    @property
+    def is_within_a_flow(self) -> bool:
+        """Whether its rows are the times or the positions of a single case."""
+        return self.axis in _WITHIN_A_FLOW
+
+    @property
+    def is_one_curve(self) -> bool:
+        """Whether one solution, along a protocol, gives all its rows."""
+        return self.is_within_a_flow and not self.is_on_mesh
 
     @property
     def free_constants(self) -> int:
@@ -262,7 +307,7 @@ class DataSet:
     @property
     def sweep(self) -> tuple[str, str] | None:
         """The card's key that takes the `points` as its values, and their unit, if there is one."""
-        return None if self.axis == "time" else (self.axis, self.axis_unit)
+        return None if self.is_within_a_flow else (self.axis, self.axis_unit)
 
     def at_rows(self, table: Array) -> list[Array]:
         """Pick each series' values at its own rows, from a table of shape (point, series)."""
@@ -322,7 +367,7 @@ def weighted(series: AnySeries, axis: str, remarks: list[Remark]) -> AnySeries:
     if not series.stated:
         moving = series.y * np.sign(series.x) if "stress_xy" in series.field else series.y
         is_stress = unit_of(series.field).startswith("Pa") or series.field.startswith("eta")
-        if is_stress and axis != "time" and (moving[series.x != 0] > 0).all():
+        if is_stress and axis not in _WITHIN_A_FLOW and (moving[series.x != 0] > 0).all():
             series = replace(series, errors=abs(series.y))
         remarks.append(
             f"{series.field} has no `error`, so it is estimated from the scatter, as the same "
@@ -383,13 +428,15 @@ class Reader:
             raise TableError("an angle is fitted as it is, so remove `power`.")
         if self.keys.time_shift and axis != "time":
             raise TableError(f"these data are against {axis}, so remove `time_shift`.")
+        if self.keys.position_shift and axis not in POSITIONS:
+            raise TableError(f"these data are against {axis}, so remove `position_shift`.")
 
     def _scale(self, field: str, column: Column, unit: str) -> float:
         """Return the factor that converts a column to `unit`."""
         stated = self._entry(self.units, field)
         if stated is None and factor(column.unit or "", unit) is None:
             # A rate has no other unit, and this program's own names have theirs.
-            is_own = column.name in {field, "time_seconds"} - {"frequency", "time"}
+            is_own = column.name in {field, "time_seconds"} - {"frequency", *_WITHIN_A_FLOW}
             if column.unit is None and (field == "shear_rate" or is_own):
                 self.remarks.append(f"{column.label} has no unit, and is taken in {unit}.")
                 return 1.0
@@ -406,7 +453,7 @@ class Reader:
     ) -> list[Series]:
         """Read each field against the column `along`, from the usable rows within the range."""
         to_x = self._scale(axis, along, unit)
-        x = along.numbers * to_x + self.keys.time_shift
+        x = along.numbers * to_x + self.keys.time_shift + self.keys.position_shift
         inside = self._within_range(along, to_x, unit)
         chosen = listed(f"{field} from {column.label}" for field, column in fields.items())
         if len(self.keys.columns or ()) <= len(fields):

@@ -27,13 +27,15 @@ from hpcsim.card.section import Listed, Section
 from hpcsim.card.tree import KeyPath, Mistake
 from hpcsim.card.values import word
 from hpcsim.errors import InputError
+from hpcsim.fitting import positions
 from hpcsim.fitting.keys import CONDITIONS
 from hpcsim.fitting.lattice import Lattice, answers, oriented
-from hpcsim.fitting.measurements import DataSet
+from hpcsim.fitting.measurements import POSITIONS, DataSet
 from hpcsim.fitting.parameters import SHARE_DIGITS, Mixture, Share, Variable, is_share
 from hpcsim.fitting.patterns import Patterns, intensities
 from hpcsim.model import Array
 from hpcsim.model.caveat import Caveat
+from hpcsim.model.flow import SHEAR
 from hpcsim.model.moments import Parts
 from hpcsim.model.quadrature import log_density
 from hpcsim.model.sample import LogNormal, Schulz
@@ -51,7 +53,7 @@ _POWERS = np.arange(10)
 
 RATE_KEYS = ("shear_rate", "peclet", "shear_over_diffusion", "angular_frequency", "frequency")
 _OF_A_RUN = ("startup", "trajectories", "distribution", "target_error", "duration", "burn_in", "dt")
-_MERGED = ("particle", "optics", "scattering")
+_MERGED = ("particle", "optics", "mesh", "scattering")
 
 
 def conditions(root: Tree, index: int) -> Tree:
@@ -70,7 +72,9 @@ def conditions(root: Tree, index: int) -> Tree:
 
 
 def protocol_kind(tree: Tree) -> str | None:
-    """Say whether the card's protocol makes data run against "time" or "frequency", or None."""
+    """Say whether the card makes data run against "time", "frequency" or "position", or None."""
+    if "mesh" in tree:
+        return "position"
     protocol = tree.get("protocol")
     if isinstance(protocol, dict):
         return "frequency" if "oscillation" in protocol else "time"
@@ -90,12 +94,25 @@ def _without_points(root: Tree, data: DataSet) -> Tree:
     tree = conditions(root, data.index)
     kind = protocol_kind(tree)
     tree = {key: value for key, value in tree.items() if key not in _OF_A_RUN}
+    if kind == "position" and data.axis not in POSITIONS:
+        raise Mistake(
+            f"on a mesh the data are against x, y, z or distance, not {data.axis}. If these were "
+            "measured in another flow, give this data set `mesh: none`.",
+            *("fit", "data", data.index),
+        )
     scattering = tree.pop("scattering", {})
     if isinstance(data, Patterns):
         is_section = isinstance(scattering, dict)
         tree["scattering"] = scattering | {"q": _rings(data)} if is_section else scattering
         if not data.sweep:
             return tree
+    if data.axis in POSITIONS:
+        if kind != "position" and not (kind == "time" and "table" in tree.get("protocol", ())):
+            raise Mistake(
+                f"data against {data.axis} need a mesh, or a protocol.table with positions.",
+                *("fit", "data", data.index),
+            )
+        return tree
     if data.axis == "time":
         if kind != "time":
             raise Mistake(
@@ -243,7 +260,9 @@ class Model:
         if isinstance(data, Patterns):
             return self._predict_patterns(x, [data])[0]
         study = self.study(x, data)
-        curve = "transient" if data.axis == "time" else None
+        if study.mesh:
+            return self._on_mesh(study, data)
+        curve = "transient" if data.is_one_curve else None
         warnings, rows = [], []
         with self.document.blame("fit", "data", data.index):
             cases = [self._slowed(case) for case in _cases(study, data)]
@@ -256,7 +275,7 @@ class Model:
                 warnings += [(case, caveat) for _, found in parts for caveat in found.warnings]
             for case, found in zip(cases, plain_fields(study, answered, curve), strict=True):
                 values = np.transpose([_field(found, each.field, curve) for each in data.series])
-                rows.append(values if curve is None else values[_rows_at(case)])
+                rows.append(values if curve is None else values[_rows_at(case, data)])
         return Prediction(data.at_rows(np.vstack(rows)), warnings, any(ready))
 
     def _predict_patterns(self, x: Array, sets: Sequence[Patterns]) -> list[Prediction]:
@@ -291,6 +310,14 @@ class Model:
             found.update(zip(patterns, self._predict_patterns(x, patterns), strict=True))
         return [found.get(data) or self.try_predict(x, data) for data in sets]
 
+    def _on_mesh(self, study: Study, data: DataSet) -> Prediction:
+        """Compute a data set's fields at its positions in the study's mesh."""
+        with self.document.blame("fit", "data", data.index):
+            (case,) = map(self._slowed, _cases(study, data))
+            found, caveats = positions.solved_on_mesh(study, case, data, self.poll)
+            values = np.transpose([_field(found, each.field, "map") for each in data.series])
+        return Prediction(data.at_rows(values), [(case, caveat) for caveat in caveats])
+
     def _slowed(self, case: Case) -> Case:
         """Divide a case's diffusivity by `slowing`."""
         factor = case.diffusivity_factor / self.slowing
@@ -309,6 +336,8 @@ class Model:
             study = self.study(x, data)
         except InputError:
             return 0.0
+        if study.mesh:  # each point counts as a steady shear at the mesh's largest rate
+            return len(data.points) * estimated_seconds(study, replace(study.cases[0], flow=SHEAR))
         seconds = sum(estimated_seconds(study, case) for case in study.cases)
         return seconds + (data.seconds(study) if isinstance(data, Patterns) else 0.0)
 
@@ -332,7 +361,7 @@ def _weak(optics: Optics) -> Optics:
 
 
 def _cases(study: Study, data: DataSet) -> list[Case]:
-    """Return the cases to solve: one for each rate or frequency, or one for all the times."""
+    """Return the cases to solve: one for each rate or frequency, or one for a whole flow."""
     cases, points = [study.cases[index] for index in study.typed_order], data.points
     if len(cases) != (len(points) if data.sweep else 1):
         raise Mistake(
@@ -341,11 +370,19 @@ def _cases(study: Study, data: DataSet) -> list[Case]:
         )
     if reason := obstacle(study, cases[-1]):
         raise Mistake(f"a fit uses the solver. {reason}")
-    if data.axis != "time":
+    if not data.is_one_curve:
         return cases
     (case,) = cases
-    history = case.history
+    assert case.history is not None
+    return [replace(case, protocol=replace(case.history, outputs=np.sort(_times(case, data))))]
+
+
+def _times(case: Case, data: DataSet) -> Array:
+    """Put a data set's times or positions on the clock of a case's history."""
+    history, points = case.history, data.points
     assert history is not None
+    if data.axis in POSITIONS:
+        return positions.times_on_path(history, data)
     if data.axis_unit and not case.rate:
         raise Mistake("the times are in seconds, but the card is dimensionless. Give lab units.")
     rate = abs(case.rate or 1) if data.axis_unit else 1.0
@@ -357,14 +394,14 @@ def _cases(study: Study, data: DataSet) -> list[Case]:
             f"to {end:g} {data.axis_unit or 'in 1/rate'}. Lengthen it, move the data with "
             "`time_shift`, or cut them with `range`."
         )
-    return [replace(case, protocol=replace(history, outputs=np.clip(times, 0, history.end)))]
+    return np.clip(times, 0, history.end)
 
 
-def _rows_at(case: Case) -> np.ndarray:
+def _rows_at(case: Case, data: DataSet) -> np.ndarray:
     """Find the measured times in a case's curve, which also has both ends of the protocol."""
-    assert case.history is not None and case.history.outputs is not None
+    assert case.history is not None
     times = case.history.output_times(None)
-    return np.searchsorted((times[1:] + times[:-1]) / 2, case.history.outputs)
+    return np.searchsorted((times[1:] + times[:-1]) / 2, _times(case, data))
 
 
 def _field(found: dict[str, Any], name: str, curve: str | None) -> Any:

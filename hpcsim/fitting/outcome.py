@@ -15,7 +15,7 @@ from hpcsim.card import Number
 from hpcsim.errors import InputError
 from hpcsim.fitting import saving
 from hpcsim.fitting.lattice import FINE
-from hpcsim.fitting.measurements import DataSet, si_unit
+from hpcsim.fitting.measurements import POSITIONS, DataSet, si_unit
 from hpcsim.fitting.model import size_density, typed_centre
 from hpcsim.fitting.patterns import Patterns
 from hpcsim.fitting.problem import Problem
@@ -60,7 +60,7 @@ class FittedSeries:
         axis: What `x` is, such as "shear_rate".
         axis_unit: The unit of `x`.
         field: What `measured` is.
-        x: The rates, angular frequencies or times, or for a pattern each pixel's |q|.
+        x: The rates, angular frequencies, times or positions, or for a pattern each pixel's |q|.
         measured: The data.
         error: Their errors, as given or as estimated from the scatter.
         fitted: The model as it is measured: scale × field^power + offset.
@@ -313,13 +313,17 @@ def _as_json(fit: Fit) -> str:
 _SMOOTH = 25  # points that make a line look like a curve
 
 
-def _denser(points: Array, axis: str) -> Array:
+def _denser(data: DataSet) -> Array:
     """Add points between those of one sign, so that a line through them looks smooth."""
+    points = data.points
+    if data.axis in POSITIONS:
+        count = 8 * _SMOOTH if data.is_one_curve else 3 * _SMOOTH
+        return np.union1d(points, np.linspace(points[0], points[-1], count))
     more = [points]
     for side in (points[points > 0], points[points < 0]):
         if len(side) > 1:
             more.append(np.geomspace(side[0], side[-1], _SMOOTH))
-    if axis == "time":
+    if data.axis == "time":
         more.append(np.linspace(points[0], points[-1], 8 * _SMOOTH))
     return np.unique(np.concatenate(more))
 
@@ -337,11 +341,13 @@ def _as_measured(series: FittedSeries, x: Array, field: Array, is_angle: bool) -
 
 def _curves(fit: Fit, data: DataSet) -> list[tuple[Array, Array] | None]:
     """Predict a smooth curve for each series, or None where its rows are enough to draw one."""
-    if isinstance(data, Patterns) or (len(data.points) >= _SMOOTH and data.axis != "time"):
+    if isinstance(data, Patterns) or (len(data.points) >= _SMOOTH and not data.is_one_curve):
         return [None] * len(data.series)
-    x = _denser(data.points, data.axis)
+    x = _denser(data)
     dense = replace(data, series=tuple(replace(series, x=x) for series in data.series))
     fields = fit._problem.rough_model.on(FINE).try_predict(fit._x, dense).values
+    if np.isnan(fields).all():  # as when a line crosses a wall between two rows
+        return [None] * len(data.series)
     fitted = [each for each in fit.data if each.name == data.name]
     return [
         (x, _as_measured(own, x, field, series.is_angle))

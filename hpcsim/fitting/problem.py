@@ -134,6 +134,7 @@ def _read(model: Model, index: int, keys: DataKeys, notes: list[Remark]) -> Data
             found, remarks = _curves_or_patterns(index, keys, source, tree)
     except InputError as error:
         raise Mistake(str(error)) from None
+    found = replace(found, is_on_mesh="mesh" in tree)
     notes += remarks
     fields = [series.field for series in found.series]
     # The card's own view may be meant for another data set, unless this one measures alignment.
@@ -144,7 +145,7 @@ def _read(model: Model, index: int, keys: DataKeys, notes: list[Remark]) -> Data
     if found.scale is None and not tree.keys() & {"volume_fraction", "concentration"}:
         found = replace(found, nominal_fraction=1.0)
     count = len(found.points)
-    most = _MAX_TIMES if found.axis == "time" else _MAX_RATES
+    most = _MAX_TIMES if found.is_one_curve else _MAX_RATES
     if count > most:
         axis = found.sweep[0] if found.sweep else found.axis
         raise Mistake(
@@ -213,7 +214,7 @@ def _on_the_power(data: DataSet, study: Study) -> Iterator[Remark]:
     """Remark on a squared alignment, which is a warning where the extinction angle surely turns."""
     sizes = ("birefringence", "retardance", "anisotropy", "order_parameter")
     if data.power == 2 and any(series.field in sizes for series in data.series):
-        is_turning = data.axis != "time" and study.flow.xy_shear_rate and study.view == "z"
+        is_turning = not data.is_within_a_flow and study.flow.xy_shear_rate and study.view == "z"
         caveat = _SQUARED(name=data.name)
         yield caveat if is_turning else str(caveat)
 
@@ -221,10 +222,10 @@ def _on_the_power(data: DataSet, study: Study) -> Iterator[Remark]:
 def _first_rows(data: DataSet) -> tuple[DataSet, list[np.ndarray]]:
     """Cut the data to their two slowest rates, which are quick to predict.
 
-    Also returns the rows kept of each series. A curve in time is kept whole.
+    Also returns the rows kept of each series. A curve in time or position is kept whole.
     """
     slowest = np.sort(abs(data.points))[:2].max() * (1 + 1e-9)
-    rows = [np.flatnonzero((abs(s.x) <= slowest) | (data.axis == "time")) for s in data.series]
+    rows = [np.flatnonzero((abs(s.x) <= slowest) | data.is_within_a_flow) for s in data.series]
     return replace(data, series=tuple(map(Series.take, data.series, rows))), rows
 
 
@@ -264,7 +265,7 @@ def _where_defined(model: Model, data: DataSet, notes: list[Remark]) -> DataSet:
     for series, rows, values in zip(data.series, trials, found.values, strict=True):
         keep = np.ones(len(series.x), bool)
         keep[rows] = np.isfinite(values) | bool(found.warnings)
-        if data.axis != "time":
+        if not data.is_within_a_flow:
             keep[series.x != 0] = True
             keep[series.x == 0] &= series.field != SHEAR_STRESS
         if not keep.any():

@@ -128,11 +128,11 @@ def _runnable(problem: Problem, x: Array) -> Tree:
     items = list(section["data"])
     for data in others:
         inherited = [key for key in lacking if key in CONDITIONS]
-        stray = [key for key in inherited if data.axis == "time" or key not in RATE_KEYS]
+        stray = [key for key in inherited if data.is_within_a_flow or key not in RATE_KEYS]
         items[data.index] = items[data.index] | {
             k: "none" for k in stray if k not in items[data.index]
         }
-    clashes = "angular_frequency" in lacking and any(data.axis == "time" for data in others)
+    clashes = "angular_frequency" in lacking and any(data.is_one_curve for data in others)
     for tree, fit in ((root, section), (root | lacking, section | {"data": items})):
         try:
             document.study(tree)

@@ -35,7 +35,7 @@ _COSTLIER, _CHEAP_SECONDS = 10, 3.0
 def thinned(data: DataSet, variables: int) -> DataSet:
     """Keep a few rates spread over the whole curve, since each costs a solution.
 
-    A curve in time is kept whole, as one solution gives all its points.
+    A curve along a protocol is kept whole, as one solution gives all its points.
     """
     if isinstance(data, Patterns):
         return data.thinned()
@@ -43,7 +43,9 @@ def thinned(data: DataSet, variables: int) -> DataSet:
     count = 6 + 2 * variables + data.free_constants
     if data.is_robust:
         count *= 2  # some of the rows may be outliers
-    if data.axis == "time" or len(points) <= count:
+    if data.is_on_mesh:
+        count *= 2  # the signal may be confined to a short stretch of the line
+    if data.is_one_curve or len(points) <= count:
         return data
     kept = points[np.linspace(0, len(points) - 1, count).round().astype(int)]
     masks = [np.isclose(series.x[:, None], kept, 1e-9, 0).any(axis=1) for series in data.series]

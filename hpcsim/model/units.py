@@ -118,6 +118,13 @@ def convert(amount: Numbers, unit: str, si_unit: str) -> Numbers | None:
     return _with_pint(amount, factors, si_unit)
 
 
+def length_unit_for(metres: float) -> tuple[str, float]:
+    """Choose the unit in which to show positions of up to so many metres, and give its size."""
+    if metres < 1e-3:
+        return "µm", 1e-6
+    return ("mm", 1e-3) if metres < 1 else ("m", 1.0)
+
+
 def factor(unit: str, target: str) -> float | None:
     """Return how many of `target` make one `unit`, or None if they cannot be converted.
 
