@@ -13,6 +13,7 @@ nav:
       - tutorials/fit.md
       - tutorials/mesh.md
       - tutorials/streamline.md
+      - tutorials/theory.md
   - Guide:
       - guide/problem.md
       - guide/samples.md

@@ -18,7 +18,7 @@ SCRIPTS = {
     "benchmarks": (*DEFAULT, "routes", "solver_routes", "sizes"),
     "tools.accuracy": (
         *("step_error", "default_accuracy", "orbit_drift", "cross_check", "solver_errors"),
-        *("transient_errors", "sample_errors", "fit_coverage"),
+        *("transient_errors", "sample_errors", "fit_coverage", "islands"),
     ),
     "tools.constants": (
         *("fit_runge_kutta", "fit_step_rule", "fit_step_bias", "fit_relaxation", "fit_prices"),

@@ -46,14 +46,16 @@ def environment(tmp_path_factory):
 
 
 def follow(name, folder, environment):
-    """A card's first line names its file."""
+    """Run a tutorial, and return what it prints. A card's first line names its file."""
     page = (ROOT / "docs" / "tutorials" / f"{name}.md").read_text(encoding="utf-8")
+    printed = ""
     for language, code in BLOCK.findall(page):
         if language == "yaml":
             (folder / code.split()[1]).write_text(code, encoding="utf-8")
         else:
             program = {"sh": ["sh", "-ec"], "python": [sys.executable, "-c"]}[language]
-            run([*program, code], cwd=folder, env=environment)
+            printed += run([*program, code], cwd=folder, env=environment)
+    return printed
 
 
 def is_image(path):
@@ -91,3 +93,20 @@ def test_rods_turn_across_the_centre_streamline_as_the_channel_widens(tmp_path, 
     assert centre["order_parameter"][0] < 0.01 and wall["order_parameter"].min() > 0.3
     narrowing, widened = np.searchsorted(centre["x"], [-100, 200])
     assert centre["alignment_angle"][[narrowing, widened]] == pytest.approx([0, 90], abs=1e-3)
+
+
+def test_a_dumbbell_tumbles_and_the_orbits_of_the_walkers_give_their_viscosity(
+    tmp_path, environment
+):
+    printed = follow("theory", tmp_path, environment)
+    assert is_image(tmp_path / "islands.png")
+    still, _, sheared, strong, weak = (
+        [float(number) for number in re.findall(r"= (\S+?)(?:,|$)", line.partition(":")[2])]
+        for line in printed.splitlines()
+    )
+    # Two touching spheres in ZENO's validation, and the mean over an isotropic distribution.
+    assert still == pytest.approx([3.450, 1 / 6 + 0.5941**2 / 10], rel=1e-3)
+    assert sheared[1] == pytest.approx(0.133, abs=5e-4)
+    # The values of the validation page, within three standard errors of 256 walkers.
+    assert strong[0] == pytest.approx(2.80, abs=0.15) and weak[0] == pytest.approx(2.58, abs=0.12)
+    assert strong[1] == pytest.approx(0.16, abs=0.07) and weak[1] == pytest.approx(0.26, abs=0.08)

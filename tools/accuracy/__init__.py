@@ -6,5 +6,6 @@
 - cross_check: the walkers against the solver.
 - solver_errors, transient_errors, sample_errors: the solver's `_err` against its true error.
 - fit_coverage: how often the errors of a fit cover the truth.
+- islands: how the walkers are shared among the noise-free orbits as the noise weakens.
 - orbits: no study itself, but the theory that turns a drift across orbits into an error in η.
 """
