@@ -164,7 +164,8 @@ def fit(
             `offset`, `view` and conditions of its own; its `file` may be a data frame.
             A pattern has arrays for `qx` and `qy`, or `q` and `azimuth`, and for `intensity` or
             `suspension_intensity`. They, and any for `shear_rate`, `error` and `mask`, may have any
-            shapes that broadcast.
+            shapes that broadcast. With a `mesh` or a table's path, the axis may be a position in
+            metres: `x`, `y`, `z` or `distance`.
         vary: The keys to fit, such as "particle.length.lognormal.mean". A dict gives each a `min`
             and a `max`.
         starts: How many points to start from. By default 2, and for curves 1 more for each key.
