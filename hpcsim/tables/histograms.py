@@ -59,6 +59,10 @@ class _Bins:
         lower = np.append(max(_next(upper[::-1]), 0), upper[:-1])
         return cls.between(lower, upper, "the upper edges of the bins", edges=1)
 
+    def centred_in_logarithm(self) -> "_Bins":
+        """Move each middle to the geometric mean of its bin's edges."""
+        return replace(self, middles=np.sqrt(self.middles**2 - self.widths**2 / 4))
+
     @property
     def logarithmic_widths(self) -> Array:
         """The widths in the natural logarithm of the size."""
@@ -410,6 +414,10 @@ class _Reader:
                 "Pick the rows of one histogram with `where`."
             )
         found, self.stated_bins = self.stated_bins, _BINS_BY_EDGE[edge](self._sizes)
+        if edge != "middle" and _is_geometric(self._sizes):
+            # Where each edge is twice the last, the arithmetic middle makes the mean 8 % too large,
+            # and this 2 %.
+            self.stated_bins = self.stated_bins.centred_in_logarithm()
         taken = self.stated_bins.description
         if found and found.description != taken:
             self.doubts.append(_OTHER_EDGE(size=size.label, found=found.description, taken=taken))
