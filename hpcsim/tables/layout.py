@@ -176,8 +176,8 @@ _LABEL_DEPTH = 20
 _LIST_OF_NAMES = re.compile(r"(?:\w+ )?(?:variable|column|field|name|header)s ?[:=](.*)", re.I)
 _NUMBERED_NAME = re.compile(r"col(?:umn|\.)? ?(\d{1,4})[ :=,]+(.+)", re.I)
 _LENGTH_UNIT = re.compile(
-    r"(?:(?:length|distance|position|coordinate|spatial)s?[ _]?units?|units?(?: of length)?)"
-    r"[\s:=,]+[\"\[(]?(\w{1,12})[\"\])]?",
+    r"(?:(?:all )?(?:length|distance|position|coordinate|spatial)s?(?:[ _]?units?|(?: are)? in)"
+    r"|units?(?: of length)?)[\s:=,]+[\"\[(]?(\w{1,12})[\"\])]?\.?",
     re.I,
 )
 
@@ -343,15 +343,21 @@ def _joined_names(
     vague = [n for n in numeric if n < len(names) and (not names[n] or counts[names[n]] > 1)]
     if not vague:
         return names
-    levels = {top: names}
-    for step in (-1, 1):
-        index = top + step
-        while index in near and not rows.is_data(index) and not rows.is_setting(index):
+    # An empty row ends the header, unless the names repeat and so cannot be all of it.
+    reach = 2 if any(names[n] for n in vague) else 1
+    levels, place = {top: names}, near.index(top)
+    for outwards in (near[place::-1], near[place:]):
+        for inner, index in pairwise(outwards):
             cells = rows.header(index, width)
-            if sum(map(bool, cells)) < 2:  # a title
+            is_title = sum(map(bool, cells)) < 2
+            if (
+                abs(index - inner) > reach
+                or is_title
+                or rows.is_data(index)
+                or rows.is_setting(index)
+            ):
                 break
             levels[index] = cells
-            index += step
     parts: list[list[str]] = [[] for _ in names]
     for index, cells in sorted(levels.items()):
         cell = ""

@@ -210,9 +210,9 @@ _UNUSED_DERIVATIVES = Caveat(
 )
 _ASSUMED_RADIAL = Caveat(
     "radial velocity assumed",
-    "u was taken as the radial and w as the axial velocity, although u varies more. If so, give "
-    "`columns: {{{taken}}}`, and if u is axial `columns: {{{other}}}`, with `geometry: "
-    "axisymmetric`.",
+    "u was taken as the radial and w as the axial velocity, but the numbers may be the other way "
+    "round. If u is radial give `columns: {{{taken}}}`, and if u is axial `columns: {{{other}}}`, "
+    "with `geometry: axisymmetric`.",
 )
 _NOT_NAMED_A_GRADIENT = Caveat(
     "not named a gradient",
@@ -324,12 +324,17 @@ def _named_derivatives(table: Table) -> Components | None:
 
 
 def _doubt_of_axes(columns: Columns) -> Caveat | None:
-    """Doubt that u is radial and w axial if u varies more, since the letters do not say."""
+    """Doubt that u is radial and w axial, which the letters do not say, if that looks unusual.
+
+    With the two swapped, the flow along a pipe has u vary more than w, and the shear of a flow
+    between discs is taken for a hoop strain. On an axis, that strain is a third of the four's sum.
+    """
     plane = list(product((0, 2), (0, 2)))
     if not set(plane) <= set(columns) or "w" not in plain(columns[2, 2].name):
         return None
     radial, axial = (sum(np.nansum(abs(columns[i, j].numbers)) for j in (0, 2)) for i in (0, 2))
-    if radial <= axial:
+    hoop = np.nansum(abs(columns[0, 0].numbers + columns[2, 2].numbers))
+    if radial <= axial and 2 * hoop <= radial + axial:
         return None
     taken = listed(f"{_derivative_name((i, j))}: {columns[i, j].position}" for i, j in plane)
     other = listed(f"{_derivative_name((i, j))}: {columns[2 - i, j].position}" for i, j in plane)

@@ -18,12 +18,7 @@ from hpcsim.errors import counted
 from hpcsim.model import Array, units
 from hpcsim.model.caveat import Caveat, Remark
 from hpcsim.model.units import factor
-from hpcsim.tables.path_columns import (
-    BARE,
-    PathColumns,
-    Vector,
-    labels,
-)
+from hpcsim.tables.path_columns import BARE, PathColumns, Vector, labels
 from hpcsim.tables.table import BETWEEN_BLOCKS, Column, Table, TableError
 
 # A step this many times as long as both its neighbours leads to another line.
@@ -276,27 +271,36 @@ def _ratio(found: Array, expected: Array) -> float | None:
     return None
 
 
-def _against_the_flow(times: Array, positions: Array, velocities: Array) -> bool:
-    """Whether a line moves upstream as its times rise, as a backward trace may be written."""
-    steps = np.diff(positions, axis=0) * np.sign(np.diff(times))[:, None]
-    means = velocities[1:] + velocities[:-1]
-    most = np.nansum(np.linalg.norm(steps, axis=1) * np.linalg.norm(means, axis=1))
-    return bool(np.nansum(steps * means) < -_ALONG_THE_FLOW * most)
+def _sense(
+    times: Array, positions: Array | None, velocities: Array | None, gradients: Array
+) -> int:
+    """Tell whether a line runs with the flow as its times rise (1) or against it (−1), or give 0.
 
-
-def _against_the_gradient(times: Array, positions: Array, gradients: Array) -> bool:
-    """Whether a line without velocities moves upstream, as far as its gradient tells.
-
-    In a steady flow the velocity changes by ∫G·dr, whichever way the line is followed, but
-    dr/dt changes its sign with the clock.
+    Positions and velocities show it directly. With only one of them the gradient may: in a steady
+    flow the velocity changes by ∫G·dr, whichever way the line is followed, but dr/dt changes its
+    sign with the clock.
     """
+    durations = np.diff(times)[:, None]
+    if positions is not None and velocities is not None:
+        steps = np.diff(positions, axis=0) * np.sign(durations)
+        means = velocities[1:] + velocities[:-1]
+        most = np.nansum(np.linalg.norm(steps, axis=1) * np.linalg.norm(means, axis=1))
+        along = np.nansum(steps * means)
+        return int(np.sign(along)) if abs(along) > _ALONG_THE_FLOW * most else 0
     if len(times) < _LEAST_ROWS:
-        return False
-    steps = np.diff(positions, axis=0)
+        return 0
+    if positions is not None:
+        steps = np.diff(positions, axis=0)
+        found = steps / durations
+    elif velocities is not None:
+        found = (velocities[1:] + velocities[:-1]) / 2
+        steps = found * durations
+    else:
+        return 0
     changes = np.einsum("nij,nj->ni", gradients[1:] + gradients[:-1], steps) / 2
-    found, expected = steps / np.diff(times)[:, None], np.cumsum(changes, axis=0) - changes / 2
+    expected = np.cumsum(changes, axis=0) - changes / 2
     ratio = _ratio(found - found.mean(axis=0), expected - expected.mean(axis=0))
-    return ratio is not None and -2 < ratio < -0.5
+    return int(np.sign(ratio)) if ratio and 0.5 < abs(ratio) < 2 else 0
 
 
 def _clock_error(
@@ -336,9 +340,14 @@ def _mean_speeds(speeds: Array) -> Array:
 
 _TRACED_BACKWARDS = Caveat(
     "traced backwards",
-    "in {lines}, the positions move against the flow as the time rises, so the times were taken "
-    "to count backwards from the first row. Give `direction: backward` if so, or `direction: "
+    "in {lines}, the rows run against the flow as the time rises, so the times were taken to "
+    "count backwards from the first row. Give `direction: backward` if so, or `direction: "
     "forward`.",
+)
+_OTHER_DIRECTION = Caveat(
+    "direction contradicted",
+    "in {lines}, the rows follow the flow as the time rises, but the times are taken to count "
+    "backwards, as the card says. Check `direction`.",
 )
 _ASSUMED_AXES = Caveat(
     "positions' axes assumed",
@@ -451,25 +460,29 @@ class PathRows:
 
     def _count_backwards(self, pieces: list[np.ndarray], is_stated: bool) -> None:
         """Mirror the times of each piece that runs upstream, or that the card says does."""
-        velocities, clock, count = self.velocities, self.clock.numbers.copy(), 0
+        senses = []
         for rows in pieces:
-            times = self.times[rows]
-            if is_stated or self.positions is None:
-                is_backward = is_stated and times[-1] > times[0]
-            elif velocities is not None:
-                is_backward = _against_the_flow(times, self.positions[rows], velocities[rows])
-            else:
-                is_backward = _against_the_gradient(
-                    times, self.positions[rows], self.gradients[rows]
-                )
-            if is_backward:
-                self.times[rows] = 2 * times[0] - times
-                clock[rows] = 2 * clock[rows[0]] - clock[rows]
-                count += 1
-        if count:
-            self.clock = replace(self.clock, numbers=clock)
-        if count and not is_stated:
-            self.remarks.append(_TRACED_BACKWARDS(lines=counted(count, "line")))
+            positions = None if self.positions is None else self.positions[rows]
+            velocities = None if self.velocities is None else self.velocities[rows]
+            senses.append(_sense(self.times[rows], positions, velocities, self.gradients[rows]))
+        # A tracer that went both ways wrote forward halves too, which the card does not mean.
+        has_both = 1 in senses and -1 in senses
+        backward = []
+        for rows, sense in zip(pieces, senses, strict=True):
+            is_meant = is_stated and not (has_both and sense > 0)
+            if sense < 0 or (is_meant and self.times[rows[-1]] > self.times[rows[0]]):
+                backward.append((rows, sense))
+        if not backward:
+            return
+        clock = self.clock.numbers.copy()
+        for rows, _ in backward:
+            self.times[rows] = 2 * self.times[rows[0]] - self.times[rows]
+            clock[rows] = 2 * clock[rows[0]] - clock[rows]
+        self.clock = replace(self.clock, numbers=clock)
+        if not is_stated:
+            self.remarks.append(_TRACED_BACKWARDS(lines=counted(len(backward), "line")))
+        elif contrary := sum(sense > 0 for _, sense in backward):
+            self.remarks.append(_OTHER_DIRECTION(lines=counted(contrary, "line")))
 
     def _turn_into_plane(self, position: Vector, plane: tuple[int, ...]) -> None:
         """Move two coordinates into the plane of the gradient.

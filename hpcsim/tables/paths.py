@@ -88,7 +88,13 @@ def gradients(
             raise
 
     with source.blamed(), np.errstate(all="ignore"):
-        picked = selection.pick(source, layout_of, lambda table: layout_of(table).used(table))
+        picked = selection.pick(
+            source,
+            layout_of,
+            needs=lambda table: layout_of(table).used(table),
+            # Without positions, the tables may as well be a rheometer's runs or intervals.
+            may_join=lambda layout: layout.position is not None,
+        )
         unique = len({table.name for table, _ in picked} - {""}) == len(picked)
         for table, layout in picked:
             with selection.showing(table):

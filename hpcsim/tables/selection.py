@@ -71,12 +71,16 @@ def matching(table: Table, pattern: str, numeric: bool = True) -> list[Column]:
 
 
 def pick(
-    source: Source, look: Callable[[Table], T], needs: Needs | None = None
+    source: Source,
+    look: Callable[[Table], T],
+    needs: Needs | None = None,
+    may_join: Callable[[T], bool] | None = None,
 ) -> list[tuple[Table, T]]:
     """Read the tables that `block` names, or else the one in which `look` finds its columns.
 
     Each is returned with what `look` found, and has only the rows that `where` lets through. Of
-    a long file, only the columns that `needs` names are read, and the rest are empty.
+    a long file, only the columns that `needs` names are read, and the rest are empty. Without
+    `block`, tables of text with the same headers are read as one if `may_join` allows it.
     """
     where = source.where or {}
     if not isinstance(where, Mapping):
@@ -103,6 +107,9 @@ def pick(
             which = f"none of its {len(group)} tables fits. In table {table.label}: "
             notes = "".join(f" Note: {remark}" for remark in table.remarks)
             raise TableError(f"{which if len(group) > 1 else ''}{reason}{notes}")
+        is_joinable = may_join and source.block is None and may_join(fitting[0][1])
+        if is_joinable and (whole := _joined([table for table, _ in fitting])):
+            fitting = [_looked_at(whole, look)]
         if len(fitting) > 1 and not (everything and source.block):
             raise TableError(
                 f"{len(fitting)} tables fit: {listed(_summary(table) for table, _ in fitting)}. "
@@ -112,15 +119,43 @@ def pick(
     return picked
 
 
+def _joined(tables: Sequence[Table]) -> Table | None:
+    """Put several tables of a text file end to end, or give None if their headers differ."""
+    first, *others = tables
+    headers = {(t.length_unit, *((c.header, c.unit) for c in t.columns)) for t in tables}
+    if not others or len(headers) > 1 or first.row_word != "line":
+        return None
+    columns = []
+    for parts in zip(*(table.columns for table in tables), strict=True):
+        texts = None
+        if any(part.texts is not None for part in parts):
+            own = [np.full(len(c.numbers), None) if c.texts is None else c.texts for c in parts]
+            texts = np.concatenate(own)
+        numbers = np.concatenate([part.numbers for part in parts])
+        columns.append(replace(parts[0], numbers=numbers, texts=texts))
+    remarks = {str(remark): remark for table in tables for remark in table.remarks}
+    note = f"read its {len(tables)} tables as one. To pick among them, give `block`."
+    return replace(
+        first,
+        columns=tuple(columns),
+        lines=np.concatenate([table.lines for table in tables]),
+        unusable={line: why for table in tables for line, why in table.unusable.items()},
+        remarks=(*remarks.values(), note),
+    )
+
+
 def _looked_at(table: Table, look: Callable[[Table], T]) -> tuple[Table, T]:
-    """Apply `look` to a table or, if it finds nothing, to the table without its names' prefix."""
+    """Apply `look` to a table or, if that fails, to the table without its names' prefix."""
     with showing(table):
         try:
             return table, look(table)
-        except NoColumnError:
+        except TableError as error:
             if (bare := _without_prefix(table)) is None:
                 raise
-        return bare, look(bare)
+            try:
+                return bare, look(bare)
+            except TableError as second:
+                raise (second if isinstance(error, NoColumnError) else error) from None
 
 
 def _without_prefix(table: Table) -> Table | None:

@@ -194,6 +194,17 @@ def test_an_assumption_is_a_warning(warned, text, keys, kind):
     assert warned(text, **keys) in ([kind], [kind, BINS], [BINS, kind])
 
 
+@pytest.mark.parametrize("edge", ["lower", "upper"])
+def test_coarse_geometric_bins_stand_at_the_geometric_mean_of_their_edges(read, edge):
+    law, edges = stats.lognorm(0.6, scale=500), 20 * 2.0 ** np.arange(10)
+    rows = zip(edges[:-1] if edge == "lower" else edges[1:], np.diff(law.cdf(edges)), strict=True)
+    text = "A: Size (nm),A: Volume fraction" + "".join(f" / {x},{y:.6f}" for x, y in rows)
+    sizes, shares, doubts = read(text, edge=edge)
+    # Binning a smooth law raises its mean by sinh(h/2)/(h/2), for bins of h = ln 2.
+    assert np.average(sizes, weights=shares) == pytest.approx(1.0201 * law.mean(), rel=1e-3)
+    assert not doubts
+
+
 def test_the_edge_is_asked_for_only_where_it_matters(read):
     for step, doubts in ((1.015, []), (1.03, [BINS])):
         rows = "".join(f" / {100 * step**n:.2f},{n % 3 + 1}" for n in range(12))

@@ -89,6 +89,10 @@ LAYOUTS = {
     "numbered blocks": " ".join(NAMES)
     + "\n"
     + "".join(f"Track {n}\n" + text(rows, " ") for n, rows in enumerate(LINES)),
+    "an empty row in the header": "t,Position,,Velocity,,du,,dv,\n,,,,,,,,\n,x,y,x,y,dx,dy,dx,dy\n"
+    + text(ROWS),
+    "blocks after empty lines": csv(NAMES, []) + "".join(f"\nZone\n{text(rows)}" for rows in LINES),
+    "a header above each block": "".join(csv(NAMES[1:], rows[:, 1:]) for rows in LINES),
     "text only between blocks": csv(NAMES, []) + "next\n".join(map(text, LINES)),
 }
 
@@ -104,6 +108,13 @@ def test_a_file_that_is_read_in_chunks_reads_alike(read, monkeypatch, layout):
     monkeypatch.setattr(files, "_CHUNK", 700)
     monkeypatch.setattr(files, "_in_cells", None)
     assert_is_the_flow(read(LAYOUTS[layout], columns={"dvdx": "0"}))
+
+
+def test_tables_without_positions_or_with_other_units_are_not_joined(read):
+    other_unit = csv(["t", "x [mm]", "y [mm]", *NAMES[3:]], LINES[1])
+    for content in ("t,dudy\n0,1\n1,2\n" * 2, csv(NAMES, LINES[0]) + other_unit):
+        with pytest.raises(InputError, match=r"2 tables fit.*`block`"):
+            read(content)
 
 
 def test_a_label_opens_a_path_although_the_time_runs_on_but_a_bad_row_is_a_gap(read):
@@ -210,6 +221,25 @@ def test_a_backward_trace_without_velocities(read):
         assert path.gradients[:, 0, 1] == pytest.approx(rows[::-1, 4])
     forward = read(content, direction="forward")
     assert forward.paths[0].times == pytest.approx(TIMES) and not warnings(forward)
+
+
+@pytest.mark.parametrize("lacking", [[], [1, 2], [3, 4]])
+def test_the_key_for_a_backward_trace_spares_the_forward_half(read, lacking):
+    names = np.delete(NAMES, lacking)
+    forward, backward = (np.delete(streamline(4e-3, way * TIMES), lacking, 1) for way in (1, -1))
+    backward[:, 0] = TIMES
+    content = csv(names, [*forward, *backward])
+    found, stated = read(content), read(content, direction="backward")
+    assert list(warnings(found)) == ["traced backwards"] and not warnings(stated)
+    for (path,) in (found.paths, stated.paths):
+        assert path.gradients[:, 0, 1] == pytest.approx(16 * np.exp(-5 * path.times))
+        assert path.times[[0, -1]] == pytest.approx([-0.1, 0.1])
+    assert "direction contradicted" in warnings(read(csv(names, forward), direction="backward"))
+
+
+def test_a_radial_w_between_discs_is_questioned(read):
+    content = csv(["t", "dudr", "dudz", "dwdr", "dwdz"], [[t, 0, 0, -2, 300] for t in TIMES])
+    assert "radial velocity assumed" in warnings(read(content))
 
 
 @pytest.mark.parametrize("axial", [(-400, 0), (0, 10)])

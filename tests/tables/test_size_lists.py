@@ -76,6 +76,7 @@ def test_the_width_of_a_bounding_box_is_questioned(read):
 def test_the_unit_in_a_preamble_serves_where_no_other_is_given(read):
     text = "# Length unit: um\nLength\n2\n1\n3"
     assert read(text).values == pytest.approx([2e-6, 1e-6, 3e-6])
+    assert read(text.replace("Length unit:", "All lengths in")).values[0] == pytest.approx(2e-6)
     assert read(text.replace("Length\n", "Length (nm)\n")).values[0] == pytest.approx(2e-9)
 
 
