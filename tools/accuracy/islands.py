@@ -56,7 +56,7 @@ class Island:
                 return angle, distance
         raise RuntimeError("the island's edge is not in its bracket")
 
-    def holds(self, starts: Array) -> Array:
+    def holds(self, starts: Array) -> np.ndarray:
         """Whether each orientation is in the island."""
         angle, distance = self._polar(
             noise_free.sections(PARTICLE, starts, angles=self.phi, crossings=1)
@@ -92,7 +92,9 @@ def main() -> None:
             seed=seed,
         ).cases
         paths = case.trajectories
-        axes = paths["axes"][:, paths["time"] > case["burn_in"]]  # [walker, record, axis, 3]
+        assert paths is not None
+        settled = np.flatnonzero(paths["time"] > case["burn_in"])
+        axes = paths["axes"][:, settled]  # [walker, record, axis, 3]
         cells = [f"{case['eta']:.3f} ± {case['eta_err']:.3f}"]
         other_share, other_eta = 1.0, case["eta"]
         for island in ISLANDS.values():
