@@ -188,6 +188,7 @@ def show(arguments: Namespace) -> None:
     """Print a result as a table, as JSON or as CSV, or write it for ParaView or SasView."""
     from hpcsim.driver.forecast import tell_notes
     from hpcsim.driver.results import load
+    from hpcsim.observables.maps import by_point
     from hpcsim.output import export, patterns, provenance, report, vtk
 
     if arguments.provenance:
@@ -218,6 +219,8 @@ def show(arguments: Namespace) -> None:
 
         view = view_axis(arguments.result, view)
     result = load(arguments.result, with_series, view)
+    if to_sasview or arguments.scattering:
+        result = by_point(result)
     if to_vtk:
         vtk.write_vtk(result, arguments.vtk, arguments.columns)
         if not whole_files.is_stream(Path(arguments.vtk)):

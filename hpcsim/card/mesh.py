@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from hpcsim.meshes.flow import MeshFlow
 
 DEFAULT_TOLERANCE = 1e-3
-MAX_POINTS = 20_000_000
+MAX_POINTS, MAX_PATTERNS = 20_000_000, 1000
 _UNITS = {"length_unit": ("m", "m, mm or um"), "velocity_unit": ("m/s", "m/s or mm/s")}
 
 OWN_ERROR = (
@@ -178,7 +178,7 @@ class MeshProgramme(Programme):
 
 
 def mesh_programme(
-    keys: MeshKeys, view: str, sources: Sources, notes: list[Remark]
+    keys: MeshKeys, view: str, has_patterns: bool, sources: Sources, notes: list[Remark]
 ) -> MeshProgramme:
     """Read the mesh that the keys name, and find the points at which results are wanted."""
     from hpcsim.meshes.files import MeshError, read_mesh
@@ -203,6 +203,12 @@ def mesh_programme(
         ignored = ["xyz".index(axis) for axis in (flat, beam) if axis]
         points, grid = under("points", lambda typed: _chosen(typed, metres, ignored), keys.points)
         _check_points(flow, points, beam, file.nodes)
+    if has_patterns and len(points) > MAX_PATTERNS:
+        raise Mistake(
+            f"scattering would give {len(points):,} patterns, and the limit is {MAX_PATTERNS:,}. "
+            "List the points at which the beam is put.",
+            "points",
+        )
     mesh = Mesh(
         file=path,
         velocity=keys.velocity,

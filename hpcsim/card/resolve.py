@@ -121,7 +121,7 @@ def _programme(card: Card, sources: Sources, notes: list[Remark]) -> Programme:
     if card.mesh:
         view = view_axis(card.view, card.flow)
         with inside("mesh"):
-            return mesh_programme(card.mesh, view, sources, notes)
+            return mesh_programme(card.mesh, view, bool(card.scattering), sources, notes)
     if card.protocol is None:
         return Programme()
     has_rate = bool(card.given("shear_rate", *_DIMENSIONLESS))

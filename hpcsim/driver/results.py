@@ -52,7 +52,8 @@ def _result(run: Run, sampled: dict[int, CaseResult], series: bool) -> ResultDat
     """Join the walkers' results, which are `sampled`, with those of all other cases."""
     study = run.study
     mapped = {
-        index: map_result(study, study.cases[index], each) for index, each in run.maps.items()
+        index: map_result(study, study.cases[index], each, series)
+        for index, each in run.maps.items()
     }
     sampled = sampled | mapped
     rest = [index for index in range(len(study.cases)) if index not in sampled]

@@ -19,7 +19,7 @@ import numpy as np
 
 from hpcsim.errors import InputError
 from hpcsim.model import Array
-from hpcsim.model.caveat import Caveat, Remark
+from hpcsim.model.caveat import Remark
 from hpcsim.model.study import Mesh
 
 _XML = (".vtu", ".vtp", ".vts", ".vtr", ".vti", ".vtm", ".pvtu", ".pvtp", ".pvts", ".pvtr", ".pvti")
@@ -31,11 +31,9 @@ _VELOCITY = r"{letter}|(?:u|v|vel|velocity)(?:{axis}|{index}|{letter})|{axis}vel
 # Of a grid's spacing. Tables print their positions to a few digits.
 _SAME_LINE = 0.02
 
-VELOCITY_ON_CELLS = Caveat(
-    "velocity on cells",
-    "The mesh has its velocities on cells, and no values on its boundary. They were averaged to "
-    "the nodes, so within two cells of a wall the shear rate is too low. If the program can save "
-    "velocities on the nodes, use those.",
+VELOCITY_ON_CELLS = (
+    "The mesh has its velocities on cells, and none on its boundary. They are extrapolated to the "
+    "walls, where the shear rate is therefore less exact than from velocities on nodes."
 )
 
 MESHES_KEPT = 4  # in memory, since each data set of a fit may have its own
@@ -83,6 +81,16 @@ def filtered(algorithm: Any, dataset: Any) -> Any:
     algorithm.SetInputData(dataset)
     algorithm.Update()
     return algorithm.GetOutput()
+
+
+def gradient_of(grid: Any, name: str) -> Array:
+    """Return ∂v_i/∂r_j (node, 3, 3) of the named vector v at a grid's nodes."""
+    derivative = vtk("FiltersGeneral").vtkGradientFilter()
+    derivative.SetInputArrayToProcess(0, 0, 0, 0, name)
+    derivative.SetResultArrayName("gradient")
+    found = as_numpy(filtered(derivative, grid).GetPointData().GetArray("gradient"))
+    # A cell without volume has no derivative.
+    return np.nan_to_num(found.reshape(-1, 3, 3), posinf=0, neginf=0)
 
 
 def rectilinear(lines: list[Array]) -> Any:
@@ -226,7 +234,7 @@ def _last_time(reader: Any, file: Path, remarks: list[Remark]) -> Any:
     reader.UpdateInformation()
     key = vtk("CommonExecutionModel").vtkStreamingDemandDrivenPipeline.TIME_STEPS()
     information = reader.GetOutputInformation(0)
-    times = information.Get(key) if information.Has(key) else ()
+    times = list(information.Get(key)) if information.Has(key) else []
     if file.is_dir() and not any(times):
         remedy = "Run reconstructPar" if (file / "processor0").exists() else "Run its solver"
         raise MeshError(f"the case has no solution after time 0. {remedy} first.")
@@ -343,9 +351,26 @@ def _with_velocity(grid: Any, names: tuple[str, ...], remarks: list[Remark]) -> 
         return bare
     remarks.append(VELOCITY_ON_CELLS)
     bare.GetCellData().AddArray(as_vtk(velocities, "velocity"))
-    if not (is_known := np.isfinite(velocities).all(axis=1)).all():
+    if not (is_known := np.isfinite(velocities.sum(axis=1))).all():
         bare = _cells_where(bare, is_known)
-    return filtered(vtk("FiltersCore").vtkCellDataToPointData(), bare)
+    return _on_nodes(bare)
+
+
+def _on_nodes(grid: Any) -> Any:
+    """Move the array "velocity" from a grid's cells to its nodes, exactly if the flow is linear.
+
+    The mean over the cells round a node is the velocity at the mean of their centres. That is half
+    a cell away at a wall, so the gradient carries it from there to the node.
+    """
+    centres = filtered(vtk("FiltersCore").vtkCellCenters(), grid).GetPoints().GetData()
+    grid.GetCellData().AddArray(as_vtk(as_numpy(centres).astype(float), "place"))
+    grid = filtered(vtk("FiltersCore").vtkCellDataToPointData(), grid)
+    data = grid.GetPointData()
+    offsets = as_numpy(grid.GetPoints().GetData()) - as_numpy(data.GetArray("place"))
+    # A direction in which the centres do not move, as across a single cell, says nothing.
+    steps = np.linalg.pinv(gradient_of(grid, "place"), 0.1) @ offsets[..., None]
+    as_numpy(data.GetArray("velocity"))[:] += (gradient_of(grid, "velocity") @ steps)[..., 0]
+    return grid
 
 
 def _fluid(
@@ -358,7 +383,7 @@ def _fluid(
 
     if missing := np.count_nonzero(~np.isfinite(velocities()).all(axis=1)):
         means = filtered(vtk("FiltersCore").vtkPointDataToCellData(), grid).GetCellData()
-        grid = _cells_where(grid, np.isfinite(as_numpy(means.GetArray("velocity"))).all(axis=1))
+        grid = _cells_where(grid, np.isfinite(as_numpy(means.GetArray("velocity")).sum(axis=1)))
         remarks.append(
             f"The mesh has no velocity at {missing:,} of its nodes. Their cells count as outside "
             "the fluid, and a path that comes from one starts there."

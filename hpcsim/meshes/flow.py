@@ -18,6 +18,7 @@ from hpcsim.meshes.files import (
     as_numpy,
     as_vtk,
     filtered,
+    gradient_of,
     vtk,
     with_points,
 )
@@ -97,7 +98,9 @@ class MeshFlow:
         self._nodes[:, self._extent < _NEGLIGIBLE] = 0
         self._grid = with_points(file.empty_copy(), self._nodes)
         velocities = file.velocities * (unit_rate / self._diagonal)
-        gradients = self._differentiated(velocities)
+        data = self._grid.GetPointData()
+        data.AddArray(as_vtk(velocities, "velocity"))
+        gradients = gradient_of(self._grid, "velocity")
         self.flat_axis = self._flat_axis(gradients)
         changing = np.arange(3) != self.flat_axis
         if (flat := self.flat_axis) is not None:
@@ -113,23 +116,12 @@ class MeshFlow:
         gradients -= divergence[:, None, None] * np.diag(changing / changing.sum())
         self.rate = float(f"{abs(gradients).max():.3g}") or 1.0
         self._velocities, self._gradients = velocities / self.rate, gradients / self.rate
-        data = self._grid.GetPointData()
+        data.Initialize()
         data.AddArray(as_vtk(self._gradients.reshape(-1, 9), "gradient"))
         data.SetVectors(as_vtk(self._velocities, "velocity"))
         # By position: the age to which a path was traced, and that path.
         self._kept: dict[bytes, tuple[float, Path | None]] = {}
         self._kept_bytes = 0
-
-    def _differentiated(self, velocities: Array) -> Array:
-        """Return ∂u_i/∂r_j at the nodes."""
-        self._grid.GetPointData().AddArray(as_vtk(velocities, "velocity"))
-        derivative = vtk("FiltersGeneral").vtkGradientFilter()
-        derivative.SetInputArrayToProcess(0, 0, 0, 0, "velocity")
-        derivative.SetResultArrayName("gradient")
-        found = filtered(derivative, self._grid).GetPointData().GetArray("gradient")
-        self._grid.GetPointData().Initialize()
-        # A cell without volume has no derivative.
-        return np.nan_to_num(as_numpy(found).reshape(-1, 3, 3), posinf=0, neginf=0)
 
     def _flat_axis(self, gradients: Array) -> int | None:
         """Find the axis that a plane mesh lacks, or along which a mesh is one idle cell thick."""

@@ -15,11 +15,12 @@ import numpy as np
 from hpcsim.meshes.files import file_of
 from hpcsim.meshes.flow import MeshFlow, Path, flow_of
 from hpcsim.model import Array
-from hpcsim.model.maps import CONVERGED, LAYERS, NOT_CONVERGED, OUTSIDE, Map, Sites
-from hpcsim.model.moments import SHORT_AXIS
+from hpcsim.model.beam import along_beam
+from hpcsim.model.maps import CONVERGED, LAYERS, NOT_CONVERGED, OUTSIDE, SEEN, Map, Sites
+from hpcsim.model.moments import SHORT_AXIS, Answer, Parts
 from hpcsim.model.quadrature import Fineness, components_by, rule_for
-from hpcsim.model.study import Case, Component, Mesh, SolverLimits, Study
-from hpcsim.spectral.alignment import alignment_error, frame_for, solve_end
+from hpcsim.model.study import Case, Component, Layer, Mesh, SolverLimits, Study
+from hpcsim.spectral.alignment import alignment_error, frame_for, solve_end, whole_answer
 from hpcsim.spectral.frames import LabFrame
 from hpcsim.spectral.refinement import Budget
 from hpcsim.spectral.transient import axis as compiled
@@ -89,6 +90,7 @@ class SiteSolver:
 
     def __init__(self, study: Study, case: Case, poll: Poll, keeps_paths: bool = False) -> None:
         assert study.mesh is not None
+        self._study, self._case = study, case
         self._mesh, self._tolerance = study.mesh, study.solver.tolerance
         self._flow: MeshFlow = flow_of(file_of(study.mesh), study.mesh.unit_rate)
         self._paths = self._flow.kept_paths if keeps_paths else self._flow.paths
@@ -134,7 +136,21 @@ class SiteSolver:
                 found.degree[row] = max(found.degree[row], degree)
                 if not is_converged:
                     found.state[row] = NOT_CONVERGED
+            if self._study.scattering:
+                found.parts[row] = self._orientations(path)
         return found
+
+    def _orientations(self, path: Path) -> Parts:
+        """Solve for the whole distribution of orientations at the end of a path.
+
+        A pattern weighs the large particles of a sample more, so it has the solver's usual sizes.
+        """
+        budget = Budget(self._study.solver, self._poll)
+        parts = whole_answer(self._study, self._case, *path.since(max(self._memories)), budget)
+        return [
+            (each.within(self._case), Answer("solver", None, orientations=found.orientations))
+            for each, found in parts
+        ]
 
     def _follow(
         self, case: Case, path: Path, memory: float, limits: SolverLimits
@@ -161,16 +177,18 @@ class SiteSolver:
             if not (depth := lengths.sum()):
                 continue
             sums = [self._along_chord(positions[row], axis, chord) for chord in chords]
-            points = Sites.joined([each.points for each in sums])
-            weights = np.concatenate(
-                [x * each.weights for x, each in zip(lengths / depth, sums, strict=True)]
-            )
-            change = sum(x * each.change for x, each in zip(lengths / depth, sums, strict=True))
-            if (is_inside := points.state != OUTSIDE).any():
-                found[row : row + 1] = _beam(points[is_inside], weights[is_inside], change)
-                found.depth[row] = depth * self._mesh.metres
-                if not all(each.is_settled for each in sums):
-                    found.state[row] = NOT_CONVERGED
+            whole = _ChordSum.joined(sums, lengths / depth)
+            if not (is_inside := whole.points.state != OUTSIDE).any():
+                continue
+            points, weights = whole.points[is_inside], whole.weights[is_inside]
+            found[row : row + 1] = _beam(points, weights, whole.change, self._mesh.beam)
+            found.depth[row] = depth * self._mesh.metres
+            if not whole.is_settled:
+                found.state[row] = NOT_CONVERGED
+            if self._study.scattering:
+                shares = whole.coarse_weights[is_inside] / weights.sum()
+                layers = map(Layer, (weights / weights.sum()).tolist(), shares.tolist())
+                found.parts[row] = along_beam(zip(layers, points.parts, strict=True))
         return found
 
     def _along_chord(self, position: Array, axis: int, chord: Array) -> "_ChordSum":
@@ -185,13 +203,14 @@ class SiteSolver:
         parts = _FEWEST_PARTS
         points = solved(_fejer_rule(parts)[0])
         while True:
-            weights = _fejer_rule(parts)[1]
-            coarse = _mean(points[1::2], _fejer_rule(parts // 2)[1])
-            change = _BEAM_DISCOUNT * (_mean(points, weights) - coarse)
+            weights, coarse = _fejer_rule(parts)[1], np.zeros(parts - 1)
+            coarse[1::2] = _fejer_rule(parts // 2)[1]
+            coarse = weights + _BEAM_DISCOUNT * (coarse - weights)
+            change = _mean(points, weights) - _mean(points, coarse)
             # More points would not help a mean that is NaN.
             is_settled = not alignment_error(volumes @ change) > self._tolerance
             if is_settled or parts == _MOST_PARTS:
-                return _ChordSum(points, weights, change, is_settled)
+                return _ChordSum(points, weights, coarse, change, is_settled)
             parts *= 2
             finer = Sites.waiting(parts - 1, len(volumes))
             finer[1::2], finer[::2] = points, solved(_fejer_rule(parts)[0][::2])
@@ -203,8 +222,21 @@ class _ChordSum(NamedTuple):
 
     points: Sites
     weights: Array
-    change: Array  # (component, 24)
+    coarse_weights: Array
+    change: Array  # (component, 24), between the two sums
     is_settled: bool
+
+    @classmethod
+    def joined(cls, sums: "list[_ChordSum]", shares: Array) -> "_ChordSum":
+        """Join the stretches of a beam, given their shares of its length."""
+        pairs = list(zip(shares, sums, strict=True))
+        return cls(
+            Sites.joined([each.points for each in sums]),
+            np.concatenate([share * each.weights for share, each in pairs]),
+            np.concatenate([share * each.coarse_weights for share, each in pairs]),
+            np.sum([share * each.change for share, each in pairs], axis=0),
+            all(each.is_settled for each in sums),
+        )
 
 
 def _larger(first: Array, second: Array) -> Array:
@@ -230,13 +262,14 @@ def _mean(points: Sites, weights: Array) -> Array:
     return np.einsum("p,pcm->cm", shares, points.moments[is_inside])
 
 
-def _beam(points: Sites, weights: Array, change: Array) -> Sites:
+def _beam(points: Sites, weights: Array, change: Array, view: str) -> Sites:
     """Make the one site of a beam from its points in the fluid, and the error of their sum."""
     found, shares = Sites.waiting(1, len(change), are_beams=True), weights / weights.sum()
     found.state[0], found.degree[0] = points.state.max(), points.degree.max()
     found.moments[0] = _mean(points, weights)
     found.changes[0] = _larger(np.einsum("p,pcm->cm", shares, points.changes), change)
     layer = (LAYERS * (np.cumsum(shares) - shares / 2)).astype(int)
-    alignments = points.moments[..., SHORT_AXIS.start :]
-    np.add.at(found.layers[0], layer, shares[:, None, None] * alignments)
+    tensors = points.moments[..., SHORT_AXIS.start :].reshape(len(shares), -1, 2, 6)
+    first, second, mixed = (tensors[..., index] for index in SEEN[view])
+    np.add.at(found.layers[0], layer, shares[:, None, None] * (first - second + 2j * mixed))
     return found

@@ -12,6 +12,8 @@ from hpcsim.model.study import Component
 # The states of a site.
 WAITING, OUTSIDE, CONVERGED, NOT_CONVERGED = range(4)
 LAYERS = 8  # of a beam, that are kept
+# The two normal components and the shear component that are seen along each axis.
+SEEN = {"z": (0, 1, 5), "y": (0, 2, 4), "x": (1, 2, 3)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,9 +31,11 @@ class Sites:
     # (site, component, 24), in single precision: the change since the solver's previous pass, and
     # along a beam also that since the coarser sum.
     changes: np.ndarray
-    # (site, layer, component, 12), in single precision: what each layer of a beam adds to the two
-    # alignments, in the order of depth. It shows whether light may be summed over the layers.
+    # (site, layer, component, axis), in single precision: what each layer of a beam adds to the
+    # complex anisotropy of the short and the long axis. It shows whether light may be summed.
     layers: np.ndarray
+    # With scattering, the `Parts` of each site, which have its orientations. Otherwise None.
+    parts: np.ndarray
 
     @classmethod
     def waiting(cls, count: int, components: int, are_beams: bool = False) -> "Sites":
@@ -44,7 +48,8 @@ class Sites:
             depth=np.full(count, np.nan),
             moments=np.full(shape, np.nan),
             changes=np.full(shape, np.nan, np.float32),
-            layers=np.zeros((count, LAYERS if are_beams else 0, components, 12), np.float32),
+            layers=np.zeros((count, LAYERS if are_beams else 0, components, 2), np.complex64),
+            parts=np.full(count, None, object),
         )
 
     @classmethod

@@ -4,12 +4,13 @@ import math
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from hpcsim.model import Array
 from hpcsim.model.caveat import Caveat
-from hpcsim.model.maps import CONVERGED, NOT_CONVERGED, OUTSIDE, WAITING, Map
+from hpcsim.model.maps import CONVERGED, NOT_CONVERGED, OUTSIDE, SEEN, WAITING, Map
 from hpcsim.model.moments import MOMENT_COUNT, SHORT_AXIS, Answer, Moments, Parts
 from hpcsim.model.study import Case, Study
 from hpcsim.observables import estimates, light
@@ -18,6 +19,9 @@ from hpcsim.observables.estimates import Estimates
 from hpcsim.observables.fields import for_export, only_fields
 from hpcsim.observables.results import ResultData, case_result
 from hpcsim.observables.warnings import NOT_SOLVED
+
+if TYPE_CHECKING:
+    from hpcsim.observables.scattering import Pattern
 
 # As the wanted fields of a map: all of them, but without values.
 NAMES_ONLY = ("*",)
@@ -75,7 +79,7 @@ def map_fields(study: Study, case: Case, found: Map, wanted: Collection[str] | N
     """
     mesh, parts = study.mesh, _parts(found)
     assert mesh is not None
-    has_moments = np.isfinite(found.sites.moments[:, :, 0]).all(axis=1)
+    has_moments = np.isfinite(found.sites.moments[:, :, 0].sum(axis=1))
     positions, points = mesh.points, np.flatnonzero(has_moments[mesh.site_of_point])
     if wanted is NAMES_ONLY:
         wanted, positions, points = None, positions[:0], points[:0]
@@ -111,8 +115,11 @@ def _too_retarding(study: Study, case: Case, found: Map, parts: Parts) -> list[C
     rows = np.flatnonzero(sites.state >= CONVERGED)
     for first in range(0, len(rows), _CHUNK):
         chunk = rows[first : first + _CHUNK]
-        layers = np.zeros((*sites.layers[chunk].shape[:-1], MOMENT_COUNT))
-        layers[..., SHORT_AXIS.start :] = np.nan_to_num(sites.layers[chunk])
+        seen = np.nan_to_num(sites.layers[chunk])
+        # These tensors have only what the light sees.
+        layers = np.zeros((*seen.shape[:-1], MOMENT_COUNT))
+        along, _, mixed = SHORT_AXIS.start + np.add.outer(SEEN[study.view], [0, 6])
+        layers[..., along], layers[..., mixed] = seen.real, seen.imag / 2
         each = [Moments.exact(layers[:, :, index]) for index in range(len(parts))]
         moments = Moments.exact(estimates.mixed(study, case, parts, each).mean)
         values = estimates.orientation(study, moments)
@@ -136,19 +143,79 @@ def map_warnings(study: Study, case: Case, found: Map) -> list[Caveat]:
     return warnings + _too_retarding(study, case, found, _parts(found))
 
 
+class PointPatterns(dict[str, Array]):
+    """The patterns at a mesh's points, with the names of a `Pattern`.
+
+    Each intensity is [point, q, azimuth]. `of_points` has each point's own `Pattern`, or None.
+    """
+
+    def __init__(self, of_points: "list[Pattern | None]") -> None:
+        self.of_points = of_points
+        for name, values in next(filter(None, of_points)).items():
+            if values.ndim > 1:
+                absent = np.full_like(values, math.nan)
+                values = np.array([each[name] if each else absent for each in of_points])
+            self[name] = values
+
+
+def _patterns(
+    study: Study, case: Case, found: Map
+) -> tuple[PointPatterns | None, tuple[Caveat, ...]]:
+    """Work out the pattern at each point that has one, and one warning of each kind about them."""
+    from hpcsim.observables.scattering import pattern_of  # which imports scipy
+
+    assert study.mesh is not None
+    bare = replace(study, mesh=None)
+    by_site = [
+        pattern_of(bare, case, parts) if parts else (None, []) for parts in found.sites.parts
+    ]
+    caveats = {caveat.kind: caveat for _, own in by_site for caveat in own}
+    patterns = [by_site[site][0] for site in study.mesh.site_of_point]
+    return PointPatterns(patterns) if any(patterns) else None, tuple(caveats.values())
+
+
+def by_point(result: ResultData) -> ResultData:
+    """Make a case of each point with a pattern, as tables and figures of patterns take them.
+
+    The point's position is its `path`. A result that has no such patterns is left as it is.
+    """
+    study = result._study
+    if not (study and study.mesh and any(case.scattering for case in result)):
+        return result
+    unit, cases, asked = study.mesh.length_unit, [], []
+    for own, case in zip(study.cases, result, strict=True):
+        patterns = getattr(case.scattering, "of_points", [])
+        for point, pattern in zip(study.mesh.points, patterns, strict=False):
+            if pattern:
+                name = f"({', '.join(f'{x:.6g}' for x in point)}) {unit}"
+                fields = case.fields | {"path": name}
+                cases.append(CaseResult(fields, caveats=case.caveats, scattering=pattern))
+                asked.append(replace(own, path=name))
+    study = replace(study, cases=tuple(asked), typed_order=())
+    return replace(result, cases=tuple(cases), _study=study, _source=None)
+
+
 @np.errstate(all="ignore")
-def map_result(study: Study, case: Case, found: Map) -> CaseResult:
-    """Make the result of a case on a mesh. Its estimates are all in its `map`."""
+def map_result(study: Study, case: Case, found: Map, series: bool = True) -> CaseResult:
+    """Make the result of a case on a mesh, whose estimates are in its `map`.
+
+    `series` adds the patterns.
+    """
     parts = _parts(found)
     bare = case_result(study, case, parts, series=False)
     caveats = (*bare.caveats, *map_warnings(study, case, found))
+    patterns: Any = None
+    if series and study.scattering:
+        patterns, about_patterns = _patterns(study, case, found)
+        caveats += about_patterns
     fields = {
         name: value
         for name, value in bare.fields.items()
         if not (name.endswith(("_err", "_std")) or f"{name}_err" in bare)
     }
     fields["warnings"] = list(map(str, caveats))
-    return CaseResult(fields, map=partial(map_fields, study, case, found), caveats=caveats)
+    derive = partial(map_fields, study, case, found)
+    return CaseResult(fields, map=derive, caveats=caveats, scattering=patterns)
 
 
 def on_a_mesh(result: ResultData) -> ResultData:

@@ -18,6 +18,7 @@ from matplotlib.axes import Axes
 from hpcsim.errors import InputError, option
 from hpcsim.model.flow import Flow
 from hpcsim.observables.fields import canonical, find
+from hpcsim.observables.maps import by_point
 from hpcsim.observables.results import ResultData
 from hpcsim.output.export import BARE_RATES
 from hpcsim.plotting import curves, distributions, histories, maps, patterns
@@ -288,6 +289,8 @@ def draw(
         bare: Whether to leave out titles and footnotes, as for a paper. Their text is logged.
     """
     drawer, against, given = _drawer(kind, results), _rate(against), _axes(ax)
+    if kind in ("pattern", "rings"):
+        results = [by_point(result) for result in results]
     by_flow: dict[Flow, list[Source]] = {}
     for source in _sources(results, labels, files):
         by_flow.setdefault(Flow.from_gradient(source.result.gradient), []).append(source)

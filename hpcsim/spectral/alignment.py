@@ -15,7 +15,7 @@ import numpy as np
 
 from hpcsim.model import Array
 from hpcsim.model.flow import Flow
-from hpcsim.model.moments import MOMENT_COUNT, SHORT_AXIS
+from hpcsim.model.moments import MOMENT_COUNT, SHORT_AXIS, Parts
 from hpcsim.model.protocol import History
 from hpcsim.model.study import Case, Study
 from hpcsim.spectral.frames import UNIT_GRADIENTS, LabFrame
@@ -91,14 +91,18 @@ def _compiled(case: Case, lab: LabFrame, times: Array, gradients: Array, budget:
     raise TooSharp
 
 
-def _by_any_route(case: Case, times: Array, gradients: Array, budget: Budget) -> End:
+def whole_answer(study: Study, case: Case, times: Array, gradients: Array, budget: Budget) -> Parts:
     """Solve as for a card with this history, or with this steady flow if there is one time."""
     case = replace(case, flow=Flow.from_gradient(gradients[0]))
     if len(times) > 1:
         case = replace(case, protocol=History(times, gradients, outputs=times[-1:]))
-    study = Study((case,), method="solver", initial="steady", solver=budget.limits)
-    ((_, answer),) = answer_within(budget, study, case)
-    found = answer.curves["transient"].last() if case.protocol else answer.steady
+    return answer_within(budget, replace(study, cases=(case,), initial="steady", mesh=None), case)
+
+
+def _by_any_route(case: Case, times: Array, gradients: Array, budget: Budget) -> End:
+    study = Study((case,), method="solver", solver=budget.limits)
+    ((_, answer),) = whole_answer(study, case, times, gradients, budget)
+    found = answer.curves["transient"].last() if len(times) > 1 else answer.steady
     assert found is not None
     change = np.linalg.norm(found.deviations.reshape(-1, MOMENT_COUNT), axis=0)
     # The alignment may be good enough where the stress is not.

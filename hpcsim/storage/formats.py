@@ -148,14 +148,20 @@ class Format4:
 
     def _maps(self, study: Study) -> dict[int, Map]:
         """The answers at the sites of a mesh, by the index of their case."""
-        maps = {}
-        for name, keys in get_json(self._file, "map/index").items():
+        file, maps = self._file, {}
+        values = Values(get(file, "map/values"))
+        for name, keys in get_json(file, "map/index").items():
             case = study.cases[int(name)]
             components = tuple(self._component(each, case) for each in keys["components"])
-            arrays = {
-                each.name: get(self._file, f"map/{name}/{each.name}") for each in fields(Sites)
-            }
-            maps[int(name)] = Map(components, tuple(keys["tolerances"]), Sites(**arrays))
+            stored = [each.name for each in fields(Sites) if each.name != "parts"]
+            arrays = {each: get(file, f"map/{name}/{each}") for each in stored}
+            sites = Sites(**arrays, parts=np.full(len(arrays["state"]), None, object))
+            for site, parts in keys["parts"].items():
+                sites.parts[int(site)] = [
+                    (self._component(each, case), schema.answer_from(each, values, None))
+                    for each in parts
+                ]
+            maps[int(name)] = Map(components, tuple(keys["tolerances"]), sites)
         return maps
 
     @cached_property

@@ -80,13 +80,20 @@ def _put_solved(file: h5py.File, run: Run, encoder: Encoder) -> None:
 
 def _put_maps(file: h5py.File, run: Run, encoder: Encoder) -> None:
     """Write the answers so far at the sites of a mesh."""
-    index = {}
+    values, index = Values(), {}
     for case, found in sorted(run.maps.items()):
+        arrays = found.sites.arrays
+        by_site = {
+            site: [encoder.component(each) | schema.answer_keys(a, values) for each, a in parts]
+            for site, parts in enumerate(arrays.pop("parts").tolist())
+            if parts
+        }
         components = [encoder.component(each) for each in found.components]
-        index[case] = {"components": components, "tolerances": found.tolerances}
-        for name, array in found.sites.arrays.items():
+        index[case] = {"components": components, "tolerances": found.tolerances, "parts": by_site}
+        for name, array in arrays.items():
             put(file, f"map/{case}/{name}", array)
     put_json(file, "map/index", index)
+    values.write(file, "map/values")
 
 
 def _put_estimates(file: h5py.File, result: ResultData) -> None:

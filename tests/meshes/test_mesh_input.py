@@ -97,10 +97,10 @@ def piv(folder):
 @pytest.mark.parametrize("write", [on_cells, tetrahedra, two_blocks, ensight, openfoam, piv])
 def test_every_format_gives_the_same_shear(write, tmp_path, on_mesh, steady):
     units = NO_UNITS if write in (openfoam, piv) else {}
-    case = on_mesh(write(tmp_path), [["0.5 mm"] * 3], mesh=units)
+    case = on_mesh(write(tmp_path), [["0.5 mm"] * 3, ["1 mm"] * 3], mesh=units)
     exact = steady(shear_rate="200 1/s")["n3n3"]
-    assert case.map["n3n3"][0] == pytest.approx(exact, abs=1e-3)
-    assert any("on cells" in each for each in case["warnings"]) == (write is on_cells)
+    assert case.map["n3n3"] == pytest.approx(np.array([exact] * 2), abs=1e-3)
+    assert bool(case["warnings"]) == (write is openfoam)  # which has one cell across
 
 
 def test_blocks_share_the_nodes_where_they_meet(tmp_path):

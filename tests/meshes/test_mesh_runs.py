@@ -127,3 +127,34 @@ def test_points_on_a_line_are_drawn_as_a_profile(eddy, tmp_path, on_mesh):
     (figure,) = hpcsim.load(tmp_path / "run.h5").plot("n3n3_xy").values()
     x, y = figure.axes[0].lines[0].get_data()
     assert x == pytest.approx(1e6 * found["y"]) and y == pytest.approx(found["n3n3_xy"])
+
+
+RINGS = {"q": ["0.02 1/nm", "0.1 1/nm"], "azimuth": [0, 45, 90]}
+
+
+def test_each_point_has_the_pattern_of_its_flow(linear, on_mesh, steady, tmp_path, capsys):
+    file, output = linear([[0, 200, 0], [0, 0, 0], [0, 0, 0]]), str(tmp_path / "run.h5")
+    on_mesh(file, [[0, 0, 0], [1, 0, 0], [0, 5e-4, 0]], scattering=RINGS, output=output)
+    found = hpcsim.load(output)[0].scattering["intensity"]
+    exact = steady(shear_rate="200 1/s", scattering=RINGS).scattering["intensity"]
+    assert found[::2] / exact == pytest.approx(1, abs=3e-3) and np.isnan(found[1]).all()
+    assert cli.main(["show", output, "--scattering", "--csv"]) == 0
+    assert len(capsys.readouterr().out.splitlines()) == 1 + 2 * 6
+
+
+@pytest.mark.validation
+def test_a_beam_across_a_channel_has_the_pattern_of_a_slit(on_mesh, steady, tmp_path):
+    def poiseuille(r):
+        return np.outer(2e6 * (1e-8 - r[:, 1] ** 2), [1, 0, 0])
+
+    nodes = meshes.box([0, 1e-3], np.linspace(-1e-4, 1e-4, 201), [0])
+    file = meshes.save(meshes.structured(nodes, poiseuille), tmp_path / "slit.vtu")
+    keys = {"scattering": RINGS, "view": "y"}
+    on_mesh(file, [[5e-4, 0, 0]], mesh={"beam": True}, output=tmp_path / "run.h5", **keys)
+    result, slit = (
+        hpcsim.load(tmp_path / "run.h5"),
+        steady(shear_rate="400 1/s", cell="slit", **keys),
+    )
+    ratios = result[0].scattering["intensity"][0] / slit.scattering["intensity"]
+    assert ratios == pytest.approx(1, abs=3e-3)
+    assert list(result.plot("pattern")) == ["pattern"]
