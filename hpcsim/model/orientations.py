@@ -10,6 +10,7 @@ too. The nodes suit every quantity that does not depend on the signs of the axes
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -45,6 +46,11 @@ class Orientations(ABC):
     @abstractmethod
     def nbytes(self) -> int: ...
 
+    @property
+    def resolution(self) -> float:
+        """The angle in radians over which the distribution has been blurred, if at all."""
+        return 0.0
+
     @abstractmethod
     def nodes(self, degree: int, spin: bool = True) -> Nodes:
         """Make nodes for the mean of a polynomial of up to this degree in the axes.
@@ -58,7 +64,8 @@ class Orientations(ABC):
 class Histogram(Orientations):
     """A distribution that is known only by the probability of each cell of a grid.
 
-    Its nodes are the centres of the cells, whatever the degree. Empty regions are left out.
+    Its nodes are the centres of the cells, or of their pieces where they are too wide for the
+    degree. Empty regions are left out.
 
     Attributes:
         cells: The density on the grid.
@@ -74,18 +81,33 @@ class Histogram(Orientations):
     def nbytes(self) -> int:
         return self.cells.density.nbytes + (0 if self.groups is None else self.groups.nbytes)
 
+    @property
+    def resolution(self) -> float:
+        """The width of the widest cell at the equator. A rod's axis does not depend on ψ."""
+        edges = self.cells.grid.edges[: 2 if self.spin_axis == 2 else 3]
+        return max(float(np.diff(each).max()) for each in edges)
+
     def nodes(self, degree: int, spin: bool = True) -> Nodes:
         grid = self.cells.grid
         masses, relative = self.cells.density * grid.weights, self._relative_deviations()
-        smearing = _smearing(grid, masses)
-        index = np.nonzero(masses + abs(smearing))
-        layer, row, column = index
-        axes = matrix_from_euler(grid.phi[layer], np.arccos(grid.cos_theta[row]), grid.psi[column])
-        weights = masses[index]
-        of_groups = weights * relative[:, *grid.coarse_index(*index)]
-        deviations = np.vstack([of_groups, smearing[index]])
-        nodes = Nodes(axes, weights, deviations)
-        return nodes if spin or self.spin_axis is None else _by_direction(nodes, self.spin_axis)
+        of_groups = relative[:, *grid.coarse_index(*np.indices(grid.shape, sparse=True))]
+        smearing, psi = _smearing(grid, masses), grid.psi
+        is_rod = not spin and self.spin_axis == 2
+        if is_rod:  # its axis does not depend on ψ
+            of_groups = np.einsum("gijk,ijk->gij", of_groups, masses)[..., None]
+            masses, smearing = (each.sum(axis=2, keepdims=True) for each in (masses, smearing))
+            psi = np.zeros(1)
+        else:
+            of_groups *= masses
+        layers, phi, phi_shares = _pieces(grid.phi_edges, degree if is_rod else 0, np.asarray)
+        widest = degree if is_rod else min(degree, _MOST_SPLIT_DEGREE)
+        rows, cos_theta, row_shares = _pieces(np.arccos(grid.cos_theta_edges), widest, np.cos)
+        layer, row, column = np.nonzero((masses + abs(smearing))[np.ix_(layers, rows)])
+        axes = matrix_from_euler(phi[layer], np.arccos(cos_theta)[row], psi[column])
+        index, shares = (layers[layer], rows[row], column), phi_shares[layer] * row_shares[row]
+        deviations = shares * np.vstack([of_groups[:, *index], smearing[index]])
+        nodes = Nodes(axes, shares * masses[index], deviations)
+        return _by_direction(nodes, 0) if not spin and self.spin_axis == 0 else nodes
 
     def _relative_deviations(self) -> Array:
         """Return each group's scaled departure from the mean, as a share of each coarse cell."""
@@ -94,6 +116,27 @@ class Histogram(Orientations):
         total, sizes = groups.sum(axis=0), groups.sum(axis=(1, 2, 3), keepdims=True)
         departures = groups / np.where(total > 0, total, 1) - sizes / sizes.sum()
         return math.sqrt(len(groups) / (len(groups) - 1)) * departures
+
+
+# A piece spans at most this phase of the shortest wave, which would otherwise pass for a long one.
+_PIECE_PHASE = 2.0
+# With all three angles, only the wide cells near the poles are split, to spare millions of nodes.
+_MOST_SPLIT_DEGREE = 48
+
+
+def _pieces(
+    edges: Array, degree: int, coordinate: Callable[[Array], Array]
+) -> tuple[np.ndarray, Array, Array]:
+    """Split the cells between the edges of an angle into pieces that resolve a degree.
+
+    The density is uniform in the `coordinate` of that angle. Returns each piece's cell, the
+    coordinate of its centre, and its share of the cell.
+    """
+    counts = np.ceil(abs(np.diff(edges)) * degree / _PIECE_PHASE).astype(int).clip(1)
+    cells = np.repeat(np.arange(len(counts)), counts)
+    places = np.append(0, np.cumsum(1 / counts[cells]))
+    ends = coordinate(np.interp(places, np.arange(len(edges)), edges))
+    return cells, (ends[1:] + ends[:-1]) / 2, np.diff(ends) / np.diff(coordinate(edges))[cells]
 
 
 def _smearing(grid: Grid, masses: Array) -> Array:
@@ -124,14 +167,9 @@ def _by_direction(nodes: Nodes, axis: int) -> Nodes:
     directions = nodes.axes[:, axis]
     face = abs(directions).argmax(axis=1)
     on_cube = directions / directions[rows, face, None]
-    if axis == 2:
-        # The cells of one φ and θ have the very same n³, and need no rounding.
-        is_first = np.append(True, abs(np.diff(directions, axis=0)).max(axis=1) > 1e-12)
-        patch = np.cumsum(is_first) - 1
-    else:
-        side = round(2 / _PATCH) + 1
-        places = np.floor((on_cube + 1) / _PATCH).astype(np.intp)
-        patch = np.unique(np.ravel_multi_index(places.T, (side,) * 3), return_inverse=True)[1]
+    side = round(2 / _PATCH) + 1
+    places = np.floor((on_cube + 1) / _PATCH).astype(np.intp)
+    patch = np.unique(np.ravel_multi_index(places.T, (side,) * 3), return_inverse=True)[1]
     weights, *deviations = (np.bincount(patch, each) for each in (nodes.weights, *nodes.deviations))
     pulls = nodes.weights + 1e-30  # so that empty cells have a direction too
     sums = np.column_stack([np.bincount(patch, pulls * each) for each in on_cube.T])

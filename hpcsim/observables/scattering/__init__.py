@@ -52,8 +52,9 @@ _ROUGH = 0.01  # a ring whose sums leave a larger share of its peak open gets a 
 
 NOT_RESOLVED = Caveat(
     "pattern not resolved",
-    "On {count} of the pattern's rings, from q = {q:.3g} 1/nm, the sums over harmonics and sizes "
-    "leave an error of up to {share:.2g} % of the peak. intensity_err includes it.",
+    "On {count} of the pattern's rings, from q = {q:.3g} 1/nm, the orientations or the sizes are "
+    "not resolved, and the error may be {share:.2g} % of the peak. intensity_err includes it."
+    "{remedy}",
 )
 NO_PATTERN = Caveat(
     "no pattern", "There is no pattern, since the distribution of orientations is not known."
@@ -77,7 +78,8 @@ class Rings:
     Attributes:
         series: The c_k as (row, q, k). The first row is the pattern, and the others are the
             deviations that come from the method's orientations.
-        bound: For each q, the error that the sums over degrees and sizes leave on that ring.
+        bound: For each q, the error on that ring from the sums over degrees and sizes, and from
+            the width of the walkers' cells.
     """
 
     series: Complex
@@ -230,7 +232,7 @@ class _Group:
             blend = sizes.interpolation(solved, shares, self._semi_axes, self._weights)
             at_low_q = shares * sizes.volumes(self._shape, solved)
             importances = len(parts) * np.maximum(shares / shares.sum(), at_low_q / at_low_q.sum())
-            harmonics = []
+            harmonics, resolution = [], 0.0
             for (_, answer), importance in zip(parts, importances.tolist(), strict=True):
                 assert answer.orientations
                 series = ring_harmonics(
@@ -238,7 +240,8 @@ class _Group:
                 )
                 self._degree = max(self._degree, 2 * (series.shape[1] - 1))
                 harmonics.append(series)
-            self._layers.append(_Oriented(blend * amounts[:, None], harmonics))
+                resolution = max(resolution, answer.orientations.resolution)
+            self._layers.append(_Oriented(blend * amounts[:, None], harmonics, resolution))
 
     def _phases(self, q: Array) -> Array:
         return np.multiply.outer(q, self._semi_axes).reshape(-1, 3)
@@ -264,21 +267,25 @@ class _Oriented:
     """The orientations of a group's sizes in one layer, as sums over the solved particles.
 
     `blend` is (2, size, solved particle), as from `sizes.interpolation` but times each size's
-    share and volume. `harmonics` has the T_lnk of each solved particle.
+    share and volume. `harmonics` has the T_lnk of each solved particle, and `resolution` is the
+    angle over which the method has blurred them.
     """
 
-    def __init__(self, blend: Array, harmonics: list[Complex]) -> None:
+    def __init__(self, blend: Array, harmonics: list[Complex], resolution: float = 0.0) -> None:
         self._blend = blend.transpose(0, 2, 1)[:, None]
         rows, self._degrees, self._orders, waves = np.max(
             [each.shape for each in harmonics], axis=0
         )
-        # An extra row has only the last degrees of the mean.
-        stack = np.zeros((rows + 1, len(harmonics), self._degrees, self._orders, waves), complex)
+        # Two more rows show errors: what the blur took from the mean, and its last degrees.
+        stack = np.zeros((rows + 2, len(harmonics), self._degrees, self._orders, waves), complex)
         for index, each in enumerate(harmonics):
             stack[:, index][tuple(map(slice, each.shape))] = each
             last = last_degrees(each.shape[1])
             stack[-1, index, last] = stack[0, index, last]
-        self._stack = stack.reshape(rows + 1, -1, waves).view(float)
+        # Counting in cells and spreading the counts again each damp a wave by sinc(phase/2).
+        phases = 2 * np.arange(self._degrees) * resolution
+        stack[-2] = np.minimum(phases**2 / 12, 1)[:, None, None] * stack[0]
+        self._stack = stack.reshape(rows + 2, -1, waves).view(float)
 
     def rings(self, f: Array) -> Rings:
         """Sum the products of the harmonics and the f_ln, which are (q, size, l/2, n/2)."""
@@ -286,7 +293,7 @@ class _Oriented:
         effective, of_last_term = (self._blend @ f).reshape(2, len(f), -1)
         series = (effective @ self._stack).view(complex)
         left_out = np.hstack([series[-1], (of_last_term @ self._stack[0]).view(complex)])
-        return Rings(series[:-1], np.linalg.norm(left_out, axis=1))
+        return Rings(series[:-2], np.linalg.norm(left_out, axis=1) + abs(series[-2]).sum(axis=1))
 
 
 def _joined(pieces: Sequence[Rings]) -> Rings:
@@ -493,4 +500,8 @@ def pattern_of(study: Study, case: Case, parts: Parts) -> tuple[Pattern | None, 
     if not (is_rough := shares > _ROUGH).any():
         return pattern, []
     lowest = 1e-9 * pattern["q"][is_rough].min()
-    return pattern, [NOT_RESOLVED(count=is_rough.sum(), q=lowest, share=100 * shares.max())]
+    remedy = ""
+    if any(answer.orientations and answer.orientations.resolution for _, answer in parts):
+        remedy = " Use the solver, or give the walkers more cells under 'distribution'."
+    caveat = NOT_RESOLVED(count=is_rough.sum(), q=lowest, share=100 * shares.max(), remedy=remedy)
+    return pattern, [caveat]

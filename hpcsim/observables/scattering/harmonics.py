@@ -42,7 +42,7 @@ _TOLERANCE, _LOOSEST = 1e-4, 1e-2
 # five times as long for the walkers' 18 rows of 53 × 53.
 _MOST_DIRECT_WAVES = 7000
 _SPREAD = 8  # cells of the grid, along each angle, over which a node is spread
-_NODES_AT_ONCE, _SPREAD_AT_ONCE = 2048, 32768
+_NODES_AT_ONCE, _SPREAD_AT_ONCE = 512, 32768
 
 
 class Frame(NamedTuple):
@@ -140,8 +140,8 @@ def _waves(directions: Array, weights: Array, count: int, with_sines: bool) -> A
         x, y, z = directions[:, chunk]
         polar, turning = _powers(z, np.sqrt(x * x + y * y), count).real.copy(), _powers(x, y, count)
         around = np.vstack([turning.real, turning.imag]) if with_sines else turning.real.copy()
-        for total, row in zip(sums, weights[:, chunk], strict=True):
-            total += (polar * row) @ around.T
+        weighted = (weights[:, None, chunk] * polar).reshape(-1, len(x))
+        sums += (weighted @ around.T).reshape(sums.shape)
     return sums
 
 
@@ -223,6 +223,7 @@ def _up_to(
         if with_errors:
             weights = np.vstack([weights, nodes.deviations])
         axes = nodes.axes.transpose(1, 2, 0)[np.ix_(frame.axes, DETECTOR_AXES[view])]
+        axes, weights = np.ascontiguousarray(axes), np.ascontiguousarray(weights)
         if frame.is_spun:
             known[key] = _of_axis(axes[2], weights, degree)
         else:
