@@ -20,6 +20,7 @@ nav:
       - guide/protocols.md
       - guide/meshes.md
       - guide/light.md
+      - guide/scattering.md
       - guide/results.md
       - guide/fitting.md
       - guide/pitfalls.md
