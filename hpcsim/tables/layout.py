@@ -343,19 +343,17 @@ def _joined_names(
     vague = [n for n in numeric if n < len(names) and (not names[n] or counts[names[n]] > 1)]
     if not vague:
         return names
-    # An empty row ends the header, unless the names repeat and so cannot be all of it.
-    reach = 2 if any(names[n] for n in vague) else 1
+    repeated = {n for n in vague if names[n]}
     levels, place = {top: names}, near.index(top)
     for outwards in (near[place::-1], near[place:]):
         for inner, index in pairwise(outwards):
             cells = rows.header(index, width)
-            is_title = sum(map(bool, cells)) < 2
-            if (
-                abs(index - inner) > reach
-                or is_title
-                or rows.is_data(index)
-                or rows.is_setting(index)
-            ):
+            filled = {n for n, cell in enumerate(cells) if cell}
+            is_title = len(filled) < 2
+            if is_title or rows.is_data(index) or rows.is_setting(index):
+                break
+            # Beyond an empty row, only one that stands over the repeated names is no preamble.
+            if abs(index - inner) > (2 if filled & repeated else 1):
                 break
             levels[index] = cells
     parts: list[list[str]] = [[] for _ in names]

@@ -270,6 +270,12 @@ def test_several_header_rows_tell_columns_apart(read):
     ]
 
 
+def test_a_preamble_above_an_empty_row_is_not_joined_to_the_names(read):
+    header = "Sample,A,,,,\n,,,,,\n,,Position,,Velocity,\n,,x,y,x,y\n"
+    (found,) = read(header + "1,2,3,4,5,6\n7,8,9,10,11,12\n")
+    assert [column.name for column in found.columns[:4]] == ["", "", "Position x", "Position y"]
+
+
 def test_a_panel_of_results_beside_the_header_is_no_data(tmp_path):
     book = openpyxl.Workbook()
     for row in (
