@@ -165,7 +165,8 @@ def _draw_contours(
             continue
         lines = axes.contour(x, y, z, inner, colors="black", linewidths=0.7, linestyles="solid")
         lines.set_path_effects([withStroke(linewidth=1.5, foreground="white")])
-        for text in axes.clabel(lines, fmt=_tick, fontsize=8, inline=False):
+        # A line that touched its label would read as a minus sign.
+        for text in axes.clabel(lines, fmt=_tick, fontsize=8, inline_spacing=9):
             text.set_path_effects([withStroke(linewidth=2.5, foreground="white")])
         sheet.note("Each cell is one case, and the contours are interpolated between them.")
 
