@@ -158,6 +158,18 @@ def test_the_lattice_agrees_with_the_solver(particle):
     assert quick.values[0] == pytest.approx(exact.values[0], rel=2e-3, abs=0)
 
 
+@pytest.mark.validation
+def test_a_samples_image_changes_smoothly_with_its_width():
+    """Jumps between like samples would be false minima of χ²."""
+    q, images = np.linspace(2e7, 7.257e8, 200), []
+    for std in np.linspace(54, 54.6, 6):
+        length = {"lognormal": {"mean": "180 nm", "std": f"{std} nm"}}
+        rods = hpcsim.Particle(shape="cylinder", length=length, diameter="8 nm")
+        (case,) = hpcsim.solve(rods, shear_rate="1000 1/s", scattering={"q": "0.7 1/nm"}, **LAB)
+        images.append(case.scattering.at(0, q)[0])
+    assert abs(np.diff(np.log(images), 2, axis=0)).max() < 1e-3
+
+
 def test_a_masked_sector_may_cross_zero():
     found = problem({"table": RING, "scale": "free", "mask": {"azimuth": [350, 10]}})
     assert found.data[0].pixels.azimuth.tolist() == list(range(15, 350, 5))

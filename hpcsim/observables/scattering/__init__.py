@@ -396,12 +396,17 @@ def _resolving(patterns: _Patterns, low: float, high: float) -> tuple[Array, lis
             foretold = make_interp_spline(q, old.series[0], 5, check_finite=False)(middles)
             miss = abs(_added(foretold, -new.series[0])).sum(axis=1)
             level = np.max([old.mean[gaps], new.mean, old.mean[gaps + 1]], axis=0)
-            is_off |= miss > _TOLERANCE * level
+            # Each ring has its own sum over sizes, whose error no further rings would remove.
+            noise = np.max([old.bound[gaps], new.bound, old.bound[gaps + 1]], axis=0)
+            is_off |= miss > _TOLERANCE * level + np.minimum(2 * noise, _TOLERANCE * level)
             both = _joined([old, new])
             found[index] = Rings(both.series[:, order], both.bound[order])
         q = np.append(q, middles)[order]
         is_open[gaps] = is_off
         is_open = np.insert(is_open, gaps, is_off)
+        # A spline magnifies the errors of close rings across a wide gap beside them.
+        widths = np.pad(np.diff(np.arcsinh(q * size)), 1, mode="edge")
+        is_open |= widths[1:-1] > 3 * np.minimum(widths[:-2], widths[2:])
     return q, found
 
 
