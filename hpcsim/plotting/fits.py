@@ -11,6 +11,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from hpcsim.model import Array
 from hpcsim.plotting import data
@@ -67,8 +68,8 @@ def fit_figure(
     heights = (2.3, 2.3, 1.1) if any(has_decay) else (3, 1.1)  # of the rows, in inches
     patterns = sheet.thin(patterns, _MOST_PATTERNS, "patterns")
     width = 4.6
-    if any(len(np.unique(each.x)) > _MOST_RINGS for each in patterns):
-        heights, width = (2.5, 2.5, 2.5), 3.4
+    if has_images := any(len(np.unique(each.x)) > _MOST_RINGS for each in patterns):
+        heights, width = (2.4, 2.4, 2.4), 3.6
     count = len(shown) + len(patterns) + len(sizes)
     panels = sheet.panels(
         len(heights) * count,
@@ -107,6 +108,8 @@ def fit_figure(
             title += f", {data.number(rate)} 1/s"
         column[0].set_title(title, size=10)
     for size, column in zip(sizes, columns[count - len(sizes) :], strict=True):
+        if has_images:  # a panel of their height would be too tall
+            column.pop().remove()
         _draw_size(_merged(column), size)
     if shown:
         sheet.explain(key("fit", linestyle="-"))
@@ -142,8 +145,8 @@ def _raster(qx: Array, qy: Array) -> tuple[np.ma.MaskedArray, tuple[float, float
 
     places, rows = np.unique(np.column_stack([qx, qy]), axis=0, return_index=True)
     tree = KDTree(places)
-    # A pixel reaches to the corners of its cell, whose size its fourth neighbour shows.
-    reach = 0.75 * tree.query(places, [5])[0][:, 0]
+    # A pixel reaches to the corners of its cell, whose size its third neighbour shows.
+    reach = 0.75 * tree.query(places, [4])[0][:, 0]
     low, high = places.min(axis=0) - np.median(reach), places.max(axis=0) + np.median(reach)
     grid = np.stack(np.meshgrid(*np.linspace(low, high, _RASTER).T), axis=-1)
     distances, nearest = tree.query(grid)
@@ -172,7 +175,10 @@ def _draw_images(column: Sequence[Axes], pattern: Any) -> None:
         )
         axes.set(facecolor="#BBBBBB", ylabel="$q$ at 90° (1/nm)")
         axes.tick_params(direction="out", top=False, right=False)
-        axes.figure.colorbar(drawn, axes.inset_axes((1.04, 0, 0.05, 1)), label=name)
+        bar = axes.figure.colorbar(drawn, ax=axes, label=name, format="%g", shrink=0.85)
+        if norm is levels:
+            bar.locator = LogLocator(subs=(1, 2, 5) if highest < 100 * lowest else (1,))
+            bar.minorticks_off()
     column[-1].set_xlabel("$q$ at 0° (1/nm)")
 
 
