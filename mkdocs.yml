@@ -12,7 +12,6 @@ nav:
       - tutorials/paper.md
       - tutorials/fit.md
       - tutorials/mesh.md
-      - tutorials/streamline.md
       - tutorials/theory.md
   - Guide:
       - guide/problem.md

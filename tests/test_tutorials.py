@@ -8,7 +8,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-import numpy as np
 import pytest
 from references import steady_row
 
@@ -82,17 +81,18 @@ def test_the_fit_finds_the_diameter(tmp_path, environment):
     assert abs(diameter["value"] - 8e-9) < 3 * diameter["error"] < 1e-9
 
 
-def test_rods_turn_across_the_centre_streamline_as_the_channel_widens(tmp_path, environment):
-    follow("streamline", tmp_path, environment)
-    assert is_image(tmp_path / "channel.png")
-    assert 'NumberOfLines="49"' in (tmp_path / "channel.vtp").read_text()
-    assert len((tmp_path / "curves.csv").read_text().splitlines()) == 1 + 49 * 101
-    result = hpcsim.load(tmp_path / "results" / "channel.solve.h5")
-    wall, centre = result[0].transient, result[24].transient
+def test_the_centre_line_goes_dark_where_the_channel_widens(tmp_path, environment):
+    follow("mesh", tmp_path, environment)
+    assert is_image(tmp_path / "contraction.png") and is_image(tmp_path / "circular.png")
+    assert 'NumberOfPoints="26901"' in (tmp_path / "fields.vtu").read_text()
+    assert len((tmp_path / "points.csv").read_text().splitlines()) == 1 + 26_901
+    result = hpcsim.load(tmp_path / "results" / "contraction.solve.h5")
     assert not result.warnings()
-    assert centre["order_parameter"][0] < 0.01 and wall["order_parameter"].min() > 0.3
-    narrowing, widened = np.searchsorted(centre["x"], [-100, 200])
-    assert centre["alignment_angle"][[narrowing, widened]] == pytest.approx([0, 90], abs=1e-3)
+    found = result[0].map
+    is_central = abs(found["y"]) < 1e-9
+    x, light = found["x"][is_central], found["transmission"][is_central]
+    assert -150e-6 < x[light.argmax()] < 0 and 150e-6 < x[light.argmin()] < 400e-6
+    assert found["path_length"] == pytest.approx(200e-6, rel=1e-4)
 
 
 def test_a_dumbbell_tumbles_and_the_orbits_of_the_walkers_give_their_viscosity(

@@ -19,7 +19,7 @@ import numpy as np
 
 from hpcsim.errors import InputError
 from hpcsim.model import Array
-from hpcsim.model.caveat import Remark
+from hpcsim.model.caveat import Caveat, Remark
 from hpcsim.model.study import Mesh
 
 _XML = (".vtu", ".vtp", ".vts", ".vtr", ".vti", ".vtm", ".pvtu", ".pvtp", ".pvts", ".pvtr", ".pvti")
@@ -35,6 +35,13 @@ VELOCITY_ON_CELLS = (
     "The mesh has its velocities on cells, and none on its boundary. They are extrapolated to the "
     "walls, where the shear rate is therefore less exact than from velocities on nodes."
 )
+
+TURBULENT = Caveat(
+    "turbulent mesh",
+    "The mesh has the array {name}, so its velocity seems to be the mean of a turbulent flow. The "
+    "particles feel the far larger gradients of the eddies too, which are left out.",
+)
+_OF_TURBULENCE = re.compile(r"nut|epsilon|turb.*(?:energy|viscosity)", re.I)
 
 MESHES_KEPT = 4  # in memory, since each data set of a fit may have its own
 
@@ -175,7 +182,10 @@ def _read(file: Path, velocity: tuple[str, ...], stamp: object) -> MeshFile:
     with _complaints_refused():
         loaded = _last_time(reader, file, remarks)
     grid = _joined(loaded)
-    names = velocity or (_only_candidate(grid),)
+    arrays = _arrays(grid.GetCellData()) | _arrays(grid.GetPointData())
+    if name := next(filter(_OF_TURBULENCE.fullmatch, arrays), None):
+        remarks.append(TURBULENT(name=name))
+    names = velocity or (_only_candidate(arrays),)
     grid = _with_velocity(grid, names, remarks)
     if file.is_dir():
         return _fluid(grid, names, ("m", "m/s"), remarks)
@@ -310,9 +320,8 @@ def _arrays(data: Any) -> dict[str, Any]:
     return {array.GetName(): array for array in arrays if array is not None}
 
 
-def _only_candidate(grid: Any) -> str:
+def _only_candidate(arrays: dict[str, Any]) -> str:
     """Name the one array that may be the velocity, or ask which it is."""
-    arrays = _arrays(grid.GetCellData()) | _arrays(grid.GetPointData())
     vectors = [name for name, array in arrays.items() if array.GetNumberOfComponents() in (2, 3)]
     candidates = [name for name in vectors if not _NO_VELOCITY.search(name)]
     if len(candidates) == 1:

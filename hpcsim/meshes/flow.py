@@ -32,6 +32,7 @@ _STEP, _SHORT_STEP = 0.4, 0.05
 _ROUNDS = (4, 12, 16, 32, 32, 64, 96, 256, 512, *[1024] * 15)
 _OUT_OF_STEPS = 5  # the tracer's ReasonForTermination
 _KEPT_BYTES = 200e6  # of the paths that a fit uses again
+_ROUNDING = 1e-10  # of a gradient, over the highest speed
 _NEGLIGIBLE = 1e-6  # of a velocity or an extent, as files in single precision have it
 
 # A beam is searched for fluid at so many places, and each wall is then found by bisection.
@@ -101,6 +102,7 @@ class MeshFlow:
         data = self._grid.GetPointData()
         data.AddArray(as_vtk(velocities, "velocity"))
         gradients = gradient_of(self._grid, "velocity")
+        gradients[abs(gradients) < _ROUNDING * abs(velocities).max()] = 0
         self.flat_axis = self._flat_axis(gradients)
         changing = np.arange(3) != self.flat_axis
         if (flat := self.flat_axis) is not None:

@@ -354,7 +354,7 @@ class Mesh:
     @cached_property
     def _distinct(self) -> tuple[Array, np.ndarray]:
         is_ignored = [axis in (self.flat_axis, self.beam) for axis in "xyz"]
-        if not any(is_ignored):
+        if not np.ptp(self.points[:, is_ignored], axis=0).any():
             return self.points, np.arange(len(self.points))
         sites, index = np.unique(np.where(is_ignored, 0, self.points), axis=0, return_inverse=True)
         return sites, index.ravel()

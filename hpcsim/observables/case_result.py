@@ -19,7 +19,13 @@ from hpcsim.model.grid import Distribution, Grid
 from hpcsim.model.jeffery import matrix_from_euler
 from hpcsim.observables import text
 from hpcsim.observables.averages import DEFAULT_DEGREE, Averager, WeightedAxes
-from hpcsim.observables.fields import REPORTING, flat_fields, only_fields, unknown_field
+from hpcsim.observables.fields import (
+    REPORTING,
+    UnknownFieldError,
+    flat_fields,
+    only_fields,
+    unknown_field,
+)
 
 if TYPE_CHECKING:
     from hpcsim.observables.scattering import Pattern
@@ -120,8 +126,15 @@ class CaseResult(Mapping[str, Any]):
         if name == "scattering" and self.scattering:
             return self.scattering
         if name not in self.fields:
-            raise unknown_field(name, self.fields)
+            raise self._unknown(name, self.fields)
         return self.fields[name]
+
+    def _unknown(self, name: str, known: Collection[str]) -> UnknownFieldError:
+        """Make the error for a field that the case lacks."""
+        if self._has("map"):
+            advice = f"On a mesh the estimates are at points, as in case.map[{name!r}]."
+            return UnknownFieldError(name, f"there is no field {name!r}. {advice}")
+        return unknown_field(name, known)
 
     def __contains__(self, name: object) -> bool:
         return name in self.fields
@@ -182,7 +195,7 @@ class CaseResult(Mapping[str, Any]):
         """
         fields = self.fields if name in self.fields else self._row([name])
         if name not in fields and default is _REQUIRED:
-            raise unknown_field(name, self.fields | self._row())
+            raise self._unknown(name, self.fields | self._row())
         return fields.get(name, default)
 
     def orientations(self, degree: int = DEFAULT_DEGREE) -> WeightedAxes:

@@ -50,14 +50,19 @@ def _parts(found: Map) -> Parts:
 
 
 def _estimates(
-    study: Study, case: Case, found: Map, parts: Parts, rows: np.ndarray, with_rheology: bool
+    study: Study,
+    case: Case,
+    found: Map,
+    parts: Parts,
+    rows: np.ndarray,
+    wanted: Collection[str] | None,
 ) -> Estimates:
-    """Work out the estimates at some sites."""
+    """Work out at least the wanted estimates at some sites, or all for None."""
     mesh, sites = study.mesh, found.sites
     assert mesh is not None and case.rate is not None
     moments = estimates.mixed(study, case, parts, found.moments(rows))
     gradient, values = sites.gradient[rows], {}
-    if with_rheology:
+    if wanted is None or not all(n in "xyz" or estimates.is_orientation(n) for n in wanted):
         values = estimates.rheology(study, case, moments, gradient)
         del values["eta_noise"]
         if mesh.beam_has_depth:
@@ -65,6 +70,8 @@ def _estimates(
         else:
             rates = np.full(len(rows), case.rate)
             values |= estimates.suspension(study, case, values, gradient, rates)
+    if wanted is not None and not any(name.endswith("_err") for name in wanted):
+        moments = Moments.exact(moments.mean)  # the errors of the alignment take the most time
     if mesh.beam_has_depth:
         depth = sites.depth[rows]
         return values | estimates.orientation(study, moments, depth) | {"path_length": depth}
@@ -83,12 +90,9 @@ def map_fields(study: Study, case: Case, found: Map, wanted: Collection[str] | N
     positions, points = mesh.points, np.flatnonzero(has_moments[mesh.site_of_point])
     if wanted is NAMES_ONLY:
         wanted, positions, points = None, positions[:0], points[:0]
-    with_rheology = wanted is None or not all(
-        name in "xyz" or estimates.is_orientation(name) for name in wanted
-    )
 
     def at(sites: np.ndarray) -> Mapping[str, Array]:
-        return only_fields(_estimates(study, case, found, parts, sites, with_rheology), wanted)
+        return only_fields(_estimates(study, case, found, parts, sites, wanted), wanted)
 
     # Any one site shows which fields there are, and their shapes.
     columns = {

@@ -124,6 +124,11 @@ def test_several_velocities_are_asked_about(tmp_path, on_mesh):
     assert on_mesh(file, CENTRE, mesh={"velocity": "U"}).map["order_parameter"][0] > 0.2
 
 
+def test_the_mean_of_a_turbulent_flow_is_warned_of(tmp_path, on_mesh):
+    (grid := sheared()).GetPointData().AddArray(as_vtk(np.ones(11**3), "nut"))
+    assert "turbulent" in on_mesh(meshes.save(grid, tmp_path / "k.vts"), CENTRE)["warnings"][0]
+
+
 HUGE = {"from": 0, "to": 1e-3, "points": 100_000}
 
 
