@@ -410,6 +410,29 @@ def _resolving(patterns: _Patterns, low: float, high: float) -> tuple[Array, lis
     return q, found
 
 
+def _interpolated(q: Array, own: Rings, qx: Array, qy: Array, radius: Array) -> tuple[Array, Array]:
+    """Interpolate the intensity and its error from rings to pixels at these radii."""
+    from scipy.interpolate import make_interp_spline
+
+    # Pixels often share their rings, as they do by eights on a square detector.
+    distinct, ring = np.unique(radius.ravel(), return_inverse=True)
+    wave = ((qx + 1j * qy) / (radius + 1e-100)).ravel() ** 2
+    # Terms far below the least error are left out, which is most of the solver's deviations.
+    is_large = ~(abs(own.series) <= _LEAST_ERROR / 10 * own.mean[:, None]).all(axis=1)
+    values = np.zeros((len(own.series), radius.size))
+    for row in np.flatnonzero(is_large.any(axis=1)):
+        series = own.series[row, :, : np.flatnonzero(is_large[row]).max() + 1]
+        terms = make_interp_spline(q, series, 5, check_finite=False)(distinct).T.copy()
+        total = np.zeros_like(wave)
+        for term in terms[::-1]:
+            total *= wave
+            total += term[ring]
+        values[row] = total.real
+    bound = np.interp(distinct, q, own.bound + _TOLERANCE / 10 * own.mean)[ring]
+    error = np.sqrt((values[1:] ** 2).sum(axis=0) + bound**2)
+    return values[0].reshape(radius.shape), error.reshape(radius.shape)
+
+
 def pixels(
     study: Study,
     answered: Answered,
@@ -422,31 +445,14 @@ def pixels(
     `points` has for each case the two components of q in 1/m, along the azimuths 0 and 90°.
     Without `with_errors` the errors leave out those of the orientations.
     """
-    from scipy.interpolate import make_interp_spline
-
-    radii = [np.hypot(*each) for each in points]
+    radii = [np.sqrt(qx * qx + qy * qy) for qx, qy in points]
     low, high = min(each.min() for each in radii), max(each.max() for each in radii)
     high = max(high, 1.01 * low, 1.0)  # a spline needs some range, even for a single ring
     q, found = _resolving(_Patterns(study, answered, high, absolute, with_errors), low, high)
-    results = []
-    for (qx, qy), radius, own in zip(points, radii, found, strict=True):
-        # Pixels often share their rings, as they do by eights on a square detector.
-        distinct, ring = np.unique(radius.ravel(), return_inverse=True)
-        wave = np.exp(2j * np.arctan2(qy, qx)).ravel()
-        is_large = ~(abs(own.series) <= 1e-8 * own.mean[:, None]).all(axis=(0, 1))
-        values = np.zeros((len(own.series), radius.size))
-        for row, series in zip(values, own.series, strict=True):
-            kept = series[:, : np.flatnonzero(is_large).max(initial=0) + 1]
-            terms = make_interp_spline(q, kept, 5, check_finite=False)(distinct).T.copy()
-            total = np.zeros_like(wave)
-            for term in terms[::-1]:
-                total *= wave
-                total += term[ring]
-            row[:] = total.real
-        bound = np.interp(radius.ravel(), q, own.bound + _TOLERANCE / 10 * own.mean)
-        error = np.hypot(np.linalg.norm(values[1:], axis=0), bound)
-        results.append((values[0].reshape(radius.shape), error.reshape(radius.shape)))
-    return results
+    return [
+        _interpolated(q, own, *each, radius)
+        for own, each, radius in zip(found, points, radii, strict=True)
+    ]
 
 
 class Pattern(dict[str, Array]):
@@ -488,7 +494,7 @@ class Pattern(dict[str, Array]):
         if absolute and "suspension_intensity" not in self:
             raise InputError("an absolute intensity needs a contrast and a concentration.")
         qx, qy = np.broadcast_arrays(np.asarray(qx, float), np.asarray(qy, float))
-        if not (qx.size and (np.hypot(qx, qy) <= _FURTHEST * self["q"].max()).all()):
+        if not (qx.size and np.max([abs(qx), abs(qy)]) <= _FURTHEST * self["q"].max()):
             raise InputError(
                 f"give qx and qy in 1/m, up to {_FURTHEST} times the card's highest q, which is "
                 f"{self['q'].max():g} 1/m."
