@@ -20,8 +20,9 @@ from hpcsim.model.flow import Flow
 from hpcsim.model.maps import NOT_CONVERGED, WAITING, Map
 from hpcsim.model.moments import Parts
 from hpcsim.model.protocol import Protocol
-from hpcsim.model.sample import Sample
-from hpcsim.model.study import CardKey, Case, Identity, Mesh, Resume, Study
+from hpcsim.model.sample import Material, Sample
+from hpcsim.model.shapes import Shape
+from hpcsim.model.study import CardKey, Case, Component, Identity, Mesh, Resume, Study
 from hpcsim.runs import Run
 from hpcsim.walkers.ensemble import Ensemble, Key
 from hpcsim.walkers.plan import make_plan
@@ -104,6 +105,27 @@ def _protocol(case: Case) -> Protocol | None:
     return case.protocol.without_positions() if case.protocol else None
 
 
+def _kinds(sample: Sample | None) -> list[tuple[Shape, Material]]:
+    """List the shape and the material of each of a sample's populations."""
+    return [(each.shape, each.material) for each in sample.populations] if sample else []
+
+
+def _of_any_material(case: Case) -> Case:
+    """The case less its kinds' refractive indices and contrasts, which change no motion."""
+    if case.sample is None:
+        return case
+    populations = tuple(replace(each, material=Material()) for each in case.sample.populations)
+    return replace(case, sample=replace(case.sample, populations=populations))
+
+
+def _carried(component: Component, old: Case, case: Case) -> Component:
+    """Carry a component of an earlier case over to the card's times, units and materials."""
+    for before, (_, material) in zip(_kinds(old.sample), _kinds(case.sample), strict=True):
+        if before == (component.case.shape, component.material):
+            return replace(component.within(case), material=material)
+    return component.within(case)
+
+
 def _shown(value: Any, absent: str) -> str:
     """A value as a message gives it. `absent` is the word for None."""
     if value is None:
@@ -148,13 +170,13 @@ class Continuation:
         for (index, part), ensemble in earlier.ensembles.items():
             self.former[places[index], part] = index, part
             self.run.ensembles[places[index], part] = self._longer(
-                ensemble, study.cases[places[index]]
+                ensemble, self._old.cases[index], study.cases[places[index]]
             )
         self.run.cut_short = {places[index] for index in earlier.cut_short}
         for index, parts in earlier.solved.items():
             self._keep(places[index], self._old.cases[index], parts)
         for index, found in earlier.maps.items():
-            self._keep_map(places[index], found)
+            self._keep_map(places[index], self._old.cases[index], found)
 
     def _refuse(self, key: str, problem: str) -> NoReturn:
         _refuse(key, problem, self._path)
@@ -259,7 +281,7 @@ class Continuation:
             self._require_same_start()
         # The rules above give the better messages. These find whatever they leave out.
         self._require_no_forbidden_change("protocol", protocol, before)
-        self._require_no_forbidden_change("", case, old)
+        self._require_no_forbidden_change("", _of_any_material(case), _of_any_material(old))
 
     def _require_same_sample(self, sample: Sample | None, old: Sample | None) -> None:
         def shapes(of: Sample) -> str:
@@ -281,6 +303,14 @@ class Continuation:
                 self._refuse("interaction_coefficient", problem)
         if sizes(sample) != sizes(old):
             self._refuse("particle", "the sample's sizes or shares differ from those in the file")
+        # Kinds of one shape and material share their components, which cannot be parted later.
+        now, before = _kinds(sample), _kinds(old)
+        if list(map(now.index, now)) != list(map(before.index, before)):
+            self._refuse(
+                "mixture",
+                "the kinds that are alike in shape, particle_index and contrast are not the same "
+                "as in the file",
+            )
 
     def _require_same_start(self) -> None:
         self._require_equal(
@@ -311,9 +341,9 @@ class Continuation:
             if study.precision != ("single" if plan.single else "double"):
                 self._require_equal("precision", study.precision, old.precision)
 
-    def _longer(self, ensemble: Ensemble, case: Case) -> Ensemble:
+    def _longer(self, ensemble: Ensemble, old: Case, case: Case) -> Ensemble:
         """The earlier ensemble with the card's duration and number of realizations."""
-        component = ensemble.component.within(case)
+        component = _carried(ensemble.component, old, case)
         plan = make_plan(self._study, component.case, ensemble.plan)
         longer = Ensemble.of(self._study, component, plan, self.run.kept)
         if min(longer.recorded, ensemble.realizations) > ensemble.recorded:
@@ -336,7 +366,7 @@ class Continuation:
             return
         if study.trajectories and falls_back(study, case):
             return
-        parts = [(component.within(case), answer) for component, answer in parts]
+        parts = [(_carried(component, old, case), answer) for component, answer in parts]
         if study.startup:
             asked = case.times.until, case.times.every, study.initial
             had = old.times.until, old.times.every, self._old.initial
@@ -347,7 +377,7 @@ class Continuation:
             parts = [(component, replace(answer, curves={})) for component, answer in parts]
         self.run.solved[index] = parts
 
-    def _keep_map(self, index: int, found: Map) -> None:
+    def _keep_map(self, index: int, old: Case, found: Map) -> None:
         """Keep the sites of a mesh that new limits could not improve."""
         limits, before = self._study.solver, self._old.solver
         if limits != before:
@@ -355,7 +385,8 @@ class Continuation:
         # The tolerance chooses a sample's components, so one map cannot have two.
         is_good_enough = found.is_finished and limits.tolerance > before.tolerance
         if limits.tolerance == before.tolerance or is_good_enough:
-            components = tuple(each.within(self._study.cases[index]) for each in found.components)
+            case = self._study.cases[index]
+            components = tuple(_carried(each, old, case) for each in found.components)
             self.run.maps[index] = replace(found, components=components)
 
 

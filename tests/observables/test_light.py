@@ -97,3 +97,26 @@ def test_the_complex_modulus_follows_from_the_two_moduli():
         assert case["complex_viscosity"] == pytest.approx(abs(modulus) / case["angular_frequency"])
         assert case["phase_angle"] == pytest.approx(np.angle(modulus, deg=True))
         assert 80 < case["phase_angle"] < 90
+
+
+@pytest.mark.validation
+@pytest.mark.parametrize("method", ["solver", "walkers"])
+def test_a_run_goes_on_with_other_materials(method, tmp_path):
+    def run(index, contrast, **keys):
+        own = {"length": "100 nm", "particle_index": index, "contrast": contrast}
+        kinds = [RODS | {"share": 0.5}, RODS | {"share": 0.5} | own]
+        keys |= {"scattering": {"q": "0.05 1/nm", "contrast": "1e14 1/m^2"}, "optics": optics()}
+        keys |= {"method": method, "realizations": 16, "duration": 20, "burn_in": 5}
+        (case,) = hpcsim.simulate(mixture=kinds, shear_rate="300 1/s", **keys, **FLUID)
+        return seen(case)
+
+    def seen(case):
+        return case["birefringence"], case.scattering["suspension_intensity"][0, 0]
+
+    path = tmp_path / "mixture.h5"
+    first, expected = run(1.6, "2e14 1/m^2", output=path), run(2.0, "3e14 1/m^2")
+    assert (np.array(expected) > 1.1 * np.array(first)).all()
+    assert run(2.0, "3e14 1/m^2", output=path) == expected
+    assert seen(hpcsim.load(path)[0]) == expected
+    with pytest.raises(hpcsim.InputError, match="mixture: the kinds that are alike"):
+        run(None, None, output=path)
