@@ -108,6 +108,7 @@ def problem_of(document: Document) -> Problem:
                     data.append(found)
                     notes += _on_the_patterns(model, found, study)
                     continue
+                _check_the_light(found, study)
                 data.append(_where_defined(_rough(model, study), found, notes))
                 notes += _on_the_power(found, study)
                 if found.nominal_fraction:
@@ -208,6 +209,29 @@ def _on_the_patterns(model: Model, data: patterns.Patterns, study: Study) -> Ite
     is_moving = any(case.peclet for case in study.cases)
     if is_moving and not conditions(model.root, data.index).keys() & {"view", "cell"}:
         yield _NO_VIEW(name=data.name)
+
+
+def _check_the_light(data: DataSet, study: Study) -> None:
+    """Refuse a transmission that the card cannot give, and name the keys that it lacks."""
+    if all(series.field != "transmission" for series in data.series):
+        return
+    optics, start = study.optics, f"{data.name} is taken for light between crossed polarisers"
+    if optics is None or optics.polariser is None:
+        keys = "polariser: 45 deg"
+        if optics is None:
+            keys = f"particle_index: 1.57, solvent_index: 1.33, {keys}"
+        raise Mistake(
+            f"{start}. Describe yours under `optics`, as in `{keys}`, or name another field with "
+            "`columns`."
+        )
+    lacking = [f"optics.{key}" for key in ("wavelength", "path_length") if not getattr(optics, key)]
+    if not (study.lab and study.lab.volume_fraction):
+        lacking.append("a concentration")
+    if lacking:
+        raise Mistake(
+            f"{start}, which needs {listed(lacking)}. If the retardance is small, `scale: free` "
+            "on a card with no concentration will do instead."
+        )
 
 
 def _on_the_power(data: DataSet, study: Study) -> Iterator[Remark]:

@@ -112,3 +112,19 @@ def test_complex_moduli_are_found_by_their_headers_unless_the_two_moduli_are_the
         found = fit({"file": tmp_path / "sweep.csv", "error": "0.01%"}, **lab)
         assert [series.field for series in found.data] == fields
         assert_recovered(found, 300e-9, 0.002)
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({}, "as in `particle_index: 1.57"),
+        ({"optics": INDICES}, "as in `polariser: 45 deg`"),
+        (
+            {"optics": INDICES | {"polariser": 0, "wavelength": "633 nm"}, "volume_fraction": 1e-5},
+            r"needs optics\.path_length\. If",
+        ),
+    ],
+)
+def test_a_transmission_names_the_keys_that_it_lacks(keys, message):
+    with pytest.raises(hpcsim.InputError, match=message):
+        fit({"file": POLARISERS, "scale": "free"}, **keys)
