@@ -11,6 +11,8 @@ from hpcsim.observables.fields import find
 WIDTH = 100  # of a terminal
 _DIGITS = 5
 _ROUNDING = 1e-12
+# An angle is the ratio of two components, so their rounding grows in it as the alignment weakens.
+_ROUNDING_OF_ANGLES = 1e-6  # in degrees
 _LONGEST_NAME = 30
 
 
@@ -58,6 +60,8 @@ def cell(name: str, value: Any, error: float = math.nan) -> str:
         return str(value)
     if math.isnan(error):
         return number(value, 2 if name.endswith("_err") else find(name).digits)
+    if abs(value) <= 3 * error < _ROUNDING_OF_ANGLES and find(name).unit == "deg":
+        return "0"
     return with_error(value, error)
 
 

@@ -47,7 +47,7 @@ RODS_AND_DISKS = Caveat(
     "Disks are {share:.3g} % of this sample's volume. order_parameter, anisotropy and "
     "alignment_angle average their normals with the other particles' long axes, which point "
     "another way, so they understate the alignment of both. Read those of the components, with "
-    "show --components.",
+    "show --components{where}.",
 )
 NOT_SOLVED = Caveat("not solved", "Not solved yet.")
 _IN_SOME_COMPONENTS = (
@@ -120,7 +120,9 @@ def _rods_and_disks(case: Case, parts: Parts) -> list[Caveat]:
             rods += component.weight
     if min(disks, rods) <= _NEGLIGIBLE_SHARE * (disks + rods):
         return []
-    return [RODS_AND_DISKS(share=100 * disks)]
+    return [
+        RODS_AND_DISKS(share=100 * disks, where=" after a run without `cell`" if case.cell else "")
+    ]
 
 
 def is_mean_over_startup(case: CaseResult) -> bool:

@@ -11,6 +11,7 @@ import hpcsim
 from hpcsim.model.beam import along_beam, by_layer
 from hpcsim.model.study import Case, Layer, Study
 from hpcsim.observables.results import case_result
+from hpcsim.observables.text import cell
 from hpcsim.spectral.method import answer
 
 CARDS = json.loads((Path(__file__).parents[1] / "reference/slit_cards.json").read_text())
@@ -117,3 +118,9 @@ def test_the_walkers_agree_and_a_slit_is_stored_and_resumed(tmp_path):
 def test_what_a_slit_cannot_mean_is_refused(keys, reason):
     with pytest.raises(hpcsim.InputError, match=reason):
         hpcsim.simulate(ROD, **{"peclet": 1, "cell": "slit"} | keys)
+
+
+def test_an_angle_that_symmetry_makes_zero_is_printed_as_zero():
+    for case in hpcsim.solve(ROD, peclet=[0.01, 1], cell="slit"):
+        assert cell("alignment_angle", case["alignment_angle"], case["alignment_angle_err"]) == "0"
+    assert cell("alignment_angle", 0.0, 0.25) == "0.00 ± 0.25"
