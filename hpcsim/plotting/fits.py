@@ -97,12 +97,13 @@ def fit_figure(
         _finish_axes(top, bottom, [series[index] for index in members], is_decay)
         if is_decay:
             _finish_decay(upper[1], [series[index] for index in members])
+    radii: list[float] = []
     for pattern, column in zip(patterns, columns[len(shown) :], strict=False):
         if len(np.unique(pattern.x)) > _MOST_RINGS:
             _draw_images(column, pattern)
             sheet.note("Pixels that were not fitted are grey.")
         else:
-            _draw_rings(_merged(column[:-1]), column[-1], pattern)
+            _draw_rings(sheet, _merged(column[:-1]), column[-1], pattern, radii)
         title = data.plain(data.shortened(pattern.name))
         if np.isfinite(rate := pattern.shear_rate[0]):
             title += f", {data.number(rate)} 1/s"
@@ -182,18 +183,23 @@ def _draw_images(column: Sequence[Axes], pattern: Any) -> None:
     column[-1].set_xlabel("$q$ at 0° (1/nm)")
 
 
-def _draw_rings(top: Axes, bottom: Axes, pattern: Any) -> None:
-    """Draw each of a pattern's few rings against the azimuth, with its fit and its residuals."""
+def _draw_rings(sheet: Sheet, top: Axes, bottom: Axes, pattern: Any, radii: list[float]) -> None:
+    """Draw each of a pattern's few rings against the azimuth, with its fit and its residuals.
+
+    `radii` gathers the rings of the whole figure, so that each keeps its look in every panel.
+    """
     factor, label = _in_usual_unit(pattern)
-    for q, colour, marker in zip(np.unique(pattern.x), COLOURS, MARKERS, strict=False):
+    for q in np.unique(pattern.x).tolist():
+        if q not in radii:
+            radii.append(q)
+        turn, order = divmod(radii.index(q), len(COLOURS))
         ring = _take(pattern, pattern.x == q)
         values = {name: factor * getattr(ring, name) for name in ("measured", "error", "fitted")}
         ring = replace(ring, x=ring.azimuth, **values)
-        look: Look = {"color": colour, "marker": marker}
+        look: Look = {"color": COLOURS[order], "marker": MARKERS[(order + turn) % len(MARKERS)]}
         _draw(top, ring, None, look)
         _draw_residuals(bottom, ring, look)
-        top.plot([], [], label=f"q = {data.number(q / _PER_NM)} 1/nm", **_points(ring, look))
-    top.legend(fontsize=8)
+        sheet.explain(key(f"q = {data.number(q / _PER_NM)} 1/nm", markerfacecolor="none", **look))
     top.set_ylabel(label)
     if (pattern.measured > 3 * pattern.error).all():
         fit_scale(top, "y", factor * pattern.measured)
@@ -257,6 +263,7 @@ def _draw_size(axes: Axes, size: SizePanel) -> None:
     for (name, density), dashes in zip(size.densities.items(), DASHES, strict=False):
         axes.plot(size.sizes, density, color="black", linestyle=dashes, linewidth=1.2, label=name)
     axes.set(xlabel=data.plain(size.label), ylabel="probability density", ylim=(0, None))
+    axes.set_ylim(0, 1.25 * axes.get_ylim()[1])  # leaves room for the legend
     axes.tick_params(labelbottom=True)
     axes.legend(title=data.plain(size.title), frameon=False, fontsize=8, title_fontsize=8)
 
