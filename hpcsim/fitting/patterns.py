@@ -27,7 +27,7 @@ from hpcsim.fitting.measurements import (
     weighted,
 )
 from hpcsim.model import Array
-from hpcsim.model.caveat import Caveat, Remark
+from hpcsim.model.caveat import Remark
 from hpcsim.model.study import Study
 from hpcsim.model.units import factor, split
 from hpcsim.observables import scattering
@@ -63,11 +63,6 @@ _LEFT_OUT = (
     "Patterns are fitted without the instrument's smearing and without a structure factor, so "
     "use a `range` of q in which neither matters."
 )
-_TILTED = Caveat(
-    "q out of the plane",
-    "in {count} rows Qz is over a fifth of |q|. They count with their whole |q| but as if "
-    "in the plane of the detector, which is right only for a sample at rest.",
-)
 
 Columns = dict[str, Column]
 
@@ -85,8 +80,9 @@ class Pixels(Series):
 
     azimuth: Array  # in degrees, measured as the alignment's angle is
     rates: Array  # in 1/s, and NaN where the card gives the rate
+    is_tilted: np.ndarray  # whether q lies well out of the detector's plane
 
-    BY_ROW = (*Series.BY_ROW, "azimuth", "rates")
+    BY_ROW = (*Series.BY_ROW, "azimuth", "rates", "is_tilted")
 
 
 @dataclass(frozen=True, eq=False)
@@ -257,8 +253,6 @@ class _PatternReader(Reader):
                 "1/nm."
             )
         keep &= inside & ~masked
-        if count := int((keep & (abs(places.get("qz", 0)) > _MOST_TILT * places["q"])).sum()):
-            self.remarks.append(_TILTED(count=count))
         whole = Pixels(
             *(field, places["q"], intensity.numbers * to_y, errors, bool(terms), self.table.lines),
             outlying=np.zeros(len(keep), bool),
@@ -266,6 +260,7 @@ class _PatternReader(Reader):
             error_unit=None,
             azimuth=places["azimuth"] - keys.azimuth_zero,
             rates=rates,
+            is_tilted=abs(places.get("qz", 0)) > _MOST_TILT * places["q"],
         )
         return whole.take(keep)
 

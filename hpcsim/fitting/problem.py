@@ -44,6 +44,11 @@ _NO_VIEW = Caveat(
     "{name}: with no `view`, the beam is taken along z, which is the vorticity of a shear flow. "
     "Say which you mean: a beam through the middle of a Couette cell has `view: gradient`.",
 )
+_TILTED = Caveat(
+    "q out of the plane",
+    "{name}: in {count} rows Qz is over a fifth of |q|. They are taken as if in the plane of the "
+    "detector, which is right only at rest. Leave them out with `where` or `range`.",
+)
 _SQUARED = Caveat(
     "power for polarisers",
     "{name}: `power: 2` describes the light between crossed polarisers only while the retardance "
@@ -209,6 +214,8 @@ def _on_the_patterns(model: Model, data: patterns.Patterns, study: Study) -> Ite
     is_moving = any(case.peclet for case in study.cases)
     if is_moving and not conditions(model.root, data.index).keys() & {"view", "cell"}:
         yield _NO_VIEW(name=data.name)
+    if is_moving and (count := int(data.pixels.is_tilted.sum())):
+        yield _TILTED(name=data.name, count=count)
 
 
 def _check_the_light(data: DataSet, study: Study) -> None:
