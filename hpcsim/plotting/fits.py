@@ -13,7 +13,7 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
-from hpcsim.model import Array
+from hpcsim.model import Array, units
 from hpcsim.plotting import data
 from hpcsim.plotting.style import ALARM, COLOURS, DASHES, GREY, MARKERS, Look, Sheet, fit_scale, key
 
@@ -304,8 +304,12 @@ def _finish_axes(top: Axes, bottom: Axes, members: Sequence[Any], is_decay: bool
     reach = 1.15 * max(3, *(abs(each.residuals[~each.left_out]).max() for each in members))
     bottom.set_ylim(-reach, reach)
     x = np.concatenate([each.x for each in members])
+    if first.axis_unit == "m":
+        unit, size = units.length_unit_for(abs(x).max())
+        bottom.xaxis.set_major_formatter(lambda at, _: f"{at / size:z.6g}".replace("-", "−"))
+        bottom.set_xlabel(f"{data.symbol(axis)} ({unit})")
     # Evenly spaced times span decades too, but say little on a logarithmic axis.
-    if first.axis != "time" or np.median(x) < 0.2 * x.max():
+    elif first.axis != "time" or np.median(x) < 0.2 * x.max():
         fit_scale(top, "x", x)
     values = np.concatenate([each.measured for each in members])
     if not is_decay and all((each.measured > 3 * each.error).all() for each in members):
