@@ -56,8 +56,8 @@ def test_the_walkers_give_them_within_their_errors(entry):
 @slow
 def test_the_walkers_own_up_to_the_width_of_their_cells():
     rings = {"q": "0.3 1/nm", "azimuth": [45, 80, 87, 90]}
-    card = {"shear_over_diffusion": 1000, "view": "gradient", "scattering": rings}
-    card["particle"] = ROD | {"length": "500 nm"}
+    card = {"shear_over_diffusion": 3000, "view": "gradient", "scattering": rings}
+    card["particle"] = ROD | {"length": "1000 nm"}
     (exact,), (case,) = hpcsim.solve(**card), hpcsim.simulate(**card, realizations=32)
     miss = abs(case.scattering["intensity"] - exact.scattering["intensity"])
     assert (miss < 2 * case.scattering["intensity_err"]).all()

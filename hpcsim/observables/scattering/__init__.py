@@ -142,6 +142,7 @@ class _Population:
     def __init__(
         self, population: Population, layers: list[_Solved], view: str, q: float, with_errors: bool
     ) -> None:
+        assert isinstance(population.shape, str), "a body of coefficients has no form factor"
         self._population, self._shape = population, population.shape
         self._view, self._with_errors = view, with_errors
         kind = population.shape, population.material
@@ -385,7 +386,7 @@ def _resolving(patterns: _Patterns, low: float, high: float) -> tuple[Array, lis
     from scipy.interpolate import make_interp_spline
 
     size = patterns.longest
-    q = np.sinh(np.linspace(*np.arcsinh([low * size, high * size]), _FIRST_RINGS)) / size
+    q = np.sinh(np.linspace(math.asinh(low * size), math.asinh(high * size), _FIRST_RINGS)) / size
     found, is_open = patterns.rings(q), np.ones(len(q) - 1, bool)
     # No particle's pattern has a shorter period in q than π over its longest semi-axis.
     while (is_open := is_open & (np.diff(q) * size > 0.3)).any():
@@ -418,10 +419,12 @@ def _interpolated(q: Array, own: Rings, qx: Array, qy: Array, radius: Array) -> 
     distinct, ring = np.unique(radius.ravel(), return_inverse=True)
     wave = ((qx + 1j * qy) / (radius + 1e-100)).ravel() ** 2
     # Terms far below the least error are left out, which is most of the solver's deviations.
-    is_large = ~(abs(own.series) <= _LEAST_ERROR / 10 * own.mean[:, None]).all(axis=1)
+    is_small = abs(own.series) <= _LEAST_ERROR / 10 * own.mean[:, None]
     values = np.zeros((len(own.series), radius.size))
-    for row in np.flatnonzero(is_large.any(axis=1)):
-        series = own.series[row, :, : np.flatnonzero(is_large[row]).max() + 1]
+    for row, series in enumerate(own.series):
+        if not len(large := np.flatnonzero(~is_small[row].all(axis=0))):
+            continue
+        series = series[:, : large[-1] + 1]
         terms = make_interp_spline(q, series, 5, check_finite=False)(distinct).T.copy()
         total = np.zeros_like(wave)
         for term in terms[::-1]:

@@ -132,8 +132,8 @@ def _waves(directions: Array, weights: Array, count: int, with_sines: bool) -> A
     The result is (row of `weights`, p, k). With sines, those of 2kφ follow along the last axis.
     """
     if count**2 * len(weights) > _MOST_DIRECT_WAVES:
-        sums = _waves_by_fft(directions, weights, count)
-        return np.concatenate([sums.real, -sums.imag], axis=-1) if with_sines else sums.real
+        both = _waves_by_fft(directions, weights, count)
+        return np.concatenate([both.real, -both.imag], axis=-1) if with_sines else both.real
     sums = np.zeros((len(weights), count, 2 * count if with_sines else count))
     for first in range(0, weights.shape[1], _NODES_AT_ONCE):
         chunk = slice(first, first + _NODES_AT_ONCE)

@@ -82,7 +82,8 @@ def many_sizes(population: Population, count: int) -> Sizes:
     Smooth distributions are summed by the trapezoidal rule. It converges fastest for a density
     that dies out at both ends, and resolves an oscillation with the fewest points.
     """
-    sizes = population.sizes
+    sizes, shape = population.sizes, population.shape
+    assert isinstance(shape, str), "a body of coefficients has no sizes"
     points = np.array([[getattr(size, "mean", size) for size in sizes]], float)
     weights, is_exact, is_by_number = np.ones(1), True, False
     groups: dict[str | int, list[int]] = {}
@@ -104,19 +105,19 @@ def many_sizes(population: Population, count: int) -> Sizes:
 
     typed = np.sort(points[:, population.axes], axis=1) / 2
     semi_axes = typed.copy()
-    if SHAPES[population.shape].forms == ("rod",):
+    if SHAPES[shape].forms == ("rod",):
         # Such a particle is a sphere where its length falls below its diameter.
         semi_axes[:, 0] = semi_axes[:, 1]
     if is_by_number:
-        weights = weights * volumes(population.shape, semi_axes) / typed.prod(axis=1)
+        weights = weights * volumes(shape, semi_axes) / typed.prod(axis=1)
     return Sizes(semi_axes, weights / weights.sum(), is_exact)
 
 
-def among(solved: Array, semi_axes: Array) -> Array:
+def among(solved: Array, semi_axes: Array) -> list[int]:
     """Select the solved particles that lie within the range of some sizes, or else the nearest."""
     low, high = np.log(semi_axes.min(axis=0)), np.log(semi_axes.max(axis=0))
     distances = np.maximum(low - np.log(solved), np.log(solved) - high).max(axis=1).clip(0)
-    return np.flatnonzero(distances <= distances.min(initial=math.inf) + _SAME)
+    return np.flatnonzero(distances <= distances.min(initial=math.inf) + _SAME).tolist()
 
 
 def interpolation(solved: Array, shares: Array, semi_axes: Array, weights: Array) -> Array:
