@@ -19,8 +19,9 @@ from hpcsim.model.quadrature import with_startup_times
 from hpcsim.model.study import MAX_RECORDED_TIMES, Bins, Case, Component, SolverLimits, Study, Times
 from hpcsim.spectral import samples
 from hpcsim.spectral.closed_forms import after_stop, is_decay, solve_linear
+from hpcsim.spectral.frames import BodyFrame
 from hpcsim.spectral.refinement import Budget
-from hpcsim.spectral.steady import solve_steady, steady_seconds
+from hpcsim.spectral.steady import expected_degree, solve_steady, steady_seconds, strength
 from hpcsim.spectral.transient import Problem, curve_seconds, problem_of
 
 _LINEAR_SECONDS = 2e-4
@@ -161,6 +162,9 @@ _PARTICLE_FILE, _PARTICLE_MEMORY = 2500, 5000
 _DECAY_DEVIATIONS = 9
 # Arrays of all the moments at all times that are alive while one particle's curve is solved for.
 _WORKING_CURVES = 10
+# A symmetry axis is stretched, so its harmonics reach about this degree at any rate. Those of other
+# bodies seldom get beyond the second within the solver's limits.
+_STRETCHED_DEGREE, _HIGHEST_LIKELY_DEGREE = 28, 130
 
 
 @dataclass(frozen=True)
@@ -192,16 +196,35 @@ def _size(study: Study, case: Case) -> Size:
     density = 0
     if study.distribution:
         density = 8 * _cells(case.lam, study.distribution)
+    harmonics = _harmonics_bytes(case, study.solver) if study.keeps_orientations else 0
     in_file, in_memory = _bytes_per_time(study, case) if times else (0, 0)
     # A file has the times once for each particle. In memory the particles share them.
-    file = _PARTICLE_FILE + density + times * (8 + in_file)
-    memory = _PARTICLE_MEMORY + density + times * in_memory
+    file = _PARTICLE_FILE + density + harmonics + times * (8 + in_file)
+    memory = _PARTICLE_MEMORY + density + harmonics + times * in_memory
     return Size(
         file=_CASE_FILE + particles * file,
         memory=_CASE_MEMORY + particles * memory + 8 * times,
         working=8 * MOMENT_COUNT * times * (_WORKING_CURVES + particles),
         densities=density,
     )
+
+
+def _harmonics_bytes(case: Case, limits: SolverLimits) -> int:
+    """Estimate the bytes of the series that holds one particle's distribution of orientations."""
+    if case.is_linear:
+        return 0
+    frame = BodyFrame(case.body)
+    digits = max(1, math.log(limits.tolerance) / math.log(SolverLimits.tolerance))
+    if frame.is_spheroid:
+        degrees, top_order = np.arange(0, _STRETCHED_DEGREE * digits + 1, 2), 0
+    else:
+        # The distribution needs a higher degree than the moments do.
+        expected = 1.3 * expected_degree(case) * math.sqrt(digits)
+        top = math.ceil(min(expected, _HIGHEST_LIKELY_DEGREE))
+        degrees, top_order = np.arange(top + 1), frame.max_order(top, strength(case))
+    columns = np.minimum(degrees, top_order) // 2 + 1
+    # Each coefficient is complex, and comes with its change since the level before.
+    return 32 * int((2 * degrees + 1) @ columns)
 
 
 def _recorded_times(study: Study, case: Case) -> int:

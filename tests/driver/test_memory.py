@@ -12,6 +12,7 @@ from hpcsim.card import read_card
 from hpcsim.driver import forecast, memory
 from hpcsim.driver.job import run_study
 from hpcsim.runs import Run
+from hpcsim.spectral import method
 
 ROD = {"particle": {"lambda": 5}, "method": "solver", "peclet": [1, 2]}
 HUGE = ROD | {
@@ -50,6 +51,20 @@ def test_the_estimate_is_the_size_of_the_file(tmp_path, keys):
     size = forecast.answers_size(run, list(range(len(run.study.cases))))
     run_study(lambda: run.study)
     assert memory.file_bytes(run, size) == pytest.approx((tmp_path / "card.h5").stat().st_size, 0.2)
+
+
+@pytest.mark.parametrize("particle", [{"lambda": 5}, {"lambda": 5, "kappa": 2}])
+def test_the_estimate_includes_the_harmonics_of_a_distribution(tmp_path, particle):
+    def estimate(**keys):
+        card = ROD | {"particle": particle, "peclet": 2} | keys
+        run = Run(read_card(write_card(tmp_path, card)))
+        return run, forecast.answers_size(run, [0])
+
+    _, plain = estimate()
+    run, whole = estimate(distribution={"phi": 8, "cos_theta": 8, "psi": 8})
+    ((_, answer),) = method.answer(run.study, run.study.cases[0])
+    added = whole.file - plain.file - whole.densities
+    assert 0.4 < added / answer.orientations.nbytes < 2.5
 
 
 @pytest.mark.usefixtures("one_gigabyte")
