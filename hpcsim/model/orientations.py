@@ -90,7 +90,8 @@ class Histogram(Orientations):
     def nodes(self, degree: int, spin: bool = True) -> Nodes:
         grid = self.cells.grid
         masses, relative = self.cells.density * grid.weights, self._relative_deviations()
-        of_groups = relative[:, *grid.coarse_index(*np.indices(grid.shape, sparse=True))]
+        coarse_phi, coarse_row, coarse_psi = grid.coarse_index(*np.indices(grid.shape, sparse=True))
+        of_groups = relative[:, coarse_phi, coarse_row, coarse_psi]
         smearing, psi = _smearing(grid, masses), grid.psi
         is_rod = not spin and self.spin_axis == 2
         if is_rod:  # its axis does not depend on ψ
@@ -150,7 +151,7 @@ def _smearing(grid: Grid, masses: Array) -> Array:
         if len(centres) < 3:
             continue
         widths = np.diff(grid.edges[axis])
-        slope = np.gradient(np.eye(len(centres)), centres, axis=0, edge_order=2)
+        slope = np.asarray(np.gradient(np.eye(len(centres)), centres, axis=0, edge_order=2))
         density = np.moveaxis(masses, axis, -1) / widths
         terms = (density @ slope.T * widths**3 / 12 + density * widths**3 / 24 @ slope) @ slope
         change += np.moveaxis(terms, -1, axis)
@@ -170,10 +171,10 @@ def _by_direction(nodes: Nodes, axis: int) -> Nodes:
     side = round(2 / _PATCH) + 1
     places = np.floor((on_cube + 1) / _PATCH).astype(np.intp)
     patch = np.unique(np.ravel_multi_index(places.T, (side,) * 3), return_inverse=True)[1]
-    weights, *deviations = (np.bincount(patch, each) for each in (nodes.weights, *nodes.deviations))
+    merged = np.array([np.bincount(patch, row) for row in (nodes.weights, *nodes.deviations)])
     pulls = nodes.weights + 1e-30  # so that empty cells have a direction too
     sums = np.column_stack([np.bincount(patch, pulls * each) for each in on_cube.T])
     along = sums / np.linalg.norm(sums, axis=1, keepdims=True)
     phi, theta = np.arctan2(along[:, 0], -along[:, 1]), np.arccos(along[:, 2].clip(-1, 1))
     axes = np.roll(matrix_from_euler(phi, theta, 0.0), axis + 1, axis=1)
-    return Nodes(axes, weights, np.array(deviations))
+    return Nodes(axes, merged[0], merged[1:])
