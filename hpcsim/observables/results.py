@@ -382,6 +382,17 @@ class _Found(NamedTuple):
     others: Estimates
 
 
+def _mean_transmission(study: Study, case: Case, parts: Parts) -> dict[str, float]:
+    """Average the transmission over a finished cycle, as a slow detector does.
+
+    That of the mean tensor would miss the light that passes while the axes swing to and fro. The
+    mean of the errors bounds the error of the mean.
+    """
+    names = ("transmission", "transmission_err")
+    curve = _curve_fields(study, case, parts, "transient", math.nan, names)
+    return {name: float((curve[name][1:] + curve[name][:-1]).mean() / 2) for name in names}
+
+
 def _stacked_estimates(study: Study, answered: Answered, own: Sequence[Moments]) -> list[_Found]:
     """Work out at once the estimates of cases that share their formulas.
 
@@ -390,7 +401,14 @@ def _stacked_estimates(study: Study, answered: Answered, own: Sequence[Moments])
     first = answered[0][0]
     gradients = np.array([_reader(case).gradient for case, _ in answered])
     rheology, others = _reader(first).estimate(study, Moments.stacked(own), gradients)
-    for row, (_, parts) in enumerate(answered):
+    for row, (case, parts) in enumerate(answered):
+        if (
+            case.is_periodic
+            and "transmission" in others
+            and np.isfinite(others["transmission"][row])
+        ):
+            for name, mean in _mean_transmission(study, case, parts).items():
+                others[name][row] = mean
         stated_errors = parts[0][1].stated_errors if parts else {}
         for name, error in stated_errors.items():
             if name in rheology:

@@ -120,3 +120,16 @@ def test_a_run_goes_on_with_other_materials(method, tmp_path):
     assert seen(hpcsim.load(path)[0]) == expected
     with pytest.raises(hpcsim.InputError, match="mixture: the kinds that are alike"):
         run(None, None, output=path)
+
+
+def test_the_transmission_of_an_oscillation_is_the_mean_over_its_cycle():
+    # The mean alignment is along the polariser, and would pass no light at all.
+    keys = {"frequency": "20 Hz", "optics": optics("0 deg", path_length="1 mm")} | FLUID
+    (case,) = hpcsim.solve(RODS, protocol={"oscillation": {"strain": 1}}, **keys)
+    phases = math.tau * case.transient["retardance"][1:] / 633e-9
+    layers = map(retarder, phases, case.transient["extinction_angle"][1:])
+    expected = np.mean([passed(each, "0 deg") for each in layers])
+    assert case["transmission"] == pytest.approx(expected, rel=1e-6)
+    assert 1e3 * case["transmission_err"] < 1e-3 < expected
+    (linear,) = hpcsim.solve(RODS, protocol={"oscillation": {"strain": "linear"}}, **keys)
+    assert linear["transmission"] == 0
