@@ -132,6 +132,12 @@ def _likely_cause(data: DataSet, series: Series) -> str:
             "the beam stop and bad pixels. Try a size distribution or a free `offset`, or a "
             "`range` of q that is free of smearing and of a structure factor."
         )
+    if series.field == "transmission":
+        return (
+            "Check optics.polariser. Its angle runs as alignment_angle does, and has the opposite "
+            "sign from the other side of the cell. Try a free `scale` or `offset`, or a size "
+            "distribution. A strong signal needs the concentration, wavelength and path_length."
+        )
     if series.field in ("order_parameter", "anisotropy") and series.y.mean() < 0:
         return (
             f"{series.field} is taken about the direction of alignment, and is never negative. "

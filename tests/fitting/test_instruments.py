@@ -128,3 +128,9 @@ def test_complex_moduli_are_found_by_their_headers_unless_the_two_moduli_are_the
 def test_a_transmission_names_the_keys_that_it_lacks(keys, message):
     with pytest.raises(hpcsim.InputError, match=message):
         fit({"file": POLARISERS, "scale": "free"}, **keys)
+
+
+def test_a_transmission_that_does_not_fit_points_to_the_polariser():
+    data = {"file": POLARISERS, "scale": "free", "error": "0.5%"}
+    found = fit(data, optics=INDICES | {"polariser": "20 deg"})
+    assert "Check optics.polariser" in " ".join(found.warnings)
