@@ -270,11 +270,12 @@ def _case(case: CaseResult) -> dict[str, Any]:
     document = dict(case.fields)
     if name := case._curve_name:
         document[name] = curve_of(case)
-    if case.scattering:
-        document["scattering"] = case.scattering
     if case.components:
         document["components"] = [component.fields for component in case.components]
-    return for_export(document)
+    document = for_export(document)
+    if case.scattering:
+        document["scattering"] = case.scattering
+    return document
 
 
 def _write_document(result: ResultData, cases: Iterable[dict[str, Any]], stream: TextIO) -> None:
