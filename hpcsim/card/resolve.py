@@ -600,6 +600,11 @@ def _remarks(
     yield from _on_the_protocol(card, programme, rates.clocks[0])
     if isinstance(programme, Table):
         yield from _on_the_table(card, programme, rates)
+    if isinstance(programme, MeshProgramme) and programme.mesh.beam and card.optics:
+        if programme.mesh.beam_has_depth and card.optics.path_length:
+            yield "The mesh gives each beam's depth, so optics.path_length has no effect."
+        if not (programme.mesh.beam_has_depth or card.optics.path_length):
+            yield "A plane mesh has no depth, so a retardance needs optics.path_length."
 
 
 def _on_the_shape(card: Card, particles: Particles) -> Iterator[str]:
