@@ -126,6 +126,7 @@ class Patterns(DataSet):
         """Keep a few rings of each pattern, which take far less work than a whole detector.
 
         The pixels near a ring are moved onto it, and their errors are widened to allow for that.
+        The outer rings count less, since a form factor's oscillation there makes false minima.
         """
         pixels, radii = self.pixels, self.radii[self.radii > 0]
         aims = np.geomspace(radii[0], radii[-1], _ROUGH_RINGS)
@@ -140,8 +141,17 @@ class Patterns(DataSet):
                 moved[kept[-1]] = radius
         # By Porod's law the intensity falls as the fourth power of q.
         shifts = 4 * pixels.y * (moved - pixels.x) / moved.clip(radii[0])
-        rough = replace(pixels, x=moved, errors=np.hypot(pixels.errors, shifts))
+        slack = _envelope(pixels) * moved / radii[-1]
+        errors = np.linalg.norm([pixels.errors, shifts, slack], axis=0)
+        rough = replace(pixels, x=moved, errors=errors)
         return replace(self, series=(rough.take(np.unique(np.concatenate(kept))),))
+
+
+def _envelope(pixels: Pixels) -> Array:
+    """Return the highest intensity at each pixel's q or beyond, which bridges the minima."""
+    envelope, falling = np.empty(len(pixels.x)), np.lexsort((-pixels.y, -pixels.x))
+    envelope[falling] = np.maximum.accumulate(pixels.y[falling].clip(0))
+    return envelope
 
 
 def _with_names(table: Table, source: Source) -> Table:

@@ -43,7 +43,9 @@ def assert_finds_the_length(found, within=2e-9):
     )
 
 
-@pytest.mark.parametrize("q_length", [pytest.param(5, marks=pytest.mark.validation), 20])
+@pytest.mark.parametrize(
+    "q_length", [20, *(pytest.param(n, marks=pytest.mark.validation) for n in (5, 60))]
+)
 def test_one_ring_at_several_rates_gives_the_length(q_length):
     strengths, q = np.array([3, 10, 30, 100]), q_length / 200e-9
     rings = 3e26 * np.array([measured(q, AZIMUTH, each) for each in strengths]) + 40
@@ -168,6 +170,19 @@ def test_a_samples_image_changes_smoothly_with_its_width():
         (case,) = hpcsim.solve(rods, shear_rate="1000 1/s", scattering={"q": "0.7 1/nm"}, **LAB)
         images.append(case.scattering.at(0, q)[0])
     assert abs(np.diff(np.log(images), 2, axis=0)).max() < 1e-3
+
+
+@pytest.mark.validation
+def test_the_minima_of_a_thick_rods_form_factor_do_not_trap_the_search():
+    q, azimuth = np.geomspace(2e7, 4e8, 10)[:, None], AZIMUTH[:36:2]
+    rings = 1e27 * plain_patterns.pattern(200e-9, 50e-9, 10, q, azimuth, (0, 2))
+    rate = 10 * plain_rods.diffusivity(200e-9, 50e-9, 0.05, 295)
+    data = {"q": q, "azimuth": azimuth, "intensity": noisy(rings), "error": 0.02 * rings}
+    data |= {"scale": "free", "shear_rate": f"{rate} 1/s"}
+    found = fit(
+        data, {"length": "150 nm", "diameter": "25 nm"}, [f"particle.{key}" for key in RODS]
+    )
+    assert_finds_the_length(found)
 
 
 def test_a_masked_sector_may_cross_zero():
