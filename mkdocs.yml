@@ -11,6 +11,7 @@ nav:
   - Tutorials:
       - tutorials/paper.md
       - tutorials/fit.md
+      - tutorials/patterns.md
       - tutorials/mesh.md
       - tutorials/theory.md
   - Guide:
@@ -22,6 +23,7 @@ nav:
       - guide/scattering.md
       - guide/results.md
       - guide/fitting.md
+      - guide/fitting-patterns.md
       - guide/pitfalls.md
       - guide/cluster.md
   - Reference:

@@ -12,7 +12,7 @@ from benchmarks import released
 DEFAULT = (
     *("kernel", "flows", "against_diffrax", "whole_runs", "wide", "many_ranks", "solver"),
     *("transient", "long_tables", "reading", "paths", "meshes", "fits", "pricing", "uneven"),
-    "patterns",
+    *("patterns", "pattern_fits"),
 )
 # The scripts of each package.
 SCRIPTS = {

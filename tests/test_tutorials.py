@@ -110,3 +110,13 @@ def test_a_dumbbell_tumbles_and_the_orbits_of_the_walkers_give_their_viscosity(
     # The values of the validation page, within three standard errors of 256 walkers.
     assert strong[0] == pytest.approx(2.80, abs=0.15) and weak[0] == pytest.approx(2.58, abs=0.12)
     assert strong[1] == pytest.approx(0.16, abs=0.07) and weak[1] == pytest.approx(0.26, abs=0.08)
+
+
+def test_patterns_give_the_distribution_of_lengths(tmp_path, environment):
+    follow("patterns", tmp_path, environment)
+    assert is_image(tmp_path / "results" / "saxs.fit.png")
+    report = json.loads((tmp_path / "results" / "saxs.fit.json").read_text())
+    for found, true in zip(report["parameters"].values(), (180e-9, 54e-9), strict=True):
+        assert abs(found["value"] - true) < 3 * found["error"] < 6e-9
+    assert report["reduced_chi_squared"] == pytest.approx(1, abs=0.05)
+    assert not report["warnings"]
