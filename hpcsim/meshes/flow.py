@@ -5,7 +5,7 @@ tolerances suit lengths of about 1, and its tracer returns positions in single p
 mesh is moved to the origin and scaled to a unit diagonal. Times are in units of 1/`rate`.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
@@ -28,12 +28,18 @@ from hpcsim.model.caveat import Caveat
 # The tracer's step, in diagonals of a cell. A path that leaves the fluid is tried again from its
 # last point with the shorter one, since a long step may have cut through a curved wall.
 _STEP, _SHORT_STEP = 0.4, 0.05
+# A cell that is long across the stream has a diagonal of many cells along it. There the step is
+# halved until it crosses no more than so many.
+_MOST_CELLS_IN_A_STEP, _MOST_HALVINGS = 1.25, 20
 # The tracer cannot stop at a time. So it is run in rounds, each with at most so many steps.
 _ROUNDS = (4, 12, 16, 32, 32, 64, 96, 256, 512, *[1024] * 15)
+_CELLS_AT_ONCE = 20_000
 _OUT_OF_STEPS = 5  # the tracer's ReasonForTermination
 _KEPT_BYTES = 200e6  # of the paths that a fit uses again
 _ROUNDING = 1e-10  # of a gradient, over the highest speed
 _NEGLIGIBLE = 1e-6  # of a velocity or an extent, as files in single precision have it
+_THIN = 1e-3  # half the thickness that a plane mesh's layer of cells is given
+_INWARDS = 1e-4  # the share of the way to its cell's centre that a point on a wall may be moved
 
 # A beam is searched for fluid at so many places, and each wall is then found by bisection.
 _PLACES_ON_A_BEAM, _BISECTIONS = 400, 12
@@ -75,6 +81,18 @@ class Path(NamedTuple):
         return ages[-1] - ages[::-1], gradients[::-1]
 
 
+class _Line(NamedTuple):
+    """What one run of the tracer adds to a path."""
+
+    seed: int  # the index of its start
+    ages: Array  # since the seed, which is left out
+    gradients: Array
+    end: Array  # the last position
+    has_ended: bool
+    most_halvings: int  # of the step, that any place on it needs
+    last_halvings: int
+
+
 def _bytes_of(path: Path | None) -> int:
     return 0 if path is None else path.ages.nbytes + path.gradients.nbytes
 
@@ -110,6 +128,7 @@ class MeshFlow:
             if abs(velocities[:, flat]).max() <= _NEGLIGIBLE * abs(velocities).max():
                 gradients[:, flat] = 0
             velocities[:, flat] = 0  # a path stays in the plane, as nothing changes along it
+            velocities /= self._flatten(flat)
         divergence = np.trace(gradients, axis1=1, axis2=2)
         self._sizes = np.linalg.norm(gradients, axis=(1, 2))
         # A uniform flow has a gradient of rounding errors, whose divergence means nothing.
@@ -120,6 +139,7 @@ class MeshFlow:
         self._velocities, self._gradients = velocities / self.rate, gradients / self.rate
         data.Initialize()
         data.AddArray(as_vtk(self._gradients.reshape(-1, 9), "gradient"))
+        data.AddArray(as_vtk(self._halvings(), "halvings"))
         data.SetVectors(as_vtk(self._velocities, "velocity"))
         # By position: the age to which a path was traced, and that path.
         self._kept: dict[bytes, tuple[float, Path | None]] = {}
@@ -138,6 +158,34 @@ class MeshFlow:
                 "volume, or turn a plane flow into one of them."
             )
         return None
+
+    def _flatten(self, axis: int) -> float:
+        """Make a plane mesh thin, and give its plane a unit diagonal. Return the former one.
+
+        The thickness of its one layer of cells is arbitrary, and may dwarf the rest.
+        """
+        diagonal = float(np.linalg.norm(np.delete(self._extent, axis)))
+        self._diagonal *= diagonal
+        self._nodes /= diagonal
+        self._nodes[:, axis] = _THIN * np.sign(self._nodes[:, axis])
+        self._extent = np.ptp(self._nodes, axis=0)
+        with_points(self._grid, self._nodes)
+        return diagonal
+
+    def _halvings(self) -> Array:
+        """Say how often the tracer's step must be halved at each node, as a real number."""
+        cells = self._grid.GetCells()
+        corners, offsets = as_numpy(cells.GetConnectivityArray()), as_numpy(cells.GetOffsetsArray())
+        counts, found = np.diff(offsets), np.zeros(len(self._nodes))
+        for count in np.unique(counts[counts > 0]):
+            starts = offsets[:-1][counts == count]
+            for first in range(0, len(starts), _CELLS_AT_ONCE):
+                nodes = corners[starts[first : first + _CELLS_AT_ONCE, None] + np.arange(count)]
+                crossed = _STEP * _cells_in_a_diagonal(self._nodes[nodes], self._velocities[nodes])
+                is_long = crossed > _MOST_CELLS_IN_A_STEP
+                needed = np.log2(crossed[is_long] / _MOST_CELLS_IN_A_STEP)
+                np.maximum.at(found, nodes[is_long], needed[:, None])
+        return found.clip(max=_MOST_HALVINGS - 1)
 
     @property
     def plane_axis(self) -> int | None:
@@ -163,9 +211,24 @@ class MeshFlow:
         is_inside, values = probed(self._probe, scaled.reshape(-1, 3), name)
         return is_inside.reshape(scaled.shape[:-1]), values.reshape(*scaled.shape[:-1], -1)
 
-    def contains(self, positions: Array) -> np.ndarray:
-        """Say whether each position is in the fluid."""
-        return self._probed(self._scaled(positions), "cell")[0]
+    @cached_property
+    def _locator(self) -> Any:
+        return _locator_of(self._grid)
+
+    def _within_cells(self, scaled: Array) -> Array:
+        """Move into the fluid those scaled positions that miss it only by rounding.
+
+        VTK would find many points on a wall, and even nodes, in none of the cells.
+        """
+        places, reference = scaled.copy(), vtk("CommonCore").reference
+        nearest, cell = [0.0] * 3, vtk("CommonDataModel").vtkGenericCell()
+        for row in np.flatnonzero(~self._probed(scaled, "cell")[0]):
+            number, unused = reference(0), (reference(0), reference(0.0))
+            search = self._locator.FindClosestPointWithinRadius
+            if search(scaled[row], _NEGLIGIBLE, nearest, cell, number, *unused):
+                corners = as_numpy(self._grid.GetCell(int(number)).GetPoints().GetData())
+                places[row] = nearest + _INWARDS * (corners.mean(axis=0) - nearest)
+        return places
 
     @cached_property
     def _tracer(self) -> Any:
@@ -180,7 +243,7 @@ class MeshFlow:
         tracer.SetIntegrationDirectionToBackward()
         tracer.SetComputeVorticity(False)
         tracer.SetMaximumPropagation(1e12)
-        tracer.SetMinimumIntegrationStep(_SHORT_STEP / 10)
+        tracer.SetMinimumIntegrationStep(_SHORT_STEP / 10 / 2**_MOST_HALVINGS)
         tracer.SetTerminalSpeed(1e-12 * float(abs(self._velocities).max()))
         return tracer
 
@@ -189,24 +252,23 @@ class MeshFlow:
 
         A position outside the fluid has None.
         """
-        places = self._scaled(positions)
+        places = self._within_cells(self._scaled(positions))
         is_inside, first = self._probed(places, "gradient")
         ages = [[np.zeros(1)] for _ in places]
         gradients = [[row[None]] for row in first]
+        halvings = np.ceil(self._probed(places, "halvings")[1][:, 0]).astype(int)
 
         def extend(going: list[int], step: float, steps: int) -> tuple[list[int], list[int]]:
             """Lengthen some paths. Of those still too young, return the unended and the ended."""
             unended, ended = [], set(going)
-            for line, its_ages, its_gradients, end, has_ended in self._lines(
-                places[going], step, steps
-            ):
-                index = going[line]
-                ages[index].append(ages[index][-1][-1] + its_ages)
-                gradients[index].append(its_gradients)
-                places[index] = end
+            for line in self._fine_lines(places[going], halvings[going], step, steps):
+                index = going[line.seed]
+                ages[index].append(ages[index][-1][-1] + line.ages)
+                gradients[index].append(line.gradients)
+                places[index], halvings[index] = line.end, line.last_halvings
                 if ages[index][-1][-1] >= age:
                     ended.remove(index)
-                elif not has_ended:
+                elif not line.has_ended:
                     ended.remove(index)
                     unended.append(index)
             return unended, sorted(ended)
@@ -245,16 +307,23 @@ class MeshFlow:
                 self._kept[keys[row]] = older, path
         return [self._kept[key][1] for key in keys]
 
-    def _lines(
-        self, seeds: Array, step: float, steps: int
-    ) -> list[tuple[int, Array, Array, Array, bool]]:
-        """Run the tracer once.
+    def _fine_lines(
+        self, seeds: Array, halvings: np.ndarray, step: float, steps: int
+    ) -> Iterator[_Line]:
+        """Trace from each seed with the step halved so often, and again if its line needs more."""
+        waiting = dict(enumerate(halvings.tolist()))
+        while waiting:
+            fewest = min(waiting.values())
+            group = [seed for seed, own in waiting.items() if own == fewest]
+            waiting = {seed: own for seed, own in waiting.items() if own > fewest}
+            for line in self._lines(seeds[group], step / 2**fewest, steps):
+                if line.most_halvings > fewest:
+                    waiting[group[line.seed]] = line.most_halvings
+                else:
+                    yield line._replace(seed=group[line.seed])
 
-        For each seed that moves, it returns its index, the ages and the gradients after it, the
-        last position, and whether the line has ended.
-        """
-        if not len(seeds):
-            return []
+    def _lines(self, seeds: Array, step: float, steps: int) -> list[_Line]:
+        """Run the tracer once, and return a line for each seed that moves."""
         tracer = self._tracer
         tracer.SetSourceData(with_points(vtk("CommonDataModel").vtkPolyData(), seeds))
         tracer.SetInitialIntegrationStep(step)
@@ -269,15 +338,16 @@ class MeshFlow:
         ages = abs(as_numpy(points.GetArray("IntegrationTime"))[order])
         gradients = as_numpy(points.GetArray("gradient"))[order]
         places = as_numpy(lines.GetPoints().GetData())[order]
+        halvings = np.ceil(as_numpy(points.GetArray("halvings"))[order]).astype(int)
+        most = np.maximum.reduceat(halvings, offsets[:-1]).tolist()
         reasons = as_numpy(cells.GetArray("ReasonForTermination")).tolist()
         found = []
         for line, seed in enumerate(as_numpy(cells.GetArray("SeedIds")).tolist()):
             begin, end = offsets[line] + 1, offsets[line + 1]
             if end > begin and np.isfinite(ages[end - 1]):
+                along = ages[begin:end], gradients[begin:end], places[end - 1]
                 has_ended = reasons[line] != _OUT_OF_STEPS
-                found.append(
-                    (seed, ages[begin:end], gradients[begin:end], places[end - 1], has_ended)
-                )
+                found.append(_Line(seed, *along, has_ended, most[line], int(halvings[end - 1])))
         return found
 
     def chords(self, positions: Array, axis: int) -> list[Array]:
@@ -314,7 +384,10 @@ class MeshFlow:
         if self._divergence > _MOST_DIVERGENCE:
             cause = "the array not the velocity"
             if self.flat_axis is not None:
-                cause = "the flow axisymmetric or a slice of one in three dimensions"
+                cause = (
+                    "the flow axisymmetric or a slice of one in three dimensions. In data from a "
+                    "camera, check that a position and its velocity count in the same direction"
+                )
             found.append(LARGE_DIVERGENCE(percent=100 * self._divergence, cause=cause))
         return found
 
@@ -337,7 +410,7 @@ class MeshFlow:
         nodes = sheared[np.concatenate([ranks, ranks / 20]).astype(int)]
         steps = np.geomspace(1e-5, 1, 160)
         offsets = np.concatenate([-steps[::-1], steps])[:, None]
-        starts = self._scaled(self._centre + self._diagonal * self._nodes[nodes])
+        starts = self._within_cells(self._nodes[nodes] * (np.arange(3) != self.flat_axis))
         directions = across[nodes] / lengths[nodes, None]
         is_inside, cells = self._probed(starts[:, None] + offsets * directions[:, None], "cell")
         counts = []
@@ -354,17 +427,39 @@ class MeshFlow:
         return [FEW_CELLS(place=place, cells=cells_across, percent=100 / cells_across)]
 
 
+def _cells_in_a_diagonal(corners: Array, velocities: Array) -> Array:
+    """Divide each cell's diagonal by its length along the stream, from arrays (cell, corner, 3).
+
+    That length is the chord of the ellipsoid that has the covariance of the corners. For a box,
+    the ellipsoid's axes are its sides.
+    """
+    diagonals = np.linalg.norm(np.ptp(corners, axis=1), axis=1)
+    arms = corners - corners.mean(axis=1, keepdims=True)
+    arms /= np.where(diagonals > 0, diagonals, 1)[:, None, None]
+    # The small addition gives a thickness to the cells of a plane.
+    shapes = 4 / corners.shape[1] * arms.swapaxes(1, 2) @ arms + 1e-13 * np.eye(3)
+    stream = velocities.mean(axis=1)
+    speeds = np.linalg.norm(stream, axis=1, keepdims=True)
+    stream /= np.where(speeds > 0, speeds, 1)
+    return np.sqrt(abs(np.sum(stream * np.linalg.solve(shapes, stream[..., None])[..., 0], axis=1)))
+
+
+def _locator_of(grid: Any) -> Any:
+    """Build the search tree of a grid's cells."""
+    locator = vtk("CommonDataModel").vtkStaticCellLocator()
+    locator.SetDataSet(grid)
+    locator.BuildLocator()
+    return locator
+
+
 def probe_of(grid: Any) -> Any:
     """Make the filter that interpolates a grid's arrays, for `probed`."""
     probe = vtk("FiltersCore").vtkProbeFilter()
     probe.SetSourceData(grid)
-    locator = vtk("CommonDataModel").vtkStaticCellLocator()
     if hasattr(probe, "SetCellLocator"):
-        locator.SetDataSet(grid)
-        locator.BuildLocator()
-        probe.SetCellLocator(locator)
+        probe.SetCellLocator(_locator_of(grid))
     else:
-        probe.SetCellLocatorPrototype(locator)
+        probe.SetCellLocatorPrototype(vtk("CommonDataModel").vtkStaticCellLocator())
     # By default, the tolerance of the largest cell would reach far beyond a wall's thin ones.
     probe.ComputeToleranceOff()
     probe.SetTolerance(1e-7 * grid.GetLength())

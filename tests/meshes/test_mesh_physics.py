@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from hpcsim.meshes.files import filtered, vtk
 from tools import meshes
 from tools.flows import SKEW
 
@@ -13,6 +14,16 @@ REFERENCE = json.loads((Path(__file__).parents[1] / "reference/mesh_points.json"
 OPTICS = {"particle_index": 1.57, "solvent_index": 1.33, "wavelength": "633 nm"}
 SHEAR = 200 * np.array([[0, 1, 0], [0, 0, 0], [0, 0, 0]])
 CUBOID = {"shape": "cuboid", "length": "200 nm", "width": "80 nm", "thickness": "20 nm"}
+OWN_BODY = {
+    "coefficients": {
+        "resistance": [14, 17, 6.5],
+        "bretherton": [-0.8, 0.93, -0.45],
+        "shear_stresslet": [4.1, 3.6, 5.2],
+        "normal_stresslet": [1.2, 1.6, 4.0],
+        "depolarisation": [0.6, 0.3, 0.1],
+    },
+    "volume": "5e5 nm^3",
+}
 
 
 def in_um(points):
@@ -36,7 +47,7 @@ def test_points_and_beams_meet_the_reference(entry, on_mesh, tmp_path):
         assert found["alignment_angle"] == pytest.approx(angles, abs=0.1)
 
 
-@pytest.mark.parametrize("particle", [{"length": "400 nm", "diameter": "20 nm"}, CUBOID])
+@pytest.mark.parametrize("particle", [{"length": "400 nm", "diameter": "20 nm"}, CUBOID, OWN_BODY])
 def test_a_uniform_gradient_gives_its_steady_state_everywhere(particle, on_mesh, steady, linear):
     # A stagnation point, a corner, a point inside, and one outside.
     points = [[0, 0, 0], [1e-3, 1e-3, 1e-3], [3e-4, -2e-4, 5e-4], [2e-3, 0, 0]]
@@ -137,6 +148,24 @@ def test_an_eddy_is_filled_and_has_the_symmetry_of_its_flow(on_mesh, eddy):
     order = on_mesh(eddy).map["order_parameter"].reshape(25, 25)
     assert order[1:-1, 1:-1].min() > 0.005
     assert order == pytest.approx(order[::-1, ::-1], abs=2e-3)
+
+
+@pytest.mark.parametrize("z", [[0, 1e-3], [0, 1], [0, 1e-3, 2e-3]])
+def test_cells_that_are_long_across_the_stream_change_nothing(z, on_mesh, eddy, tmp_path):
+    nodes = meshes.box(np.linspace(0, 2e-4, 25), np.linspace(0, 1e-4, 25), z)
+    file = meshes.save(meshes.structured(nodes, meshes._round_the_eddy), tmp_path / "deep.vtu")
+    points = [[1e-4, 2.5e-5, 5e-4], [5e-5, 4e-5, 0]]
+    plane = on_mesh(eddy, points).map["n3n3"]
+    assert on_mesh(file, points).map["n3n3"] == pytest.approx(plane, abs=1e-3)
+
+
+def test_points_on_a_wall_of_triangles_are_in_the_fluid(on_mesh, eddy, tmp_path):
+    cut = filtered(vtk("FiltersGeneral").vtkDataSetTriangleFilter(), meshes.vortex(24))
+    points = [[1e-4, 1e-4 + 1e-11], [1e-4, -1e-11], [1e-4, 1.001e-4]]
+    found = on_mesh(meshes.save(cut, tmp_path / "triangles.vtu"), points).map["n3n3"]
+    on_the_wall = on_mesh(eddy, [[1e-4, 0]]).map["n3n3"][0]
+    assert found[:2] == pytest.approx(np.array([on_the_wall] * 2), abs=2e-3)
+    assert np.isnan(found[2]).all()
 
 
 def test_a_uniform_stream_aligns_nothing(on_mesh, tmp_path):
