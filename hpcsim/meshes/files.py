@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from hpcsim.errors import InputError
+from hpcsim.errors import InputError, counted
 from hpcsim.model import Array
 from hpcsim.model.caveat import Caveat, Remark
 from hpcsim.model.study import Mesh
@@ -36,12 +36,26 @@ VELOCITY_ON_CELLS = (
     "walls, where the shear rate is therefore less exact than from velocities on nodes."
 )
 
+_TWO_OF_THREE = (
+    "the mesh fills a volume, but its velocity ({names}) has two components. Name all three with "
+    "this key, and save one of zeros if there is no flow along an axis."
+)
+
 TURBULENT = Caveat(
     "turbulent mesh",
     "The mesh has the array {name}, so its velocity seems to be the mean of a turbulent flow. The "
     "particles feel the far larger gradients of the eddies too, which are left out.",
 )
 _OF_TURBULENCE = re.compile(r"nut|epsilon|turb.*(?:energy|viscosity)", re.I)
+
+HOLES = Caveat(
+    "holes in a table of velocities",
+    "The table has {holes} without velocities amid the fluid, as at {place}. A hole counts as "
+    "solid, and particles that come out of one have lost their past, so the results downstream "
+    "are wrong if these are only dropped vectors. Fill those in with the program that made it.",
+)
+# The columns in which PIV programs mark the vectors that they could not measure.
+_OF_VALIDITY = re.compile(r"(?:is)?valid|mask(?:ed)?|flags?|status|chc|(?:vector)?type", re.I)
 
 MESHES_KEPT = 4  # in memory, since each data set of a fit may have its own
 
@@ -92,12 +106,19 @@ def filtered(algorithm: Any, dataset: Any) -> Any:
 
 def gradient_of(grid: Any, name: str) -> Array:
     """Return ∂v_i/∂r_j (node, 3, 3) of the named vector v at a grid's nodes."""
+    # VTK's derivatives fail in very slender cells, so they are taken in a unit cube.
+    nodes = as_numpy(grid.GetPoints().GetData()).astype(float)
+    extent = np.ptp(nodes, axis=0)
+    sides = np.where(extent > 1e-6 * extent.max(), extent, extent.max())
+    cube = grid.NewInstance()
+    cube.ShallowCopy(grid)
+    with_points(cube, (nodes - nodes.min(axis=0)) / sides)
     derivative = vtk("FiltersGeneral").vtkGradientFilter()
     derivative.SetInputArrayToProcess(0, 0, 0, 0, name)
     derivative.SetResultArrayName("gradient")
-    found = as_numpy(filtered(derivative, grid).GetPointData().GetArray("gradient"))
+    found = as_numpy(filtered(derivative, cube).GetPointData().GetArray("gradient"))
     # A cell without volume has no derivative.
-    return np.nan_to_num(found.reshape(-1, 3, 3), posinf=0, neginf=0)
+    return np.nan_to_num(found.reshape(-1, 3, 3) / sides, posinf=0, neginf=0)
 
 
 def rectilinear(lines: list[Array]) -> Any:
@@ -349,9 +370,7 @@ def _with_velocity(grid: Any, names: tuple[str, ...], remarks: list[Remark]) -> 
         message = f"a velocity has 2 or 3 components, and {', '.join(names)} has {values.shape[1]}."
         raise MeshError(message, "velocity")
     velocities = np.zeros((len(values), 3))
-    extent = np.ptp(np.reshape(grid.GetBounds(), (3, 2)), axis=1)
-    # Two components are those along the mesh's own plane.
-    normal = 2 - np.argmin(extent[::-1]) if values.shape[1] == 2 else 3
+    normal = _normal_of(grid, names) if values.shape[1] == 2 else 3
     velocities[:, np.arange(3) != normal] = values
     bare = vtk("CommonDataModel").vtkUnstructuredGrid()
     bare.CopyStructure(grid)
@@ -363,6 +382,17 @@ def _with_velocity(grid: Any, names: tuple[str, ...], remarks: list[Remark]) -> 
     if not (is_known := np.isfinite(velocities.sum(axis=1))).all():
         bare = _cells_where(bare, is_known)
     return _on_nodes(bare)
+
+
+def _normal_of(grid: Any, names: tuple[str, ...]) -> int:
+    """Find the axis that a velocity with two components lacks: the one across the mesh's plane."""
+    nodes = as_numpy(grid.GetPoints().GetData())
+    low, high = nodes.min(axis=0), nodes.max(axis=0)
+    off_the_faces = np.minimum(nodes - low, high - nodes).max(axis=0)
+    for axis in (2, 1, 0):
+        if off_the_faces[axis] <= 1e-6 * np.linalg.norm(high - low):
+            return axis
+    raise MeshError(_TWO_OF_THREE.format(names=", ".join(names)), "velocity")
 
 
 def _on_nodes(grid: Any) -> Any:
@@ -433,11 +463,39 @@ def _from_table(file: Path, velocity: tuple[str, ...]) -> MeshFile:
     velocities[node] = 0
     for axis, column in components.items():
         velocities[node, axis] = column.numbers[is_placed]
+    is_zero = ~velocities[node].any(axis=1)
+    for column in table.columns:
+        if _OF_VALIDITY.fullmatch(_bare_name(column)):
+            # Programs differ in their marks. One that no measured vector has must mean "none".
+            marks = np.nan_to_num(column.numbers[is_placed])
+            velocities[node[~np.isin(marks, marks[~is_zero])]] = np.nan
     grid = rectilinear(lines)
     grid.GetPointData().AddArray(as_vtk(velocities, "velocity"))
     names = tuple(column.name for column in components.values())
+    if len(names) < len(counts):
+        raise MeshError(_TWO_OF_THREE.format(names=", ".join(names)), "velocity")
     units = _common_unit(positions), _common_unit(components)
-    return _fluid(grid, names, units, list(source.signed(table.all_remarks)))
+    remarks = [*source.signed(table.all_remarks), *_holes(grid, velocities, counts)]
+    return _fluid(grid, names, units, remarks)
+
+
+def _holes(grid: Any, velocities: Array, counts: list[int]) -> list[Caveat]:
+    """Warn of regions without velocities that do not reach the edge of a regular grid."""
+    is_known = np.isfinite(velocities.sum(axis=1)).reshape(counts[::-1])
+    if is_known.all():
+        return []
+    from scipy import ndimage
+
+    is_hole = ndimage.binary_fill_holes(is_known) & ~is_known
+    if not is_hole.any():
+        return []
+    place = ", ".join(f"{each:.4g}" for each in grid.GetPoint(int(is_hole.argmax())))
+    return [HOLES(holes=counted(ndimage.label(is_hole)[1], "hole"), place=f"({place})")]
+
+
+def _bare_name(column: Any) -> str:
+    """Return a column's name without its spaces and punctuation."""
+    return re.sub(r"[\W_]", "", column.name)
 
 
 def _columns(
@@ -450,7 +508,7 @@ def _columns(
         found = {}
         for index, (axis, letter) in enumerate(zip("xyz", "uvw", strict=True)):
             wanted = pattern.format(axis=axis, letter=letter, index=index)
-            fits = [c for c in columns if re.fullmatch(wanted, re.sub(r"[\W_]", "", c.name), re.I)]
+            fits = [c for c in columns if re.fullmatch(wanted, _bare_name(c), re.I)]
             if len(fits) > 1:
                 names = " and ".join(column.label for column in fits)
                 raise MeshError(f"both {names} may be the one along {axis}. Name or keep one.", key)
@@ -461,15 +519,17 @@ def _columns(
     positions = matching(_POSITION + "|points{index}", "file")
     if len(positions) < 2:
         raise MeshError(f"it has no columns x and y. Its headers are {headers}.")
+    if len(velocity) == 1:  # ParaView's names for the components of a vector
+        velocity = tuple(f"{velocity[0]}:{index}" for index in range(3))
     if velocity:
         by_name = {name: column for column in columns for name in (column.name, column.header)}
-        axes = range(3) if len(velocity) == 3 else positions
-        pairs = zip(axes, velocity, strict=False)
+        pairs = zip(range(3), velocity, strict=False)
         components = {axis: by_name[name] for axis, name in pairs if name in by_name}
     else:
         components = matching(_VELOCITY, "velocity")
-    if len(components) == 2 == len(positions):  # u and v are along the plane, whichever that is
-        components = dict(zip(positions, components.values(), strict=True))
+    plane = [axis for axis, column in positions.items() if len(set(column.cells) - {None}) > 1]
+    if list(components) == [0, 1] and len(plane) == 2:  # u and v are along it, whichever it is
+        components = dict(zip(plane, components.values(), strict=True))
     if len(components) < max(len(velocity), 2):
         raise MeshError(
             f"the columns of the velocity were not found among {headers}. List them with this "

@@ -167,6 +167,40 @@ def test_scattered_rows_are_no_grid(tmp_path, on_mesh):
         on_mesh(tmp_path / "cloud.csv")
 
 
+def table(folder, header, *columns):
+    rows = np.column_stack(columns)
+    np.savetxt(folder / "table.csv", rows, delimiter=",", header=header, comments="")
+    return folder / "table.csv"
+
+
+@pytest.mark.parametrize(("name", "good", "bad"), [("isValid", 1, 0), ("mask", 0, 1)])
+def test_zeros_that_are_marked_as_unmeasured_are_a_hole(name, good, bad, tmp_path, on_mesh, steady):
+    x, y, _ = meshes.box(LINE, LINE, [0]).reshape(-1, 3).T
+    is_dropped = np.arange(len(x)) == 60  # the centre. The wall at y = 0 has true zeros.
+    u, marks = np.where(is_dropped, 0, 200 * y), np.where(is_dropped, bad, good)
+    file = table(tmp_path, f"x,y,u,v,{name}", x, y, u, 0 * u, marks)
+    case = on_mesh(file, [[5e-4, 5e-4], [7e-4, 5e-4], [5e-4, 0]])
+    exact = steady(shear_rate="200 1/s")["order_parameter"]
+    expected = pytest.approx([np.nan, exact, exact], abs=1e-3, nan_ok=True)
+    assert case.map["order_parameter"] == expected
+    assert "1 hole without velocities amid the fluid, as at (0.0005, 0.0005" in case["warnings"][0]
+
+
+def test_two_components_lie_in_the_plane_and_do_not_do_for_a_volume(tmp_path, on_mesh):
+    nodes = meshes.box(LINE, [0], LINE).reshape(-1, 3)
+    file = table(tmp_path, "x,y,z,a,b", nodes, 0 * nodes[:, 0], 200 * nodes[:, 0])
+    assert read_mesh(str(file), ("a", "b")).velocities.any(axis=0).tolist() == [False, False, True]
+    grid, nodes = sheared(), meshes.box(LINE, LINE, LINE).reshape(-1, 3)
+    grid.GetPointData().AddArray(as_vtk(nodes[:, :2], "U"))
+    files = (
+        meshes.save(grid, tmp_path / "two.vts"),
+        table(tmp_path, "x,y,z,u,v", nodes, nodes[:, :2]),
+    )
+    for file in files:
+        with pytest.raises(InputError, match=r"fills a volume, but .* has two components"):
+            on_mesh(file, CENTRE)
+
+
 def test_an_axisymmetric_flow_in_a_plane_is_found_out_by_its_divergence(linear, on_mesh):
     case = on_mesh(linear(np.diag([100, -50, 0]), z=[0]), CENTRE)
     assert "divergence" in case["warnings"][0] and "axisymmetric" in case["warnings"][0]
