@@ -6,16 +6,15 @@ blocks cost about the same. They depend on the card alone, and so do the bits of
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from hpcsim.meshes.files import file_of
 from hpcsim.meshes.flow import MeshFlow, Path, flow_of
 from hpcsim.model import Array
-from hpcsim.model.beam import along_beam
+from hpcsim.model.beam import along_beam, chord_rule, summed
 from hpcsim.model.maps import CONVERGED, LAYERS, NOT_CONVERGED, OUTSIDE, SEEN, Map, Sites
 from hpcsim.model.moments import SHORT_AXIS, Answer, Parts
 from hpcsim.model.quadrature import Fineness, components_by, rule_for
@@ -37,9 +36,8 @@ _POLL_EVERY = 0.02  # seconds
 _COARSE_SIZES, _DISCOUNT = 100, 0.1
 _LOOSEST = 0.05  # the tolerance of a rare component
 
-# A stretch of a beam is cut into so many parts at first, and at most. Each sum has the points of
-# the one before, and is far better than it, so only this share of their difference is its error.
-_FEWEST_PARTS, _MOST_PARTS, _BEAM_DISCOUNT = 16, 256, 0.25
+# A stretch of a beam is cut into so many parts at first, and at most.
+_FEWEST_PARTS, _MOST_PARTS = 16, 256
 
 
 def blocks(mesh: Mesh) -> list[slice]:
@@ -176,22 +174,25 @@ class SiteSolver:
             lengths = chords[:, 1] - chords[:, 0]
             if not (depth := lengths.sum()):
                 continue
-            sums = [self._along_chord(positions[row], axis, chord) for chord in chords]
-            whole = _ChordSum.joined(sums, lengths / depth)
-            if not (is_inside := whole.points.state != OUTSIDE).any():
+            layers, stretches = [], []
+            for chord, share in zip(chords, (lengths / depth).tolist(), strict=True):
+                own, points = self._along_chord(positions[row], axis, chord)
+                layers += [Layer(share * each.weight, share * each.coarse_weight) for each in own]
+                stretches.append(points)
+            layers, points = _in_the_fluid(layers, Sites.joined(stretches))
+            if not layers:
                 continue
-            points, weights = whole.points[is_inside], whole.weights[is_inside]
-            found[row : row + 1] = _beam(points, weights, whole.change, self._mesh.beam)
+            found[row : row + 1] = _beam(layers, points, self._mesh.beam)
             found.depth[row] = depth * self._mesh.metres
-            if not whole.is_settled:
+            if not self._is_settled(layers, points):
                 found.state[row] = NOT_CONVERGED
             if self._study.scattering:
-                shares = whole.coarse_weights[is_inside] / weights.sum()
-                layers = map(Layer, (weights / weights.sum()).tolist(), shares.tolist())
                 found.parts[row] = along_beam(zip(layers, points.parts, strict=True))
         return found
 
-    def _along_chord(self, position: Array, axis: int, chord: Array) -> "_ChordSum":
+    def _along_chord(
+        self, position: Array, axis: int, chord: Array
+    ) -> tuple[Sequence[Layer], Sites]:
         """Solve along one stretch of a beam, at twice the points until their mean has settled."""
 
         def solved(shares: Array) -> Sites:
@@ -199,44 +200,24 @@ class SiteSolver:
             places[:, axis] = chord[0] + shares * (chord[1] - chord[0])
             return self._at_points(places)
 
-        volumes = np.array([each.weight for each in self._components])
         parts = _FEWEST_PARTS
-        points = solved(_fejer_rule(parts)[0])
-        while True:
-            weights, coarse = _fejer_rule(parts)[1], np.zeros(parts - 1)
-            coarse[1::2] = _fejer_rule(parts // 2)[1]
-            coarse = weights + _BEAM_DISCOUNT * (coarse - weights)
-            change = _mean(points, weights) - _mean(points, coarse)
-            # More points would not help a mean that is NaN.
-            is_settled = not alignment_error(volumes @ change) > self._tolerance
-            if is_settled or parts == _MOST_PARTS:
-                return _ChordSum(points, weights, coarse, change, is_settled)
+        layers, shares = chord_rule(parts)
+        points = solved(shares)
+        while parts < _MOST_PARTS and not self._is_settled(*_in_the_fluid(layers, points)):
             parts *= 2
-            finer = Sites.waiting(parts - 1, len(volumes))
-            finer[1::2], finer[::2] = points, solved(_fejer_rule(parts)[0][::2])
+            layers, shares = chord_rule(parts)
+            finer = Sites.waiting(parts - 1, len(self._components))
+            finer[1::2], finer[::2] = points, solved(shares[::2])
             points = finer
+        return layers, points
 
-
-class _ChordSum(NamedTuple):
-    """The points along one stretch of a beam, with their weights and the error of their sum."""
-
-    points: Sites
-    weights: Array
-    coarse_weights: Array
-    change: Array  # (component, 24), between the two sums
-    is_settled: bool
-
-    @classmethod
-    def joined(cls, sums: "list[_ChordSum]", shares: Array) -> "_ChordSum":
-        """Join the stretches of a beam, given their shares of its length."""
-        pairs = list(zip(shares, sums, strict=True))
-        return cls(
-            Sites.joined([each.points for each in sums]),
-            np.concatenate([share * each.weights for share, each in pairs]),
-            np.concatenate([share * each.coarse_weights for share, each in pairs]),
-            np.sum([share * each.change for share, each in pairs], axis=0),
-            all(each.is_settled for each in sums),
-        )
+    def _is_settled(self, layers: Sequence[Layer], points: Sites) -> bool:
+        """Whether the sum over these layers meets the tolerance, or more of them would not help."""
+        if not layers:
+            return True
+        volumes = np.array([each.weight for each in self._components])
+        error = alignment_error(volumes @ summed(layers, points.moments)[1])
+        return bool(error <= self._tolerance or np.isnan(error))
 
 
 def _larger(first: Array, second: Array) -> Array:
@@ -244,32 +225,22 @@ def _larger(first: Array, second: Array) -> Array:
     return np.where(abs(first) > abs(second), first, second)
 
 
-def _fejer_rule(parts: int) -> tuple[Array, Array]:
-    """Return the `parts` − 1 points between 0 and 1 of Fejér's second rule, and their weights.
-
-    The points crowd towards the walls, where the alignment changes fastest, and avoid them.
-    """
-    angles = np.arange(1, parts) * (np.pi / parts)
-    odd = np.arange(1, parts, 2)
-    weights = 2 / parts * np.sin(angles) * (np.sin(np.outer(angles, odd)) / odd).sum(axis=1)
-    return (1 - np.cos(angles)) / 2, weights
+def _in_the_fluid(layers: Sequence[Layer], points: Sites) -> tuple[list[Layer], Sites]:
+    """Drop the layers whose points have met a thin wall, and give their weight to the others."""
+    rows = np.flatnonzero(points.state != OUTSIDE)
+    weights = np.array([[each.weight, each.coarse_weight] for each in layers])[rows]
+    return [Layer(*pair) for pair in (weights / weights.sum(axis=0)).tolist()], points[rows]
 
 
-def _mean(points: Sites, weights: Array) -> Array:
-    """Return the weighted mean of the moments at those points that are in the fluid."""
-    is_inside = points.state != OUTSIDE
-    shares = weights[is_inside] / weights[is_inside].sum()
-    return np.einsum("p,pcm->cm", shares, points.moments[is_inside])
-
-
-def _beam(points: Sites, weights: Array, change: Array, view: str) -> Sites:
-    """Make the one site of a beam from its points in the fluid, and the error of their sum."""
-    found, shares = Sites.waiting(1, len(change), are_beams=True), weights / weights.sum()
+def _beam(layers: Sequence[Layer], points: Sites, view: str) -> Sites:
+    """Make the one site of a beam from the points in its layers."""
+    found = Sites.waiting(1, points.moments.shape[1], are_beams=True)
     found.state[0], found.degree[0] = points.state.max(), points.degree.max()
-    found.moments[0] = _mean(points, weights)
-    found.changes[0] = _larger(np.einsum("p,pcm->cm", shares, points.changes), change)
-    layer = (LAYERS * (np.cumsum(shares) - shares / 2)).astype(int)
+    found.moments[0], error = summed(layers, points.moments)
+    found.changes[0] = _larger(summed(layers, points.changes)[0], error)
+    shares = np.array([each.weight for each in layers])
+    kept = (LAYERS * (np.cumsum(shares) - shares / 2)).astype(int)
     tensors = points.moments[..., SHORT_AXIS.start :].reshape(len(shares), -1, 2, 6)
     first, second, mixed = (tensors[..., index] for index in SEEN[view])
-    np.add.at(found.layers[0], layer, shares[:, None, None] * (first - second + 2j * mixed))
+    np.add.at(found.layers[0], kept, shares[:, None, None] * (first - second + 2j * mixed))
     return found

@@ -1,8 +1,9 @@
-"""The mean along a beam, and the layers that stand for a slit.
+"""The mean along a beam, and the layers that stand for a slit or for the depth of a mesh.
 
 A beam crosses layers of fluid in different states. Particles do not interact, so what it sees is
 a weighted sum of the layers' answers, as a sample is of its particles'. `along_beam` joins them
-into one list of parts, which everything that sums a sample then sums too.
+into one list of parts, which everything that sums a sample then sums too. A mesh has too
+many beams to keep their layers, so `summed` takes the same sum at once.
 
 In a long slit the rate is f γ̇, where γ̇ is the wall's, and f runs from −1 to 1 across the gap.
 Each layer is in its steady state. The halves are mirror images, so only f > 0 is solved for, and
@@ -12,7 +13,7 @@ Gauss rule as the coarse one. The wall is one more layer, which gives the stress
 
 import itertools
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import lru_cache
 
@@ -33,6 +34,8 @@ _POINTS = np.polynomial.legendre.leggauss(4 * _MOST_ORDER)
 # The share of the coarse rule's error that is counted against the full rule. A test holds the
 # errors that follow from it to the true ones.
 _DISCOUNT = 0.03
+# The same for a mesh, where each sum is far better than the one with half as many layers.
+_CHORD_DISCOUNT = 0.25
 _OF_WALKERS = 3e-4  # the relative error of their sum, which is not refined
 
 
@@ -66,6 +69,14 @@ def weights_by_moment(
     if layer.stress_weight is not None:
         weights[:, STRESSES] = layer.stress_weight
     return weights * within
+
+
+def summed(layers: Sequence[Layer], moments: Array) -> tuple[Array, Array]:
+    """Sum the layers' moments (layer, ..., moment). Return the mean and its quadrature's error."""
+    weights = np.array([weights_by_moment(layer, moments.shape[-1]) for layer in layers])
+    weights = np.broadcast_to(weights, (len(layers), 2, moments.shape[-1]))
+    full, coarse = np.einsum("lsm,l...m->s...m", weights, moments)
+    return full, full - coarse
 
 
 def mirrored(moments: Array) -> Array:
@@ -148,3 +159,27 @@ def _rule(highest: float, accuracy: float) -> tuple[tuple[Layer, float], ...]:
         for rate, weight in zip((np.sinh(nodes) / highest).tolist(), own.tolist(), strict=True):
             layers.append((Layer(weight / 2, weight / 2 * (1 + sign * _DISCOUNT), 0.0), rate))
     return ((Layer(0.0, 0.0, 1.0), 1.0), *sorted(layers, key=lambda pair: -pair[1]))
+
+
+@lru_cache
+def chord_rule(parts: int) -> tuple[tuple[Layer, ...], Array]:
+    """Return `parts` − 1 layers for a stretch of fluid, and their places between 0 and 1.
+
+    The coarse sum has every second layer, so a rule with twice the parts reuses them all.
+    """
+    places, weights = _fejer_rule(parts)
+    halved = np.zeros(parts - 1)
+    halved[1::2] = _fejer_rule(parts // 2)[1]
+    coarse = weights + _CHORD_DISCOUNT * (halved - weights)
+    return tuple(map(Layer, weights.tolist(), coarse.tolist())), places
+
+
+def _fejer_rule(parts: int) -> tuple[Array, Array]:
+    """Return the `parts` − 1 points between 0 and 1 of Fejér's second rule, and their weights.
+
+    The points crowd towards the walls, where the alignment changes fastest, and avoid them.
+    """
+    angles = np.arange(1, parts) * (np.pi / parts)
+    odd = np.arange(1, parts, 2)
+    weights = 2 / parts * np.sin(angles) * (np.sin(np.outer(angles, odd)) / odd).sum(axis=1)
+    return (1 - np.cos(angles)) / 2, weights
