@@ -218,8 +218,8 @@ def _harmonics_bytes(case: Case, limits: SolverLimits) -> int:
     if frame.is_spheroid:
         degrees, top_order = np.arange(0, _STRETCHED_DEGREE * digits + 1, 2), 0
     else:
-        # The distribution needs a higher degree than the moments do.
-        expected = 1.3 * expected_degree(case) * math.sqrt(digits)
+        # Beyond degree 8, the distribution needs about twice as many degrees as the moments do.
+        expected = (2 * expected_degree(case) - 8) * math.sqrt(digits)
         top = math.ceil(min(expected, _HIGHEST_LIKELY_DEGREE))
         degrees, top_order = np.arange(top + 1), frame.max_order(top, strength(case))
     columns = np.minimum(degrees, top_order) // 2 + 1

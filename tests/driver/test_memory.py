@@ -61,7 +61,7 @@ def test_the_estimate_includes_the_harmonics_of_a_distribution(tmp_path, particl
         return run, forecast.answers_size(run, [0])
 
     _, plain = estimate()
-    run, whole = estimate(distribution={"phi": 8, "cos_theta": 8, "psi": 8})
+    run, whole = estimate(distribution=True)
     ((_, answer),) = method.answer(run.study, run.study.cases[0])
     added = whole.file - plain.file - whole.densities
     assert 0.4 < added / answer.orientations.nbytes < 2.5
