@@ -171,7 +171,8 @@ def _by_direction(nodes: Nodes, axis: int) -> Nodes:
     side = round(2 / _PATCH) + 1
     places = np.floor((on_cube + 1) / _PATCH).astype(np.intp)
     patch = np.unique(np.ravel_multi_index(places.T, (side,) * 3), return_inverse=True)[1]
-    merged = np.array([np.bincount(patch, row) for row in (nodes.weights, *nodes.deviations)])
+    rows_of_weights = nodes.weights, *nodes.deviations
+    merged: Array = np.array([np.bincount(patch, each) for each in rows_of_weights], float)
     pulls = nodes.weights + 1e-30  # so that empty cells have a direction too
     sums = np.column_stack([np.bincount(patch, pulls * each) for each in on_cube.T])
     along = sums / np.linalg.norm(sums, axis=1, keepdims=True)
