@@ -116,7 +116,7 @@ class Patterns(DataSet):
         return np.unique(self.pixels.x)
 
     def seconds(self, study: Study) -> float:
-        """Estimate the cost of a sample's form factors, which grows with qL of the longest particle."""
+        """Estimate the cost of a sample's form factors, which grows with the largest qL."""
         if (sample := study.cases[0].sample) is None:
             return 0.0
         longest = max(many_sizes(each, 14).semi_axes.max() for each in sample.populations)
@@ -270,7 +270,7 @@ class _PatternReader(Reader):
             error_unit=None,
             azimuth=places["azimuth"] - keys.azimuth_zero,
             rates=rates,
-            is_tilted=abs(places.get("qz", 0)) > _MOST_TILT * places["q"],
+            is_tilted=abs(places.get("qz", 0 * places["q"])) > _MOST_TILT * places["q"],
         )
         return whole.take(keep)
 
