@@ -16,13 +16,13 @@ import numpy as np
 
 from hpcsim.driver.methods import SOLVER, WALKERS, choice_of, falls_back, for_solver, is_converged
 from hpcsim.errors import InputError, option
+from hpcsim.model.body import Coefficients
 from hpcsim.model.flow import Flow
 from hpcsim.model.maps import NOT_CONVERGED, WAITING, Map
 from hpcsim.model.moments import Parts
 from hpcsim.model.protocol import Protocol
 from hpcsim.model.sample import Material, Sample
-from hpcsim.model.shapes import Shape
-from hpcsim.model.study import CardKey, Case, Component, Identity, Mesh, Resume, Study
+from hpcsim.model.study import CardKey, Case, Component, Identity, Mesh, Resume, Scattering, Study
 from hpcsim.runs import Run
 from hpcsim.walkers.ensemble import Ensemble, Key
 from hpcsim.walkers.plan import make_plan
@@ -105,7 +105,7 @@ def _protocol(case: Case) -> Protocol | None:
     return case.protocol.without_positions() if case.protocol else None
 
 
-def _kinds(sample: Sample | None) -> list[tuple[Shape, Material]]:
+def _kinds(sample: Sample | None) -> list[tuple[str | Coefficients, Material]]:
     """List the shape and the material of each of a sample's populations."""
     return [(each.shape, each.material) for each in sample.populations] if sample else []
 
@@ -132,6 +132,8 @@ def _shown(value: Any, absent: str) -> str:
         return absent
     if isinstance(value, Mesh):
         return value.file
+    if isinstance(value, Scattering):
+        return "a pattern"
     if isinstance(value, Flow):
         return str(value.rows) if value.name == "custom" else value.name
     if isinstance(value, np.ndarray):
