@@ -276,7 +276,9 @@ def _pattern(keys: dict[str, Any], names: list[str]) -> dict[str, Any]:
     given = {name: keys.pop(name) for name in names}
     arrays = {name: getattr(value, "magnitude", value) for name, value in given.items()}
     try:
-        filled = [np.ma.filled(np.ma.asarray(each, float), np.nan) for each in arrays.values()]
+        filled: list[np.ndarray] = [
+            np.ma.filled(np.ma.asarray(each, float), np.nan) for each in arrays.values()
+        ]
         whole = np.broadcast_arrays(*filled)
     except (TypeError, ValueError):
         raise InputError(

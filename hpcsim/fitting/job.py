@@ -318,7 +318,7 @@ def _fitted_series(minimum: Minimum, studies: list[Study]) -> Iterator[FittedSer
             )
 
 
-def _places(series: Series, study: Study) -> dict[str, Array]:
+def _places(series: Series, study: Study) -> dict[str, Any]:
     """Return the arrays that only the pixels of a pattern have."""
     if not isinstance(series, Pixels):
         return {}

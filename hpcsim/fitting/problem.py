@@ -104,7 +104,8 @@ def problem_of(document: Document) -> Problem:
             for each in model.keys
             if each.number.path[0] == "fit"
         ]
-        data, studies = [], []
+        data: list[DataSet] = []
+        studies = []
         for index, own in enumerate(keys.data):
             with inside("data", index):
                 found = _read(model, index, own, notes)
