@@ -124,7 +124,7 @@ def problem_of(document: Document) -> Problem:
     data = [
         replace(d, name=f"{d.name} ({d.index})") if names.count(d.name) > 1 else d for d in data
     ]
-    # A pattern shows the sizes in its form factor too, so that descents seldom end apart.
+    # A pattern shows the sizes in its form factor too, and each descent is costly.
     is_direct = all(isinstance(each, patterns.Patterns) for each in data)
     starts = keys.starts or (2 if is_direct else 2 + len(model.variables))
     return Problem(model, tuple(data), starts, studies[0], tuple(notes), keys.sensitivity)
