@@ -223,6 +223,8 @@ def mesh_programme(
         beam=beam,
     )
     extent = "" if flat is None else f" It is taken as a flow that does not change along {flat}."
+    if flat not in (None, view):
+        extent += f" The view along {view} sees its plane edge on: to face it, set view: {flat}."
     notes.append(
         f"The mesh has {counted(len(file.nodes), 'node')}, with the velocity "
         f"{file.velocity_name}.{extent}"

@@ -474,7 +474,7 @@ def _from_table(file: Path, velocity: tuple[str, ...]) -> MeshFile:
     names = tuple(column.name for column in components.values())
     if len(names) < len(counts):
         raise MeshError(_TWO_OF_THREE.format(names=", ".join(names)), "velocity")
-    units = _common_unit(positions), _common_unit(components)
+    units = _common_unit(positions) or table.length_unit, _common_unit(components)
     remarks = [*source.signed(table.all_remarks), *_holes(grid, velocities, counts)]
     return _fluid(grid, names, units, remarks)
 

@@ -178,6 +178,11 @@ def list_components(result: ResultData) -> Listing:
             leading = identity(component) | {"component": number, "share": component["share"]}
             yield Rows(component, leading | component._row())
 
+    if has_maps(result):
+        raise InputError(
+            "on a mesh, only the sum over a sample's particles is reported. For one kind of "
+            "particle, run a card with that alone."
+        )
     samples = [case for case in result if case.components]
     if not samples:
         raise InputError(

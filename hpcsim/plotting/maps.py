@@ -34,6 +34,8 @@ _HALF_GAP = 9  # in pixels, half the widest gap between two paths that is filled
 _SPACING = 26  # in pixels, between the directors
 _FEW_PATHS = 20  # fewer than this are drawn as broad lines, so that the directors leave colour
 _DOT = 7  # in pixels, the radius of a point that is in no grid
+# Shares of a mesh's depth, at which the fluid is sought where its middle plane has none.
+_OTHER_DEPTHS = (0.25, 0.75, 0.125, 0.375, 0.625, 0.875, 0.02, 0.98)
 # The strokes on a panel of these follow the slow axis, which for disks is across their director.
 _OPTICAL = ("birefringence", "retardance", "extinction_angle")
 _SLOW_AXIS = ("extinction_angle", "birefringence", "anisotropy")
@@ -198,16 +200,34 @@ class _MeshPicture(_Picture):
         self._middle = (depths.min() + depths.max()) / 2
         self._centres = np.full((len(up), len(across), 3), self._middle)
         self._centres[..., frame.axes] = np.stack(np.meshgrid(across, up), axis=-1)
+        if mesh.is_at_nodes and mesh.beam_has_depth and mesh.beam == "xyz"[frame.depth]:
+            self._move_into_the_fluid(depths.min() + np.ptp(depths) * np.array(_OTHER_DEPTHS))
+
+    def _move_into_the_fluid(self, depths: Array) -> None:
+        """Give each pixel that misses the fluid one of these depths, at which it does not.
+
+        A channel's depth may vary, and all nodes along a beam have the same mean.
+        """
+        zeros = np.zeros((len(self._mesh.points), 1))
+        rows, columns = np.nonzero(np.isnan(self._in_pixels(zeros)[..., 0]))
+        tried = np.repeat(self._centres[rows, columns, None], len(depths), axis=1)
+        tried[..., self._frame.depth] = depths
+        is_inside = np.isfinite(self._at(tried, zeros)[..., 0])
+        self._centres[rows, columns, self._frame.depth] = depths[is_inside.argmax(axis=1)]
 
     def _in_pixels(self, values: Array) -> Array:
         if not self._mesh.is_at_nodes:
             return np.vstack([values, np.full(values.shape[1], math.nan)])[self._nearest]
+        return self._at(self._centres, values)
+
+    def _at(self, places: Array, values: Array) -> Array:
+        """Interpolate values (node, k) to places (..., 3). Those outside the fluid get NaN."""
         from hpcsim.meshes.dataset import interpolated
 
         # The frame may be in a handier unit than the mesh.
         scale = np.ptp(self._mesh.points) / np.ptp(self._joined("position"))
-        image = interpolated(self._mesh, values, scale * self._centres.reshape(-1, 3))
-        return image.reshape(*self._centres.shape[:2], -1)
+        found = interpolated(self._mesh, values, scale * places.reshape(-1, 3))
+        return found.reshape(*places.shape[:-1], -1)
 
     @cached_property
     def _nearest(self) -> np.ndarray:

@@ -186,6 +186,12 @@ def test_zeros_that_are_marked_as_unmeasured_are_a_hole(name, good, bad, tmp_pat
     assert "1 hole without velocities amid the fluid, as at (0.0005, 0.0005" in case["warnings"][0]
 
 
+def test_a_table_may_give_its_length_unit_in_a_preamble(tmp_path):
+    nodes = meshes.box(LINE, LINE, [0]).reshape(-1, 3)[:, :2]
+    file = read_mesh(str(table(tmp_path, "% Length unit: mm\n% x,y,u (m/s),v (m/s)", nodes, nodes)))
+    assert (file.length_unit, file.velocity_unit) == ("mm", "m/s")
+
+
 def test_two_components_lie_in_the_plane_and_do_not_do_for_a_volume(tmp_path, on_mesh):
     nodes = meshes.box(LINE, [0], LINE).reshape(-1, 3)
     file = table(tmp_path, "x,y,z,a,b", nodes, 0 * nodes[:, 0], 200 * nodes[:, 0])

@@ -121,6 +121,18 @@ def test_the_map_is_in_the_plane_of_the_view_with_strokes_on_the_slow_axis(point
         assert abs(along[0]) == pytest.approx(math.cos(math.radians(angle)), abs=1e-3)
 
 
+@pytest.mark.validation
+def test_a_picture_through_the_depth_has_the_shallow_parts_too(tmp_path, on_mesh):
+    nodes = meshes.box([0, 5e-4, 1e-3], [0, 2e-4], [0, 1e-4, 2e-4])
+    nodes[..., 2] *= 1 - 800 * nodes[..., 0]  # the far half does not reach the middle plane
+    grid = meshes.structured(nodes, lambda r: r[:, 1:2] * [200, 0, 0])
+    on_mesh(meshes.save(grid, tmp_path / "m.vtu"), mesh={"beam": True}, output=tmp_path / "run.h5")
+    result = hpcsim.load(tmp_path / "run.h5")
+    image = result.plot("map")["map"].axes[0].images[0].get_array()
+    row = image[len(image) // 2].filled(np.nan)[20:-20]
+    assert row == pytest.approx(result[0].map["order_parameter"][4], abs=1e-3)
+
+
 def test_points_on_a_line_are_drawn_as_a_profile(eddy, tmp_path, on_mesh):
     line = {"x": 1e-4, "y": {"from": 0, "to": 1e-4, "points": 5}}
     found = on_mesh(eddy, line, output=tmp_path / "run.h5").map
