@@ -13,6 +13,12 @@ from hpcsim.dynamics import MOST_SLENDER
 from hpcsim.dynamics.orbits import standard_sections
 from hpcsim.model.shapes import body_of
 
+# Scripts may read the table by position, so a new column goes last.
+COLUMNS = (
+    *("lambda", "kappa", "phi", "cos_theta", "psi"),
+    *("duration", "lyapunov", "threshold", "chaotic", "shape", "eta"),
+)
+
 
 def draw(results: Sequence[Result], folder: Folder) -> None:
     particles = {
@@ -36,7 +42,7 @@ def draw(results: Sequence[Result], folder: Folder) -> None:
         for row in orbits.table()
     ]
     table = io.StringIO()
-    writer = csv.DictWriter(table, list(rows[0]))
+    writer = csv.DictWriter(table, COLUMNS)
     writer.writeheader()
     writer.writerows(rows)
     folder.add_text("lyapunov.csv", table.getvalue())

@@ -61,7 +61,10 @@ def test_paper_draws_every_figure(files, tmp_path):
     assert {path.name for path in tmp_path.iterdir()} == expected | {"lyapunov.csv"}
     # Dense scatter left as vectors would take several times this.
     assert max(path.stat().st_size for path in tmp_path.glob("*.pdf")) < 1.5e6
-    for row in csv.DictReader((tmp_path / "lyapunov.csv").read_text().splitlines()):
+    lines = (tmp_path / "lyapunov.csv").read_text().splitlines()
+    released = "lambda,kappa,phi,cos_theta,psi,duration,lyapunov,threshold,chaotic,shape"
+    assert lines[0].startswith(released)
+    for row in csv.DictReader(lines):
         assert row["chaotic"] == str(float(row["lyapunov"]) > float(row["threshold"]))
 
 
