@@ -18,6 +18,7 @@ import numpy as np
 from hpcsim.card.scattering import wavenumber
 from hpcsim.fitting.keys import DataKeys, Ends
 from hpcsim.fitting.measurements import (
+    AXES,
     DataSet,
     Reader,
     Series,
@@ -31,7 +32,7 @@ from hpcsim.model.caveat import Remark
 from hpcsim.model.study import Study
 from hpcsim.model.units import factor, split
 from hpcsim.observables import scattering
-from hpcsim.observables.fields import FIELDS, canonical
+from hpcsim.observables.fields import FIELDS, canonical, find
 from hpcsim.observables.scattering.sizes import many_sizes
 from hpcsim.tables import Source, selection
 from hpcsim.tables.selection import NoColumnError
@@ -178,6 +179,13 @@ def _role(name: str) -> str:
     return _OTHER_NAMES.get(name, canonical(name))
 
 
+def _is_a_sweep(table: Table) -> bool:
+    """Tell whether a rate, frequency or time changes every few rows, as it does on no ring."""
+    headers = (header for axis in AXES for header in find(axis).headers)
+    columns = (column for header in headers for column in selection.matching(table, header))
+    return any(len(np.unique(each.numbers)) > len(each.numbers) / 5 for each in columns)
+
+
 def find_columns(table: Table, source: Source, keys: DataKeys, is_expected: bool) -> Found | None:
     """Find a pattern's columns, by `columns` or by their headers, or None if it is no pattern.
 
@@ -201,6 +209,8 @@ def find_columns(table: Table, source: Source, keys: DataKeys, is_expected: bool
         if not re.fullmatch(_INTENSITY, name):
             usual["error"] = selection.matching(table, f"{name}(?:err|error)")
     has_place = usual["qx"] or (usual["intensity"] and (usual["azimuth"] or usual["q"]))
+    if not (usual["qx"] or (usual["azimuth"] and usual["q"])) and _is_a_sweep(table):
+        has_place = []  # an optical instrument lists an intensity and an angle too
     has_no_names = not any(column.name for column in table.columns)
     if not (is_named or has_place or (is_expected and has_no_names)):
         return None

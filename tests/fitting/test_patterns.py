@@ -209,3 +209,10 @@ def test_a_masked_sector_may_cross_zero():
 def test_what_is_not_clear_is_asked_for(item, keys, message):
     with pytest.raises(InputError, match=message):
         problem({"table": RING, "scale": "free"} | item, **keys)
+
+
+@pytest.mark.parametrize("other", ["chi [deg]", "Angle", "Q"])
+def test_a_sweep_that_also_lists_an_intensity_is_no_pattern(other):
+    table = {"Shear rate [1/s]": 1 + AZIMUTH, "Anisotropy": AZIMUTH / 900}
+    (data,) = problem({"table": table | {"Intensity": AZIMUTH, other: AZIMUTH / 9}}).data
+    assert [series.field for series in data.series] == ["anisotropy"]
