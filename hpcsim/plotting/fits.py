@@ -161,7 +161,8 @@ def _draw_images(column: Sequence[Axes], pattern: Any) -> None:
     nearest, extent = _raster(q * np.cos(angle), q * np.sin(angle))
     factor, label = _in_usual_unit(pattern)
     fitted = factor * pattern.fitted
-    highest = float(abs(fitted).max()) or 1.0
+    # The data of a bad fit may be far brighter than the model, but hot pixels do not count.
+    highest = float(max(abs(fitted).max(), factor * np.quantile(pattern.measured, 0.99))) or 1.0
     lowest = min(max(float(fitted.min()), 1e-5 * highest), highest / 2)
     levels, reach = LogNorm(lowest, highest), max(3, np.quantile(abs(pattern.residuals), 0.99))
     images = (
