@@ -215,6 +215,8 @@ class CaseResult(Mapping[str, Any]):
         """
         if isinstance(degree, bool) or degree not in range(_MAX_DEGREE + 1):
             raise InputError(f"degree: give a whole number up to {_MAX_DEGREE}, not {degree!r}.")
+        if "cell" in self:
+            raise InputError("each layer of a slit has its own orientations. Run without 'cell'.")
         if self._averager is None:
             raise InputError(
                 "this case has no distribution. Run it with distribution: true. If you did, its "

@@ -65,6 +65,8 @@ def test_a_stored_slit_has_the_same_errors_and_no_other_view(tmp_path):
         assert stored[name] == case[name]
     with pytest.raises(hpcsim.InputError, match="through its gap"):
         hpcsim.load(tmp_path / "slit.h5", view="z")
+    with pytest.raises(hpcsim.InputError, match="each layer of a slit"):
+        stored.orientations()
 
 
 def test_spheres_in_a_slit_are_not_aligned():
