@@ -18,7 +18,7 @@ from functools import cache
 
 from hpcsim import errors
 from hpcsim.driver import launcher
-from hpcsim.driver.memory import file_bytes, rank_bytes, solver_bytes, spoken_size
+from hpcsim.driver.memory import file_bytes, rank_bytes, solver_bytes
 from hpcsim.driver.methods import (
     SOLVER,
     choice_of,
@@ -28,6 +28,7 @@ from hpcsim.driver.methods import (
     for_solver,
 )
 from hpcsim.errors import counted
+from hpcsim.machine import spoken_size
 from hpcsim.model.caveat import Caveat
 from hpcsim.model.shapes import DEFAULT_SHAPE
 from hpcsim.model.study import Case, Study

@@ -28,6 +28,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 from hpcsim import errors
 from hpcsim.errors import HpcsimError, counted
+from hpcsim.machine import integer_variable
 
 if TYPE_CHECKING:
     from hpcsim.driver.mpi import World
@@ -94,12 +95,6 @@ def ancestors() -> Iterator[Process]:
     while process:
         yield process
         process = _process(process.parent)
-
-
-def integer_variable(variable: str) -> int | None:
-    """Return the whole number in an environment variable, or None if it holds none."""
-    value = os.environ.get(variable, "")
-    return int(value) if value.isdecimal() else None
 
 
 def _stated(parent: str) -> Launch:

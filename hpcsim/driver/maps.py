@@ -14,7 +14,7 @@ import numpy as np
 
 from hpcsim.driver.mpi import World
 from hpcsim.driver.scheduling import Control, Pool
-from hpcsim.meshes.files import file_of
+from hpcsim.meshes.files import BYTES_OF_A_NODE, file_of
 from hpcsim.meshes.solving import SiteSolver, blank_map, blocks
 from hpcsim.model.maps import WAITING, Sites
 from hpcsim.runs import Run
@@ -24,8 +24,7 @@ from hpcsim.spectral.method import Size
 _TRIAL_SECONDS, _TRIAL_SHARE = 0.25, 0.02
 _LONGEST_TRIAL = 12  # times that, for sites that each take long
 _POINT_SECONDS, _BEAM_SECONDS = 1e-3, 3e-2  # for a mesh with too few sites for a trial
-# Every rank holds VTK, and the mesh with its gradient and its search trees.
-_VTK_BYTES, _BYTES_OF_A_NODE = 100e6, 1000
+_VTK_BYTES = 100e6  # on every rank
 _BYTES_OF_A_POINT = 24  # its position
 _BYTES_OF_FIELDS = 250  # at a point, of those that the table at the end of a run is made of
 
@@ -130,5 +129,5 @@ def maps_size(run: Run) -> Size:
     # While a checkpoint is written, one array is held twice.
     memory = file + len(mesh.sites) * site / len(study.cases) + _BYTES_OF_FIELDS * len(mesh.points)
     nodes = len(file_of(mesh).nodes)
-    working = _VTK_BYTES + _BYTES_OF_A_NODE * nodes + 2 * _BYTES_OF_A_POINT * len(mesh.points)
+    working = _VTK_BYTES + BYTES_OF_A_NODE * nodes + 2 * _BYTES_OF_A_POINT * len(mesh.points)
     return Size(file=file, memory=memory, working=working)

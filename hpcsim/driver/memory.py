@@ -5,17 +5,13 @@ limit that the rank is under: those of the machine, its control groups, `ulimit`
 """
 
 import contextlib
-import os
 import shutil
-import socket
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from functools import cache
+from dataclasses import replace
 from pathlib import Path
 
-from hpcsim.driver.launcher import integer_variable
 from hpcsim.driver.mpi import World
 from hpcsim.errors import InputError, option
+from hpcsim.machine import Limit, memory_limits, spoken_size
 from hpcsim.runs import Run
 from hpcsim.spectral.method import Size
 from hpcsim.walkers.ensemble import CHUNK_BYTES
@@ -28,96 +24,18 @@ _SOLVER_BYTES = 40e6
 _WORKING_COPIES = 6
 
 
-@dataclass(frozen=True)
-class _Limit:
-    """A limit on memory, in bytes. The ranks that have an equal limit share it."""
-
-    bytes: float
-    name: str
-    place: str
-    reserved: float = 0.0  # what counts against it besides the memory that is in use
-
-
-def cgroup_limits(listing: str, mount: Path) -> Iterator[tuple[float, Path]]:
-    """Yield the memory limit and folder of a process's control groups, and of their parents.
-
-    `listing` is the text of /proc/self/cgroup. The groups may be of version 1 or 2.
-    """
-    for line in listing.splitlines():
-        _, controllers, group = line.split(":", 2)
-        if controllers and "memory" not in controllers.split(","):
-            continue
-        name = "memory.limit_in_bytes" if controllers else "memory.max"
-        inner = Path(group.lstrip("/"))
-        for folder in (mount / controllers / part for part in (inner, *inner.parents)):
-            with contextlib.suppress(OSError, ValueError):  # no such file, or "max"
-                yield float((folder / name).read_text()), folder
-
-
-@cache
-def _reserved() -> dict[str, float]:
-    """Return the address space that libraries held without using it, before the first run."""
-    lines = Path("/proc/self/status").read_text().splitlines()
-    sizes = {line.split(":")[0]: 1024 * int(line.split()[1]) for line in lines if " kB" in line}
-    return {name: max(sizes[name] - sizes["VmRSS"], 0) for name in ("VmSize", "VmData")}
-
-
-def _process_limits() -> Iterator[_Limit]:
-    """Yield the limits that `ulimit` sets on each process alone. Only Linux enforces them."""
-    import resource
-
-    for kind, counter, flag in (
-        (resource.RLIMIT_AS, "VmSize", "-v"),
-        (resource.RLIMIT_DATA, "VmData", "-d"),
-    ):
-        if (allowed := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
-            place = f"{socket.gethostname()}:{os.getpid()}"
-            yield _Limit(allowed, f"ulimit {flag}", place, _reserved()[counter])
-
-
-def _limits() -> list[_Limit]:
-    """Return all the limits on memory that this process is under."""
-    node, found = socket.gethostname(), []
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        size = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-        found.append(_Limit(size, "the machine's memory", node))
-    with contextlib.suppress(OSError):
-        listing = Path("/proc/self/cgroup").read_text()
-        for allowed, folder in cgroup_limits(listing, Path("/sys/fs/cgroup")):
-            found.append(_Limit(allowed, "the limit of its control group", f"{node}:{folder}"))
-    with contextlib.suppress(ImportError, OSError, KeyError):
-        found += _process_limits()
-    cpus = integer_variable("SLURM_CPUS_ON_NODE") or integer_variable("SLURM_CPUS_PER_TASK") or 1
-    for megabytes, flag in (
-        (integer_variable("SLURM_MEM_PER_NODE"), "--mem"),
-        ((integer_variable("SLURM_MEM_PER_CPU") or 0) * cpus, "--mem-per-cpu"),
-    ):
-        if megabytes:
-            # With no word of the node's CPUs, the limit is that of one task.
-            alone = flag == "--mem-per-cpu" and not integer_variable("SLURM_CPUS_ON_NODE")
-            place = f"{node}:{os.getpid()}" if alone else node
-            found.append(_Limit(megabytes * 2**20, f"SLURM's {flag}", place))
-    return found
-
-
-def spoken_size(size: float) -> str:
-    """Write a number of bytes in MB or GB, to three digits."""
-    unit, scale = ("GB", 1e9) if size >= 1e9 else ("MB", 1e6)
-    return f"{float(f'{size / scale:.3g}'):,.12g} {unit}"
-
-
 def rank_bytes(walkers: float, sums: list[int], is_root: bool) -> float:
     """Estimate a rank's memory, from the bytes of its walkers and of their ensembles' sums."""
     working = _WORKING_COPIES * max(sums, default=0) + 3 * min(walkers, CHUNK_BYTES)
     return (_ROOT_BYTES if is_root else _RANK_BYTES) + 1.1 * walkers + 2 * sum(sums) + working
 
 
-def _shortage(claims: list[tuple[float, list[_Limit]]]) -> str | None:
+def _shortage(claims: list[tuple[float, list[Limit]]]) -> str | None:
     """Say which limit on memory is exceeded, or return None.
 
     Each claim is the bytes that one rank needs, with the limits that it is under.
     """
-    needs: dict[_Limit, list[float]] = {}
+    needs: dict[Limit, list[float]] = {}
     for need, bounds in claims:
         for limit in bounds:
             needs.setdefault(limit, []).append(need)
@@ -133,7 +51,7 @@ def _shortage(claims: list[tuple[float, list[_Limit]]]) -> str | None:
 
 def require_memory(world: World, walkers: float, sums: list[int]) -> None:
     """Refuse a run that a node cannot hold. All ranks call this, each with its own share."""
-    claims = world.gather((rank_bytes(walkers, sums, world.is_root), _limits()))
+    claims = world.gather((rank_bytes(walkers, sums, world.is_root), memory_limits()))
 
     def judge() -> None:
         if shortage := _shortage(claims):
@@ -192,7 +110,7 @@ def _refusal(memory: str | None, disk: str | None) -> str | None:
 
 def refusal_here(run: Run, size: Size, path: Path) -> str | None:
     """Say why one rank on this machine would refuse answers of this size, or return None."""
-    memory = _shortage([(solver_bytes(size), _limits())])
+    memory = _shortage([(solver_bytes(size), memory_limits())])
     return _refusal(memory, _disk_shortage(file_bytes(run, size), path))
 
 
@@ -205,7 +123,7 @@ def require_room_for_answers(
     """
     # Only so many ranks can be at work at once.
     own = size if world.rank < waiting or run.study.mesh else replace(size, working=0.0)
-    claims = world.gather((solver_bytes(own, world.is_root, in_python), _limits()))
+    claims = world.gather((solver_bytes(own, world.is_root, in_python), memory_limits()))
 
     def judge() -> None:
         disk = _disk_shortage(file_bytes(run, size), path) if path else None

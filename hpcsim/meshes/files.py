@@ -18,6 +18,7 @@ from typing import Any
 import numpy as np
 
 from hpcsim.errors import InputError, counted
+from hpcsim.machine import memory_limits, spoken_size
 from hpcsim.model import Array
 from hpcsim.model.caveat import Caveat, Remark
 from hpcsim.model.study import Mesh
@@ -57,6 +58,7 @@ HOLES = Caveat(
 # The columns in which PIV programs mark the vectors that they could not measure.
 _OF_VALIDITY = re.compile(r"(?:is)?valid|mask(?:ed)?|flags?|status|chc|(?:vector)?type", re.I)
 
+BYTES_OF_A_NODE = 1000  # with its cells, its gradient and the search trees
 MESHES_KEPT = 4  # in memory, since each data set of a fit may have its own
 
 
@@ -197,11 +199,14 @@ def file_of(mesh: Mesh) -> MeshFile:
 def _read(file: Path, velocity: tuple[str, ...], stamp: object) -> MeshFile:
     """Read a file, once for each `stamp` of its last change."""
     remarks: list[Remark] = []
+    _require_memory(file.stat().st_size, "reading it")
     reader = _reader(file)
     if reader is None:
         return _from_table(file, velocity)
     with _complaints_refused():
         loaded = _last_time(reader, file, remarks)
+    nodes = sum(piece.GetNumberOfPoints() for piece in _pieces(loaded))
+    _require_memory(BYTES_OF_A_NODE * nodes, f"its {nodes:,} nodes")
     grid = _joined(loaded)
     arrays = _arrays(grid.GetCellData()) | _arrays(grid.GetPointData())
     if name := next(filter(_OF_TURBULENCE.fullmatch, arrays), None):
@@ -212,6 +217,17 @@ def _read(file: Path, velocity: tuple[str, ...], stamp: object) -> MeshFile:
         return _fluid(grid, names, ("m", "m/s"), remarks)
     unit = _UNIT_IN_A_NAME.search(names[0])
     return _fluid(grid, names, (None, unit[1] if unit else None), remarks)
+
+
+def _require_memory(needed: float, purpose: str) -> None:
+    """Refuse a mesh that even one rank could not hold, before the memory is taken."""
+    for limit in memory_limits():
+        if needed + limit.reserved > limit.bytes:
+            raise MeshError(
+                f"{purpose} would need about {spoken_size(needed)} of memory on every rank, and "
+                f"{limit.name} allows {spoken_size(limit.bytes)}. Ask for more, or save only the "
+                "velocity, in the region of interest and upstream of it."
+            )
 
 
 @contextmanager
@@ -459,6 +475,7 @@ def _from_table(file: Path, velocity: tuple[str, ...]) -> MeshFile:
             "its positions are not a regular grid in two or three dimensions, with one row for "
             "each node. Save the mesh with its cells, for example as .vtu."
         )
+    _require_memory(BYTES_OF_A_NODE * stride, f"its {stride:,} nodes")
     velocities = np.full((math.prod(counts), 3), np.nan)
     velocities[node] = 0
     for axis, column in components.items():

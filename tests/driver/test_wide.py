@@ -10,12 +10,13 @@ from references import steady_row
 
 from hpcsim import InputError, Particle, load, simulate, solve
 from hpcsim.card import study_from_mapping
-from hpcsim.driver import memory, methods
+from hpcsim.driver import methods
 from hpcsim.driver.launcher import StopSignals
 from hpcsim.driver.mpi import World
 from hpcsim.driver.results import reduced
 from hpcsim.driver.scheduling import Control
 from hpcsim.driver.workload import WorkItem, Workload, partition
+from hpcsim.machine import cgroup_limits
 from hpcsim.runs import Run
 from hpcsim.walkers.ensemble import Span
 from hpcsim.walkers.kernel_data import MAX_TERMS, NARROW, Tally
@@ -187,4 +188,4 @@ def test_the_limits_of_parent_control_groups_count(tmp_path, listing, folder, na
     (job / "step/task").mkdir(parents=True)
     (job / "step/task" / name).write_text("max\n")
     (job / name).write_text("2000000\n")
-    assert list(memory.cgroup_limits(f"3:cpu:/other\n{listing}\n", tmp_path)) == [(2e6, job)]
+    assert list(cgroup_limits(f"3:cpu:/other\n{listing}\n", tmp_path)) == [(2e6, job)]

@@ -160,6 +160,16 @@ def test_a_damaged_file_is_refused_without_the_noise_of_vtk(linear, on_mesh, cap
     assert "ERR" not in capfd.readouterr().err
 
 
+def test_a_mesh_that_would_not_fit_in_memory_is_refused(tmp_path, monkeypatch):
+    file = meshes.save(sheared(), tmp_path / "m.vtu")
+    monkeypatch.setenv("SLURM_MEM_PER_NODE", "1")
+    with pytest.raises(InputError, match=r"1,331 nodes would need about 1.33 MB .* SLURM's --mem"):
+        read_mesh(str(file))
+    file.write_bytes(bytes(2_000_000))
+    with pytest.raises(InputError, match="reading it would need about 2 MB"):
+        read_mesh(str(file))
+
+
 def test_scattered_rows_are_no_grid(tmp_path, on_mesh):
     rows = np.random.default_rng(0).random((50, 4))
     np.savetxt(tmp_path / "cloud.csv", rows, delimiter=",", header="x,y,u,v", comments="")
