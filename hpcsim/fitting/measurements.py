@@ -334,6 +334,8 @@ def read_data_set(
         reader = Reader(table, keys, remarks)
         reader.check_keys(axis, fields)
         doubts += _assumptions(fields | {axis: along}, keys.columns or {})
+        if axis in POSITIONS:
+            remarks += _unread_positions(table, along)
         unit = "" if axis == "time" and not has_rate and not along.unit else AXES[axis]
         axes.add(("angular_frequency" if axis == "frequency" else axis, unit))
         for series in reader.series(axis, along, unit, fields):
@@ -344,6 +346,17 @@ def read_data_set(
     name = name_of(keys, source)
     found = DataSet(index, name, *axes.pop(), whole, keys.scale, keys.power, keys.loss == "robust")
     return found, [*source.signed(remarks), *(doubt(name=name) for doubt in doubts)]
+
+
+def _unread_positions(table: Table, along: Column) -> list[Remark]:
+    """Point out the other coordinates in a table, by which its rows may lie off the card's line."""
+    return [
+        f"{column.label} is not read. The card's line or path gives the other coordinates, so "
+        "check that it is where these data were measured."
+        for pattern in _POSITION_HEADERS.values()
+        for column in selection.matching(table, pattern)
+        if column.header != along.header and np.nan_to_num(column.numbers).any()
+    ]
 
 
 def name_of(keys: DataKeys, source: Source) -> str:

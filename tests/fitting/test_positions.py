@@ -191,6 +191,14 @@ def test_a_file_must_say_what_its_positions_are(rods, tmp_path, header, message)
         rods.fit(tmp_path / "data.csv", protocol={"table": path()})
 
 
+def test_a_coordinate_that_is_not_read_is_pointed_out(rods, tmp_path):
+    rows = [f"{x},0.02,0,{value}" for x, value in zip(X, anisotropy(rods, X), strict=True)]
+    (tmp_path / "data.csv").write_text("\n".join(["x [mm],y [mm],z [mm],anisotropy", *rows]))
+    keys = {"length": "350 nm", "protocol": {"table": path()}, "sensitivity": False}
+    notes = " ".join(rods.fit(tmp_path / "data.csv", **keys).notes)
+    assert "'y [mm]' is not read" in notes and "'z [mm]'" not in notes
+
+
 def test_kept_paths_give_the_answer_of_fresh_ones(tmp_path):
     file = mesh(tmp_path)["file"]
     from hpcsim.meshes.files import read_mesh
