@@ -118,9 +118,8 @@ def test_the_form_factors_are_those_of_sasmodels(sasmodels, particle, semi_axes,
     more = {"contrast": "1e-6 1/angstrom^2"}
     pattern = solved(particle, 0, 10 * q, volume_fraction=1e-4, more=more).scattering
     isotropic = 1e-4 * sasmodels(name, [q], **keys)
-    assert pytest.approx(
-        np.tile(isotropic, (len(AZIMUTH), 1)), rel=1e-6
-    ) == pattern["suspension_intensity"].T / 100
+    per_cm = pattern["suspension_intensity"].T / 100
+    assert per_cm == pytest.approx(np.tile(isotropic, (len(AZIMUTH), 1)), rel=1e-6)
 
     qx, qy = np.random.default_rng(1).uniform(-0.05, 0.05, (2, 50))
     angles = {"phi": 25, "theta": 70} | ({"psi": 40} if len(set(semi_axes)) == 3 else {})
@@ -221,6 +220,15 @@ def test_a_flowing_sample_is_the_sum_of_many_single_sizes():
         pattern = solved(sample, 1e5, q, solver={"tolerance": tolerance}).scattering
         assert misses(pattern, expected).max() < 3e-4
         assert (abs(pattern["intensity"] - expected) < 2 * pattern["intensity_err"]).all()
+
+
+@slow
+def test_the_error_at_high_q_allows_for_sums_that_agree_by_accident(monkeypatch):
+    sample, q = ROD | {"length": log_normal(200, 0.3)}, np.geomspace(0.6, 2, 40)
+    pattern = solved(sample, 5000, q).scattering
+    monkeypatch.setattr("hpcsim.observables.scattering._SIZE_COUNTS", (900, 950))
+    resolved = solved(sample, 5000, q).scattering["intensity"]
+    assert (abs(pattern["intensity"] - resolved) < 3 * pattern["intensity_err"]).all()
 
 
 def test_each_kind_in_a_mixture_has_its_own_contrast():

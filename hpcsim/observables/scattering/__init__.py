@@ -181,13 +181,16 @@ class _Population:
         for count in _SIZE_COUNTS[1:]:
             is_open = np.zeros(len(open_rings), bool)
             groups, is_exact = self._groups(count)
+            # Sums that skip whole periods of the oscillation can agree by accident.
+            skips = q[open_rings] * max(group.spread for group in groups) > count
+            least_error = np.where(skips & (not is_exact), _TOLERANCE, 0.0)
             for index, finer in enumerate(self._sum(count, q[open_rings])):
                 series, bound = found[index].series, found[index].bound
                 step = _added(finer.series, -series[:, open_rings])
                 change = abs(step[0]).sum(axis=1) * (0.0 if is_exact else 1.0)
                 series = _added(series, np.zeros((len(step), len(q), step.shape[2]), complex))
                 series[:, open_rings] += step
-                bound[open_rings] = finer.bound + change
+                bound[open_rings] = finer.bound + np.maximum(change, least_error * finer.mean)
                 found[index] = Rings(series, bound)
                 is_open |= change > _TOLERANCE * finer.mean
             work = sum(group.work(q[open_rings]) for group in groups)
@@ -209,6 +212,7 @@ class _Group:
         answers = (answer for parts in self._solved for _, answer in parts)
         spins = all(each.orientations and each.orientations.spin_axis == form for each in answers)
         self._frame = Frame(polar_axis, form != 1 and (shape != "cuboid" or spins))
+        self.spread = float(np.ptp(semi_axes, axis=0).max())  # the widest range of a semi-axis
         self._degree = 0
         self._layers: list[_Oriented] = []
 
