@@ -281,7 +281,8 @@ _CYCLE = (
         caption=_WITH_SOLVENT,
         aliases=("g*",),
         headers=(
-            "complex(?:shear)?modulus(?:g)?|komplexer(?:schub)?modul|shearmoduluscomplexcomponent",
+            "complex(?:shear)?modulus(?:g[*]?)?|komplexer(?:schub)?modul|shearmoduluscomplexcomponent",
+            r"g\*",
         ),
         needs=_MODULI,
         particles_share="eta_prime",
@@ -295,7 +296,8 @@ _CYCLE = (
         caption=_WITH_SOLVENT,
         aliases=("eta*",),
         headers=(
-            "complex(?:shear)?viscosity(?:η|eta)?|komplexeviskositat|shearviscositycomplexcomponent",
+            "complex(?:shear)?viscosity(?:η[*]?|eta[*]?)?|komplexeviskositat|shearviscositycomplexcomponent",
+            r"(?:η|eta)\*",
         ),
         needs=_MODULI,
         particles_share="eta_prime",
@@ -305,7 +307,10 @@ _CYCLE = (
         "phase_angle",
         "atan2(G″, G′), by which the stress leads the strain. It is 90° for the solvent alone.",
         unit="deg",
-        headers=("phase(?:shift)?angle(?:δ|delta)?|phasen(?:verschiebungs)?winkel|lossangle",),
+        headers=(
+            "phase(?:shift)?angle(?:δ|delta)?|phasen(?:verschiebungs)?winkel|lossangle",
+            "δ|delta",
+        ),
         needs=_MODULI,
         is_always_linear=True,
         revision=3,

@@ -8,6 +8,8 @@ import plain_rods
 import pytest
 
 import hpcsim
+from hpcsim.card import Document
+from hpcsim.fitting.problem import problem_of
 
 POLARISERS = Path(__file__).parents[1] / "reference/polarisers.csv"
 FLUID = {"viscosity": "20 mPa s", "temperature": "295 K", "starts": 1, "sensitivity": False}
@@ -134,3 +136,21 @@ def test_a_transmission_that_does_not_fit_points_to_the_polariser():
     data = {"file": POLARISERS, "scale": "free", "error": "0.5%"}
     found = fit(data, optics=INDICES | {"polariser": "20 deg"})
     assert "Check optics.polariser" in " ".join(found.warnings)
+
+
+@pytest.mark.parametrize(
+    ("header", "field"),
+    [
+        ("|G*| [Pa]", "complex_modulus"),
+        ("Complex modulus G* (Pa)", "complex_modulus"),
+        ("|η*| [mPa·s]", "complex_viscosity"),
+        ("δ [°]", "phase_angle"),
+    ],
+)
+def test_the_symbols_of_a_rheometer_are_understood(header, field):
+    data = {"table": {"ω [rad/s]": RATES, header: RATES / 20}}
+    card = {"particle": {"length": "300 nm", "diameter": "10 nm"}, "volume_fraction": 1e-4}
+    card |= {"viscosity": "20 mPa s", "temperature": "295 K"}
+    card["fit"] = {"vary": "particle.length", "data": [data]}
+    (found,) = problem_of(Document.from_mapping(card)).data
+    assert [series.field for series in found.series] == [field]
