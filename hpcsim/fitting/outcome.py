@@ -171,9 +171,13 @@ class Fit:
         """The keys with the fitted values, at the first data set's rates: `solve(**fit.card)`."""
         return saving.keywords(self._problem, self._x)
 
-    def plot(self) -> "Figure":
-        """Draw the data, the fit, the residuals and any size distribution."""
-        return _draw_fit(self)
+    def plot(self, *, bare: bool = False) -> "Figure":
+        """Draw the data, the fit, the residuals and any size distribution.
+
+        Args:
+            bare: Whether to leave out the footnote with the fitted values, as for a paper.
+        """
+        return _draw_fit(self, bare)
 
     def save(self, path: str | os.PathLike[str]) -> list[Path]:
         """Write the fitted card, the report, the rows and the figure, and return their paths.
@@ -372,7 +376,7 @@ def _size_panel(fit: Fit, key: str) -> "SizePanel":
     return SizePanel(name, f"{found.family} {key}", values / typed.scale, densities)
 
 
-def _draw_fit(fit: Fit) -> "Figure":
+def _draw_fit(fit: Fit, bare: bool) -> "Figure":
     """Draw the figure of a fit, with its values and any flags written on it."""
     from hpcsim.plotting.fits import fit_figure  # matplotlib is slow to import
 
@@ -391,4 +395,4 @@ def _draw_fit(fit: Fit) -> "Figure":
         flags.append("see the warnings")
     alarm = ", ".join(dict.fromkeys(flags)).upper()
     sizes = [_size_panel(fit, key) for key, size in fit.sizes.items() if size.std]
-    return fit_figure(fit.data, curves, sizes, lines, alarm)
+    return fit_figure(fit.data, curves, sizes, lines, alarm, bare)

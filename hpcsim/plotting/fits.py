@@ -45,6 +45,7 @@ def fit_figure(
     sizes: Sequence[SizePanel],
     summary: Sequence[str],
     alarm: str,
+    bare: bool,
 ) -> Figure:
     """Draw each measured series with its fitted curve, and any fitted size distributions.
 
@@ -61,7 +62,7 @@ def fit_figure(
             continue
         kind = "moduli" if each.field in _MODULI else each.field
         groups.setdefault((each.axis, kind), []).append(index)
-    sheet = Sheet()
+    sheet = Sheet(bare=bare)
     shown = sheet.thin(list(groups.values()), _MOST_COLUMNS, "quantities")
     sizes = sheet.thin(sizes, _MOST_COLUMNS // 2, "size distributions")
     has_decay = [all(_is_decay(series[index]) for index in members) for members in shown]

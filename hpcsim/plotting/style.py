@@ -128,8 +128,9 @@ class Sheet:
     If the data come with axes of the user's, those are its panels.
     """
 
-    def __init__(self, data: Data | None = None) -> None:
+    def __init__(self, data: Data | None = None, *, bare: bool = False) -> None:
         self._data = data
+        self._is_bare = data.is_bare if data else bare
         self.given = data.axes if data else ()
         self.figure: Figure = (
             cast(Figure, self.given[0].figure.figure)
@@ -244,7 +245,7 @@ class Sheet:
         alarms = [alarm]
         if any(not entry.source.result.complete for entry in shown):
             alarms.append("UNFINISHED RUN")
-        if self._data and self._data.is_bare:
+        if self._is_bare:
             self._log_caption(heading)
             heading, self._notes = [], []  # an alarm stays
         if self.given:
