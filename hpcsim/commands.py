@@ -19,6 +19,7 @@ from hpcsim.driver.launcher import STOPPED_EARLY, StopSignals, report_progress, 
 from hpcsim.errors import HpcsimError, InputError, counted, option
 
 if TYPE_CHECKING:
+    from hpcsim.card import Document
     from hpcsim.driver.job import Outcome
     from hpcsim.fitting.outcome import Fit
     from hpcsim.model.study import Study
@@ -106,6 +107,7 @@ def _conclude_run(outcome: "Outcome", path: Path, fresh: bool) -> None:
 
 def check(arguments: Namespace) -> None:
     """Print the cases of a card, how each would be run, and what that would cost."""
+    from hpcsim.card import Document
     from hpcsim.driver import methods
     from hpcsim.driver.forecast import (
         Forecast,
@@ -119,7 +121,15 @@ def check(arguments: Namespace) -> None:
     from hpcsim.observables.warnings import once_each
     from hpcsim.runs import Run
 
-    study = _study_of(arguments)
+    try:
+        study = _study_of(arguments)
+    except InputError as error:
+        document = Document.read(arguments.card, arguments.set)
+        # A card for a fit may leave its rates and its q to the data.
+        if document.fit is None or "is missing" not in str(error):
+            raise
+        _check_fit(document)
+        return
     run = Run(study)
     waiting = methods.assign(run)
     forecast, answers = Forecast.of(run, waiting), answers_size(run, waiting)
@@ -137,6 +147,25 @@ def check(arguments: Namespace) -> None:
     of_job = forecast.about_the_job(forecast.suggested_ranks)
     for warning in [*of_job, *once_each(foreseen(run), len(study.cases))]:
         log.warning("%s", warning)
+
+
+def _check_fit(document: "Document") -> None:
+    """Read the data of a card that can only be fitted, and print how they were understood."""
+    from hpcsim.fitting.problem import problem_of
+    from hpcsim.model.caveat import Caveat
+
+    problem = problem_of(document)
+    keys = ", ".join(each.key for each in problem.model.keys)
+    print(f"This card cannot be run as it stands, but `hpcsim fit` can fit {keys} to:")
+    for data in problem.data:
+        for series in data.series:
+            print(f"  {data.name}: {series.field} at {counted(len(series.x), 'point')}")
+    sys.stdout.flush()
+    for remark in dict.fromkeys([*problem.remarks, *problem.study.notes]):
+        if isinstance(remark, Caveat):
+            log.warning("%s", remark)
+        else:
+            log.info("note: %s", remark)
 
 
 def fit(arguments: Namespace, signals: StopSignals, started: float) -> int:
