@@ -113,6 +113,16 @@ _shift = replace(values.seconds, low=-values.seconds.high)
 _displacement = replace(values.length, low=-1e3, high=1e3, examples="'-250 um' or '1.5 mm'")
 
 
+class FileKeys(Section):
+    """The keys of one of the files that make up a data set of patterns."""
+
+    home = "in an item of 'files'"
+    file: Annotated[str, Key(values.file_path, "The pattern's file, relative to the card")]
+    shear_rate: Annotated[
+        float, Key(values.rate, "The rate at which it was measured, as `100 1/s`")
+    ]
+
+
 class DataKeys(TableKeys):
     """The keys of one data set: its file, its columns and errors, and its calibration."""
 
@@ -120,6 +130,15 @@ class DataKeys(TableKeys):
     table: Annotated[str | None, Key(values.file_path, "The data file, relative to the card")] = (
         Field(None, alias="file")
     )
+    files: Annotated[
+        Any,
+        Key(
+            several(FileKeys.read, "items like {file: slow.csv, shear_rate: 20 1/s}"),
+            "In place of `file`: patterns at several rates, which share the other keys and so "
+            "one `scale` and one `offset`",
+            keys=FileKeys,
+        ),
+    ] = None
     name: Annotated[
         str | None, Key(text, "What the report and the figure call it", default="the file's")
     ] = None
@@ -205,7 +224,9 @@ def _data_set(value: Any) -> DataKeys:
     if isinstance(value, dict):
         value = {key: item for key, item in value.items() if key not in CONDITIONS}
     keys = DataKeys.read(value)
-    if keys.table is None:
+    if keys.table is not None and keys.files:
+        raise Mistake("this cannot be mixed with file. Remove one of them.", "files")
+    if keys.table is None and not keys.files:
         with inside("file"):
             raise Mistake("the key is missing. Name the file that has the data.")
     return keys

@@ -2,7 +2,7 @@
 
 A pattern is a table with a row for each pixel. It gives the place as Qx and Qy, or as an azimuth
 on a ring of some q. Either becomes a series of `Pixels` against |q|, so that the rest of a fit
-treats it as any other curve. The shear rate is a column too, or else the card's.
+treats it as any other curve. The shear rate is a column too, or else the file's or the card's.
 """
 
 import math
@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hpcsim.card.scattering import wavenumber
+from hpcsim.errors import InputError
 from hpcsim.fitting.keys import DataKeys, Ends
 from hpcsim.fitting.measurements import (
     AXES,
@@ -421,6 +422,26 @@ def read_patterns(
     is_robust = keys.loss == "robust"
     found = Patterns(index, name_of(keys, source), "q", "1/m", (pixels,), keys.scale, 1, is_robust)
     return found, [*source.signed(remarks), _LEFT_OUT]
+
+
+def at_rates(parts: Sequence[DataSet], rates: Sequence[float], name: str | None) -> Patterns:
+    """Join the patterns of several files, each at its own rate, into one data set."""
+    first, series = parts[0], []
+    for part, rate in zip(parts, rates, strict=True):
+        if not isinstance(part, Patterns):
+            raise InputError(f"{part.name} holds no pattern. Make each curve a data set.")
+        if part.sweep:
+            raise InputError(f"{part.name} has its own column of rates. Give it as `file`.")
+        series.append(replace(part.pixels, rates=np.full(len(part.pixels.x), rate)))
+        if len({(each.field, each.stated, each.offset) for each in series}) > 1:
+            raise InputError(
+                f"{first.name} and {part.name} differ in their units or in having errors. Make "
+                "each a data set."
+            )
+    assert isinstance(first, Patterns)
+    if len(parts) > 1 and not name:
+        first = replace(first, name=f"{first.name} and {len(parts) - 1} more")
+    return replace(first, series=(joined(series),))
 
 
 def _levels(pixels: Series) -> Array:

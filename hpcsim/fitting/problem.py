@@ -133,16 +133,24 @@ def problem_of(document: Document) -> Problem:
 def _read(model: Model, index: int, keys: DataKeys, notes: list[Remark]) -> DataSet:
     """Read one data set, and add to `notes` how it will be compared with the model."""
     sources, tree = model.document.sources, conditions(model.root, index)
-    assert keys.table is not None
-    data = sources.arrays.get(keys.table) or os.path.join(sources.folder, keys.table)
-    source = Source(data, keys.block, keys.decimal, keys.encoding, keys.where)
-    try:
+
+    def read(file: str) -> DataSet:
+        data = sources.arrays.get(file) or os.path.join(sources.folder, file)
+        source = Source(data, keys.block, keys.decimal, keys.encoding, keys.where)
         with source.blamed():
-            found, remarks = _curves_or_patterns(index, keys, source, tree)
+            own, remarks = _curves_or_patterns(index, keys, source, tree)
+        notes.extend(remarks)
+        return own
+
+    try:
+        if keys.table is not None:
+            found = read(keys.table)
+        else:
+            parts = [read(each.file) for each in keys.files]
+            found = patterns.at_rates(parts, [each.shear_rate for each in keys.files], keys.name)
     except InputError as error:
         raise Mistake(str(error)) from None
     found = replace(found, is_on_mesh="mesh" in tree)
-    notes += remarks
     fields = [series.field for series in found.series]
     # The card's own view may be meant for another data set, unless this one measures alignment.
     is_meant = "view" in model.root["fit"]["data"][index] or "order_parameter" in fields

@@ -185,6 +185,58 @@ def test_the_minima_of_a_thick_rods_form_factor_do_not_trap_the_search():
     assert_finds_the_length(found)
 
 
+def rings_in_files(folder, strengths):
+    """Write a ring for each γ̇/D, and return the data set that lists them."""
+    files = []
+    for seed, strength in enumerate(strengths):
+        ring = 3e26 * measured(1e8, AZIMUTH, strength) + 40
+        rows = np.column_stack([0.1 + 0 * ring, AZIMUTH, noisy(ring, seed=seed), 0.02 * ring])
+        np.savetxt(folder / f"{seed}.csv", rows, delimiter=",", header="q (1/nm),chi,I,dI")
+        rate = f"{strength * DIFFUSIVITY} 1/s"
+        files.append({"file": str(folder / f"{seed}.csv"), "shear_rate": rate})
+    return {"files": files, "scale": "free", "offset": "free"}
+
+
+@pytest.mark.validation
+def test_several_files_share_a_scale_and_an_offset(tmp_path):
+    found = fit(rings_in_files(tmp_path, (30, 0, 5)))
+    assert_finds_the_length(found)
+    (series,) = found.data
+    assert found.degrees_of_freedom == 3 * 72 - 3
+    assert series.shear_rate[::72] == pytest.approx(DIFFUSIVITY * np.array([30, 0, 5]))
+    assert abs(series.scale - 3e26) < 3 * series.scale_error
+    card, *_ = found.save(tmp_path / "out" / "rods.yaml")
+    assert len(problem_of(Document.read(card)).data[0].points) == 3
+    for bare in (False, True):
+        texts = found.plot(bare=bare).findobj(lambda each: hasattr(each, "get_text"))
+        assert any("reduced χ²" in each.get_text() for each in texts) != bare
+
+
+@pytest.mark.parametrize(
+    ("other", "message"),
+    [
+        ("q (1/nm),chi,I\n0.1,0,1\n0.1,90,2\n", "having errors"),
+        ("q (1/nm),chi,I,Shear rate (1/s)\n0.1,0,1,5\n0.1,90,2,5\n", "own column of rates"),
+        ("Shear rate (1/s),Anisotropy\n1,0.1\n2,0.2\n", "holds no pattern"),
+    ],
+)
+def test_files_that_are_not_alike_are_refused(tmp_path, other, message):
+    item = rings_in_files(tmp_path, (0, 0))
+    (tmp_path / "1.csv").write_text(other)
+    with pytest.raises(InputError, match=message):
+        problem(item)
+
+
+def test_check_reads_the_data_of_a_card_that_can_only_be_fitted(tmp_path, capsys):
+    section = {"vary": "particle.length", "data": rings_in_files(tmp_path, (0,))}
+    card = LAB | {"particle": RODS, "scattering": {"contrast": "1e14 1/m^2"}, "fit": section}
+    (tmp_path / "card.yaml").write_text(json.dumps(card))
+    assert not main(["check", str(tmp_path / "card.yaml")])
+    assert "0.csv: suspension_intensity at 72 points" in capsys.readouterr().out
+    (tmp_path / "0.csv").unlink()
+    assert main(["check", str(tmp_path / "card.yaml")])
+
+
 def test_a_masked_sector_may_cross_zero():
     found = problem({"table": RING, "scale": "free", "mask": {"azimuth": [350, 10]}})
     assert found.data[0].pixels.azimuth.tolist() == list(range(15, 350, 5))
