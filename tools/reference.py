@@ -96,8 +96,8 @@ class Entry:
     def sentence(self) -> str:
         """The key's meaning, with its unit and default in brackets."""
         facts = [self.key.unit] if self.key.unit else []
-        if self.required:
-            facts.append("required")
+        if self.default_in_words.startswith("required"):
+            facts.append(self.default_in_words)
         elif self.default_in_words:
             facts.append(f"default {self.default_in_words}")
         if not facts:

@@ -85,7 +85,7 @@ def simulate(
         optics: Refractive indices, and the light and polarisers.
 
             - `particle_index`: One refractive index, or three: along the short, middle and long
-                axis (default required, unless each kind in a `mixture` has its own).
+                axis (required, unless each kind in a `mixture` has its own).
             - `solvent_index`: The solvent's refractive index (required).
             - `wavelength`: The light's wavelength in vacuum (1e-08 to 0.001 m).
             - `path_length`: How far the light passes through the suspension (1e-07 to 1 m).
@@ -301,7 +301,7 @@ def solve(
         optics: Refractive indices, and the light and polarisers.
 
             - `particle_index`: One refractive index, or three: along the short, middle and long
-                axis (default required, unless each kind in a `mixture` has its own).
+                axis (required, unless each kind in a `mixture` has its own).
             - `solvent_index`: The solvent's refractive index (required).
             - `wavelength`: The light's wavelength in vacuum (1e-08 to 0.001 m).
             - `path_length`: How far the light passes through the suspension (1e-07 to 1 m).
