@@ -179,7 +179,11 @@ def test_a_particle_gives_back_its_coefficients_and_can_be_replaced():
     assert replace(own, volume="1 um^3").coefficients == TRIAXIAL
     assert replace(Particle(10, 2), lam=5) == Particle(5, 2)
     assert Particle([2, 3]).coefficients is None
-    Particle(coefficients=TRIAXIAL | {"normal_stresslet": [1, 1, -0.4]})
+
+
+def test_a_negative_normal_stresslet_is_taken_while_every_strain_dissipates():
+    coefficients = TRIAXIAL | {"normal_stresslet": [1, 1, -0.4]}
+    assert Particle(coefficients=coefficients).coefficients == coefficients
 
 
 @validation

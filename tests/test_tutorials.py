@@ -110,6 +110,8 @@ def test_a_dumbbell_tumbles_and_the_orbits_of_the_walkers_give_their_viscosity(
     # The values of the validation page, within three standard errors of 256 walkers.
     assert strong[0] == pytest.approx(2.80, abs=0.15) and weak[0] == pytest.approx(2.58, abs=0.12)
     assert strong[1] == pytest.approx(0.16, abs=0.07) and weak[1] == pytest.approx(0.26, abs=0.08)
+    # Those ranges overlap, so they would also pass a viscosity that does not fall.
+    assert weak[0] < strong[0] and weak[1] > strong[1]
 
 
 def test_patterns_give_the_distribution_of_lengths(tmp_path, environment):

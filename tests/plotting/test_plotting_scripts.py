@@ -84,11 +84,11 @@ def test_statements_do_not_follow_the_orbits_of_the_figures_again(files, monkeyp
     monkeypatch.setattr(orbits, "usual_crossings", lambda _: 10)
     result = hpcsim.load(files[1])
     result.plot("torus")
-    followed = orbits.standard_sections.cache_info().misses
+    before = orbits.standard_sections.cache_info()
     importlib.import_module("statements").print_statements([result])
-    again = orbits.standard_sections.cache_info().misses - followed
+    after = orbits.standard_sections.cache_info()
     orbits.standard_sections.cache_clear()  # no other test may meet these short orbits
-    assert not again
+    assert after.hits > before.hits and after.misses == before.misses
 
 
 @pytest.mark.validation
