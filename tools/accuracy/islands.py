@@ -18,8 +18,8 @@ from tools.markdown import header, row
 PARTICLE = hpcsim.Particle(10, 5)
 WALKERS, RECORDS = 256, 100
 DURATIONS = {1e3: 4e5, 1e4: 3e6, 1e5: 2e7}  # by Pe
-# The automatic step would be ten times shorter, to keep each trajectory's phase. Only their
-# statistics count here, and for those it is 0.555 or more.
+# Recording trajectories would shorten the automatic step tenfold, to keep their phases. Only their
+# statistics count here, so this is just below the shortest automatic step without them, 0.555.
 STEP = 0.5
 ORBITS = 100  # for the viscosity within an island
 
