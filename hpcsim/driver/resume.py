@@ -380,13 +380,17 @@ class Continuation:
         self.run.solved[index] = parts
 
     def _keep_map(self, index: int, old: Case, found: Map) -> None:
-        """Keep the sites of a mesh that new limits could not improve."""
+        """Keep the sites of a mesh that new limits could not improve.
+
+        A looser tolerance for an unfinished map is refused, since it would discard better points.
+        """
         limits, before = self._study.solver, self._old.solver
         if limits != before:
             found.sites.state[found.sites.state == NOT_CONVERGED] = WAITING
         # The tolerance chooses a sample's components, so one map cannot have two.
-        is_good_enough = found.is_finished and limits.tolerance > before.tolerance
-        if limits.tolerance == before.tolerance or is_good_enough:
+        if limits.tolerance > before.tolerance and not found.is_finished:
+            self._require_equal("solver.tolerance", limits.tolerance, before.tolerance)
+        if limits.tolerance >= before.tolerance:
             case = self._study.cases[index]
             components = tuple(_carried(each, old, case) for each in found.components)
             self.run.maps[index] = replace(found, components=components)

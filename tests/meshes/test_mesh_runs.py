@@ -60,6 +60,8 @@ def test_a_stopped_run_resumes_to_the_same_bits(eddy, tmp_path, on_mesh, monkeyp
     monkeypatch.setattr(SiteSolver, "solve", stopping)
     output = tmp_path / "run.h5"
     assert "points are not solved yet" in on_mesh(eddy, GRID, output=output)["warnings"][0]
+    with pytest.raises(hpcsim.InputError, match=r"solver\.tolerance: the card has 0\.01"):
+        on_mesh(eddy, GRID, output=output, solver={"tolerance": 0.01})
     assert is_same(on_mesh(eddy, GRID, output=output).map, whole.map)
     assert sum(calls) - calls[5] == 30
     assert is_same(hpcsim.load(output)[0].map, whole.map)
