@@ -15,6 +15,8 @@ PLACES = {
     "in an item of 'mixture'": ["mixture: [{%s}]"],
     "in an item of 'protocol.steps'": ["protocol: {steps: [{%s}]}"],
     "under 'protocol.oscillation'": ["protocol: {oscillation: {%s}}"],
+    "under 'mesh.points'": ["mesh: {points: {%s}}"],
+    "under 'coefficients'": ["particle: {coefficients: {%s}}"],
     "in a range": ["peclet: {%s}"],
     "under a size, such as 'particle.length'": [SIZES % "{%s}"],
     "under 'lognormal'": [SIZES % "{lognormal: {%s}}"],
@@ -23,10 +25,10 @@ PLACES = {
     f"under '{name}'": [f"{name}: {{%s}}"]
     for name in (
         *("particle", "optics", "flow", "initial", "protocol", "solver"),
-        *("startup", "trajectories", "distribution", "checkpoint", "scattering"),
+        *("startup", "trajectories", "distribution", "checkpoint", "scattering", "mesh"),
     )
 }
-OF_FITS = ("in an item of 'fit.data'", "under 'fit'")
+OF_FITS = ("in an item of 'fit.data'", "in an item of 'files'", "under 'fit'")
 SECTIONS = [section for section in sections() if section.home]
 KEYS = sorted({key for section in SECTIONS for key in section.key_names()})
 PLACE = re.compile("|".join(map(re.escape, sorted([*PLACES, *OF_FITS], key=len, reverse=True))))
