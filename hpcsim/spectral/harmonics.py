@@ -167,7 +167,8 @@ def euler_angles(rotation: Array) -> tuple[float, float, float]:
         return 0.0, 0.0, 0.0
     from scipy.spatial.transform import Rotation  # slow to load, and seldom needed
 
-    x, y, z, w = Rotation.from_matrix(rotation).as_quat()
+    # Older versions of scipy refuse an array that is read-only, so they get a copy.
+    x, y, z, w = Rotation.from_matrix(np.array(rotation)).as_quat()
     half_sum, half_difference = np.arctan2(z, w), np.arctan2(y, x)
     # The arccosine would lose half the digits of a small tilt.
     tilt = 2 * np.arctan2(np.hypot(x, y), np.hypot(w, z))
