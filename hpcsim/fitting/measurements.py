@@ -206,6 +206,8 @@ def assign_columns(
         has_position = any(selection.matching(table, each) for each in _POSITION_HEADERS.values())
         if has_position and not axes and not hint:
             hint = " For data against position, give a `mesh` or a `protocol.table`."
+        if not hint and not any(column.name for column in table.columns):
+            hint = " For a scattering pattern, write `columns: {qx: 1, qy: 2, intensity: 3}`."
         raise NoColumnError(
             f"found {missing}. Name the headers, as in `columns: {{{against}: …, viscosity: …}}`."
             f"{hint} {selection.choices(table)}"

@@ -237,6 +237,12 @@ def test_check_reads_the_data_of_a_card_that_can_only_be_fitted(tmp_path, capsys
     assert main(["check", str(tmp_path / "card.yaml")])
 
 
+def test_a_table_without_headers_may_be_a_pattern(tmp_path):
+    np.savetxt(tmp_path / "bare.txt", np.column_stack([*RING.values()]))
+    with pytest.raises(InputError, match="qx: 1"):
+        problem({"file": str(tmp_path / "bare.txt"), "scale": "free"})
+
+
 def test_a_masked_sector_may_cross_zero():
     found = problem({"table": RING, "scale": "free", "mask": {"azimuth": [350, 10]}})
     assert found.data[0].pixels.azimuth.tolist() == list(range(15, 350, 5))
