@@ -29,7 +29,7 @@ from hpcsim.fitting.model import FAMILY_NAMES, Model, Prediction, size_path, wei
 from hpcsim.fitting.objective import Objective, Point
 from hpcsim.fitting.outcome import Alternative, Fit, FittedSeries, FittedSize, Parameter
 from hpcsim.fitting.parameters import Variable
-from hpcsim.fitting.patterns import Pixels
+from hpcsim.fitting.patterns import Patterns, Pixels
 from hpcsim.fitting.problem import Problem, problem_of
 from hpcsim.fitting.search import Refined, Refinement, unsolvable
 from hpcsim.model import Array
@@ -85,6 +85,15 @@ def _fit(problem: Problem, world: World, control: Control) -> Fit:
     def descend(x: Array) -> Point:
         return rough.minimise(x, precision=search.ROUGH_PRECISION)[0]
 
+    def refine(first: Refinement) -> Fit:
+        refined = first.run()
+        if refined.misfits and any(isinstance(data, Patterns) for data in exact.data):
+            x = search.from_low_q(rough, exact.data)
+            # Half is far more than a descent within the same valley would gain.
+            if exact(x).cost < 0.5 * exact(refined.minimum.x).cost:
+                refined = Refinement(exact, [x]).run()
+        return _assessed(problem, refined)
+
     try:
         scanned = 1 if problem.starts == 1 else search.SCAN_FOR_EACH_START * problem.starts
         points = search.affordable(rough, search.scan(model.variables, scanned))
@@ -92,7 +101,7 @@ def _fit(problem: Problem, world: World, control: Control) -> Fit:
         if not (starts := search.best_starts(points, costs, problem.starts)):
             raise unsolvable(rough, points[0])
         refinement = Refinement(exact, search.contenders(rough, pool.map(descend, starts)))
-        return pool.map(lambda each: _assessed(problem, each.run()), [refinement])[0]
+        return pool.map(refine, [refinement])[0]
     except Stopped:
         if refinement:
             x = world.broadcast(refinement.best)

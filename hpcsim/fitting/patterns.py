@@ -58,6 +58,7 @@ _NIST_SENTENCE = re.compile(rb"Data columns are ([^\r\n]*)")
 _WITH_UNIT = re.compile(r"(.+?) ?\((1 ?/ ?A|A\^?-1|counts|cts|arb[^()]*)\)")
 _FEW_RINGS = 48  # are worked out one by one, and more are interpolated
 _ROUGH_RINGS, _ROUGH_PIXELS, _ROUGH_WIDTH = 10, 300, 0.03
+_FEWEST_PIXELS, _CENTRE_SLACK = 20, 0.05
 _SECONDS_BY_PHASE = 1e-4  # only its order matters: it keeps a scan from very broad samples
 _MOST_TILT = 0.2  # Qz over |q|, at which the sine of a direction in the plane is 2 % off
 
@@ -147,6 +148,18 @@ class Patterns(DataSet):
         errors = np.linalg.norm([pixels.errors, shifts, slack], axis=0)
         rough = replace(pixels, x=moved, errors=errors)
         return replace(self, series=(rough.take(np.unique(np.concatenate(kept))),))
+
+    def centre(self, highest: float) -> "Patterns | None":
+        """Keep the pixels up to this q, or return None if they are too few to fit.
+
+        Their errors are widened, so that the deep minima of a form factor do not rule the fit.
+        """
+        pixels = self.pixels
+        inside = pixels.x <= highest
+        if np.count_nonzero(pixels.x[inside]) < _FEWEST_PIXELS:
+            return None
+        errors = np.hypot(pixels.errors, _CENTRE_SLACK * _envelope(pixels))
+        return replace(self, series=(replace(pixels, errors=errors).take(inside),))
 
 
 def _envelope(pixels: Pixels) -> Array:

@@ -5,7 +5,7 @@ rough model and a few of the rates. Descents begin at the card's values and at t
 points. Both are spread over the ranks, with the same result for any number of them.
 
 `Refinement` then takes the best of these rough minima to that of the full data and the exact
-model.
+model. If that does not fit a scattering pattern, `from_low_q` looks for a better valley.
 """
 
 import math
@@ -29,6 +29,7 @@ ROUGH_PRECISION = 1e-2
 _TOGETHER, _APART, _ALONE = math.log(20), math.log(2), math.log(20)
 _DISTINCT = 0.15  # in x
 _MOST_CONTENDERS = 3
+_SHARES_OF_Q = np.geomspace(1 / 16, 1 / 2, 7)
 _COSTLIER, _CHEAP_SECONDS = 10, 3.0
 
 
@@ -92,6 +93,23 @@ def best_starts(points: list[Array], costs: list[float], count: int) -> list[Arr
     is_on_slope = np.array(costs)[neighbours].min(axis=1) < costs
     order = sorted(range(len(points)), key=lambda n: (n > 0, is_on_slope[n], costs[n]))
     return [points[index] for index in order if costs[index] < math.inf][:count]
+
+
+def from_low_q(rough: Objective, whole: tuple[DataSet, ...]) -> Array:
+    """Descend from the card's values on the centres of the patterns, then on ever more of them.
+
+    The oscillation of a form factor makes false minima, which lie closer together the higher q
+    is. Each step therefore starts within the right valley of the next.
+    """
+    patterns = [data for data in whole if isinstance(data, Patterns)]
+    highest = max(data.radii[-1] for data in patterns)
+    x = np.zeros(len(rough.model.variables))
+    for share in _SHARES_OF_Q:
+        centres = [centre for data in patterns if (centre := data.centre(share * highest))]
+        if centres:
+            objective = Objective(rough.model, tuple(centres), rough.tolerance)
+            x = objective.minimise(x, precision=ROUGH_PRECISION)[0].x
+    return x
 
 
 def contenders(objective: Objective, minima: list[Point]) -> list[Array]:

@@ -1,4 +1,4 @@
-"""Fits to scattering patterns, from data that share no code with the package."""
+"""Fits to scattering patterns, mostly from data that share no code with the package."""
 
 import json
 
@@ -183,6 +183,20 @@ def test_the_minima_of_a_thick_rods_form_factor_do_not_trap_the_search():
         data, {"length": "150 nm", "diameter": "25 nm"}, [f"particle.{key}" for key in RODS]
     )
     assert_finds_the_length(found)
+
+
+@pytest.mark.validation
+def test_a_detector_with_many_fringes_does_not_trap_the_search():
+    qx, qy = np.meshgrid(np.linspace(-4e8, 4.1e8, 40), np.linspace(-3.9e8, 4e8, 40))
+    conditions = LAB | {"view": "z", "shear_rate": "200 1/s"}
+    true = hpcsim.Particle(shape="cylinder", length="400 nm", diameter="150 nm")
+    (case,) = hpcsim.solve(true, scattering={"q": "0.6 1/nm"}, **conditions)
+    image = 1e26 * case.scattering.at(qx, qy)[0]
+    data = {"qx": qx, "qy": qy, "intensity": noisy(image), "error": 0.02 * image, "scale": "free"}
+    start = {"shape": "cylinder", "length": "300 nm", "diameter": "110 nm"}
+    found = fit(data, start, [f"particle.{key}" for key in RODS], **conditions)
+    sizes = [each.value for each in found.parameters.values()]
+    assert sizes == pytest.approx([400e-9, 150e-9], rel=2e-3)
 
 
 def rings_in_files(folder, strengths):
