@@ -1,7 +1,7 @@
-"""Files of formats 2 and 3 must open and resume in every later version.
+"""Files of formats 2 to 4 must open and resume in every later version.
 
-Never regenerate tests/format2 or tests/format3. Each .json is what `show --json` printed when its
-file was written.
+Never regenerate tests/format2, format3 or format4. Each .json is what `show --json` printed when
+its file was written.
 """
 
 import gzip
@@ -11,6 +11,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
+import yaml
 from launching import HERE, samples_in
 from references import assert_contains
 
@@ -18,6 +19,7 @@ from hpcsim import Particle, load, solve
 
 FOLDER = Path(__file__).parents[1] / "format2"
 THIRD = FOLDER.with_name("format3")
+FOURTH = FOLDER.with_name("format4")
 
 
 def unpacked(name, samples):
@@ -32,7 +34,8 @@ def copy_of(name, folder, samples=FOLDER):
 @pytest.mark.parametrize(
     ("samples", "name"),
     [(FOLDER, name) for name in ("result", "wide", "solver", "checkpoint")]
-    + [(THIRD, name) for name in ("mixture", "paths", "checkpoint")],
+    + [(THIRD, name) for name in ("mixture", "paths", "checkpoint")]
+    + [(FOURTH, name) for name in ("slit", "mesh", "checkpoint")],
     ids=lambda value: getattr(value, "name", value),
 )
 def test_file_opens_whole(tmp_path, samples, name):
@@ -120,6 +123,29 @@ def test_files_of_format_3_resume(tmp_path):
     assert case["eta_total"] == pytest.approx(steady["eta_total"], rel=2e-3)
     path = copy_of("paths", tmp_path, THIRD)
     assert "Solving 0 of 2" in HERE.run(THIRD / "paths.yaml", "--output", path).stderr
+
+
+def test_a_pattern_of_format_4_keeps_its_intensity(tmp_path):
+    """Intensities in m³ are too small for the tolerance of the test above."""
+    (case,) = load(copy_of("slit", tmp_path, FOURTH))
+    (stored,) = json.loads(unpacked("slit.json", FOURTH))["cases"]
+    np.testing.assert_allclose(
+        case.scattering["intensity"], stored["scattering"]["intensity"], 1e-4
+    )
+
+
+@pytest.mark.validation
+def test_files_of_format_4_resume(tmp_path):
+    path = copy_of("checkpoint", tmp_path, FOURTH)
+    assert not load(path).complete and samples_in(path).any()
+    assert "Resuming" in HERE.run(FOURTH / "checkpoint.yaml", "--output", path).stderr
+    (case,) = load(path)
+    card = yaml.safe_load((FOURTH / "checkpoint.yaml").read_text())
+    (steady,) = solve(Particle(**card["particle"]), card["peclet"])
+    assert case["eta_total"] == pytest.approx(steady["eta_total"], rel=1e-3)
+    for name in ("slit", "mesh"):
+        path = copy_of(name, tmp_path, FOURTH)
+        assert "Solving 0 of 1" in HERE.run(FOURTH / f"{name}.yaml", "--output", path).stderr
 
 
 def test_a_measured_diffusivity_in_format_2_no_longer_rescales_the_stress(tmp_path):
