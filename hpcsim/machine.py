@@ -49,7 +49,7 @@ def _reserved() -> dict[str, float]:
     return {name: max(sizes[name] - sizes["VmRSS"], 0) for name in ("VmSize", "VmData")}
 
 
-def _process_limits() -> Iterator[Limit]:
+def _process_limits(with_reserved: bool) -> Iterator[Limit]:
     """Yield the limits that `ulimit` sets on each process alone. Only Linux enforces them."""
     import resource
 
@@ -59,10 +59,11 @@ def _process_limits() -> Iterator[Limit]:
     ):
         if (allowed := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
             place = f"{socket.gethostname()}:{os.getpid()}"
-            yield Limit(allowed, f"ulimit {flag}", place, _reserved()[counter])
+            reserved = _reserved()[counter] if with_reserved else 0.0
+            yield Limit(allowed, f"ulimit {flag}", place, reserved)
 
 
-def memory_limits() -> list[Limit]:
+def memory_limits(with_reserved: bool = True) -> list[Limit]:
     """Return all the limits on memory that this process is under."""
     node, found = socket.gethostname(), []
     with contextlib.suppress(AttributeError, ValueError, OSError):
@@ -73,7 +74,7 @@ def memory_limits() -> list[Limit]:
         for allowed, folder in cgroup_limits(listing, Path("/sys/fs/cgroup")):
             found.append(Limit(allowed, "the limit of its control group", f"{node}:{folder}"))
     with contextlib.suppress(ImportError, OSError, KeyError):
-        found += _process_limits()
+        found += _process_limits(with_reserved)
     cpus = integer_variable("SLURM_CPUS_ON_NODE") or integer_variable("SLURM_CPUS_PER_TASK") or 1
     for megabytes, flag in (
         (integer_variable("SLURM_MEM_PER_NODE"), "--mem"),

@@ -221,8 +221,9 @@ def _read(file: Path, velocity: tuple[str, ...], stamp: object) -> MeshFile:
 
 def _require_memory(needed: float, purpose: str) -> None:
     """Refuse a mesh that even one rank could not hold, before the memory is taken."""
-    for limit in memory_limits():
-        if needed + limit.reserved > limit.bytes:
+    # What libraries reserve is measured once, and that must wait until VTK is loaded.
+    for limit in memory_limits(with_reserved=False):
+        if needed > limit.bytes:
             raise MeshError(
                 f"{purpose} would need about {spoken_size(needed)} of memory on every rank, and "
                 f"{limit.name} allows {spoken_size(limit.bytes)}. Ask for more, or save only the "
@@ -480,12 +481,16 @@ def _from_table(file: Path, velocity: tuple[str, ...]) -> MeshFile:
     velocities[node] = 0
     for axis, column in components.items():
         velocities[node, axis] = column.numbers[is_placed]
-    is_zero = ~velocities[node].any(axis=1)
+    is_zero = ~np.nan_to_num(velocities[node]).any(axis=1)
     for column in table.columns:
         if _OF_VALIDITY.fullmatch(_bare_name(column)):
-            # Programs differ in their marks. One that no measured vector has must mean "none".
             marks = np.nan_to_num(column.numbers[is_placed])
-            velocities[node[~np.isin(marks, marks[~is_zero])]] = np.nan
+            if re.fullmatch(r"(?:is)?valid", _bare_name(column), re.I):
+                is_missing = marks == 0
+            else:
+                # Programs differ in these marks. One that no measured vector has means "none".
+                is_missing = ~np.isin(marks, marks[~is_zero])
+            velocities[node[is_missing]] = np.nan
     grid = rectilinear(lines)
     grid.GetPointData().AddArray(as_vtk(velocities, "velocity"))
     names = tuple(column.name for column in components.values())

@@ -183,11 +183,15 @@ def table(folder, header, *columns):
     return folder / "table.csv"
 
 
-@pytest.mark.parametrize(("name", "good", "bad"), [("isValid", 1, 0), ("mask", 0, 1)])
-def test_zeros_that_are_marked_as_unmeasured_are_a_hole(name, good, bad, tmp_path, on_mesh, steady):
+@pytest.mark.parametrize(
+    ("name", "good", "bad", "left"), [("isValid", 1, 0, 0), ("isValid", 1, 0, 7), ("mask", 0, 1, 0)]
+)
+def test_vectors_that_are_marked_as_unmeasured_are_a_hole(
+    name, good, bad, left, tmp_path, on_mesh, steady
+):
     x, y, _ = meshes.box(LINE, LINE, [0]).reshape(-1, 3).T
     is_dropped = np.arange(len(x)) == 60  # the centre. The wall at y = 0 has true zeros.
-    u, marks = np.where(is_dropped, 0, 200 * y), np.where(is_dropped, bad, good)
+    u, marks = np.where(is_dropped, left, 200 * y), np.where(is_dropped, bad, good)
     file = table(tmp_path, f"x,y,u,v,{name}", x, y, u, 0 * u, marks)
     case = on_mesh(file, [[5e-4, 5e-4], [7e-4, 5e-4], [5e-4, 0]])
     exact = steady(shear_rate="200 1/s")["order_parameter"]
