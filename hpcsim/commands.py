@@ -65,11 +65,8 @@ def run(arguments: Namespace, signals: StopSignals, started: float) -> int:
     return 0 if outcome.complete else STOPPED_EARLY
 
 
-def _study_of(arguments: Namespace) -> "Study":
-    """Read the card, with the changes of --set and --output."""
-    from hpcsim.card import read_card
-
-    study = read_card(arguments.card, arguments.set)
+def _with_output(study: "Study", arguments: Namespace) -> "Study":
+    """Put the file of --output in the place of the card's."""
     if arguments.output == "":
         raise InputError("--output is empty. Name a file, like run.h5.")
     return replace(study, output=arguments.output or study.output)
@@ -77,10 +74,11 @@ def _study_of(arguments: Namespace) -> "Study":
 
 def _study_and_output(arguments: Namespace) -> tuple["Study", Path]:
     """Read the card of `run` or `solve`, and choose the file of its result."""
+    from hpcsim.card import read_card
     from hpcsim.storage.output import locate
     from hpcsim.storage.reader import holds_walkers
 
-    study = _study_of(arguments)
+    study = _with_output(read_card(arguments.card, arguments.set), arguments)
     if arguments.command == "solve":
         study = replace(study, method="solver")
     path = locate(study.output or f"results/{Path(arguments.card).stem}.h5")
@@ -121,10 +119,11 @@ def check(arguments: Namespace) -> None:
     from hpcsim.observables.warnings import once_each
     from hpcsim.runs import Run
 
+    # The card is read only once, since it may come from a pipe.
+    document = Document.read(arguments.card, arguments.set)
     try:
-        study = _study_of(arguments)
+        study = _with_output(document.study(), arguments)
     except InputError as error:
-        document = Document.read(arguments.card, arguments.set)
         # A card for a fit may leave its rates and its q to the data.
         if document.fit is None or "is missing" not in str(error):
             raise
