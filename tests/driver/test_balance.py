@@ -35,7 +35,7 @@ sys.exit(status)
 @pytest.mark.parametrize(
     "card",
     [
-        LONG | {"realizations": 64, "duration": 2e6},
+        slow(LONG | {"realizations": 64, "duration": 2e6}),
         slow(WIDE | {"duration": 60}),
         slow(SMALL | {"target_error": "0.05%", "duration": 1e6}),
     ],
