@@ -229,6 +229,8 @@ def _data_set(item: Any, shared: Keys) -> dict[str, Any]:
     if not isinstance(item, Mapping):
         return {"table": item}
     keys = {"table" if key == "file" else key: value for key, value in item.items()}
+    if not isinstance(keys.get("units") or {}, Mapping):
+        raise InputError("data: give units by column, like {'shear_rate': '1/s'}.")
     names = [
         key for key in keys if key not in ("table", "error", *_LISTS) and _is_column(keys[key])
     ]
@@ -270,7 +272,7 @@ def _pattern(keys: dict[str, Any], names: list[str]) -> dict[str, Any]:
     if _is_column(keys.get("error")):
         names = [*names, "error"]
     if isinstance(keys.get("q"), str):
-        keys["scattering"] = {**keys.get("scattering", {}), "q": keys.pop("q")}
+        keys["scattering"] = {**(keys.get("scattering") or {}), "q": keys.pop("q")}
     elif "q" in keys and "q" not in names:
         names = [*names, "q"]
     given = {name: keys.pop(name) for name in names}
@@ -287,10 +289,12 @@ def _pattern(keys: dict[str, Any], names: list[str]) -> dict[str, Any]:
     table, units = {}, dict(keys.get("units") or {})
     for (name, value), array in zip(given.items(), whole, strict=True):
         table[name] = array.ravel()
+        # The unit of `q` serves its components, and that of `intensity` an absolute one.
+        family = "q" if name in ("qx", "qy", "qz") else name.removeprefix("suspension_")
         if hasattr(value, "units"):
             table[name] = type(value)(table[name], value.units)
         # A plain `intensity` is as a rule in the instrument's own units.
-        elif name != "intensity" and si_unit(name) and not (name[0] == "q" and "q" in units):
+        elif name != "intensity" and si_unit(name) and family not in units:
             units.setdefault(name, si_unit(name))
     if "mask" in table:
         keys["mask"] = "mask"

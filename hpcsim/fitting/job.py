@@ -91,7 +91,9 @@ def _fit(problem: Problem, world: World, control: Control) -> Fit:
             x = search.from_low_q(rough, exact.data)
             # Half is far more than a descent within the same valley would gain.
             if exact(x).cost < 0.5 * exact(refined.minimum.x).cost:
-                refined = Refinement(exact, [x]).run()
+                # The same refinement goes on, so that a stop reports the better minimum.
+                first.objective, first.starts = replace(exact), [x]
+                refined = first.run()
         return _assessed(problem, refined)
 
     try:

@@ -337,7 +337,7 @@ def read_data_set(
         reader.check_keys(axis, fields)
         doubts += _assumptions(fields | {axis: along}, keys.columns or {})
         if axis in POSITIONS:
-            remarks += _unread_positions(table, along)
+            remarks += _unread_positions(table, [along, *fields.values()])
         unit = "" if axis == "time" and not has_rate and not along.unit else AXES[axis]
         axes.add(("angular_frequency" if axis == "frequency" else axis, unit))
         for series in reader.series(axis, along, unit, fields):
@@ -350,14 +350,15 @@ def read_data_set(
     return found, [*source.signed(remarks), *(doubt(name=name) for doubt in doubts)]
 
 
-def _unread_positions(table: Table, along: Column) -> list[Remark]:
+def _unread_positions(table: Table, read: list[Column]) -> list[Remark]:
     """Point out the other coordinates in a table, by which its rows may lie off the card's line."""
+    headers = {column.header for column in read}
     return [
         f"{column.label} is not read. The card's line or path gives the other coordinates, so "
         "check that it is where these data were measured."
         for pattern in _POSITION_HEADERS.values()
         for column in selection.matching(table, pattern)
-        if column.header != along.header and np.nan_to_num(column.numbers).any()
+        if column.header not in headers and np.nan_to_num(column.numbers).any()
     ]
 
 

@@ -1,4 +1,4 @@
-"""Fits to what instruments record, with data that the package has not made."""
+"""Fits to what instruments record, mostly with data that the package has not made."""
 
 import math
 from pathlib import Path

@@ -132,6 +132,20 @@ def test_an_absolute_intensity_in_nists_format_gives_the_concentration(tmp_path)
     assert hpcsim.solve(**found.card)[0].scattering["suspension_intensity"].all()
 
 
+def test_the_unit_of_intensity_holds_for_an_array_of_absolute_ones():
+    q = np.linspace(2e7, 2e8, 20)
+    per_cm = 1e-4 * 3e14**2 * measured(q, 0 * q, 0) / 100
+    data = {"qx": q, "qy": 0 * q, "suspension_intensity": per_cm, "error": 0.01 * per_cm}
+    found = fit(
+        data | {"units": {"intensity": "1/cm"}, "shear_rate": "0 1/s"},
+        RODS | {"length": "200 nm"},
+        "volume_fraction",
+        volume_fraction=3e-4,
+        scattering={"contrast": "3e-6 1/angstrom^2"},
+    )
+    assert found.parameters["volume_fraction"].value == pytest.approx(1e-4, rel=1e-3)
+
+
 def problem(item, **keys):
     section = {"vary": "particle.length", "data": [item]}
     card = LAB | {"particle": RODS, "shear_rate": "100 1/s", "fit": section} | keys
