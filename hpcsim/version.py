@@ -44,7 +44,7 @@ def _installed(root: Path) -> str | None:
     """Read the commit that pip recorded beside the package."""
     import json
 
-    record = root / f"hpcsim-{__version__}.dist-info" / "direct_url.json"
+    record = root / f"hpcsim_ellipsoids-{__version__}.dist-info" / "direct_url.json"
     try:
         return str(json.loads(record.read_bytes())["vcs_info"]["commit_id"])
     except (OSError, ValueError, KeyError):

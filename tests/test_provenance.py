@@ -3,6 +3,7 @@
 import gzip
 import json
 import subprocess
+import tomllib
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
@@ -66,7 +67,9 @@ def test_the_commit_is_that_of_a_checkout_or_of_pips_record(tmp_path):
     assert version._checked_out(tmp_path) == git("rev-parse", "HEAD")
     (tmp_path / "a").write_text("22")
     assert version._checked_out(tmp_path) == git("rev-parse", "HEAD") + "-dirty"
-    (folder := tmp_path / f"hpcsim-{hpcsim.__version__}.dist-info").mkdir()
+    project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
+    name = project["name"].replace("-", "_")
+    (folder := tmp_path / f"{name}-{hpcsim.__version__}.dist-info").mkdir()
     (folder / "direct_url.json").write_text(json.dumps({"vcs_info": {"commit_id": "abc"}}))
     assert version._installed(tmp_path) == "abc"
 
