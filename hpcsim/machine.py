@@ -2,11 +2,10 @@
 
 import contextlib
 import os
-import socket
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
+from typing import NamedTuple
 
 
 def integer_variable(variable: str) -> int | None:
@@ -15,8 +14,7 @@ def integer_variable(variable: str) -> int | None:
     return int(value) if value.isdecimal() else None
 
 
-@dataclass(frozen=True)
-class Limit:
+class Limit(NamedTuple):
     """A limit on memory, in bytes. The ranks that have an equal limit share it."""
 
     bytes: float
@@ -49,7 +47,7 @@ def _reserved() -> dict[str, float]:
     return {name: max(sizes[name] - sizes["VmRSS"], 0) for name in ("VmSize", "VmData")}
 
 
-def _process_limits(with_reserved: bool) -> Iterator[Limit]:
+def _process_limits(node: str, with_reserved: bool) -> Iterator[Limit]:
     """Yield the limits that `ulimit` sets on each process alone. Only Linux enforces them."""
     import resource
 
@@ -58,13 +56,15 @@ def _process_limits(with_reserved: bool) -> Iterator[Limit]:
         (resource.RLIMIT_DATA, "VmData", "-d"),
     ):
         if (allowed := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
-            place = f"{socket.gethostname()}:{os.getpid()}"
+            place = f"{node}:{os.getpid()}"
             reserved = _reserved()[counter] if with_reserved else 0.0
             yield Limit(allowed, f"ulimit {flag}", place, reserved)
 
 
 def memory_limits(with_reserved: bool = True) -> list[Limit]:
     """Return all the limits on memory that this process is under."""
+    import socket  # `--help` loads this file, and should not wait for it
+
     node, found = socket.gethostname(), []
     with contextlib.suppress(AttributeError, ValueError, OSError):
         size = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
@@ -74,7 +74,7 @@ def memory_limits(with_reserved: bool = True) -> list[Limit]:
         for allowed, folder in cgroup_limits(listing, Path("/sys/fs/cgroup")):
             found.append(Limit(allowed, "the limit of its control group", f"{node}:{folder}"))
     with contextlib.suppress(ImportError, OSError, KeyError):
-        found += _process_limits(with_reserved)
+        found += _process_limits(node, with_reserved)
     cpus = integer_variable("SLURM_CPUS_ON_NODE") or integer_variable("SLURM_CPUS_PER_TASK") or 1
     for megabytes, flag in (
         (integer_variable("SLURM_MEM_PER_NODE"), "--mem"),
